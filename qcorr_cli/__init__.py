@@ -1,0 +1,28 @@
+"""Correlation of quantized radio baseband. Only the names in ``__all__`` are public."""
+
+from typing import TYPE_CHECKING, Any
+
+from qcorr_cli.errors import QcorrError, QcorrWarning
+
+if TYPE_CHECKING:
+    from qcorr_cli.api import Estimate, correlate, cramer_rao_bound, estimate, estimate_table
+
+__version__ = "0.1.0"
+__all__ = [
+    "Estimate",
+    "QcorrError",
+    "QcorrWarning",
+    "correlate",
+    "cramer_rao_bound",
+    "estimate",
+    "estimate_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # On demand, so that `qcorr --help` does not wait for scipy and baseband.
+    if name in __all__:
+        from qcorr_cli import api
+
+        return getattr(api, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

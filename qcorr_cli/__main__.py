@@ -1,0 +1,3 @@
+from qcorr_cli.cli.main import main
+
+main()

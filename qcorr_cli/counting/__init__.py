@@ -1,0 +1,1 @@
+"""Packed codes to integer tables of joint level counts."""

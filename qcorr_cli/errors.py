@@ -1,0 +1,17 @@
+"""Errors that users can mend. Each message names the cause and the remedy."""
+
+
+class QcorrError(Exception):
+    """Bad input, or failed I/O."""
+
+    exit_code = 1
+
+
+class UsageError(QcorrError):
+    """Options that cannot be honoured."""
+
+    exit_code = 2
+
+
+class QcorrWarning(UserWarning):
+    """An assumption made, or data lost: what the command line prints as a note."""

@@ -1,0 +1,1 @@
+"""Plan spans, run them, yield rows."""

@@ -1,0 +1,1 @@
+"""Sampled signals to lag products and spectra, corrected for quantization."""

@@ -1,0 +1,1 @@
+"""Files to timed packed codes with validity. The only layer that imports baseband."""

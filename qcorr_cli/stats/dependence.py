@@ -1,0 +1,64 @@
+"""How much dependence between neighbouring samples adds to the variance of their mean."""
+
+import numpy as np
+
+from qcorr_cli.arrays import Array, ratio
+
+_MAX_LAG = 256
+_SIGNIFICANCE = 3.5
+"""Standard errors by which further lags must change the sum before they are included."""
+
+
+def centred(series: Array, valid: Array, breaks: Array) -> Array:
+    """(n_series, n_samples) less its mean from each break to the next, and zero where invalid.
+
+    Otherwise a ρ that changes from one integration to the next would pass for dependence.
+    """
+    series = series * valid
+    counts = np.add.reduceat(valid, breaks, axis=-1, dtype=np.int32)
+    means = (np.add.reduceat(series, breaks, axis=-1) / np.maximum(counts, 1)).astype(series.dtype)
+    series -= np.repeat(means, np.diff(breaks, append=series.shape[-1]), axis=-1)
+    series *= valid
+    return series
+
+
+def autocovariance(snippets: Array, n_lags: int) -> Array:
+    """Σ_t u(t) u(t + k) for k = 0 … n_lags within (n_series, n_snippets, length) snippets."""
+    from scipy import fft
+
+    length = snippets.shape[-1]
+    size = fft.next_fast_len(length + n_lags, real=True)
+    spectra = fft.rfft(snippets, size).view(snippets.dtype)
+    power = np.einsum("snf,snf->sf", spectra, spectra).astype(float)
+    sums = fft.irfft(power[:, ::2] + power[:, 1::2], size)[:, : n_lags + 1]
+    return sums * length / (length - np.arange(n_lags + 1))
+
+
+def lags_for(piece_length: float) -> int:
+    return int(min(_MAX_LAG, piece_length // 8))
+
+
+def serial_factor(sums: Array, n_valid: Array, piece_length: float) -> Array:
+    """Variance of the mean ÷ its value for independent samples, from `autocovariance` sums.
+
+    The autocorrelation is summed over the shortest of the windows 0, 1, 2, 4 … beyond which the
+    sum shows no significant change, so white noise gives exactly 1 and adds no jitter.
+    """
+    n_lags = sums.shape[1] - 1
+    if n_lags == 0:
+        return np.ones(len(sums))
+    windows = np.unique(np.minimum([0, *2 ** np.arange(9)], n_lags))
+    correlation = ratio(sums, sums[:, :1])
+    factors = 2 * np.cumsum(correlation, axis=1)[:, windows] - 1
+    # Removing each piece's mean took 1 / piece_length of the total from every lag.
+    factors *= (1 - 1 / piece_length) / (1 - (2 * windows + 1) / piece_length)
+
+    added_lags = np.maximum(windows[None] - windows[:, None], 0)
+    noise = 2 * np.sqrt(added_lags / np.maximum(n_valid, 1)[:, None, None])
+    change = np.abs(factors[:, None] - factors[:, :, None]) * (added_lags > 0)
+    settled = (change <= _SIGNIFICANCE * noise * np.maximum(factors, 1)[:, :, None]).all(axis=2)
+    shortest = settled.argmax(axis=1)
+    # One window more takes in a tail that is real but too small to be significant.
+    chosen = np.minimum(shortest + (shortest > 0), len(windows) - 1)
+    factor = factors[np.arange(len(sums)), chosen]
+    return np.where(sums[:, 0] > 0, np.maximum(factor, 0.05), 1.0)

@@ -1,0 +1,125 @@
+"""Every estimator with its error and checks, from exact cell probabilities."""
+
+import numpy as np
+
+from qcorr_cli.arrays import Array
+from qcorr_cli.stats import likelihood, moments
+from qcorr_cli.stats.cells import CellModel, cell_probabilities
+from qcorr_cli.stats.levels import Levels
+from qcorr_cli.stats.solution import (
+    UNCORRECTED,
+    Problem,
+    Solution,
+    disagreement,
+    influence_parts,
+    mean_over,
+    variance_over,
+)
+
+_MODEL_SAMPLES = 32
+"""The variance is taken over the observed table plus this many samples' worth of the model, which
+steadies it where cells are empty."""
+
+
+def solve_exactly(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:
+    shares, n, x, y = problem.shares, problem.n, problem.x, problem.y
+    sample = moments.Moments.of_table(shares, x.weights, y.weights)
+    guess = moments.first_guess(sample.statistic("pearson"), x, y)
+    if estimator == "mle":
+        model, converged = likelihood.maximize(CellModel(x, y, guess, shares), n)
+        rho = reported = model.rho
+    else:
+        statistic = sample.statistic(moments.statistic_of(estimator, sigma_fitted))
+        rho = moments.invert(moments.exact_expectation(x, y), statistic, guess)
+        reported = statistic if estimator in UNCORRECTED else rho
+        model, converged = CellModel(x, y, rho, shares), np.ones(len(n), bool)
+
+    boundary = np.abs(rho) > likelihood.MAX_RHO
+    inner_rho = rho.copy()
+    if boundary.any():
+        inner_rho[boundary] = _one_sample_short(model, n, boundary)
+    free = CellModel(model.x.freed(), model.y.freed(), inner_rho, shares)
+    fitted, fitted_bound = influence_and_bound(free, estimator, sigma_fitted=True)
+    held, bound, mismatch = None, fitted_bound, np.zeros((2, len(n)))
+    if not sigma_fitted:
+        assumed = CellModel(model.x, model.y, inner_rho, shares)
+        held, held_bound = influence_and_bound(assumed, estimator, sigma_fitted=False)
+        bound = held_bound + problem.own_share * (fitted_bound - held_bound)
+        mismatch = _compare(free, fitted, held, n)
+
+    parts = influence_parts(held, fitted, problem.own_share)
+    blend = (shares * n + free.probability * _MODEL_SAMPLES) / (n + _MODEL_SAMPLES)
+    variance = np.sum([variance_over(blend, part) for part in parts], axis=0)
+    if estimator not in UNCORRECTED:
+        variance = np.where(boundary & (estimator == "mle"), n * (rho - inner_rho) ** 2, variance)
+    return Solution(
+        rho=reported,
+        variance=variance,
+        bound=np.where(boundary, 0, bound),
+        bias=reported - rho,
+        boundary=boundary & (estimator not in UNCORRECTED),
+        converged=converged,
+        misfit=_misfit(free, estimator, fitted, n) * ~boundary,
+        mismatch=mismatch,
+        influence=parts,
+    )
+
+
+def influence_and_bound(
+    model: CellModel, estimator: str, sigma_fitted: bool
+) -> tuple[Array, Array]:
+    """What one sample in each cell adds to n × the estimate; n × the Cramér–Rao variance."""
+    efficient, bound = likelihood.efficient_influence(model)
+    if estimator == "mle":
+        return efficient, bound
+    gradient = _gradient(model, moments.statistic_of(estimator, sigma_fitted))
+    if estimator in UNCORRECTED:
+        return gradient - mean_over(model.probability, gradient), bound
+    return moments.corrected_influence(gradient, model), bound
+
+
+def _gradient(model: CellModel, statistic: str) -> Array:
+    w, v = model.x.weights[:, None], model.y.weights[None]
+    return moments.statistic_gradient(statistic, w, v, mean_over(model.probability, w * v))
+
+
+def _misfit(model: CellModel, estimator: str, own: Array, n: Array) -> Array:
+    """Estimators that agree on Gaussian noise react differently to anything else. Compare with
+    the sturdiest, which sees signs alone, and the MLE also with Van Vleck."""
+    if model.shares.shape[:2] == (2, 2):
+        return np.zeros((2, len(n)))
+    signs = _signs(model.x)[:, None] * _signs(model.y)[None]
+    by_signs = moments.corrected_influence(signs, model)
+    if estimator == "vanvleck":
+        return _compare(model, by_signs, own, n)
+    by_products = moments.corrected_influence(_gradient(model, "pearson"), model)
+    if estimator != "mle":
+        return _compare(model, by_signs, by_products, n)
+    first, second = _compare(model, by_signs, own, n), _compare(model, by_products, own, n)
+    # The two nearly coincide at small ρ, so only a shift beyond the error bar may count.
+    second *= second[0] ** 2 * n > variance_over(model.probability, own)
+    return np.where(first[1] > second[1], first, second)
+
+
+def _signs(levels: Levels) -> Array:
+    middle = np.abs(levels.thresholds).argmin(axis=0)
+    return np.where(np.arange(len(levels.weights))[:, None] > middle, 1.0, -1.0)
+
+
+def _compare(model: CellModel, first: Array, second: Array, n: Array) -> Array:
+    difference = first - second
+    variance = variance_over(model.probability, difference) / n
+    return disagreement(mean_over(model.shares, difference), variance, model.rho)
+
+
+def _one_sample_short(model: CellModel, n: Array, tables: Array) -> Array:
+    """The ρ at which one sample of n should contradict |ρ| = 1: as near as the data can tell."""
+    a, b = model.x.thresholds[:, tables], model.y.thresholds[:, tables]
+    sign = np.sign(model.rho[tables])
+    contradicting = cell_probabilities(a, b, sign) < 1e-14
+    low, high = np.zeros(len(sign)), np.full(len(sign), np.arctanh(likelihood.MAX_RHO))
+    for _ in range(9):
+        z = (low + high) / 2
+        expected = n[tables] * mean_over(cell_probabilities(a, b, sign * np.tanh(z)), contradicting)
+        low, high = np.where(expected > 1, z, low), np.where(expected > 1, high, z)
+    return sign * np.tanh((low + high) / 2)

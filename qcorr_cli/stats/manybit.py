@@ -1,0 +1,95 @@
+"""The many-bit approximation (the paper's §5.3): r_p or r_q with the bias taken out exactly.
+
+It needs no cell probabilities, of which an 8-bit table has 65,536. Where `applies` holds it is
+within 0.1 standard error of the MLE.
+"""
+
+import numpy as np
+
+from qcorr_cli.arrays import Array
+from qcorr_cli.stats import moments, normal
+from qcorr_cli.stats.exact import solve_exactly
+from qcorr_cli.stats.levels import FINE_LEVELS, Levels, make_levels, measure_thresholds
+from qcorr_cli.stats.solution import (
+    UNCORRECTED,
+    Problem,
+    Solution,
+    disagreement,
+    influence_parts,
+    variance_over,
+)
+
+_MAX_CLIPPED = 1e-3
+
+
+def applies(problem: Problem) -> Array:
+    """True where clipping is rare, and a step is finer than the scatter of y about ρx."""
+    if min(problem.shares.shape[:2]) <= FINE_LEVELS:
+        return np.zeros(len(problem.n), bool)
+    sample = moments.Moments.of_table(problem.shares, problem.x.weights, problem.y.weights)
+    fine = np.ones(len(problem.n), bool)
+    for levels, shares in ((problem.x, problem.shares.sum(1)), (problem.y, problem.shares.sum(0))):
+        edges = normal.with_ends(levels.thresholds)
+        open_ended = np.maximum(-edges[:-1], edges[1:]) >= normal.FAR
+        # The extreme codes in use always hold a sample or two.
+        fine &= (shares * open_ended).sum(axis=0) < _MAX_CLIPPED + 8 / problem.n
+        widest = np.where(np.abs(edges[1:] + edges[:-1]) < 2, np.diff(edges, axis=0), 0).max(axis=0)
+        step = np.fmax(widest, levels.step)
+        fine &= step**2 < np.minimum(1 - sample.statistic("pearson") ** 2, 0.25)
+    return fine
+
+
+def series_expectation(x: Levels, y: Levels, largest_rho: float) -> moments.Expectation:
+    n_terms = int(np.clip(np.log(1e-7) / np.log(np.clip(largest_rho, 0.01, 0.99)), 4, 256))
+    alpha, beta = (normal.hermite_coefficients(s.thresholds, s.weights, n_terms) for s in (x, y))
+    orders = np.arange(1, n_terms + 1)[:, None]
+
+    def expectation(rho: Array, tables: Array) -> tuple[Array, Array]:
+        terms = alpha[:, tables] * beta[:, tables] * rho ** (orders - 1)
+        return terms.sum(axis=0) * rho, (terms * orders).sum(axis=0)
+
+    return expectation
+
+
+def solve_many_bit(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:
+    shares, n, x, y = problem.shares, problem.n, problem.x, problem.y
+    sample = moments.Moments.of_table(shares, x.weights, y.weights)
+    name = moments.statistic_of(estimator, sigma_fitted)
+    statistic, pearson = sample.statistic(name), sample.statistic("pearson")
+    expectation = series_expectation(x, y, 1.05 * np.abs([statistic, pearson]).max())
+    rho = moments.invert(expectation, statistic, statistic)
+    product, slope = expectation(rho, np.arange(len(n)))
+    gain = 1 if estimator in UNCORRECTED else 1 / slope
+    w, v = x.weights[:, None], y.weights[None]
+
+    fitted = moments.statistic_gradient("pearson", w, v, pearson) * gain
+    bound = ((1 - product**2) / slope) ** 2
+    held, mismatch = None, np.zeros((2, len(n)))
+    if not sigma_fitted:
+        held = moments.statistic_gradient(name, w, v, product) * gain
+        bound *= problem.own_share + (1 - problem.own_share) / (1 + product**2)
+        spread = variance_over(shares, fitted - held) / n
+        mismatch = disagreement((pearson - statistic) * gain, spread, rho)
+    parts = influence_parts(held, fitted, problem.own_share)
+    by_signs = solve_exactly(_signs_only(problem), "vanvleck", sigma_fitted=True)
+    by_products = rho + (pearson - product) / slope
+    reported = statistic if estimator in UNCORRECTED else rho
+    return Solution(
+        rho=reported,
+        variance=np.sum([variance_over(shares, part) for part in parts], axis=0),
+        bound=bound,
+        bias=reported - rho,
+        boundary=(np.abs(rho) == 1) & (estimator not in UNCORRECTED),
+        converged=np.ones(len(n), bool),
+        misfit=disagreement(by_signs.rho - by_products, by_signs.variance / n, by_products),
+        mismatch=mismatch,
+        influence=parts,
+    )
+
+
+def _signs_only(problem: Problem) -> Problem:
+    x_sides, y_sides = (np.stack([s.weights <= 0, s.weights > 0]) for s in (problem.x, problem.y))
+    rows = np.einsum("ijt,bjt->ibt", problem.shares, y_sides.astype(float))
+    shares = np.einsum("ibt,ait->abt", rows, x_sides.astype(float))
+    x, y = (make_levels(measure_thresholds(shares.sum(axis=axis))) for axis in (1, 0))
+    return Problem(shares, problem.n, x, y, np.ones(len(problem.n)))

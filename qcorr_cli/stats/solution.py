@@ -1,0 +1,69 @@
+"""What is asked of a batch of real count tables, and what comes back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qcorr_cli.arrays import Array, ratio
+from qcorr_cli.stats.levels import Levels
+
+UNCORRECTED = ("pearson", "covariance")
+# No real signal is exactly Gaussian and no sampler exactly nominal. A shift of ρ below this share
+# of |ρ| (1 − ρ²) is not reported, however significant.
+TOLERATED_SHIFT = 0.01
+
+
+@dataclass(frozen=True)
+class Problem:
+    shares: Array
+    """(n_x_levels, n_y_levels, n_tables), summing to 1."""
+    n: Array
+    x: Levels
+    y: Levels
+    own_share: Array
+    """How much of the data behind the levels is this table's: 1 if fitted, 0 if known."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Each field is (n_tables,) unless it says otherwise."""
+
+    rho: Array
+    variance: Array
+    """n × the estimate's variance, were the samples independent."""
+    bound: Array
+    """n × the Cramér–Rao variance."""
+    bias: Array
+    """What quantization adds to an uncorrected estimator."""
+    boundary: Array
+    converged: Array
+    misfit: Array
+    """(2, n_tables): how far other estimators disagree, and that in standard errors."""
+    mismatch: Array
+    """(2, n_tables): likewise, for measuring the levels instead of assuming them."""
+    influence: Array
+    """(n_parts, n_x_levels, n_y_levels, n_tables). The parts' variances add up to `variance`."""
+
+
+def mean_over(shares: Array, values: Array) -> Array:
+    return np.einsum("ijt,ijt->t", shares, values)
+
+
+def variance_over(shares: Array, values: Array) -> Array:
+    return np.maximum(mean_over(shares, values * values) - mean_over(shares, values) ** 2, 0)
+
+
+def disagreement(shift: Array, variance: Array, rho: Array) -> Array:
+    """(|shift|, its significance), both 0 where the shift is tolerated."""
+    matters = np.abs(shift) > TOLERATED_SHIFT * np.abs(rho) * (1 - rho**2) + 1e-12
+    return np.stack([np.abs(shift), ratio(np.abs(shift), np.sqrt(variance))]) * matters
+
+
+def influence_parts(held: Array | None, fitted: Array, own_share: Array) -> Array:
+    """Levels from a window that holds a share s of its samples in this table leave the variance
+    (1 − s) V_known + s V_fitted."""
+    if held is None:
+        return fitted[None]
+    if not own_share.any():
+        return held[None]
+    return np.stack([held * np.sqrt(1 - own_share), fitted * np.sqrt(own_share)])

@@ -1,0 +1,100 @@
+"""Estimate ρ from any number of real count tables."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qcorr_cli.arrays import Array, join, select
+from qcorr_cli.stats import manybit
+from qcorr_cli.stats.exact import solve_exactly
+from qcorr_cli.stats.levels import merge_levels
+from qcorr_cli.stats.sampler import Method, choose_levels, is_dead, level_faults, level_map
+from qcorr_cli.stats.solution import Problem, Solution
+
+_CELLS_PER_BATCH = 1 << 14
+"""Keeps the solver's temporaries in the processor's cache."""
+
+
+@dataclass(frozen=True)
+class TableFits:
+    solution: Solution
+    """Meaningless where `dead`. Its influence is indexed by recorded level."""
+    n: Array
+    dead: Array
+    step_x: Array
+    step_y: Array
+    level_fault: Array
+    """The worst of `sampler.level_faults` for either input."""
+
+
+def fit_tables(
+    counts: Array,
+    method: Method,
+    window: tuple[Array, Array] | None = None,
+    keep_influence: bool = False,
+) -> TableFits:
+    """Fit (n_x_levels, n_y_levels, n_tables) counts.
+
+    `window` gives level counts of x and y, (n_levels, n_tables), to take the levels from instead.
+    """
+    cells = counts.shape[0] * counts.shape[1]
+    size = max(_CELLS_PER_BATCH // cells, 128 if cells <= 256 else 1)
+    batches = [slice(start, start + size) for start in range(0, counts.shape[-1], size)]
+    return join(
+        [
+            _fit_batch(
+                np.ascontiguousarray(counts[..., batch], dtype=float),
+                method,
+                window and (window[0][:, batch], window[1][:, batch]),
+                keep_influence,
+            )
+            for batch in batches
+        ]
+    )
+
+
+def _fit_batch(
+    counts: Array, method: Method, window: tuple[Array, Array] | None, keep_influence: bool
+) -> TableFits:
+    recorded_x, recorded_y, n_tables = counts.shape
+    own = counts.sum(axis=1), counts.sum(axis=0)
+    n = own[0].sum(axis=0)
+    dead = is_dead(own[0]) | is_dead(own[1])
+    faults = [z for side in own for z in level_faults(side, method.recorded_step).values()]
+    # A flat table stands in for a dead one, so that the solvers meet no special case.
+    sources = [np.where(dead, 1.0, side) for side in window or own]
+    counts = np.where(dead, 1.0, counts)
+    (x, x_cuts), (y, y_cuts) = (choose_levels(side, method) for side in sources)
+    if x_cuts is not None:
+        counts = merge_levels(counts, x_cuts)
+    if y_cuts is not None:
+        counts = merge_levels(counts.swapaxes(0, 1), y_cuts).swapaxes(0, 1)
+    if x_cuts is not None or y_cuts is not None:
+        dead |= (counts.sum(1).max(0) == n) | (counts.sum(0).max(0) == n)
+
+    total = counts.sum(axis=(0, 1))
+    sigma_fitted = method.sigma == "fit" and window is None
+    own_share = np.full(n_tables, float(sigma_fitted))
+    if window is not None:
+        x, y, own_share = x.held(), y.held(), np.minimum(total / sources[0].sum(axis=0), 1)
+    solution = _solve(Problem(counts / total, total, x, y, own_share), method, sigma_fitted)
+
+    influence = solution.influence[:0]
+    if keep_influence:
+        influence = solution.influence.astype(np.float32)
+        if x_cuts is not None or y_cuts is not None:
+            rows = level_map(x_cuts, recorded_x, n_tables)[:, None]
+            columns = level_map(y_cuts, recorded_y, n_tables)[None]
+            influence = influence[:, rows, columns, np.arange(n_tables)]
+    solution = replace(solution, influence=influence)
+    return TableFits(solution, n, dead, x.step, y.step, np.max(faults, axis=0))
+
+
+def _solve(problem: Problem, method: Method, sigma_fitted: bool) -> Solution:
+    fine = manybit.applies(problem)
+    if not fine.any():
+        return solve_exactly(problem, method.estimator, sigma_fitted)
+    if fine.all():
+        return manybit.solve_many_bit(problem, method.estimator, sigma_fitted)
+    parts = [_solve(select(problem, chosen), method, sigma_fitted) for chosen in (fine, ~fine)]
+    return select(join(parts), np.argsort(np.argsort(~fine, kind="stable")))
