@@ -10,7 +10,7 @@ _SIGNIFICANCE = 3.5
 
 
 def centred(series: Array, valid: Array, breaks: Array) -> Array:
-    """(n_series, n_samples) less its mean from each break to the next, and zero where invalid.
+    """(..., n_samples) less its mean from each break to the next, and zero where invalid.
 
     Otherwise a ρ that changes from one integration to the next would pass for dependence.
     """

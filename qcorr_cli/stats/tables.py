@@ -31,11 +31,12 @@ def fit_tables(
     counts: Array,
     method: Method,
     window: tuple[Array, Array] | None = None,
-    keep_influence: bool = False,
+    n_influences: int = 0,
 ) -> TableFits:
     """Fit (n_x_levels, n_y_levels, n_tables) counts.
 
     `window` gives level counts of x and y, (n_levels, n_tables), to take the levels from instead.
+    The solution keeps the influence of the last `n_influences` tables only.
     """
     cells = counts.shape[0] * counts.shape[1]
     size = max(_CELLS_PER_BATCH // cells, 128 if cells <= 256 else 1)
@@ -46,7 +47,7 @@ def fit_tables(
                 np.ascontiguousarray(counts[..., batch], dtype=float),
                 method,
                 window and (window[0][:, batch], window[1][:, batch]),
-                keep_influence,
+                max(counts.shape[-1] - n_influences - batch.start, 0),
             )
             for batch in batches
         ]
@@ -54,7 +55,7 @@ def fit_tables(
 
 
 def _fit_batch(
-    counts: Array, method: Method, window: tuple[Array, Array] | None, keep_influence: bool
+    counts: Array, method: Method, window: tuple[Array, Array] | None, first_kept: int
 ) -> TableFits:
     recorded_x, recorded_y, n_tables = counts.shape
     own = counts.sum(axis=1), counts.sum(axis=0)
@@ -79,13 +80,11 @@ def _fit_batch(
         x, y, own_share = x.held(), y.held(), np.minimum(total / sources[0].sum(axis=0), 1)
     solution = _solve(Problem(counts / total, total, x, y, own_share), method, sigma_fitted)
 
-    influence = solution.influence[:0]
-    if keep_influence:
-        influence = solution.influence.astype(np.float32)
-        if x_cuts is not None or y_cuts is not None:
-            rows = level_map(x_cuts, recorded_x, n_tables)[:, None]
-            columns = level_map(y_cuts, recorded_y, n_tables)[None]
-            influence = influence[:, rows, columns, np.arange(n_tables)]
+    influence = solution.influence[..., first_kept:].astype(np.float32)
+    if x_cuts is not None or y_cuts is not None:
+        rows = level_map(x_cuts, recorded_x, n_tables)[:, None, first_kept:]
+        columns = level_map(y_cuts, recorded_y, n_tables)[None, :, first_kept:]
+        influence = influence[:, rows, columns, np.arange(influence.shape[-1])]
     solution = replace(solution, influence=influence)
     return TableFits(solution, n, dead, x.step, y.step, np.max(faults, axis=0))
 

@@ -1,0 +1,42 @@
+from typing import Annotated
+
+import typer
+
+from qcorr_cli.cli.wiring import Recording, SecondRecording, examples
+from qcorr_cli.options import Estimating, Model, Reading, Reporting, Running, Selection
+
+EXAMPLES = examples(
+    "qcorr correlate file.vdif --bits 2 --estimator mle",
+    "qcorr correlate a.vdif b.m5b --format Mark5B-512-8-2 -o rho.fits",
+    "qcorr correlate a.vdif b.vdif --delay 4.29us --fringe-rate 12Hz",
+    "qcorr correlate counts.fits --integration 10s --estimator vanvleck",
+)
+
+
+def correlate(
+    rec: Recording,
+    rec2: SecondRecording = None,
+    *,
+    estimating: Estimating,
+    selection: Selection,
+    reading: Reading,
+    model: Model,
+    reporting: Reporting,
+    save_counts: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PATH",
+            help="Keep the count tables in a FITS file, which can be correlated again.",
+            rich_help_panel=Reporting.panel,
+        ),
+    ] = None,
+    running: Running,
+) -> None:
+    """Measure ρ, with errors, per channel and integration."""
+    from qcorr_cli.cli.console import run
+    from qcorr_cli.jobs.correlate import correlate as job
+    from qcorr_cli.jobs.request import Request
+
+    names = [rec] if rec2 is None else [rec, rec2]
+    request = Request(names, reading, selection, estimating, model, running)
+    run(lambda reporter: job(request, reporter, save_counts), reporting, save_counts)

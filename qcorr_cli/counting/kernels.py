@@ -1,0 +1,245 @@
+"""Compiled loops over packed bytes. They see only arrays.
+
+Numba's cache notices changes to this file alone, so all that is compiled together stays here.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from qcorr_cli.arrays import Array
+from qcorr_cli.counting.jit import kernel
+from qcorr_cli.recording.blocks import BIT, MASK, START, STOP, THREAD
+
+VECTOR_BITS = 256
+NIBBLES = VECTOR_BITS // 4
+N_PLANES = 16
+"""Plane 4i + j is the product of x's bits named by i and y's by j; plane 0 counts samples."""
+ROW, LENGTH, X_BIT, Y_BIT, X_MASK, Y_MASK = range(6)
+"""The columns of a segment: samples that are valid in both inputs and lie in one row."""
+
+_NIBBLE_CAPACITY = 15
+_BYTE_CAPACITY = 17
+"""Full nibbles that fit in a byte."""
+# Row k has a one in each of the first k nibbles.
+_FIRST_NIBBLES = np.tri(NIBBLES + 1, NIBBLES, -1, np.uint8)
+FIRST_NIBBLES = np.ascontiguousarray(_FIRST_NIBBLES[:, ::2] | _FIRST_NIBBLES[:, 1::2] << 4)
+
+
+@kernel
+def find_segments(
+    x_runs: Array, y_runs: Array, threads: Array, widths: Array, times: Array
+) -> tuple[Array, Array]:
+    """The segments of each of (n, 2) thread pairs, and where each pair's begin."""
+    start, stop, lag, row_start, row_length = times[0], times[1], times[2], times[3], times[4]
+    x_threads, y_threads = x_runs[:, THREAD].copy(), y_runs[:, THREAD].copy()
+    limits = np.empty((len(threads), 4), np.int64)
+    most = 0
+    for pair in range(len(threads)):
+        for end in range(2):
+            limits[pair, end] = _first_not_below(x_threads, threads[pair, 0] + end)
+            limits[pair, 2 + end] = _first_not_below(y_threads, threads[pair, 1] + end)
+        most += limits[pair, 1] - limits[pair, 0] + limits[pair, 3] - limits[pair, 2]
+        most += (stop - start) // row_length + 2
+    segments = np.empty((most, 6), np.int64)
+    bounds = np.zeros(len(threads) + 1, np.int64)
+    n = 0
+    for pair in range(len(threads)):
+        i, j = limits[pair, 0], limits[pair, 2]
+        while i < limits[pair, 1] and j < limits[pair, 3]:
+            low = max(x_runs[i, START], y_runs[j, START] - lag, start)
+            high = min(x_runs[i, STOP], y_runs[j, STOP] - lag, stop)
+            while low < high:
+                row = (low - row_start) // row_length
+                end = min(high, row_start + (row + 1) * row_length)
+                segments[n, ROW], segments[n, LENGTH] = row, end - low
+                segments[n, X_BIT] = x_runs[i, BIT] + (low - x_runs[i, START]) * widths[0]
+                segments[n, Y_BIT] = y_runs[j, BIT] + (low + lag - y_runs[j, START]) * widths[1]
+                segments[n, X_MASK], segments[n, Y_MASK] = x_runs[i, MASK], y_runs[j, MASK]
+                n, low = n + 1, end
+            if x_runs[i, STOP] < y_runs[j, STOP] - lag:
+                i += 1
+            else:
+                j += 1
+        bounds[pair + 1] = n
+    return segments, bounds
+
+
+@kernel
+def _first_not_below(ascending: Array, value: int) -> int:
+    low, high = 0, len(ascending)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ascending[middle] < value else (low, middle)
+    return low
+
+
+@kernel
+def count_samples(
+    x: Array, y: Array, segments: Array, bounds: Array, pairs: Array, coding: Array, tables: Array
+) -> None:
+    """Any depths, a sample at a time. A pair is (thread pair, bit of x, of y, mask bit of x, of y).
+
+    Tables are (n_rows, n_pairs, 1 or 4, n_cells) and indexed by code. Indices are unsigned, which
+    spares numba's test for negative ones.
+    """
+    u = np.uint64
+    x_width, y_width, x_bits, y_bits = u(coding[0]), u(coding[1]), u(coding[2]), u(coding[3])
+    x_codes, y_codes = (u(1) << x_bits) - u(1), (u(1) << y_bits) - u(1)
+    n_tables, n_cells, flat = tables.shape[2], u(tables.shape[3]), tables.reshape(-1)
+    for pair in range(len(pairs)):
+        group, x_place, y_place = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
+        x_mask_bit, y_mask_bit = pairs[pair, 3], pairs[pair, 4]
+        for index in range(bounds[group], bounds[group + 1]):
+            s = u(index)
+            if not segments[s, X_MASK] >> x_mask_bit & segments[s, Y_MASK] >> y_mask_bit & 1:
+                continue
+            table = u((segments[s, ROW] * len(pairs) + pair) * n_tables) * n_cells
+            i, j = u(segments[s, X_BIT] + x_place), u(segments[s, Y_BIT] + y_place)
+            length = segments[s, LENGTH]
+            if n_tables == 1 and x_bits == 8 and y_bits == 8:
+                i, j = i >> u(3), j >> u(3)
+                for _ in range(length):
+                    flat[table + (u(x[i]) << u(8) | u(y[j]))] += 1
+                    i, j = i + (x_width >> u(3)), j + (y_width >> u(3))
+            elif n_tables == 4 and x_bits == 4 and y_bits == 4:
+                i, j = i >> u(3), j >> u(3)
+                for _ in range(length):
+                    a, b = u(x[i]), u(y[j])
+                    x_real, x_imag, y_real, y_imag = a << u(4) & u(240), a & u(240), b & u(15), b >> u(4)
+                    flat[table + (x_real | y_real)] += 1
+                    flat[table + u(256) + (x_imag | y_imag)] += 1
+                    flat[table + u(512) + (x_imag | y_real)] += 1
+                    flat[table + u(768) + (x_real | y_imag)] += 1
+                    i, j = i + (x_width >> u(3)), j + (y_width >> u(3))
+            else:
+                for _ in range(length):
+                    a = (u(x[i >> u(3)]) | u(x[(i >> u(3)) + u(1)]) << u(8)) >> (i & u(7))
+                    b = (u(y[j >> u(3)]) | u(y[(j >> u(3)) + u(1)]) << u(8)) >> (j & u(7))
+                    x_real, y_real = (a & x_codes) << y_bits, b & y_codes
+                    flat[table + (x_real | y_real)] += 1
+                    if n_tables == 4:
+                        x_imag, y_imag = (a >> x_bits & x_codes) << y_bits, b >> y_bits & y_codes
+                        flat[table + n_cells + (x_imag | y_imag)] += 1
+                        flat[table + u(2) * n_cells + (x_imag | y_real)] += 1
+                        flat[table + u(3) * n_cells + (x_real | y_imag)] += 1
+                    i, j = i + x_width, j + y_width
+
+
+@intrinsic
+def _tally(typing: Any, x: Any, x_bit: Any, y: Any, y_bit: Any, step: Any, count: Any, ones: Any, sums: Any) -> Any:
+    """Add the bit planes of `count` ≤ 15 vectors, `step` bytes apart, to byte-wide `sums`.
+
+    x, y, ones and sums are addresses. Each nibble holds a 2-bit code of x, and likewise of y, and
+    counts its own position. Written as LLVM vector code, because numba cannot keep partial sums in
+    vector lanes; LLVM lowers it to whatever the processor has.
+    """
+    vector = ir.VectorType(ir.IntType(64), VECTOR_BITS // 64)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        x, x_bit, y, y_bit, step, count, ones, sums = arguments
+
+        def at(address: Any, offset: Any) -> Any:
+            offset = address.type(offset) if isinstance(offset, int) else offset
+            return builder.inttoptr(builder.add(address, offset), vector.as_pointer())
+
+        def spread(value: Any) -> Any:
+            value = x.type(value) if isinstance(value, int) else value
+            result = ir.Constant(vector, ir.Undefined)
+            for lane in range(vector.count):
+                result = builder.insert_element(result, value, ir.IntType(32)(lane))
+            return result
+
+        def factors(address: Any, bit: Any, index: Any) -> list[Any]:
+            """1, the low bit, the high bit and their product, from a load at any bit."""
+            first = builder.add(address, builder.lshr(bit, bit.type(3)))
+            first = builder.add(first, builder.mul(index, step))
+            shift = builder.and_(bit, bit.type(7))
+            here, next_byte = (builder.load(at(first, k), align=1) for k in (0, 1))
+            codes = builder.or_(
+                builder.lshr(here, spread(shift)),
+                builder.shl(next_byte, spread(builder.sub(bit.type(8), shift))),
+            )
+            low = builder.and_(codes, mask)
+            high = builder.and_(builder.lshr(codes, spread(1)), mask)
+            return [None, low, high, builder.and_(low, high)]
+
+        mask = builder.load(at(ones, 0), align=1)
+        totals = [cgutils.alloca_once_value(builder, spread(0)) for _ in range(N_PLANES)]
+        with cgutils.for_range(builder, count) as loop:
+            x_factors, y_factors = factors(x, x_bit, loop.index), factors(y, y_bit, loop.index)
+            for plane in range(1, N_PLANES):
+                a, b = x_factors[plane // 4], y_factors[plane % 4]
+                product = b if a is None else a if b is None else builder.and_(a, b)
+                builder.store(builder.add(builder.load(totals[plane]), product), totals[plane])
+        for plane in range(1, N_PLANES):
+            for half in range(2):
+                nibbles = builder.lshr(builder.load(totals[plane]), spread(4 * half))
+                widened = builder.and_(nibbles, spread(0x0F0F0F0F0F0F0F0F))
+                target = at(sums, (2 * plane + half) * VECTOR_BITS // 8)
+                builder.store(builder.add(builder.load(target, align=1), widened), target, align=1)
+
+    return types.void(*[types.int64] * 8), generate
+
+
+@kernel
+def _spill(sums: Array, totals: Array) -> None:
+    for index in range(len(sums)):
+        totals[index] += sums[index]
+    for index in range(len(sums)):
+        sums[index] = 0
+
+
+@kernel
+def count_planes(
+    x: Array, y: Array, segments: Array, bounds: Array, sweeps: Array, outlets: Array, width: int, planes: Array
+) -> None:
+    """1 and 2 bits, 64 samples at a time, for inputs whose samples are equally wide.
+
+    A sweep is (thread pair, bit of x, bit of y, phase, first outlet, last outlet) and tallies the
+    codes at every fourth bit from there. An outlet is (nibble, table, mask bit of x, of y, whether
+    it counts the samples). `planes` is (n_rows, n_tables, N_PLANES).
+    """
+    sums = np.zeros(N_PLANES * NIBBLES, np.uint8)
+    totals = np.zeros(N_PLANES * NIBBLES, np.uint32)
+    ones = FIRST_NIBBLES.copy()
+    x_at, y_at = np.int64(x.ctypes.data), np.int64(y.ctypes.data)
+    ones_at, sums_at = np.int64(ones.ctypes.data), np.int64(sums.ctypes.data)
+    stride = max(width, VECTOR_BITS)
+    for sweep in sweeps:
+        last = bounds[sweep[0] + 1] - 1
+        n_samples, filled = 0, 0
+        for s in range(bounds[sweep[0]], last + 1):
+            x_bit, y_bit = segments[s, X_BIT] + sweep[1], segments[s, Y_BIT] + sweep[2]
+            n_samples += segments[s, LENGTH]
+            n_bits = segments[s, LENGTH] * width
+            n_whole = n_bits // stride
+            n_spare = (n_bits - n_whole * stride - sweep[3] + 3) // 4
+            while n_whole or n_spare > 0:
+                count, nibbles = min(n_whole, _NIBBLE_CAPACITY), NIBBLES
+                n_whole -= count
+                if not count:
+                    count, nibbles, n_spare = 1, n_spare, 0
+                mask_at = ones_at + nibbles * (VECTOR_BITS // 8)
+                _tally(x_at, x_bit, y_at, y_bit, stride // 8, count, mask_at, sums_at)
+                x_bit, y_bit, filled = x_bit + count * stride, y_bit + count * stride, filled + 1
+                if filled == _BYTE_CAPACITY:
+                    _spill(sums, totals)
+                    filled = 0
+            row, x_mask, y_mask = segments[s, ROW], segments[s, X_MASK], segments[s, Y_MASK]
+            if s < last and segments[s + 1, ROW] == row and segments[s + 1, X_MASK] == x_mask and segments[s + 1, Y_MASK] == y_mask:
+                continue
+            _spill(sums, totals)
+            for outlet in outlets[sweep[4] : sweep[5]]:
+                if x_mask >> outlet[2] & y_mask >> outlet[3] & 1:
+                    place = outlet[0] % 2 * (NIBBLES // 2) + outlet[0] // 2
+                    planes[row, outlet[1], 0] += n_samples * outlet[4]
+                    for plane in range(1, N_PLANES):
+                        planes[row, outlet[1], plane] += totals[plane * NIBBLES + place]
+            for index in range(len(totals)):
+                totals[index] = 0
+            n_samples, filled = 0, 0

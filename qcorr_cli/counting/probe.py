@@ -1,0 +1,98 @@
+"""The probe: short snippets of samples, kept so that their dependence can be measured.
+
+Snippets lie at multiples of a power-of-two stride that grows with the integration, so the choice
+depends on no chunk or worker, and a longer integration needs only snippets that a shorter one kept.
+"""
+
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+from qcorr_cli.arrays import Array, floor_power_of_two
+
+N_SNIPPETS = 16
+"""An error bar rests on this many snippets, up to twice as many."""
+_WINDOW_SAMPLES = 1 << 22
+
+
+def window_samples(sample_rate: Fraction | None) -> int:
+    """Shorter integrations share one measurement over this many samples, or a second if less."""
+    return min(_WINDOW_SAMPLES, floor_power_of_two(float(sample_rate or _WINDOW_SAMPLES)))
+
+
+def snippet_length(n_inputs: int) -> int:
+    """Shorter for recordings with many inputs, whose streams are slower."""
+    return int(np.clip(floor_power_of_two(2048 * 64 / n_inputs), 256, 2048))
+
+
+@dataclass(frozen=True)
+class Snippet:
+    x: Array
+    y: Array
+    """Levels of the distinct streams in use, (n_streams, n_parts, length)."""
+    x_valid: Array
+    y_valid: Array
+    """(n_streams, length)."""
+
+    def __add__(self, other: "Snippet") -> "Snippet":
+        """Join two parts of one snippet."""
+        return Snippet(
+            np.where(other.x_valid[:, None], other.x, self.x),
+            np.where(other.y_valid[:, None], other.y, self.y),
+            self.x_valid | other.x_valid,
+            self.y_valid | other.y_valid,
+        )
+
+    def cut_to(self, length: int) -> "Snippet":
+        keep = np.arange(self.x.shape[-1]) < length
+        return replace(self, x_valid=self.x_valid & keep, y_valid=self.y_valid & keep)
+
+
+@dataclass(frozen=True)
+class ProbePlan:
+    length: int
+    reach: int
+    """The integration, or `window_samples` if that is longer."""
+
+    def stride(self, position: int) -> int:
+        return max(self.length, floor_power_of_two(min(position, self.reach) // N_SNIPPETS))
+
+    def positions(self, start: int, stop: int, known_length: int) -> list[int]:
+        """The snippets that overlap a stretch. `known_length` is a length that the window round it
+        is sure to reach, which spares snippets that would only be thinned out."""
+        found = []
+        position = start // self.length * self.length
+        while position < stop:
+            stride = self.stride(max(position, known_length))
+            if position % stride == 0:
+                found.append(position)
+            position = (position // stride + 1) * stride
+        return found
+
+
+class ProbeStore:
+    def __init__(self, plan: ProbePlan) -> None:
+        self._plan = plan
+        self._snippets: dict[int, Snippet] = {}
+
+    def add(self, parts: dict[int, Snippet], passed: int) -> None:
+        """`passed` is a position that no window still to be served ends before."""
+        stride = self._plan.stride(passed)
+        self._snippets = {at: kept for at, kept in self._snippets.items() if at % stride == 0}
+        for at, part in parts.items():
+            self._snippets[at] = self._snippets[at] + part if at in self._snippets else part
+
+    def serve(self, start: int, stop: int) -> dict[int, Snippet]:
+        """A window's own snippets, made up to N_SNIPPETS with the latest before it."""
+        length, stride = self._plan.length, self._plan.stride(stop)
+        ready = sorted(
+            at for at in self._snippets if at % stride == 0 and (at + length <= stop or at == 0)
+        )
+        n_own = sum(at + length > start for at in ready)
+        served = {at: self._snippets[at] for at in ready[-max(n_own, N_SNIPPETS) :]}
+        for at in ready[: -2 * N_SNIPPETS - 1]:
+            del self._snippets[at]
+        if stop < length and served:
+            served[0] = served[0].cut_to(stop)
+        return served

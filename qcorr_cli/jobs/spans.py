@@ -1,0 +1,139 @@
+"""Cut an observation into spans for workers, and add their sums up into rows again."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from qcorr_cli import interrupts
+from qcorr_cli.errors import QcorrError
+from qcorr_cli.jobs.observation import Observation
+from qcorr_cli.jobs.reporter import Reporter
+from qcorr_cli.jobs.runner import Runner
+from qcorr_cli.recording.base import Extent
+from qcorr_cli.recording.blocks import Block
+from qcorr_cli.recording.losses import summarize
+
+MAX_EMPTY_ROWS = 1000
+"""A longer gap gets a note instead of rows."""
+
+Shifts = Callable[[int], tuple[int, int]]
+"""At a position, the least and the most by which y's samples are shifted."""
+
+
+@dataclass(frozen=True)
+class Span:
+    """Positions `start` to `stop` of the grid: whole rows, or a part of one."""
+
+    start: int
+    stop: int
+    reached: int
+    """The end of the valid pairs so far."""
+    extents: list[Extent]
+    zeros: tuple[int, int]
+
+    def load(self, side: int, start: int, stop: int) -> Block:
+        """Of x (0) or y (1). A block numbers samples as its recording does."""
+        return self.extents[-side].load(self.zeros[side] + start, self.zeros[side] + stop)
+
+
+def plan_spans(
+    observation: Observation,
+    length: int,
+    runner: Runner,
+    reporter: Reporter,
+    shifts: Shifts = lambda position: (0, 0),
+    halo: int = 0,
+) -> Iterator[Span | None]:
+    """Spans of about `length` samples, with None wherever a pipe is about to keep us waiting."""
+    zeros, is_single = observation.zeros, len(observation.recordings) == 1
+    thread_pairs = observation.thread_pairs.tolist()
+    per_sample, expected = observation.bytes_per_sample, observation.expected_length
+
+    def ranges(start: int, stop: int) -> list[tuple[int, int]]:
+        x = zeros[0] + start - halo, zeros[0] + stop + halo
+        y = zeros[1] + start + shifts(start)[0] - halo, zeros[1] + stop + shifts(stop)[1] + halo
+        return [(min(x[0], y[0]), max(x[1], y[1]))] if is_single else [x, y]
+
+    cursors = [
+        recording.cursor(threads, first, runner.map)
+        for recording, threads, (first, _) in zip(
+            observation.recordings, observation.threads(), ranges(0, 0), strict=True
+        )
+    ]
+    position = reached = 0
+    while position < observation.limit:
+        reporter.progress(int(position * per_sample), expected and int(expected * per_sample))
+        _, stop = _cut(position, length, observation.grid.row_length)
+        stop = min(stop, observation.limit)
+        wanted = list(zip(cursors, ranges(position, stop), strict=True))
+        if any(cursor.would_wait(*within) for cursor, within in wanted):
+            yield None
+        # A signal ends a pipe instead, so that what has arrived is still used.
+        if not observation.is_piped:
+            interrupts.check()
+        following = [cursor.next_sample(within[0]) for cursor, within in wanted]
+        if None in following:
+            break
+        gap = max((at or 0) - within[1] for at, (_, within) in zip(following, wanted, strict=True))
+        if gap >= 0:
+            position = _cut(stop + gap, length, observation.grid.row_length)[0]
+            continue
+        extents = [cursor.take(*within) for cursor, within in wanted]
+        x_ends, y_ends = cursors[0].ends(), cursors[-1].ends()
+        shift = sum(shifts(stop)) // 2
+        end = max(min(x_ends[i] - zeros[0], y_ends[j] - zeros[1] - shift) for i, j in thread_pairs)
+        reached = max(reached, min(end, stop))
+        yield Span(position, stop, reached, extents, zeros)
+        position = stop
+    interrupts.check()
+    for recording, cursor in zip(observation.recordings, cursors, strict=True):
+        if summary := summarize(cursor.losses()):
+            reporter.note(f"{recording.description.name}: {summary}.")
+
+
+def _cut(position: int, length: int, row_length: int) -> tuple[int, int]:
+    """The span round a position. The cuts depend on nothing but the lengths."""
+    if row_length <= length:
+        size = length // row_length * row_length
+        return position // size * size, position // size * size + size
+    size = -(-row_length // -(-row_length // length))
+    row_start = position // row_length * row_length
+    start = position - (position - row_start) % size
+    return start, min(start + size, row_start + row_length)
+
+
+def assemble(
+    parts: Iterable[tuple[dict[int, Any], int]], unit: int, row_length: int, reporter: Reporter
+) -> Iterator[tuple[int, int, Any]]:
+    """Add up sums, keyed by units of whole rows, and yield each (start, length, sum or None).
+
+    Each part also says how far valid data have reached. A unit is yielded once they pass its end,
+    so the last one is cut at the last valid sample.
+    """
+    pending: dict[int, Any] = {}
+    index = reached = 0
+    failure = None
+    try:
+        for sums, reached in parts:
+            for key, value in sums.items():
+                pending[key] = pending[key] + value if key in pending else value
+            while (index + 1) * unit <= reached:
+                n_empty = min([*pending, reached // unit]) - index
+                if n_empty * (unit // row_length) > MAX_EMPTY_ROWS:
+                    n_rows = n_empty * (unit // row_length)
+                    reporter.note(f"no rows are written for a gap of {n_rows:,} integrations.")
+                    index += n_empty
+                else:
+                    yield index * unit, unit, pending.pop(index, None)
+                    index += 1
+    except QcorrError as error:
+        failure, reached = error, reached // row_length * row_length
+    if reached > index * unit:
+        yield index * unit, reached - index * unit, pending.get(index)
+    if failure:
+        raise failure
+    if reached <= 0:
+        raise QcorrError(
+            "the paired streams have no valid sample in common here. `qcorr info` shows their "
+            "times; check --start, --delay and --pairs."
+        )

@@ -1,0 +1,81 @@
+"""The columns of each kind of result. Their names and order are a contract."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from qcorr_cli.arrays import Array
+
+FORMAT_VERSION = 1
+"""Of ECSV and FITS results."""
+
+Batch = dict[str, Array]
+"""Some rows, by column. `time` is in nanoseconds on qcorr's clock, and NaN is no value."""
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    kind: str
+    """`time`, `float`, `int` or `text`."""
+    description: str
+    unit: str = ""
+    width: int = 0
+    """The longest text."""
+
+
+@dataclass
+class Result:
+    kind: str
+    columns: list[Column]
+    batches: Iterator[Batch]
+    provenance: dict[str, str | int | float] = field(default_factory=dict)
+    """Keyed by FITS keyword, in lower case."""
+    start_ns: int = 0
+    inputs: list[Path] = field(default_factory=list)
+
+
+_COLUMNS = {
+    column.name: column
+    for column in [
+        Column("time", "time", "middle of the integration, UTC"),
+        Column("duration", "float", "length of the integration", "s"),
+        Column("channel", "int", "number of the pair"),
+        Column("x", "int", "first stream"),
+        Column("y", "int", "second stream"),
+        Column("freq", "float", "frequency from the band's zero", "Hz"),
+        Column("n", "int", "valid sample pairs"),
+        Column("rho", "float", "real part of <x y*>, normalized"),
+        Column("rho_err", "float", "standard error of rho"),
+        Column("rho_crb", "float", "Cramer-Rao bound, independent samples"),
+        Column("rho_imag", "float", "imaginary part of <x y*>, normalized"),
+        Column("rho_imag_err", "float", "standard error of rho_imag"),
+        Column("threshold_x", "float", "step of x, in sigma"),
+        Column("threshold_y", "float", "step of y, in sigma"),
+        Column("estimator", "text", "estimator that made the row", width=10),
+        Column("bits", "int", "bits used; the fewer of x and y"),
+        Column("delay", "float", "delay of y at the row's time", "s"),
+        Column("delay_err", "float", "standard error of delay", "s"),
+        Column("fringe_rate", "float", "growth of the phase of <x y*>", "Hz"),
+        Column("fringe_rate_err", "float", "standard error of fringe_rate", "Hz"),
+        Column("amp", "float", "magnitude of the correlation"),
+        Column("amp_err", "float", "standard error of amp"),
+        Column("phase", "float", "phase of <x y*>", "deg"),
+        Column("power_x", "float", "power of x; the band's mean is 1"),
+        Column("power_y", "float", "power of y; the band's mean is 1"),
+        Column("snr", "float", "amp over the noise without a fringe"),
+        Column("false_alarm", "float", "chance of such a peak in noise"),
+        Column("flags", "text", "reasons for doubt, joined by |", width=64),
+    ]
+}
+
+
+def _named(names: str) -> list[Column]:
+    return [_COLUMNS[name] for name in f"time duration channel x y {names} flags".split()]
+
+
+CORRELATE = _named(
+    "n rho rho_err rho_crb rho_imag rho_imag_err threshold_x threshold_y estimator bits"
+)
+SPECTRUM = _named("freq n rho rho_err rho_imag rho_imag_err amp phase power_x power_y")
+FRINGE = _named("n delay delay_err fringe_rate fringe_rate_err amp amp_err phase snr false_alarm")

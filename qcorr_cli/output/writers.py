@@ -1,0 +1,61 @@
+"""Choose a writer for a result, and stream the rows through it."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import Protocol
+
+from qcorr_cli.errors import QcorrError, UsageError
+from qcorr_cli.options import Writing
+from qcorr_cli.output.columns import Batch, Result
+from qcorr_cli.output.fits import FitsWriter
+from qcorr_cli.output.sink import Sink, check_destinations
+from qcorr_cli.output.terminal import TableWriter
+from qcorr_cli.output.text import CsvWriter, EcsvWriter
+
+
+class Writer(Protocol):
+    def write(self, batch: Batch) -> None: ...
+
+    def finish(self, is_complete: bool) -> None: ...
+
+
+_WRITERS: dict[str, Callable[[Sink, Result], Writer]] = {
+    "table": TableWriter,
+    "csv": CsvWriter,
+    "ecsv": EcsvWriter,
+    "fits": FitsWriter,
+}
+_SUFFIXES = {".csv": "csv", ".ecsv": "ecsv", ".fits": "fits", ".fit": "fits", ".fts": "fits"}
+
+
+def file_type(options: Writing) -> str | None:
+    """None leaves it to whether the output is a terminal."""
+    if options.to or options.output in (None, "-"):
+        return options.to
+    path = Path(options.output or "")
+    if path.suffix.lower() in _SUFFIXES or (path.exists() and not path.is_file()):
+        return _SUFFIXES.get(path.suffix.lower())
+    raise UsageError(f"cannot tell the type of {path}. End it in .csv, .ecsv or .fits, or give --to.")
+
+
+def write_result(result: Result, options: Writing) -> None:
+    """The output is not touched before the first rows exist, and keeps them whatever follows."""
+    kind = file_type(options)
+    check_destinations([options.output], options.overwrite, result.inputs)
+    with ExitStack() as stack:
+        stack.callback(getattr(result.batches, "close", lambda: None))
+        batch = next(result.batches, None)
+        sink = stack.enter_context(closing(Sink(options.output)))
+        if kind == "fits" and sink.is_terminal:
+            raise UsageError("FITS cannot be shown on a terminal. Give -o, or redirect the output.")
+        writer = _WRITERS[kind or ("table" if sink.is_terminal else "csv")](sink, result)
+        try:
+            while batch is not None:
+                writer.write(batch)
+                batch = next(result.batches, None)
+        except BaseException:
+            with suppress(QcorrError, OSError):
+                writer.finish(is_complete=False)
+            raise
+        writer.finish(is_complete=True)

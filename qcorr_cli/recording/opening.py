@@ -1,0 +1,81 @@
+"""Open recordings of any format."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qcorr_cli.errors import QcorrError
+from qcorr_cli.recording.base import Hints, Recording
+from qcorr_cli.recording.decoded import DecodedRecording, looks_like_mark4, text_format
+from qcorr_cli.recording.detect import NeedsFormat, detect
+from qcorr_cli.recording.framed import FramedRecording
+from qcorr_cli.recording.framing import FrameFormat, parse_format
+from qcorr_cli.recording.sources import Files, Pipe, open_source
+from qcorr_cli.recording.survey import Sampler
+
+_MARK4_SEARCH_BYTES = 1 << 19
+
+
+def open_recordings(names: list[str], hints: Hints, formats: list[str | None]) -> list[Recording]:
+    """Open one or two. Each may lend the other the date that its headers lack.
+
+    A single format string for two recordings is for whichever are of its family.
+    """
+    sources = [open_source(name) for name in names]
+    names = ["standard input" if name == "-" else name for name in names]
+    families = [_family(source, name) for source, name in zip(sources, names, strict=True)]
+    if len(formats) < len(names):
+        text = formats[0] if formats else None
+        family = text and parse_format(text)[0].family
+        formats = [text if own == family or family not in families else None for own in families]
+
+    opened: dict[int, Recording] = {}
+    for index in sorted(range(len(names)), key=lambda i: families[i] in ("Mark5B", "Mark4")):
+        own = replace(hints, format=formats[index])
+        lender = next((recording.description for recording in opened.values()), None)
+        if lender and not lender.date_assumed and own.ref_time is None:
+            own = replace(own, ref_time=lender.epoch)
+        opened[index] = _open(sources[index], families[index], own, names[index])
+    return [opened[index] for index in range(len(names))]
+
+
+def _family(source: Files | Pipe, name: str) -> str:
+    if isinstance(source, Pipe):
+        source.fill(1 << 12)
+    if not source.size:
+        raise QcorrError(f"{name} is empty. Give a recording that holds data.")
+    if family := text_format(source.read(0, 1 << 15)):
+        return family
+    try:
+        if detected := detect(source, Hints(), name):
+            return detected.format.shape.family
+    except NeedsFormat as need:
+        return need.family
+    if looks_like_mark4(source.read(0, _MARK4_SEARCH_BYTES)):
+        return "Mark4"
+    raise QcorrError(
+        f"{name} is not VDIF, Mark5B, Mark4, DADA or GUPPI: no frame headers were found. "
+        "Check that it is a baseband recording, and not compressed."
+    )
+
+
+def _open(source: Files | Pipe, family: str, hints: Hints, name: str) -> Recording:
+    if family in ("VDIF", "Mark5B") and (detected := detect(source, hints, name)):
+        if isinstance(source, Files) and len(source.paths) > 1:
+            source = _in_time_order(source, detected.format)
+        return FramedRecording(source, detected, hints, name)
+    if isinstance(source, Pipe):
+        raise QcorrError(f"{name} is {family}, which cannot be read from a pipe. Name the file.")
+    return DecodedRecording(family, source.paths, hints, name)
+
+
+def _in_time_order(files: Files, format: FrameFormat) -> Files:
+    """Sort the parts by their first frames, where their names run against their times."""
+    keys = {}
+    for path in files.paths:
+        frames = Sampler(Files([path]), format).look(0)
+        if len(frames):
+            keys[path] = float(np.median(frames.second[:5] * 2.0**24 + frames.number[:5]))
+    if list(keys.values()) == sorted(keys.values()):
+        return files
+    return Files(sorted(files.paths, key=lambda path: keys.get(path, np.inf)))
