@@ -113,7 +113,9 @@ class Search(Options):
 class Running(Options):
     panel = "Running"
 
-    workers: int | None = option(None, "N", "Threads; all usable cores by default.", least=1, most=1024)
+    workers: int | None = option(
+        None, "N", "Threads; all usable cores by default.", least=1, most=1024
+    )
     scheduler: str | None = option(None, "ADDRESS", "Run on this Dask scheduler's workers.")
 
 
@@ -166,3 +168,33 @@ class Framing(Options):
     sample_rate: str | None = option(None, "HZ", "32MHz by default.")
     threads: int = option(1, "N", "VDIF threads that share the streams.", least=1, most=1024)
     complex: bool = option(False, None, "Complex samples.")
+
+
+@dataclass(frozen=True)
+class Ideal(Options):
+    panel = "Quantizer and signal"
+
+    bits: int = option(2, "B", "Bits per sample.", least=1, most=8)
+    threshold: float | None = option(
+        None, "V", "The step in σ; the optimum by default.", least=1e-3, most=10
+    )
+    rho: str | None = option(None, "RHO,…", "The true correlations.")
+
+
+@dataclass(frozen=True)
+class NoiseCases(Options):
+    panel = Ideal.panel
+
+    thresholds: str | None = option(None, "V,…", "Any rising thresholds in σ, instead of --bits.")
+    unquantized: bool = option(False, None, "No quantizer at all.")
+    estimator: str | None = option(None, "NAME", "Only this one.", choices=ESTIMATORS)
+    sigma: str | None = option(None, "MODE", "Only fit, or only known.", choices=SIGMA_MODES)
+
+
+@dataclass(frozen=True)
+class Designing(Options):
+    panel = Ideal.panel
+
+    bits: int | None = option(None, "B", "1 to 4 by default.", least=1, most=8)
+    rho: str = option("0", "RHO,…", "The correlations to suit.")
+    sigma: str = option("fit", "MODE", "fit or known.", choices=SIGMA_MODES)

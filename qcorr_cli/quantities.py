@@ -7,7 +7,9 @@ from fractions import Fraction
 from qcorr_cli import clock
 from qcorr_cli.errors import UsageError
 
-_NUMBER = re.compile(r"([-+]?(?:\d{1,30}\.?\d{0,40}|\.\d{1,40})(?:[eE][-+]?\d{1,2})?)\s*(.*)", re.ASCII)
+_NUMBER = re.compile(
+    r"([-+]?(?:\d{1,30}\.?\d{0,40}|\.\d{1,40})(?:[eE][-+]?\d{1,2})?)\s*(.*)", re.ASCII
+)
 _EXAMPLES = {"s": "10ms or 2us", "Hz": "32MHz", "s/s": "1e-6 or 1us/s", "s/s2": "0.1ns/s2"}
 _SPELLINGS = {
     **dict.fromkeys(["sec", "secs", "second", "seconds"], "s"),
@@ -31,7 +33,9 @@ def parse_quantity(text: object, unit: str, option: str) -> Fraction:
     """The value in `unit`, exactly as written. A bare number is in that unit."""
     import astropy.units as u
 
-    problem = UsageError(f"{option} {str(text)!r} is not understood. Write it as {_EXAMPLES[unit]}.")
+    problem = UsageError(
+        f"{option} {str(text)!r} is not understood. Write it as {_EXAMPLES[unit]}."
+    )
     match = _NUMBER.fullmatch(_tidy(text))
     if not match:
         raise problem
@@ -84,7 +88,9 @@ def parse_numbers(text: object, option: str) -> list[complex]:
     try:
         values = [complex(part.replace(" ", "")) for part in _tidy(text).split(",")]
     except ValueError:
-        raise UsageError(f"{option} {str(text)!r} is not a list of numbers such as 0.1,0.5.") from None
+        raise UsageError(
+            f"{option} {str(text)!r} is not a list of numbers such as 0.1,0.5."
+        ) from None
     if not all(abs(value) <= 1 for value in values):
         raise UsageError(f"{option} {str(text)!r} is out of range. Give |ρ| up to 1.")
     return values

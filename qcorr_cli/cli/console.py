@@ -33,7 +33,9 @@ class Console(Reporter):
     def note(self, text: str) -> None:
         self._n_notes += 1
         if self._n_notes <= _MAX_NOTES:
-            self.say(f"note: {text}" + " Further notes are left out." * (self._n_notes == _MAX_NOTES))
+            self.say(
+                f"note: {text}" + " Further notes are left out." * (self._n_notes == _MAX_NOTES)
+            )
 
     def say(self, text: str) -> None:
         if not self._quiet:
@@ -85,7 +87,12 @@ def working(quiet: bool) -> Iterator[Console]:
             console.close()
 
 
-def run(job: Callable[[Reporter], Result], options: Writing, also_writes: str | None = None) -> None:
+def run(
+    job: Callable[[Reporter], Result],
+    options: Writing,
+    also_writes: str | None = None,
+    conclude: Callable[[Reporter], None] | None = None,
+) -> None:
     """Write a job's rows, sum up their flags, and honour --strict."""
     file_type(options)
     flagged: Counter[str] = Counter()
@@ -104,6 +111,8 @@ def run(job: Callable[[Reporter], Result], options: Writing, also_writes: str | 
 
         result.batches = watched(result.batches)
         write_result(result, options)
+        if conclude:
+            conclude(console)
     if n_flagged := flagged.total() - flagged[""]:
         counts = {
             name: sum(count for words, count in flagged.items() if name in words.split("|"))

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from qcorr_cli.cli.wiring import Recording, SecondRecording, examples
+from qcorr_cli.cli.wiring import Recording, SecondRecording, examples, names_of
 from qcorr_cli.options import Estimating, Model, Reading, Reporting, Running, Selection
 
 EXAMPLES = examples(
@@ -37,6 +37,5 @@ def correlate(
     from qcorr_cli.jobs.correlate import correlate as job
     from qcorr_cli.jobs.request import Request
 
-    names = [rec] if rec2 is None else [rec, rec2]
-    request = Request(names, reading, selection, estimating, model, running)
+    request = Request(names_of(rec, rec2), reading, selection, estimating, model, running)
     run(lambda reporter: job(request, reporter, save_counts), reporting, save_counts)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from qcorr_cli import __version__
-from qcorr_cli.cli import correlate
+from qcorr_cli.cli import correlate, fringe, info, plot, simulate, spectrum, theory
 from qcorr_cli.cli.wiring import examples, with_groups
 from qcorr_cli.errors import QcorrError
 
@@ -23,9 +23,10 @@ app = typer.Typer(
         "Exit codes: 0 done, 1 bad input or I/O, 2 bad usage, 3 flagged under --strict.",
     ),
 )
-for _module in (correlate,):
+for _module in (correlate, spectrum, fringe, info, plot, simulate):
     _name = _module.__name__.rpartition(".")[2]
     app.command(_name, epilog=_module.EXAMPLES)(with_groups(getattr(_module, _name)))
+app.add_typer(theory.app, name="theory")
 
 
 def _show_version(wanted: bool) -> None:

@@ -16,13 +16,19 @@ Recording = Annotated[
     str,
     typer.Argument(
         metavar="REC",
-        help="A file, - for standard input, or a directory or quoted glob of one recording's parts.",
+        help="A file, - for standard input, or a directory or quoted glob of its parts.",
         show_default=False,
     ),
 ]
 SecondRecording = Annotated[
     str | None, typer.Argument(metavar="[REC2]", help="A second station's.", show_default=False)
 ]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing files.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="No progress or notes.")]
+
+
+def names_of(first: str, second: str | None) -> list[str]:
+    return [first] if second is None else [first, second]
 
 
 def _is_group(annotation: Any) -> bool:

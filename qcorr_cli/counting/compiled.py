@@ -61,7 +61,10 @@ class CompiledCounter:
 def _locate(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[Array, Array]:
     """The distinct thread pairs, and the pairs as `kernels.count_samples` takes them."""
     streams = np.frombuffer(pair_bytes, np.int64).reshape(-1, 2)
-    (x_thread, x_bit, x_mask), (y_thread, y_bit, y_mask) = x.locate(streams[:, 0]), y.locate(streams[:, 1])
+    (x_thread, x_bit, x_mask), (y_thread, y_bit, y_mask) = (
+        x.locate(streams[:, 0]),
+        y.locate(streams[:, 1]),
+    )
     threads, group = np.unique(np.stack([x_thread, y_thread], 1), axis=0, return_inverse=True)
     return np.ascontiguousarray(threads), np.stack([group.ravel(), x_bit, y_bit, x_mask, y_mask], 1)
 
@@ -79,7 +82,9 @@ def _sweeps(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[Array, Array]:
                 y_place = sample_bit + y_bit + y_part * x.bits
                 nibble = x_place % VECTOR_BITS // 4
                 sweep = group, x_place - 4 * nibble, y_place - 4 * nibble, sample_bit % 4
-                outlets_of[sweep].append((nibble, pair * n_tables + index, *mask_bits, not sample_bit))
+                outlets_of[sweep].append(
+                    (nibble, pair * n_tables + index, *mask_bits, not sample_bit)
+                )
     ends = np.cumsum([len(outlets) for outlets in outlets_of.values()])
     sweeps = np.column_stack([list(outlets_of), np.append(0, ends[:-1]), ends])
     return sweeps, np.concatenate([np.array(each, np.int64) for each in outlets_of.values()])

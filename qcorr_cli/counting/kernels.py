@@ -110,7 +110,12 @@ def count_samples(
                 i, j = i >> u(3), j >> u(3)
                 for _ in range(length):
                     a, b = u(x[i]), u(y[j])
-                    x_real, x_imag, y_real, y_imag = a << u(4) & u(240), a & u(240), b & u(15), b >> u(4)
+                    x_real, x_imag, y_real, y_imag = (
+                        a << u(4) & u(240),
+                        a & u(240),
+                        b & u(15),
+                        b >> u(4),
+                    )
                     flat[table + (x_real | y_real)] += 1
                     flat[table + u(256) + (x_imag | y_imag)] += 1
                     flat[table + u(512) + (x_imag | y_real)] += 1
@@ -131,7 +136,9 @@ def count_samples(
 
 
 @intrinsic
-def _tally(typing: Any, x: Any, x_bit: Any, y: Any, y_bit: Any, step: Any, count: Any, ones: Any, sums: Any) -> Any:
+def _tally(
+    typing: Any, x: Any, x_bit: Any, y: Any, y_bit: Any, step: Any, count: Any, ones: Any, sums: Any
+) -> Any:
     """Add the bit planes of `count` ≤ 15 vectors, `step` bytes apart, to byte-wide `sums`.
 
     x, y, ones and sums are addresses. Each nibble holds a 2-bit code of x, and likewise of y, and
@@ -196,7 +203,14 @@ def _spill(sums: Array, totals: Array) -> None:
 
 @kernel
 def count_planes(
-    x: Array, y: Array, segments: Array, bounds: Array, sweeps: Array, outlets: Array, width: int, planes: Array
+    x: Array,
+    y: Array,
+    segments: Array,
+    bounds: Array,
+    sweeps: Array,
+    outlets: Array,
+    width: int,
+    planes: Array,
 ) -> None:
     """1 and 2 bits, 64 samples at a time, for inputs whose samples are equally wide.
 
@@ -225,13 +239,18 @@ def count_planes(
                 if not count:
                     count, nibbles, n_spare = 1, n_spare, 0
                 mask_at = ones_at + nibbles * (VECTOR_BITS // 8)
-                _tally(x_at, x_bit, y_at, y_bit, stride // 8, count, mask_at, sums_at)
+                _tally(x_at, x_bit, y_at, y_bit, stride // 8, count, mask_at, sums_at)  # type: ignore[call-arg]
                 x_bit, y_bit, filled = x_bit + count * stride, y_bit + count * stride, filled + 1
                 if filled == _BYTE_CAPACITY:
                     _spill(sums, totals)
                     filled = 0
             row, x_mask, y_mask = segments[s, ROW], segments[s, X_MASK], segments[s, Y_MASK]
-            if s < last and segments[s + 1, ROW] == row and segments[s + 1, X_MASK] == x_mask and segments[s + 1, Y_MASK] == y_mask:
+            if (
+                s < last
+                and segments[s + 1, ROW] == row
+                and segments[s + 1, X_MASK] == x_mask
+                and segments[s + 1, Y_MASK] == y_mask
+            ):
                 continue
             _spill(sums, totals)
             for outlet in outlets[sweep[4] : sweep[5]]:

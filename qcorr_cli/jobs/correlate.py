@@ -28,7 +28,11 @@ def correlate(request: Request, reporter: Reporter, save_counts: str | None = No
             )
         saved = SavedCounts.open(request.names[0])
         tally, counts = saved.select(request.selection, reporter)
-        provenance = {"creator": f"qcorr {__version__}", **saved.provenance, "counts": request.names[0]}
+        provenance = {
+            "creator": f"qcorr {__version__}",
+            **saved.provenance,
+            "counts": request.names[0],
+        }
         inputs = [Path(request.names[0])]
     elif request.model != Model():
         if save_counts is not None or window_text is not None:
@@ -41,7 +45,11 @@ def correlate(request: Request, reporter: Reporter, save_counts: str | None = No
         return correlate_with_model(request, reporter)
     else:
         observation = observe(request.names, request.reading, request.selection, reporter)
-        tally, provenance, inputs = tally_of(observation), observation.provenance(), observation.paths
+        tally, provenance, inputs = (
+            tally_of(observation),
+            observation.provenance(),
+            observation.paths,
+        )
 
         def counted() -> Iterator[Counts]:
             shared = None if observation.is_piped else inputs

@@ -53,7 +53,9 @@ class WindowEstimator:
         for axis in (-1, -2):
             counts = np.moveaxis(tables.sum(axis=axis, dtype=float), -1, 0)
             counts *= ~is_dead(counts)
-            sums = np.add.reduceat(counts[:, :n_rows], np.flatnonzero(np.diff(group, prepend=-1)), 1)
+            sums = np.add.reduceat(
+                counts[:, :n_rows], np.flatnonzero(np.diff(group, prepend=-1)), 1
+            )
             pooled = counts[:, n_rows:] * min(self._rows_per_sigma, n_rows)
             sides.append(np.concatenate([sums[:, group], pooled], axis=1).reshape(len(counts), -1))
         return sides[0], sides[1]
@@ -81,7 +83,9 @@ class WindowEstimator:
             cells = x[x_index[pairs, None], x_parts].astype(np.uint16) * n_y
             cells += y[y_index[pairs, None], y_parts]
             tables = (pairs[:, None] * n_tables + np.arange(n_tables)) * (n_x * n_y)
-            found = measure_dependence(lookup.take(cells + tables[..., None], 1), valid, breaks, length)
+            found = measure_dependence(
+                lookup.take(cells + tables[..., None], 1), valid, breaks, length
+            )
             usable = np.count_nonzero(valid, axis=1) >= _ENOUGH_PROBED
             self._dependence.between_tables[pairs[usable]] = found.between_tables[usable]
             self._dependence.between_samples[pairs[usable]] = found.between_samples[usable]

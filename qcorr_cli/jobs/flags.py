@@ -1,5 +1,7 @@
 """Reasons to doubt a row."""
 
+from typing import Any
+
 import numpy as np
 
 from qcorr_cli.arrays import Array
@@ -13,6 +15,8 @@ MEANINGS = {
     "biased": "quantization bias exceeds the error",
     "boundary": "the estimate is at ±1",
     "unconverged": "the fit did not converge",
+    "faint": "too little power at this frequency to measure a coherence",
+    "edge": "aliasing hides the coherence at the band's edge",
     "tone": "narrow lines were found",
     "no_fringe": "noise could have made this peak",
 }
@@ -21,7 +25,7 @@ SIGNIFICANT = 5.0
 FEW_SAMPLES = 16
 
 
-def as_text(shape: tuple[int, ...], **raised: Array | bool) -> Array:
+def as_text(shape: tuple[int, ...], **raised: Any) -> Array:
     """Words joined by |, flattened. A dead input explains all else but loss."""
     bits = np.zeros(shape, int)
     for position, name in enumerate(MEANINGS):

@@ -14,7 +14,9 @@ from qcorr_cli.recording.opening import open_recordings
 def open_inputs(names: list[str], options: Reading) -> list[Recording]:
     hints = Hints(signed=options.signed)
     if options.sample_rate is not None:
-        hints = replace(hints, sample_rate=parse_positive(options.sample_rate, "Hz", "--sample-rate"))
+        hints = replace(
+            hints, sample_rate=parse_positive(options.sample_rate, "Hz", "--sample-rate")
+        )
     if options.ref_time is not None:
         hints = replace(hints, ref_time=parse_date(options.ref_time, "--ref-time"))
     formats = [None if text.lower() == "auto" else text for text in options.format or []]

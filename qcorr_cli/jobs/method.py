@@ -21,7 +21,9 @@ def choose_method(options: Quantizing, recorded_levels: tuple[int, ...]) -> Meth
     if not isinstance(options, Estimating):
         return Method("vanvleck", bits=options.bits, threshold=options.threshold)
     if options.sigma_window is not None and options.sigma == "known":
-        raise UsageError("--sigma-window measures the levels, and --sigma known assumes them. Give one.")
+        raise UsageError(
+            "--sigma-window measures the levels, and --sigma known assumes them. Give one."
+        )
     return Method(
         options.estimator, options.sigma, options.bits, options.threshold, options.recorded_step
     )
@@ -29,4 +31,6 @@ def choose_method(options: Quantizing, recorded_levels: tuple[int, ...]) -> Meth
 
 def method_provenance(method: Method) -> dict[str, str | int | float]:
     given = {"bits": method.bits, "threshld": method.threshold, "recstep": method.recorded_step}
-    return {"estimatr": method.estimator, "sigma": method.sigma} | {k: v for k, v in given.items() if v}
+    return {"estimatr": method.estimator, "sigma": method.sigma} | {
+        k: v for k, v in given.items() if v
+    }

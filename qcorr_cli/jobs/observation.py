@@ -58,7 +58,9 @@ class Observation:
     @property
     def bytes_per_sample(self) -> float:
         widths = [recording.description.coding.sample_bits for recording in self.recordings]
-        return sum(len(used) * width for used, width in zip(self.threads(), widths, strict=True)) / 8
+        return (
+            sum(len(used) * width for used, width in zip(self.threads(), widths, strict=True)) / 8
+        )
 
     def provenance(self) -> dict[str, str | int | float]:
         found: dict[str, str | int | float] = {"creator": f"qcorr {__version__}"}
@@ -180,7 +182,8 @@ def _no_overlap(x: Description, y: Description, threads: list[int] | None = None
             return f"lies within the second {clock.describe(side.epoch)}"
         text = f"starts at {clock.describe(side.epoch + side.starts[thread] / side.sample_rate)}"
         if side.stops:
-            text += f" and lasts {float((side.stops[thread] - side.starts[thread]) / side.sample_rate):.6g} s"
+            length = (side.stops[thread] - side.starts[thread]) / side.sample_rate
+            text += f" and lasts {float(length):.6g} s"
         return text
 
     i, j = threads or (0, 0)
@@ -189,7 +192,12 @@ def _no_overlap(x: Description, y: Description, threads: list[int] | None = None
             f"{x.name}: the paired threads do not overlap in time. Thread {x.thread_ids[i]} "
             f"{when(x, i)}; thread {y.thread_ids[j]} {when(y, j)}. Choose others with --pairs."
         )
-    remedy = "Check --ref-time." if x.date_assumed or y.date_assumed else "Check that they are of one scan."
+    remedy = (
+        "Check --ref-time."
+        if x.date_assumed or y.date_assumed
+        else "Check that they are of one scan."
+    )
     return QcorrError(
-        f"the recordings do not overlap in time: {x.name} {when(x, i)}; {y.name} {when(y, j)}. {remedy}"
+        f"the recordings do not overlap in time: {x.name} {when(x, i)}; "
+        f"{y.name} {when(y, j)}. {remedy}"
     )

@@ -32,7 +32,11 @@ def choose_pairs(text: str, recordings: list[Description]) -> Array:
         wanted = np.ones((x.n_streams, y.n_streams), bool)
         pairs = np.argwhere(np.triu(wanted, 1) if is_single else wanted)
     elif rule in ("auto", "adjacent", "halves"):
-        first = {"auto": np.arange(n), "adjacent": np.arange(0, n - 1, 2), "halves": np.arange(n // 2)}
+        first = {
+            "auto": np.arange(n),
+            "adjacent": np.arange(0, n - 1, 2),
+            "halves": np.arange(n // 2),
+        }
         distance = {"auto": 0, "adjacent": 1, "halves": n // 2}
         pairs = np.stack([first[rule], first[rule] + distance[rule]], axis=1)
     else:
@@ -51,4 +55,6 @@ def choose_pairs(text: str, recordings: list[Description]) -> Array:
 
 def _check_count(n_pairs: int) -> None:
     if n_pairs > MAX_PAIRS:
-        raise UsageError(f"that makes {n_pairs:,} pairs, and the limit is {MAX_PAIRS:,}. List fewer.")
+        raise UsageError(
+            f"that makes {n_pairs:,} pairs, and the limit is {MAX_PAIRS:,}. List fewer."
+        )

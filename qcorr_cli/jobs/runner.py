@@ -49,7 +49,9 @@ def usable_cores() -> int:
 
 
 @contextmanager
-def start_runner(options: Running, paths: list[Path] | None, reporter: Reporter) -> Iterator[Runner]:
+def start_runner(
+    options: Running, paths: list[Path] | None, reporter: Reporter
+) -> Iterator[Runner]:
     """`paths` are the files that tasks will read; None if one input is a pipe."""
     if options.scheduler is not None:
         if paths is None:

@@ -65,7 +65,9 @@ def save_windows(
     with closing(Sink(name)) as sink:
         if not sink.can_rewrite:
             raise UsageError("--save-counts needs an ordinary file. Name one.")
-        sink.append(primary.sealed() + _table("PAIRS", {"X": grid.pairs[:, 0], "Y": grid.pairs[:, 1]}))
+        sink.append(
+            primary.sealed() + _table("PAIRS", {"X": grid.pairs[:, 0], "Y": grid.pairs[:, 1]})
+        )
         number = 0
         while window is not None:
             number += 1
@@ -86,8 +88,12 @@ def _window_tables(window: Window, tally: Tally, number: int) -> bytes:
     probe: dict[str, Array] = {"START": np.array(list(own), np.int64)}
     for side, n_levels in zip("xy", tally.table_shape[1:], strict=True):
         if own:
-            probe[side.upper()] = np.stack([pack(getattr(s, side), bits_of(n_levels)) for s in own.values()])
-            probe[f"{side.upper()}_VALID"] = np.stack([pack(getattr(s, f"{side}_valid").view(np.uint8), 1) for s in own.values()])
+            probe[side.upper()] = np.stack(
+                [pack(getattr(s, side), bits_of(n_levels)) for s in own.values()]
+            )
+            probe[f"{side.upper()}_VALID"] = np.stack(
+                [pack(getattr(s, f"{side}_valid").view(np.uint8), 1) for s in own.values()]
+            )
     return _table("COUNTS", counts, number) + _table("PROBE", probe, number)
 
 
@@ -96,16 +102,26 @@ def _table(name: str, columns: dict[str, Array], number: int = 1) -> bytes:
 
     layout = [(key, v.dtype.newbyteorder(">"), v.shape[1:]) for key, v in columns.items()]
     rows = np.empty(len(next(iter(columns.values()))), layout)
-    cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": rows.itemsize, "NAXIS2": len(rows)}
+    cards = {
+        "XTENSION": "BINTABLE",
+        "BITPIX": 8,
+        "NAXIS": 2,
+        "NAXIS1": rows.itemsize,
+        "NAXIS2": len(rows),
+    }
     cards |= {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(columns), "EXTNAME": name, "EXTVER": number}
     for index, (key, values) in enumerate(columns.items(), 1):
         rows[key] = values
         cards[f"TTYPE{index}"] = key
-        cards[f"TFORM{index}"] = f"{int(np.prod(values.shape[1:]))}{_FITS_TYPES[values.dtype.str[1:]]}"
+        cards[f"TFORM{index}"] = (
+            f"{int(np.prod(values.shape[1:]))}{_FITS_TYPES[values.dtype.str[1:]]}"
+        )
         if values.ndim > 2:
             cards[f"TDIM{index}"] = str(values.shape[:0:-1]).replace(" ", "")
     data = rows.tobytes()
-    return SealedHeader(fits.Header(cards)).sealed(word_sum(data)) + data + bytes(-len(data) % BLOCK)
+    return (
+        SealedHeader(fits.Header(cards)).sealed(word_sum(data)) + data + bytes(-len(data) % BLOCK)
+    )
 
 
 @dataclass(frozen=True)
@@ -120,8 +136,8 @@ class SavedCounts:
     def open(cls, name: str) -> "SavedCounts":
         with Path(name).open("rb") as file:
             units = _units(file, name)
-            header, _ = next(units, ({}, None))
-            if header.get("PRODUCT") != "counts":
+            header = next(units, (None,))[0]
+            if header is None or header.get("PRODUCT") != "counts":
                 raise QcorrError(
                     f"{name} is FITS, but not saved counts. Give a recording, or a file made with "
                     "--save-counts; `qcorr plot` draws results."
@@ -132,11 +148,15 @@ class SavedCounts:
         if rows is None:
             raise QcorrError(f"{name} ends before its first counts. Save them again.")
         pairs = np.column_stack([rows["X"], rows["Y"]]).astype(int)
-        grid = Grid(Fraction(header["START"]), Fraction(header["RATE"]) or None, header["ROWLEN"], pairs)
+        grid = Grid(
+            Fraction(header["START"]), Fraction(header["RATE"]) or None, header["ROWLEN"], pairs
+        )
         shape = header["NTABLES"], header["NLEVELX"], header["NLEVELY"]
         tally = Tally(grid, shape, header["SNIPLEN"], header["HDRSHARE"], header["SNIPOFF"])
         provenance = {key: header[key] for key in _PROVENANCE if key in header}
-        return cls(Path(name), tally, provenance, header["NWINDOWS"] if header["COMPLETE"] else None)
+        return cls(
+            Path(name), tally, provenance, header["NWINDOWS"] if header["COMPLETE"] else None
+        )
 
     def select(self, selection: Selection, reporter: Reporter) -> tuple[Tally, Iterator[Counts]]:
         """The counts, as if the recordings had been counted with this selection."""
@@ -148,10 +168,22 @@ class SavedCounts:
             limit = whole_samples(selection.duration, "--duration", rate, reporter)
         skipped = start_offset(selection.start, saved.start_time, rate)
         limit, skipped = limit + min(skipped, 0) * (limit < ENDLESS), max(skipped, 0)
-        for option, length in (("--integration", row_length), ("--duration", limit), ("--start", skipped)):
+        for option, length in (
+            ("--integration", row_length),
+            ("--duration", limit),
+            ("--start", skipped),
+        ):
             if length != ENDLESS and length % saved.row_length:
-                unit = f"{saved.row_length} samples" if saved.row_length < ENDLESS else "the whole recording"
-                unit += f" ({float(saved.row_length / rate):g} s)" if rate and saved.row_length < ENDLESS else ""
+                unit = (
+                    f"{saved.row_length} samples"
+                    if saved.row_length < ENDLESS
+                    else "the whole recording"
+                )
+                unit += (
+                    f" ({float(saved.row_length / rate):g} s)"
+                    if rate and saved.row_length < ENDLESS
+                    else ""
+                )
                 raise UsageError(f"{option} must be a multiple of the saved integration, {unit}.")
         chosen = self._pair_indices(selection.pairs)
         start_time = saved.start_time + (skipped / rate if rate else 0)
@@ -171,7 +203,9 @@ class SavedCounts:
             raise UsageError(f"--pairs must list some of the saved pairs: {listing}.")
         return [saved.index(pair) for pair in wanted]
 
-    def _counts(self, grid: Grid, chosen: list[int], wanted: range, reporter: Reporter) -> Iterator[Counts]:
+    def _counts(
+        self, grid: Grid, chosen: list[int], wanted: range, reporter: Reporter
+    ) -> Iterator[Counts]:
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
             units = _units(file, str(self.path))
@@ -187,9 +221,16 @@ class SavedCounts:
                 starts = rows["START"] - wanted.start
                 tables = rows["COUNTS"].reshape(len(rows), -1, *self.tally.table_shape)[:, chosen]
                 numbers = starts // grid.row_length
-                merged = np.add.reduceat(tables.astype(np.int64), np.flatnonzero(np.diff(numbers, prepend=-1)))
-                snippets = {int(row["START"]) + self.tally.probe_offset: self._snippet(row, grid.pairs) for row in probe}
-                yield Counts(int(numbers[0]), merged, snippets, int(starts[-1] + rows["LENGTH"][-1]))
+                merged = np.add.reduceat(
+                    tables.astype(np.int64), np.flatnonzero(np.diff(numbers, prepend=-1))
+                )
+                snippets = {
+                    int(row["START"]) + self.tally.probe_offset: self._snippet(row, grid.pairs)
+                    for row in probe
+                }
+                yield Counts(
+                    int(numbers[0]), merged, snippets, int(starts[-1] + rows["LENGTH"][-1])
+                )
         if n_read < (self.n_windows or 0):
             raise QcorrError(f"{self.path} has lost its end. Copy it again.")
 
@@ -199,7 +240,10 @@ class SavedCounts:
             streams = np.unique(self.tally.grid.pairs[:, index])
             used = np.isin(streams, pairs[:, index])
             bits = bits_of(self.tally.table_shape[1 + index])
-            levels = row[side.upper()][:, None] >> np.arange(0, 8, bits, dtype=np.uint8) & (1 << bits) - 1
+            levels = (
+                row[side.upper()][:, None] >> np.arange(0, 8, bits, dtype=np.uint8)
+                & (1 << bits) - 1
+            )
             valid = np.unpackbits(row[f"{side.upper()}_VALID"], bitorder="little").view(bool)
             parts[side] = levels.reshape(len(streams), -1, length)[used]
             parts[f"{side}_valid"] = valid.reshape(len(streams), length)[used]

@@ -16,9 +16,6 @@ from qcorr_cli.recording.losses import summarize
 MAX_EMPTY_ROWS = 1000
 """A longer gap gets a note instead of rows."""
 
-Shifts = Callable[[int], tuple[int, int]]
-"""At a position, the least and the most by which y's samples are shifted."""
-
 
 @dataclass(frozen=True)
 class Span:
@@ -41,17 +38,20 @@ def plan_spans(
     length: int,
     runner: Runner,
     reporter: Reporter,
-    shifts: Shifts = lambda position: (0, 0),
+    shift_at: Callable[[int], int] = lambda position: 0,
     halo: int = 0,
 ) -> Iterator[Span | None]:
-    """Spans of about `length` samples, with None wherever a pipe is about to keep us waiting."""
+    """Spans of about `length` samples, with None wherever a pipe is about to keep us waiting.
+
+    y's samples lie `shift_at` a position later, and each span reaches `halo` samples further.
+    """
     zeros, is_single = observation.zeros, len(observation.recordings) == 1
     thread_pairs = observation.thread_pairs.tolist()
     per_sample, expected = observation.bytes_per_sample, observation.expected_length
 
     def ranges(start: int, stop: int) -> list[tuple[int, int]]:
         x = zeros[0] + start - halo, zeros[0] + stop + halo
-        y = zeros[1] + start + shifts(start)[0] - halo, zeros[1] + stop + shifts(stop)[1] + halo
+        y = zeros[1] + start + shift_at(start) - halo, zeros[1] + stop + shift_at(stop) + halo
         return [(min(x[0], y[0]), max(x[1], y[1]))] if is_single else [x, y]
 
     cursors = [
@@ -80,7 +80,7 @@ def plan_spans(
             continue
         extents = [cursor.take(*within) for cursor, within in wanted]
         x_ends, y_ends = cursors[0].ends(), cursors[-1].ends()
-        shift = sum(shifts(stop)) // 2
+        shift = shift_at(stop)
         end = max(min(x_ends[i] - zeros[0], y_ends[j] - zeros[1] - shift) for i, j in thread_pairs)
         reached = max(reached, min(end, stop))
         yield Span(position, stop, reached, extents, zeros)

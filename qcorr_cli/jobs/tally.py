@@ -123,7 +123,9 @@ class _SpanCounter:
         first_row = span.start // grid.row_length
         n_rows = (span.stop - 1) // grid.row_length + 1 - first_row
         row_start = x_zero + first_row * grid.row_length
-        plan = TablePlan(*self.codings, grid.pairs, y_zero - x_zero, row_start, grid.row_length, n_rows)
+        plan = TablePlan(
+            *self.codings, grid.pairs, y_zero - x_zero, row_start, grid.row_length, n_rows
+        )
         counter = make_counter(plan, max(self.expected_length, span.reached))
         probe_plan = self.tally.probe_plan
         known_length = min(span.reached, grid.row_length)

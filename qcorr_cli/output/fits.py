@@ -59,7 +59,11 @@ class SealedHeader:
         self._places = {self._bytes[at : at + 8].decode().strip(): at for at in starts}
 
     def set(self, keyword: str, value: int | bool | str) -> None:
-        text = f"'{value:8}'" if isinstance(value, str) else f"{str(value)[0] if isinstance(value, bool) else value:>20}"
+        text = (
+            f"'{value:8}'"
+            if isinstance(value, str)
+            else f"{str(value)[0] if isinstance(value, bool) else value:>20}"
+        )
         at = self._places[keyword] + 10
         width = max(len(text), 20)
         self._bytes[at : at + width] = text.ljust(width).encode()

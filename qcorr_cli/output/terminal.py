@@ -9,8 +9,7 @@ from qcorr_cli.output.sink import Sink
 from qcorr_cli.output.text import cells
 
 Row = dict[str, Any]
-Field = tuple[str, int, Callable[[Row], str]]
-"""Heading, width and content."""
+Field = Callable[[Row], str]
 
 
 def with_error(value: float, error: float) -> str:
@@ -23,87 +22,91 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{decimals}f}({max(error * 10**decimals, 1):.0f})"
 
 
-def _plain(name: str, style: str) -> Callable[[Row], str]:
-    return lambda row: format(row[name], style) if math.isfinite(row[name]) else "-"
+def _plain(name: str, style: str, scale: float = 1) -> Field:
+    return lambda row: format(row[name] * scale, style) if math.isfinite(row[name]) else "-"
 
 
-def _measured(name: str, scale: float = 1) -> Callable[[Row], str]:
+def _measured(name: str, scale: float = 1) -> Field:
     return lambda row: with_error(row[name] * scale, row[f"{name}_err"] * scale)
 
 
-def _fields(result: Result, first: Batch) -> list[Field]:
-    if "time" not in first:
-        return [
-            (c.name, max(len(c.name), c.width or 9), _any_value(c.name)) for c in result.columns
-        ]
-    shortest = first["duration"][0]
-    decimals = 3 if not shortest < 1e-3 else 6 if shortest > 2e-6 else 9
-    if result.kind == "fringe":
-        decimals = 1 if not shortest < 0.2 else decimals
-    fields: list[Field] = [
-        ("time", 9 + decimals, lambda row: row["time"][11 : 20 + decimals]),
-        ("x:y", 5, lambda row: f"{row['x']}:{row['y']}"),
-    ]
-    if result.kind == "fringe":
-        return [
-            *fields,
-            ("delay/ns", 14, _measured("delay", 1e9)),
-            ("rate/Hz", 12, _measured("fringe_rate")),
-            ("amp", 11, _measured("amp")),
-            ("snr", 6, _plain("snr", ".1f")),
-            ("false", 5, _plain("false_alarm", ".0e")),
-        ]
-    if result.kind == "spectrum":
-        return [
-            *fields,
-            ("freq/MHz", 10, lambda row: f"{row['freq'] / 1e6:.5f}".replace("nan", "-")),
-            ("rho", 12, _measured("rho")),
-            ("rho_imag", 12, _measured("rho_imag")),
-            ("power", 13, lambda row: f"{row['power_x']:.3f} {row['power_y']:6.3f}".replace("nan", "-")),
-        ]
-    fields += [("n", 10, _plain("n", "d")), ("rho", 14, _measured("rho"))]
-    if result.provenance.get("complex"):
-        fields.append(("rho_imag", 14, _measured("rho_imag")))
-    else:
-        fields.append(("rho_crb", 8, _plain("rho_crb", ".2g")))
-    steps = _plain("threshold_x", ".2f"), _plain("threshold_y", ".2f")
-    return [*fields, ("step/σ", 9, lambda row: " ".join(step(row) for step in steps))]
-
-
-def _any_value(name: str) -> Callable[[Row], str]:
+def _as_it_is(name: str) -> Field:
     return lambda row: _plain(name, ".5g")(row) if isinstance(row[name], float) else str(row[name])
 
 
+def _fields(result: Result, first: Row) -> dict[str, Field]:
+    if "time" not in first:
+        return {column.name: _as_it_is(column.name) for column in result.columns}
+    decimals = 3 if not first["duration"] < 1e-3 else 6 if first["duration"] > 2e-6 else 9
+    fields: dict[str, Field] = {
+        "time": lambda row: row["time"][11 : 20 + decimals],
+        "x:y": lambda row: f"{row['x']}:{row['y']}",
+    }
+    if result.kind == "fringe":
+        return fields | {
+            "delay/us": _measured("delay", 1e6),
+            "rate/Hz": _measured("fringe_rate"),
+            "amp": _measured("amp"),
+            "snr": _plain("snr", ".1f"),
+        }
+    if result.kind == "spectrum":
+        return fields | {
+            "freq/MHz": _plain("freq", ".5f", 1e-6),
+            "rho": _measured("rho"),
+            "rho_imag": _measured("rho_imag"),
+            "pow_x": _plain("power_x", ".3f"),
+            "pow_y": _plain("power_y", ".3f"),
+        }
+    fields |= {"n": _plain("n", "d"), "rho": _measured("rho")}
+    if result.provenance.get("complex"):
+        return fields | {"rho_imag": _measured("rho_imag"), "estimator": _as_it_is("estimator")}
+    return fields | {
+        "rho_crb": _plain("rho_crb", ".2g"),
+        "step_x": _plain("threshold_x", ".3f"),
+        "step_y": _plain("threshold_y", ".3f"),
+    }
+
+
 class TableWriter:
+    """The first rows set the columns' widths, since later ones are not known yet."""
+
     def __init__(self, sink: Sink, result: Result) -> None:
         self._sink, self._result = sink, result
-        self._fields: list[Field] = []
-        self._caption = ""
+        self._fields: dict[str, Field] = {}
+        self._widths: list[int] = []
+        self._date = ""
 
     def write(self, batch: Batch) -> None:
         columns = {
             c.name: cells(c, batch[c.name]) if c.kind == "time" else batch[c.name].tolist()
             for c in self._result.columns
         }
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        self._fields = self._fields or _fields(self._result, rows[0])
+        texts = [[field(row) for field in self._fields.values()] for row in rows]
+        heading = []
+        if not self._widths:
+            self._widths = [
+                max(map(len, each)) + 1 for each in zip(self._fields, *texts, strict=True)
+            ]
+            heading = [self._line(list(self._fields), "flags" * ("flags" in columns))]
         lines = []
-        for values in zip(*columns.values(), strict=True):
-            row = dict(zip(columns, values, strict=True))
-            if "time" in row and (caption := self._caption_of(row)) != self._caption:
-                lines.append(caption)
-                self._caption = caption
-            if not self._fields:
-                self._fields = _fields(self._result, batch)
-                lines.append(self._line([f[0] for f in self._fields], "flags" * ("flags" in row)))
-            lines.append(self._line([f[2](row) for f in self._fields], row.get("flags", "")))
+        for row, text in zip(rows, texts, strict=True):
+            if row.get("time", "")[:10] != self._date:
+                self._date = row["time"][:10]
+                lines.append(self._caption(row))
+            lines += [*heading, self._line(text, row.get("flags", ""))]
+            heading = []
         self._sink.append("".join(f"{line}\n" for line in lines).encode())
 
-    def _caption_of(self, row: Row) -> str:
-        method = f", {row['estimator']}, {row['bits']}-bit" if "estimator" in row else ""
-        return f"{row['time'][:10]} UTC{method}; 0.123(45) is 0.123 ± 0.045"
+    def _caption(self, row: Row) -> str:
+        named = [row["estimator"]] if "estimator" in row.keys() - self._fields else []
+        parts = [f"{self._date} UTC", *named, *([f"{row['bits']}-bit"] if "bits" in row else [])]
+        return ", ".join(parts) + "; 0.123(45) is 0.123 +/- 0.045"
 
     def _line(self, texts: list[str], flags: str) -> str:
-        padded = [text.rjust(field[1]) for text, field in zip(texts, self._fields, strict=True)]
-        return " ".join([*padded, f" {flags}"]).rstrip()
+        padded = [text.rjust(width) for text, width in zip(texts, self._widths, strict=True)]
+        return " ".join([*padded, f" {flags}"]).rstrip().removeprefix(" ")
 
     def finish(self, is_complete: bool) -> None:
         """The error message says so, if the table was cut short."""

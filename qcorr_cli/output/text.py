@@ -22,8 +22,8 @@ def cells(column: Column, values: Array) -> list[str]:
     if column.kind == "text":
         return values.tolist()
     if column.kind == "time":
-        distinct, index = np.unique(values, return_inverse=True)
-        return clock.iso(distinct).astype(object)[index].tolist()
+        distinct, which = np.unique(values, return_inverse=True)
+        return clock.iso(distinct).astype(object)[which].tolist()
     missing = ~np.isfinite(values)
     if missing.all():
         return [""] * len(values)
@@ -66,7 +66,9 @@ class EcsvWriter(CsvWriter):
         meta = {"complete": False} if self._sink.can_rewrite else {}
         table = Table(
             [
-                TableColumn([], c.name, types[c.kind], unit=c.unit or None, description=c.description)
+                TableColumn(
+                    [], c.name, types[c.kind], unit=c.unit or None, description=c.description
+                )
                 for c in result.columns
             ],
             meta=meta | describe(result),
@@ -86,5 +88,7 @@ class EcsvWriter(CsvWriter):
 
 def describe(result: Result) -> dict[str, object]:
     """A result's metadata, as an astropy table holds it."""
-    provenance = {k: printable(v) if isinstance(v, str) else v for k, v in result.provenance.items()}
+    provenance = {
+        k: printable(v) if isinstance(v, str) else v for k, v in result.provenance.items()
+    }
     return {"product": result.kind, "formatv": FORMAT_VERSION, **provenance}

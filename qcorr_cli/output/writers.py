@@ -36,7 +36,9 @@ def file_type(options: Writing) -> str | None:
     path = Path(options.output or "")
     if path.suffix.lower() in _SUFFIXES or (path.exists() and not path.is_file()):
         return _SUFFIXES.get(path.suffix.lower())
-    raise UsageError(f"cannot tell the type of {path}. End it in .csv, .ecsv or .fits, or give --to.")
+    raise UsageError(
+        f"cannot tell the type of {path}. End it in .csv, .ecsv or .fits, or give --to."
+    )
 
 
 def write_result(result: Result, options: Writing) -> None:

@@ -66,7 +66,9 @@ class _Reader:
         with _one_reader, warnings.catch_warnings(), iers.conf.set_temp("auto_download", False):
             warnings.simplefilter("ignore")
             try:
-                with baseband.open(names if len(names) > 1 else names[0], "rs", **options) as stream:
+                with baseband.open(
+                    names if len(names) > 1 else names[0], "rs", **options
+                ) as stream:
                     yield stream
             except QcorrError:
                 raise
@@ -76,7 +78,9 @@ class _Reader:
     def _explain(self, error: Exception) -> str:
         name = self.paths[0].name
         if "last header" in str(error):
-            return f"{name} is {self.format}, but ends before its first frame does. Use a whole file."
+            return (
+                f"{name} is {self.format}, but ends before its first frame does. Use a whole file."
+            )
         if "frame rate" in str(error):
             return f"{name} is too short to show its rate. Give --sample-rate."
         reason = " ".join(str(error).split())[:120] or type(error).__name__
@@ -126,7 +130,11 @@ class DecodedRecording:
             is_complex, start = bool(stream.complex_data), stream.start_time.utc.copy()
             start.precision = 9
             epoch = clock.parse_utc(start.isot)
-            station = stream.header0.get("TELESCOPE", stream.header0.get("TELESCOP", None)) if format != "Mark4" else None
+            station = (
+                stream.header0.get("TELESCOPE", stream.header0.get("TELESCOP", None))
+                if format != "Mark4"
+                else None
+            )
             frame_samples = stream.samples_per_frame
         n_streams = int(np.prod(shape))
         if (bits != 8 and format != "Mark4") or not 0 < n_streams <= MAX_STREAMS or rate <= 0:

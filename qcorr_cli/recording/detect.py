@@ -101,7 +101,7 @@ def _vdif(formats: list[vdif.Vdif], start: int, hints: Hints, name: str) -> Dete
         raise NeedsFormat(
             "VDIF",
             f"{name} has threads of different shapes: {shapes}. Choose one with --format; to pair "
-            "two shapes, name the file twice, each with its --format."
+            "two shapes, name the file twice, each with its --format.",
         )
     shape = formats[0].shape
     if shape.bits not in (1, 2, 4, 8, 16):
@@ -136,7 +136,7 @@ def _mark5b(words: Array, gap_bytes: int, hints: Hints, name: str) -> mark5b.Mar
         raise NeedsFormat(
             "Mark5B",
             f"{name} is Mark5B, whose headers do not give its channels and bits. "
-            "Give them as --format Mark5B-512-8-2 (total Mb/s, channels, bits)."
+            "Give them as --format Mark5B-512-8-2 (total Mb/s, channels, bits).",
         )
     shape, sample_rate = parse_format(hints.format)
     if shape.family != "Mark5B":

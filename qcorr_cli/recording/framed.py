@@ -96,7 +96,7 @@ class FramedRecording:
         if len({thread for thread, _ in common}) < len(common):
             names = " and ".join(sorted({str(station) for _, station in common}))
             raise QcorrError(
-                f"{name} mixes stations {names} under one thread id. Give each as its own recording."
+                f"{name} mixes stations {names} under one thread id. Give each in its own file."
             )
         return max(stations, key=stations.count)
 

@@ -83,7 +83,7 @@ class Mark5b(FrameFormat):
 
 def find_headers(data: bytes, is_whole: bool) -> tuple[Array, int] | None:
     """The words of the headers in `data` and the gap between frames, if it is Mark5B."""
-    places = []
+    places: list[int] = []
     at = data.find(SYNC)
     while 0 <= at <= len(data) - HEADER_BYTES and len(places) < 256:
         places.append(at)

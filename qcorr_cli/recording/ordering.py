@@ -23,7 +23,7 @@ _CHUNK_FRAMES = 1 << 16
 _MAX_STRAYS = 16
 """More misplaced frames than this are no accident, and end the run."""
 _PIPE_PATIENCE = 2
-"""Seconds of later data after which a pipe's missing frame is given up, so that rows keep coming."""
+"""Seconds of later data after which a pipe's missing frame is given up, to keep rows coming."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,9 @@ class FrameCursor:
         first = frames.slot * self._frame_samples
         np.maximum.at(self._ends, frames.thread, first + self._frame_samples)
         payload = frames.offset + self._timeline.format.header_bytes
-        runs = np.stack([frames.thread, first, first + self._frame_samples, payload, frames.mask], 1)
+        runs = np.stack(
+            [frames.thread, first, first + self._frame_samples, payload, frames.mask], 1
+        )
         payloads = self._timeline.payloads
         if isinstance(self._source, Pipe):
             payloads = replace(payloads, source=self._source.snapshot())

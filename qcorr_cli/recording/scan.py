@@ -151,15 +151,18 @@ class _Piece:
         behind = bytes(self.data[after : min(after + 16, self.size)])
         # Cut short and then padded, unless the input is dead and gave zeros throughout.
         if not any(behind) and not any(self.data[end - 8 : end]):
-            payload = np.frombuffer(self.data, np.uint8, format.shape.payload_bytes, end - format.shape.payload_bytes)
+            payload = np.frombuffer(
+                self.data, np.uint8, format.shape.payload_bytes, end - format.shape.payload_bytes
+            )
             return not payload.any() and not behind
         if self.size - after < format.header_bytes or self.source.ends_a_file(self.start + end):
             return True
         if not any(behind) or behind.startswith(FILL_BYTES):
             return True
-        if following is not None and following - at <= _LOOKAHEAD_FRAMES * format.stride:
-            if (following - at) % format.stride == 0:
-                return True
+        # Only the next header was spoilt, if a later one is still in its place.
+        in_place = range(after, after + _LOOKAHEAD_FRAMES * format.stride, format.stride)
+        if following is not None and following in in_place:
+            return True
         return format.is_sibling(self._headers(at)[:, 0], self._headers(after)[:, 0])
 
     def _count_fill(self, start: int, stop: int) -> None:

@@ -41,7 +41,9 @@ def settle_coding(
         values = values[: len(values) // n_inputs * n_inputs].reshape(-1, n_inputs)
         if len(values):
             size = np.sqrt(np.mean(values.astype(float) ** 2, axis=0))
-            narrowing.shifts[thread] = np.clip(np.ceil(np.log2(size / _NARROWED_SIGMA + 1e-9)), 0, 8)
+            narrowing.shifts[thread] = np.clip(
+                np.ceil(np.log2(size / _NARROWED_SIGMA + 1e-9)), 0, 8
+            )
     note = f"{name}: 16-bit samples are scaled to 8 bits on reading."
     return replace(payloads, narrowing=narrowing), [note]
 

@@ -131,7 +131,9 @@ def open_source(name: str) -> Files | Pipe:
     try:
         if name == "-":
             if os.isatty(0):
-                raise QcorrError("standard input is a terminal. Pipe a recording in, or name a file.")
+                raise QcorrError(
+                    "standard input is a terminal. Pipe a recording in, or name a file."
+                )
             return Pipe(0)
         path = Path(name)
         if name and path.exists() and stat.S_ISFIFO(path.stat().st_mode):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -95,7 +96,9 @@ def survey_files(source: Bytes, format: FrameFormat, first_header: int) -> Surve
     # Uneven, so that the spots cannot fall in step with threads written in blocks.
     places = np.sort(np.arange(1, _N_SPOTS + 1) * _GOLDEN_RATIO % 1 * source.size).astype(int)
     spots = [head, *(sampler.look(place) for place in places.tolist())]
-    spots = [spot for spot in [*spots, sampler.look(source.size - end_bytes, end_bytes)] if len(spot)]
+    spots = [
+        spot for spot in [*spots, sampler.look(source.size - end_bytes, end_bytes)] if len(spot)
+    ]
     if not spots:
         return sampler.survey(is_complete=False)
     if not set(sampler.survey(False).thread_ids) <= set(head.thread.tolist()):
@@ -111,7 +114,7 @@ def survey_files(source: Bytes, format: FrameFormat, first_header: int) -> Surve
 
 def _find_late_threads(sampler: Sampler, spots: list[Frames], first_header: int) -> None:
     seen = set(sampler.look(first_header, reorder_limit(sampler.source, sampler.format)).thread)
-    for before, spot in zip(spots, spots[1:], strict=False):
+    for before, spot in pairwise(spots):
         for thread in set(spot.thread) - seen:
             low, high = int(before.offset[0]), int(spot.offset[-1])
             first = sampler.bisect(low, high, lambda f, t=thread: t in f.thread)  # type: ignore[misc]

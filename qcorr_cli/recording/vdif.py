@@ -196,7 +196,9 @@ def search(data: bytes) -> int | None:
             thread_step = words[there + 12] ^ words[here + 12]
             twins = (thread_step & 0xFC00FFFF == 0) & (np.abs(time_step) <= 1)
             # Constant payloads have twins too, but their clock does not run.
-            twins &= np.where(time_step == 0, np.abs(frame_step) <= 64, words[there + 4] & _LENGTH == 0)
+            twins &= np.where(
+                time_step == 0, np.abs(frame_step) <= 64, words[there + 4] & _LENGTH == 0
+            )
             twins &= (time_step != 0) | (frame_step != 0) | (thread_step != 0)
             found.extend(here[twins][:4096].tolist())
         if found:

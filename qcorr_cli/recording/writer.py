@@ -28,7 +28,9 @@ class FrameWriter:
         if shape.family == "Mark5B":
             levels = np.argsort(rank_codes(Mark5BPayload, shape.bits)).astype(np.uint8)[levels]
         n_frames = levels.shape[-1] // shape.samples_per_frame
-        by_thread = levels.reshape(-1, shape.sample_bits // shape.bits, n_frames, shape.samples_per_frame)
+        by_thread = levels.reshape(
+            -1, shape.sample_bits // shape.bits, n_frames, shape.samples_per_frame
+        )
         packed = pack(np.ascontiguousarray(by_thread.transpose(2, 0, 3, 1)), shape.bits)
         return packed.reshape(n_frames, -1, shape.payload_bytes)
 

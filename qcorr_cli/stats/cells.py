@@ -76,7 +76,8 @@ class CellModel:
         """d ln P/dθ, shaped as `slopes`."""
         scores = self.slopes * self._inverse_probability
         if self._rare:
-            scores[:, *self._rare.index] = self._rare.scores()
+            i, j, table = self._rare.index
+            scores[:, i, j, table] = self._rare.scores()
         return scores
 
     @cached_property

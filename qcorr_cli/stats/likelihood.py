@@ -102,7 +102,7 @@ def _scoring_step(model: CellModel, z: Array) -> tuple[Array, Array]:
 
 
 def efficient_influence(model: CellModel) -> tuple[Array, Array]:
-    """What one sample in each cell adds to n × the MLE, and the Cramér–Rao bound on n × variance."""
+    """What one sample in each cell adds to n × the MLE; n × the Cramér–Rao variance."""
     first = np.zeros(model.information.shape[1:])
     first[0] = 1
     inverse_row = solve_information(model.information, first)

@@ -26,6 +26,11 @@ class Moments:
     xy: Array
 
     @classmethod
+    def of_samples(cls, x: Array, y: Array) -> "Moments":
+        """Over the first axis."""
+        return cls(*(term.mean(axis=0) for term in (x, y, x * x, y * y, x * y)))
+
+    @classmethod
     def of_table(cls, shares: Array, w: Array, v: Array) -> "Moments":
         x_shares, y_shares = shares.sum(axis=1), shares.sum(axis=0)
         return cls(

@@ -42,7 +42,9 @@ def measure_dependence(series: Array, valid: Array, breaks: Array, length: int) 
     series = dependence.centred(series, valid[:, None], breaks)
     separate = np.einsum("kpts,kpts->pt", series, series) @ weights.T**2
     if n_tables == 4:
-        series = np.stack([series[:, :, 0] + series[:, :, 1], series[:, :, 2] - series[:, :, 3]], 2) / 2
+        series = (
+            np.stack([series[:, :, 0] + series[:, :, 1], series[:, :, 2] - series[:, :, 3]], 2) / 2
+        )
     piece_length = n_samples / len(breaks)
     snippets = series.reshape(-1, n_samples // length, length)
     sums = dependence.autocovariance(snippets, dependence.lags_for(piece_length))

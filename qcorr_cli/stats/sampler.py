@@ -46,7 +46,7 @@ def choose_levels(counts: Array, method: Method) -> tuple[Levels, Array | None]:
             thresholds = measure_thresholds(merge_levels(counts, cuts), thresholds)
     levels = make_levels(thresholds, step)
     if known and len(counts) > FREE_LEVELS:
-        return replace(levels, directions=levels.directions.any(axis=0)[None] * 1.0), cuts
+        return replace(levels, directions=levels.directions.any(axis=0, keepdims=True) * 1.0), cuts
     return levels.held() if known else levels, cuts
 
 
@@ -72,7 +72,6 @@ def level_faults(counts: Array, recorded_step: float | None = None) -> dict[str,
 
     The limits lie where an input loses about 5% of its sensitivity, or 0.3σ off centre.
     """
-
 
     n_levels, n = len(counts), counts.sum(axis=0)
     shares = ratio(counts, n)

@@ -1,0 +1,65 @@
+"""Large recordings, made quickly: a pool of simulated payloads under running headers."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+
+from qcorr_cli.recording.framing import Shape
+from qcorr_cli.recording.writer import FrameWriter
+from qcorr_cli.stats.quantizer import OPTIMAL_STEP
+
+EPOCH = 757382405  # 2024-01-01 on qcorr's clock
+RHO = 0.3
+_POOL_BYTES = 4 << 20
+
+
+@dataclass(frozen=True)
+class Layout:
+    shape: Shape
+    n_threads: int = 1
+    n_stations: int = 1
+    sample_rate: int = 32 * 10**6
+    damaged: bool = False
+    """Half a percent of the frames are lost, and as many swapped with a later one."""
+
+    @property
+    def n_streams(self) -> int:
+        return self.shape.n_channels * self.n_threads
+
+    def pairs(self) -> tuple[slice, slice]:
+        """What `--pairs auto` chooses, among the streams of all stations."""
+        n = self.n_streams * self.n_stations
+        if 2 in (self.n_stations, self.n_threads):
+            return slice(n // 2), slice(n // 2, n)
+        return slice(0, n, 2), slice(1, n, 2)
+
+
+def write(layout: Layout, folder: Path, n_bytes: int) -> list[Path]:
+    """About `n_bytes` in all."""
+    random, shape = np.random.default_rng(0), layout.shape
+    n_frames = _POOL_BYTES // (shape.payload_bytes * layout.n_threads * layout.n_stations)
+    size = layout.n_streams * layout.n_stations, 1 + shape.is_complex
+    values = random.standard_normal((*size, n_frames * shape.samples_per_frame), np.float32)
+    x, y = layout.pairs()
+    values[y] = RHO * values[x] + (1 - RHO**2) ** 0.5 * values[y]
+    codes = values / OPTIMAL_STEP[shape.bits] + 2 ** (shape.bits - 1)
+    levels = np.clip(codes, 0, 2**shape.bits - 1).astype(np.uint8)
+
+    writer = FrameWriter(shape, Fraction(layout.sample_rate), EPOCH, "Bm")
+    paths = [folder / f"station{station}.{n_bytes}" for station in range(layout.n_stations)]
+    for path, own in zip(paths, np.split(levels, layout.n_stations), strict=True):
+        payloads = writer.payloads(own)
+        with path.open("wb") as file:
+            for repeat in range(max(n_bytes // _POOL_BYTES, 1)):
+                frames = writer.frames(payloads, repeat * n_frames)
+                file.write(_damage(frames, random) if layout.damaged else frames)
+    return paths
+
+
+def _damage(frames: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    order = np.arange(len(frames))
+    for index in np.flatnonzero(random.random(len(frames) - 10) < 0.005):
+        order[[index, index + 7]] = order[[index + 7, index]]
+    return frames[order[random.random(len(frames)) >= 0.005]]

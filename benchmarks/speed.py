@@ -1,0 +1,181 @@
+"""Print qcorr's speed and memory as Markdown: python -m benchmarks.speed [WORD ...]
+
+Words choose cases by name. It needs about 3 GB of temporary space.
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from baseband.data import SAMPLE_VDIF
+
+from benchmarks import data, rivals
+from benchmarks.data import Layout
+from qcorr_cli.recording.framing import Shape
+
+MB = 10**6
+QCORR = [sys.executable, "-m", "qcorr_cli"]
+_REPEATS = 3
+# A child's peak memory starts from its parent's, so a small process stands between.
+_MEASURE = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024)
+"""
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    target: float
+    layout: Layout
+    command: str = "correlate"
+    large: int = 2560 << 20
+    by_wall_time: bool = False
+    piped: bool = False
+
+
+def vdif(n_channels: int, bits: int = 2, **more) -> Layout:
+    return Layout(Shape("VDIF", 8000, n_channels, bits), **more)
+
+
+CHIME = Layout(Shape("VDIF", 1024, 1024, 4, True), n_threads=2, sample_rate=390625)
+MODEL = "--delay 3.3us --delay-rate 1us/s --sky-freq 8.4GHz"
+CASES = [
+    Case("2-bit VDIF, 8 channels", 40, vdif(8)),
+    Case("2-bit VDIF, 16 channels", 40, vdif(16)),
+    Case("Mark5B, 8 channels", 40, Layout(Shape("Mark5B", 10000, 8, 2))),
+    Case("8 one-channel threads", 40, vdif(1, n_threads=8)),
+    Case("two stations, 8 channels each", 25, vdif(8, n_stations=2)),
+    Case("1-bit, 8 channels", 25, vdif(8, 1)),
+    Case("1% of frames lost or out of order", 25, vdif(8, damaged=True)),
+    Case("standard input", 25, vdif(8), piped=True),
+    Case("4-bit complex, 1,024 channels", 5, CHIME, large=2560 << 20),
+    Case("8-bit, two polarizations", 5, vdif(1, 8, n_threads=2)),
+    Case("1 ms integrations", 10, vdif(8), "correlate --integration 1ms"),
+    Case("spectrum, 1,024 points", 2, vdif(8), "spectrum --points 1024", 640 << 20, True),
+    Case("delay and fringe rate", 1, vdif(8, n_stations=2), f"correlate {MODEL}", 640 << 20, True),
+]
+
+
+def measure(command: list[str], piped: Path | None = None) -> np.ndarray:
+    """Wall seconds, CPU seconds and peak bytes; the least of a few runs."""
+    runs = []
+    for _ in range(_REPEATS):
+        feeder = piped and subprocess.Popen(["cat", piped], stdout=subprocess.PIPE)
+        done = subprocess.run(
+            [sys.executable, "-S", "-c", _MEASURE, *map(str, command)],
+            stdin=feeder.stdout if feeder else None,
+            stdout=subprocess.PIPE,
+            check=True,
+        )
+        if feeder:
+            feeder.stdout.close()
+            feeder.wait()
+        runs.append([float(word) for word in done.stdout.split()])
+    return np.min(runs, axis=0)
+
+
+def difference(case: Case, sizes: list[list[Path]], workers: int) -> tuple[np.ndarray, ...]:
+    """Wall and CPU seconds per byte, the start-up's wall seconds, and each size's peak memory."""
+    command, *options = case.command.split()
+    if case.layout.shape.family == "Mark5B":
+        options += ["--format", case.layout.shape.format_string(case.layout.sample_rate)]
+    options += ["--quiet", "--workers", str(workers)]
+    small, large = (
+        measure(
+            [*QCORR, command, *(["-"] if case.piped else paths), *options], case.piped and paths[0]
+        )
+        for paths in sizes
+    )
+    n_small, n_large = (sum(path.stat().st_size for path in paths) for paths in sizes)
+    per_byte = (large - small)[:2] / (n_large - n_small)
+    return per_byte, small[0] - per_byte[0] * n_small, np.array([small[2], large[2]])
+
+
+def run_case(case: Case) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        clean = data.write(replace(case.layout, damaged=False), Path(name), 32 << 20)
+        baseline = rivals.baseline_rate(case.layout, clean)
+        sizes = [data.write(case.layout, Path(name), n) for n in (case.large // 10, case.large)]
+        (wall, cpu), start_up, memory = difference(case, sizes, workers=2)
+        rate = 1 / (wall if case.by_wall_time else cpu)
+        print(
+            f"| {case.name} | {'wall' if case.by_wall_time else 'CPU'} | {rate / MB:,.0f} "
+            f"| {baseline / MB:.0f} | {rate / baseline:.1f}× | {case.target}× "
+            f"| {rate / rivals.page_cache_rate(sizes[1]):.1%} | {start_up:.1f} "
+            f"| {memory[0] / MB:.0f}, {memory[1] / MB:.0f} |",
+            flush=True,
+        )
+
+
+def scaling() -> str:
+    with tempfile.TemporaryDirectory() as name:
+        case = CASES[0]
+        sizes = [data.write(case.layout, Path(name), n) for n in (case.large // 10, case.large)]
+        one, two = (difference(case, sizes, workers)[0][0] for workers in (1, 2))
+    return (
+        f"{one / two:.2f}× | 1.7× | {1 / one / MB:,.0f} and {1 / two / MB:,.0f} MB/s of wall time"
+    )
+
+
+def solves() -> str:
+    from qcorr_cli.stats.cells import cell_probabilities
+    from qcorr_cli.stats.quantizer import uniform_thresholds
+    from qcorr_cli.stats.sampler import Method
+    from qcorr_cli.stats.tables import fit_tables
+
+    random, n_tables = np.random.default_rng(0), 50000
+    cuts = np.repeat(uniform_thresholds(4)[:, None], n_tables, axis=1)
+    shares = cell_probabilities(cuts, cuts, random.uniform(0, 0.99, n_tables)).reshape(16, -1)
+    tables = random.multinomial(32000, (shares / shares.sum(axis=0)).T).T.reshape(4, 4, -1)
+    own = 0.0
+    for _ in range(_REPEATS):
+        started = time.process_time()
+        fit_tables(tables, Method())
+        own = max(own, n_tables / (time.process_time() - started))
+    rival = max(rivals.polychoric_rate(tables) for _ in range(_REPEATS))
+    return f"{own / rival:.0f}× | 500× | {own:,.0f} and {rival:.0f} a second; 32,000 samples, ρ 0 to 0.99"
+
+
+def start_up() -> str:
+    commands = (
+        [*QCORR, "correlate", SAMPLE_VDIF, "--bits", "2", "--estimator", "mle"],
+        [sys.executable, "-c", "import baseband.vdif, scipy.special"],
+    )
+    own, imports = np.min([[measure(command)[0] for command in commands] for _ in range(3)], axis=0)
+    return f"{own / imports:.2f}× | at most 1.5× | {own:.2f} and {imports:.2f} s"
+
+
+OTHERS = {
+    "two workers against one": scaling,
+    "2-bit MLE solves against `polychoric`": solves,
+    "`SAMPLE_VDIF` against importing baseband and scipy": start_up,
+}
+
+
+def main(words: list[str]) -> None:
+    def chosen(name: str) -> bool:
+        return not words or any(word in name for word in words)
+
+    print(
+        "| Case | Time | MB/s | Baseline MB/s | Ratio | Target | Of page cache | Start-up s | Peak MB at 1×, 10× |"
+    )
+    print("|---|---|--:|--:|--:|--:|--:|--:|--:|")
+    for case in CASES:
+        if chosen(case.name):
+            run_case(case)
+    print("\n| Case | Ratio | Target | Figures |\n|---|--:|--:|---|")
+    for name, function in OTHERS.items():
+        if chosen(name):
+            print(f"| {name} | {function()} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

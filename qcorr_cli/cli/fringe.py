@@ -1,0 +1,59 @@
+from typing import Annotated
+
+import typer
+
+from qcorr_cli.cli.wiring import Recording, SecondRecording, examples, names_of
+from qcorr_cli.options import Model, Quantizing, Reading, Reporting, Running, Search, Selection
+
+EXAMPLES = examples(
+    "qcorr fringe a.vdif b.vdif --plot fringe.png",
+    "qcorr fringe a.vdif b.vdif --max-delay 50ms --pairs 0:0 --duration 100ms",
+    "qcorr fringe a.vdif b.vdif --delay 10ms --delay-rate 1us/s --sky-freq 8.4GHz",
+)
+
+
+def fringe(
+    rec: Recording,
+    rec2: SecondRecording = None,
+    *,
+    search: Search,
+    selection: Selection,
+    model: Model,
+    quantizing: Quantizing,
+    reading: Reading,
+    reporting: Reporting,
+    plot: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PATH",
+            help="Draw the strongest peak's delay–rate plane: .png, .pdf or .svg.",
+            rich_help_panel=Reporting.panel,
+        ),
+    ] = None,
+    running: Running,
+) -> None:
+    """Search for the delay and fringe rate between two stations."""
+    from qcorr_cli.cli.console import run
+    from qcorr_cli.jobs.fringe import Findings
+    from qcorr_cli.jobs.fringe import fringe as job
+    from qcorr_cli.jobs.reporter import Reporter
+    from qcorr_cli.jobs.request import Request
+
+    if plot is not None:
+        from qcorr_cli.output import plots
+
+        plots.picture_type(plot)
+    request = Request(names_of(rec, rec2), reading, selection, quantizing, model, running)
+    findings = Findings()
+
+    def conclude(reporter: Reporter) -> None:
+        for options in findings.advice:
+            reporter.note(f"to track this fringe, give correlate: {options}")
+        if not findings.advice:
+            reporter.note("no fringe was found. Try a wider --max-delay or --max-rate.")
+        if plot is not None and findings.plane:
+            plots.save(plots.draw_plane(findings.plane), plot)
+        elif plot is not None:
+            reporter.note(f"{plot} is not written, as no pair had samples to search.")
+
+    run(lambda reporter: job(request, reporter, search, findings), reporting, plot, conclude)

@@ -1,0 +1,34 @@
+from typing import Annotated
+
+import typer
+
+from qcorr_cli.cli.wiring import Quiet, Recording, examples
+from qcorr_cli.options import Reading, Stretch
+
+EXAMPLES = examples(
+    "qcorr info file.vdif",
+    "qcorr info file.m5b --format Mark5B-512-8-2 --json",
+    "qcorr info file.vdif --duration all",
+)
+
+
+def info(
+    rec: Recording,
+    *,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+    quiet: Quiet = False,
+    stretch: Stretch,
+    reading: Reading,
+) -> None:
+    """Say what a recording holds, and what is wrong with it."""
+    import json
+
+    from qcorr_cli.cli.console import working
+    from qcorr_cli.jobs.info import info as job
+    from qcorr_cli.output.report import describe_recording
+    from qcorr_cli.output.sink import Sink
+
+    with working(quiet) as console:
+        report = job(rec, reading, stretch, console)
+    text = json.dumps(report, indent=2) if as_json else describe_recording(report)
+    Sink(None).append(f"{text}\n".encode())

@@ -1,0 +1,36 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qcorr_cli.cli.wiring import Overwrite, Quiet, examples
+
+EXAMPLES = examples("qcorr plot rho.csv -o rho.png", "qcorr plot spectrum.fits -o spectrum.pdf")
+
+
+def plot(
+    result: Annotated[str, typer.Argument(metavar="RESULT", help="A CSV, ECSV or FITS result.")],
+    output: Annotated[
+        str | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="A .png, .pdf or .svg; RESULT as .png by default.",
+        ),
+    ] = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Draw a result of correlate, spectrum or fringe."""
+    from qcorr_cli.cli.console import Console
+    from qcorr_cli.output import plots
+    from qcorr_cli.output.reading import read_result
+    from qcorr_cli.output.sink import check_destinations
+
+    stored = read_result(result)
+    name = str(Path(result).with_suffix(".png")) if output is None else output
+    check_destinations([name], overwrite, [Path(result)])
+    plots.save(plots.draw_result(stored, result), name)
+    if output is None:
+        Console(quiet).say(f"wrote {name}")

@@ -1,0 +1,189 @@
+"""What `spectrum`, `fringe` and `correlate` with a model share: pairs of signals along a track."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from qcorr_cli.arrays import Array
+from qcorr_cli.errors import UsageError
+from qcorr_cli.jobs import flags
+from qcorr_cli.jobs.method import choose_method
+from qcorr_cli.jobs.model import DelayModel
+from qcorr_cli.jobs.observation import Observation, observe
+from qcorr_cli.jobs.reporter import Reporter
+from qcorr_cli.jobs.request import Request
+from qcorr_cli.jobs.runner import Runner, start_runner
+from qcorr_cli.jobs.spans import Span, assemble, plan_spans
+from qcorr_cli.lags.products import margin
+from qcorr_cli.lags.signal import Signal, decode
+from qcorr_cli.lags.sums import Sums
+from qcorr_cli.lags.track import Track
+from qcorr_cli.recording.blocks import Block
+from qcorr_cli.stats.sampler import Method, is_dead, level_faults
+
+PIECE_SAMPLES = 1 << 21
+_PIECE_BYTES = 32 << 20
+WORTH_COMPILING = 5 * 10**7
+"""Samples that numpy unpacks in the time numba takes to load."""
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """All that a worker needs to turn a span into signals. Small and picklable."""
+
+    pairs: Array
+    tracks: list[Track]
+    method: Method
+    row_length: int
+    expected_length: int
+
+    def y_range(self, positions: range, track: Track, halo: int = 0) -> range:
+        ends = track.shift_at(np.linspace(positions.start, positions.stop, 3))
+        return range(
+            positions.start + int(ends.min()) - halo - 2,
+            positions.stop + int(ends.max()) + halo + 2,
+        )
+
+    def signals(
+        self, span: Span, positions: range, halos: tuple[int, int] = (0, 0)
+    ) -> Iterator[tuple[Signal, Signal, tuple[Block, Block]]]:
+        """x and y for each pair in turn, and the blocks that they came from."""
+        padded = range(positions.start, positions.stop + margin(len(positions)))
+        x_range = range(padded.start - halos[0], padded.stop + halos[0])
+        y_ranges = [self.y_range(padded, track, halos[1]) for track in self.tracks]
+        x_block = span.load(0, x_range.start, x_range.stop)
+        y_block = span.load(1, min(r.start for r in y_ranges), max(r.stop for r in y_ranges))
+        compiled = max(self.expected_length, span.reached) * self.pairs.size > WORTH_COMPILING
+        for (i, j), track, y_range in zip(self.pairs.tolist(), self.tracks, y_ranges, strict=True):
+            x = decode(x_block, i, span.zeros[0], x_range, self.method, compiled)
+            y = decode(y_block, j, span.zeros[1], y_range, self.method, compiled)
+            yield x, y.conjugated() if track.conjugate else y, (x_block, y_block)
+
+    def pieces(self, span: Span) -> Iterator[tuple[int, range]]:
+        """Each row's number, and its part of the span."""
+        for row in range(span.start // self.row_length, -(-span.stop // self.row_length)):
+            start = max(span.start, row * self.row_length)
+            stop = min(span.stop, span.reached + 2, (row + 1) * self.row_length)
+            if start < stop:
+                yield row, range(start, stop)
+
+
+@dataclass(frozen=True)
+class PairSums:
+    """One row's sums, pair by pair."""
+
+    each: list[Any]
+
+    def __add__(self, other: "PairSums") -> "PairSums":
+        return PairSums([a + b for a, b in zip(self.each, other.each, strict=True)])
+
+
+@dataclass(frozen=True)
+class Tracking:
+    observation: Observation
+    model: DelayModel
+    pairing: Pairing
+    request: Request
+    reporter: Reporter
+
+    @classmethod
+    def open(
+        cls, request: Request, reporter: Reporter, max_delay: Fraction = Fraction(0)
+    ) -> "Tracking":
+        model = DelayModel.parse(request.model)
+        delays = model.delay - max_delay, model.delay + max_delay
+        observation = observe(request.names, request.reading, request.selection, reporter, delays)
+        grid, x, y = observation.grid, observation.x.coding, observation.y.coding
+        reference = grid.start_time - observation.skipped / (grid.sample_rate or Fraction(1))
+        tracks = model.tracks(len(grid.pairs), grid.sample_rate, x.is_complex, reference % 1)
+        if (model.rate or model.accel) and not (model.sky_freqs or model.fringe_rate):
+            reporter.note("the delay drifts, but without --sky-freq its fringe is not stopped.")
+        if (
+            observation.is_piped
+            and len(request.names) == 1
+            and abs(tracks[0].delay) * observation.bytes_per_sample > 1 << 27
+        ):
+            raise UsageError("that delay is too long to hold from a pipe. Name the file.")
+        pairing = Pairing(
+            grid.pairs,
+            [track.from_time(observation.skipped) for track in tracks],
+            choose_method(request.estimating, (x.n_levels, y.n_levels)),
+            grid.row_length,
+            observation.expected_length or 0,
+        )
+        return cls(observation, model, pairing, request, reporter)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.observation.x.coding.is_complex
+
+    def provenance(self) -> dict[str, str | int | float]:
+        model = self.model
+        values = {
+            "delay": model.delay,
+            "delayrat": model.rate,
+            "delayacc": model.accel,
+            "fringrat": model.fringe_rate,
+        }
+        found = self.observation.provenance() | {k: float(v) for k, v in values.items() if v}
+        for number, listed in enumerate(model.sky_freqs, 1):
+            found[f"skyfreq{number}"] = ",".join(f"{float(value):.15g}" for value in listed)
+        return found
+
+    def runner(self) -> AbstractContextManager[Runner]:
+        paths = None if self.observation.is_piped else self.observation.paths
+        return start_runner(self.request.running, paths, self.reporter)
+
+    def spans(
+        self, runner: Runner, most_rows: int, at_least: int = 0, halo: int = 0
+    ) -> Iterator[Span | None]:
+        observation, track = self.observation, self.pairing.tracks[0]
+        length = max(min(PIECE_SAMPLES, int(_PIECE_BYTES / observation.bytes_per_sample)), at_least)
+        length = min(length, most_rows * observation.grid.row_length)
+
+        def shift(position: int) -> int:
+            if abs(track.rate_at(position)) > 2e-3:
+                raise UsageError("the delay rate has grown past 0.001. Check --delay-accel.")
+            return round(track.shift_at(position))
+
+        return plan_spans(
+            observation, length, runner, self.reporter, shift, halo + 2 * margin(length) + 8
+        )
+
+    def rows(
+        self,
+        work: Callable[[Span], tuple[dict[int, PairSums], int]],
+        most_rows: int,
+        at_least: int = 0,
+    ) -> Iterator[tuple[int, int, PairSums | None]]:
+        """Each row's start, length and sums."""
+        row_length = self.observation.grid.row_length
+        with self.runner() as runner:
+            parts = runner.map(work, self.spans(runner, most_rows, at_least))
+            yield from assemble(parts, row_length, row_length, self.reporter)
+
+    def input_flags(
+        self, sums: Sums | None, start: int, length: int, track: Track
+    ) -> dict[str, bool]:
+        """What a pair's level counts and number of samples give away."""
+        if sums is None or not sums.n:
+            return {"lost": True}
+        observation = self.observation
+        y, y_zero = observation.y, observation.zeros[1]
+        # Samples whose partners lie outside y's recording are not lost.
+        first = min(y.starts) - y_zero - track.shift_at(start)
+        last = max(y.stops) - y_zero - track.shift_at(start + length) if y.stops else np.inf
+        expected = min(start + length, last) - max(start, first)
+        slack = 3 + length * 1.5 * (observation.x.header_share + y.header_share)
+        sides = sums.x_counts, sums.y_counts
+        step = self.pairing.method.recorded_step
+        fault = max(z.max() for side in sides for z in level_faults(side, step).values())
+        return {
+            "dead": any(is_dead(side).any() for side in sides),
+            "lost": sums.n < expected - slack,
+            "levels": bool(fault > 2 * flags.SIGNIFICANT),
+        }

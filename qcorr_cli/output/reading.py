@@ -1,0 +1,196 @@
+"""Read a result back: FITS, ECSV, or CSV that a spreadsheet may have saved again."""
+
+import codecs
+import csv
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from qcorr_cli import clock
+from qcorr_cli.arrays import Array
+from qcorr_cli.errors import QcorrError
+from qcorr_cli.output.columns import CORRELATE, FRINGE, SPECTRUM, Batch
+
+_KINDS = {"fringe": FRINGE, "spectrum": SPECTRUM, "correlate": CORRELATE}
+_NEEDED = {
+    "fringe": "time channel delay delay_err fringe_rate fringe_rate_err amp amp_err",
+    "spectrum": "time channel freq rho rho_imag rho_err power_x power_y",
+    "correlate": "time channel rho rho_err",
+}
+_NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "null", "none", "--"}
+
+
+@dataclass(frozen=True)
+class StoredResult:
+    kind: str
+    columns: Batch
+    """Numbers as floats; `time` in seconds from `start`."""
+    start: str
+    is_complete: bool
+
+
+def read_result(name: str) -> StoredResult:
+    try:
+        data = Path(name).read_bytes()
+    except OSError as error:
+        raise QcorrError(f"cannot read {name}: {error.strerror}. Check the path.") from None
+    kind, columns, is_complete = (_from_fits if data.startswith(b"SIMPLE  =") else _from_text)(
+        data, name
+    )
+    nanoseconds = columns["time"]
+    if not len(nanoseconds):
+        raise QcorrError(f"{name} has no rows. Make the result again.")
+    columns["time"] = (nanoseconds - nanoseconds.min()) / clock.NANO
+    start = str(clock.iso(nanoseconds.min(keepdims=True))[0]).rstrip("0").rstrip(".")
+    return StoredResult(kind, columns, start, is_complete)
+
+
+def _kind_of(names: list[str]) -> str | None:
+    return next(
+        (kind for kind, needed in _NEEDED.items() if set(needed.split()) <= set(names)), None
+    )
+
+
+def _not_a_result(name: str) -> QcorrError:
+    return QcorrError(
+        f"{name} is not a result of correlate, spectrum or fringe: no header row names the columns "
+        "time, channel, rho and rho_err. Make it with one of those commands and -o."
+    )
+
+
+def _from_fits(data: bytes, name: str) -> tuple[str, Batch, bool]:
+    from astropy.io import fits
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            table = fits.HDUList.fromstring(data)[1]
+            columns = {key.lower(): np.array(table.data[key]) for key in table.columns.names}
+    except Exception:  # astropy raises many kinds on damaged files
+        raise QcorrError(
+            f"{name} is FITS, but holds no readable table. Make the result again."
+        ) from None
+    kind = _kind_of(list(columns))
+    if kind is None or "MJDREF" not in table.header:
+        raise _not_a_result(name)
+    midnight = int(clock.midnight(int(table.header["MJDREF"]) - clock.MJD_2000)) * clock.NANO
+    times = midnight + np.rint(columns.pop("time") * clock.NANO).astype(np.int64)
+    columns = {
+        key: np.char.strip(values.astype(str))
+        if values.dtype.kind in "SU"
+        else values.astype(float)
+        for key, values in columns.items()
+    }
+    return kind, columns | {"time": times}, bool(table.header.get("COMPLETE", True))
+
+
+def _decoded(data: bytes) -> str:
+    for mark, encoding in (
+        (codecs.BOM_UTF32_LE, "utf-32"),
+        (codecs.BOM_UTF16_LE, "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16"),
+    ):
+        if data.startswith(mark):
+            return data.decode(encoding, "replace")
+    if data[:200].count(0) > 20:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
+    return data.decode("utf-8-sig", "replace")
+
+
+def _from_text(data: bytes, name: str) -> tuple[str, Batch, bool]:
+    text = _decoded(data).replace("\0", "").rstrip("\x1a")
+    lines = text.splitlines()
+    for number, line in enumerate(lines[:200]):
+        for delimiter in ",;\t| ":
+            names = [cell.strip(" \"'\xa0\ufeff").lower() for cell in line.split(delimiter)]
+            if not line.startswith("#") and (kind := _kind_of(names)):
+                columns = _columns(lines, number, names, delimiter, kind, name)
+                return kind, columns, not re.search(r"^#.*complete: false", text, re.MULTILINE)
+    raise _not_a_result(name)
+
+
+def _columns(
+    lines: list[str], header: int, names: list[str], delimiter: str, kind: str, name: str
+) -> Batch:
+    wanted = {c.name: c.kind for c in _KINDS[kind] if c.name in names}
+    last_needed = max(names.index(key) for key in wanted if wanted[key] != "text")
+    rows, numbers = [], []
+    try:
+        for number, row in enumerate(
+            csv.reader(lines[header + 1 :], delimiter=delimiter), header + 2
+        ):
+            row = [cell.strip() for cell in row]
+            if not any(row) or row[0].startswith("#") or [cell.lower() for cell in row] == names:
+                continue
+            if len(row) <= last_needed or (any(row[len(names) :]) and delimiter != "|"):
+                raise QcorrError(
+                    f"{name}, line {number}: {len(row)} cells under {len(names)} headings. "
+                    "Remove the line, or save the result again as plain CSV."
+                )
+            rows.append(row + [""] * (len(names) - len(row)))
+            numbers.append(number)
+    except csv.Error as error:
+        raise QcorrError(
+            f"{name} is not readable as CSV ({error}). Save it as plain CSV."
+        ) from None
+
+    def convert(key: str) -> Array:
+        index, parse = names.index(key), _time if key == "time" else _number
+        cells = [row[index] for row in rows]
+        if wanted[key] == "text":
+            return np.array(["" if cell.lower() in _NO_VALUE else cell for cell in cells], str)
+        values = {}
+        for cell in dict.fromkeys(cells):
+            try:
+                values[cell] = parse(cell)
+            except ValueError:
+                want = (
+                    "an ISO time, as 2014-06-16T05:56:07.5" if key == "time" else "a plain number"
+                )
+                raise QcorrError(
+                    f"{name}, line {numbers[cells.index(cell)]}: {key} is {cell[:40]!r}, which is "
+                    f"not {want}. A spreadsheet may have changed it; plot the original."
+                ) from None
+        return np.array([values[cell] for cell in cells], np.int64 if key == "time" else float)
+
+    columns = {key: convert(key) for key in wanted}
+    _check_distinct(columns, name)
+    return columns
+
+
+def _check_distinct(columns: Batch, name: str) -> None:
+    """Spreadsheets drop the fractions of seconds, which would pile integrations on each other."""
+    if not np.isfinite(columns["channel"]).all():
+        raise QcorrError(f"{name} has rows without a channel. Remove them, or plot the original.")
+    keys = [columns[key] for key in ("time", "channel", "freq") if key in columns]
+    places = list(zip(*(key.tolist() for key in keys), strict=True))
+    values = columns.get("rho", columns.get("amp", keys[0])).tolist()
+    if len(set(places)) < len(
+        {(place, repr(value)) for place, value in zip(places, values, strict=True)}
+    ):
+        raise QcorrError(
+            f"{name} has different rows for one time and channel. A spreadsheet may have rounded "
+            "the times; plot the original."
+        )
+
+
+def _time(cell: str) -> int:
+    time = clock.parse_utc(cell.replace(",", ".").lstrip("'"))
+    if time is None:
+        raise ValueError(cell)
+    return round(time * clock.NANO)
+
+
+def _number(cell: str) -> float:
+    cell = re.sub(r"[\s']", "", cell).replace("−", "-")
+    if cell.lower() in _NO_VALUE:
+        return np.nan
+    # 16,000 may be sixteen or sixteen thousand; a comma is a decimal mark only where it must be.
+    if re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", cell):
+        if "." not in cell and cell.count(",") == 1:
+            raise ValueError(cell)
+        cell = cell.replace(",", "")
+    return float(cell.replace(",", "."))
