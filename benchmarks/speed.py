@@ -138,7 +138,7 @@ def solves() -> str:
     own = 0.0
     for _ in range(_REPEATS):
         started = time.process_time()
-        fit_tables(tables, Method())
+        fit_tables(tables, Method(), compiled=True)
         own = max(own, n_tables / (time.process_time() - started))
     rival = max(rivals.polychoric_rate(tables) for _ in range(_REPEATS))
     return f"{own / rival:.0f}× | 500× | {own:,.0f} and {rival:.0f} a second; 32,000 samples, ρ 0 to 0.99"

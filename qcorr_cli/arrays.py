@@ -1,6 +1,5 @@
 """Array type names, and helpers that every layer uses."""
 
-from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -12,22 +11,24 @@ Record = TypeVar("Record")
 
 def select(record: Record, index: Any) -> Record:
     """Index the last axis of every array in a dataclass, nested ones included."""
+    if isinstance(index, np.ndarray) and index.dtype == bool:
+        if index.all():
+            return record
+        index = np.flatnonzero(index)
     parts: Any = record
-    if not is_dataclass(record):
-        return parts[..., index]
-    return replace(parts, **{f.name: select(getattr(parts, f.name), index) for f in fields(parts)})
+    if isinstance(record, np.ndarray):
+        return parts[..., index] if isinstance(index, slice) else parts.take(index, axis=-1)
+    return type(record)(**{name: select(part, index) for name, part in vars(record).items()})
 
 
 def join(records: list[Record]) -> Record:
     """Concatenate the last axis of every array in like dataclasses."""
-    first: Any = records[0]
+    first, parts = records[0], cast(list[Any], records)
     if len(records) == 1:
         return first
-    if not is_dataclass(records[0]):
-        return cast(Record, np.concatenate(cast(list[Array], records), axis=-1))
-    return replace(
-        first, **{f.name: join([getattr(r, f.name) for r in records]) for f in fields(first)}
-    )
+    if isinstance(first, np.ndarray):
+        return cast(Record, np.concatenate(parts, axis=-1))
+    return type(first)(**{name: join([vars(part)[name] for part in parts]) for name in vars(first)})
 
 
 def ratio(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:

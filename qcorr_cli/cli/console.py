@@ -1,5 +1,6 @@
 """Notes, progress and the summary of flags, on standard error."""
 
+import ctypes
 import shlex
 import sys
 import time
@@ -19,6 +20,7 @@ from qcorr_cli.output.columns import Batch, Result
 from qcorr_cli.output.sink import check_destinations
 from qcorr_cli.output.text import printable
 from qcorr_cli.output.writers import file_type, write_result
+from qcorr_cli.recording.sources import allow_mapping
 
 _PROGRESS_AFTER_SECONDS = 0.5
 _MAX_NOTES = 12
@@ -77,9 +79,22 @@ class Console(Reporter):
         self._bar = None
 
 
+def _keep_freed_memory() -> None:
+    """By default glibc hands large arrays back to the system, and each new one faults in anew."""
+    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_option(mmap_threshold, 32 << 20)
+        set_option(trim_threshold, 64 << 20)
+        set_option(arena_max, 1)
+
+
 @contextmanager
 def working(quiet: bool) -> Iterator[Console]:
     console = Console(quiet)
+    allow_mapping()
+    _keep_freed_memory()
+    # Workers need the GIL for moments only, and should not wait Python's usual 5 ms for it.
+    sys.setswitchinterval(2e-4)
     with interrupts.deferred():
         try:
             yield console

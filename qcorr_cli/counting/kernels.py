@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from qcorr_cli.arrays import Array
-from qcorr_cli.counting.jit import kernel
+from qcorr_cli.jit import kernel
 from qcorr_cli.recording.blocks import BIT, MASK, START, STOP, THREAD
 
 VECTOR_BITS = 256
@@ -22,6 +22,7 @@ N_PLANES = 16
 ROW, LENGTH, X_BIT, Y_BIT, X_MASK, Y_MASK = range(6)
 """The columns of a segment: samples that are valid in both inputs and lie in one row."""
 
+_SEGMENTS_PER_TURN = 96
 _NIBBLE_CAPACITY = 15
 _BYTE_CAPACITY = 17
 """Full nibbles that fit in a byte."""
@@ -136,53 +137,74 @@ def count_samples(
 
 
 @intrinsic
-def _tally(
-    typing: Any, x: Any, x_bit: Any, y: Any, y_bit: Any, step: Any, count: Any, ones: Any, sums: Any
-) -> Any:
+def _tally(typing: Any, x: Any, y: Any, step: Any, count: Any, ones: Any, sums: Any) -> Any:
     """Add the bit planes of `count` ≤ 15 vectors, `step` bytes apart, to byte-wide `sums`.
 
-    x, y, ones and sums are addresses. Each nibble holds a 2-bit code of x, and likewise of y, and
+    x and y are (address, bit, bytes to the data that follow); ones and sums are addresses.
+    Each nibble holds a 2-bit code of x, and likewise of y, and
     counts its own position. Written as LLVM vector code, because numba cannot keep partial sums in
     vector lanes; LLVM lowers it to whatever the processor has.
     """
     vector = ir.VectorType(ir.IntType(64), VECTOR_BITS // 64)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        x, x_bit, y, y_bit, step, count, ones, sums = arguments
+        step, count, ones, sums = arguments[2:]
+        x, y = (cgutils.unpack_tuple(builder, side) for side in arguments[:2])
+        small = ir.IntType(32)
+        prefetch = cgutils.get_or_insert_function(
+            builder.module,
+            ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, small, small, small]),
+            "llvm.prefetch.p0",
+        )
 
         def at(address: Any, offset: Any) -> Any:
             offset = address.type(offset) if isinstance(offset, int) else offset
             return builder.inttoptr(builder.add(address, offset), vector.as_pointer())
 
         def spread(value: Any) -> Any:
-            value = x.type(value) if isinstance(value, int) else value
+            value = step.type(value) if isinstance(value, int) else value
             result = ir.Constant(vector, ir.Undefined)
             for lane in range(vector.count):
-                result = builder.insert_element(result, value, ir.IntType(32)(lane))
+                result = builder.insert_element(result, value, small(lane))
             return result
 
-        def factors(address: Any, bit: Any, index: Any) -> list[Any]:
+        def factors(side: Any, index: Any, near_byte: bool, look_ahead: bool) -> list[Any]:
             """1, the low bit, the high bit and their product, from a load at any bit."""
+            address, bit, ahead = side
             first = builder.add(address, builder.lshr(bit, bit.type(3)))
             first = builder.add(first, builder.mul(index, step))
+            if look_ahead:  # the processor does not foresee the jump to the next frame
+                later = builder.inttoptr(builder.add(first, ahead), cgutils.voidptr_t)
+                builder.call(prefetch, [later, small(0), small(2), small(1)])
             shift = builder.and_(bit, bit.type(7))
-            here, next_byte = (builder.load(at(first, k), align=1) for k in (0, 1))
-            codes = builder.or_(
-                builder.lshr(here, spread(shift)),
-                builder.shl(next_byte, spread(builder.sub(bit.type(8), shift))),
-            )
+            codes = builder.lshr(builder.load(at(first, 0), align=1), spread(shift))
+            if not near_byte:
+                next_byte = builder.load(at(first, 1), align=1)
+                top = builder.shl(next_byte, spread(builder.sub(bit.type(8), shift)))
+                codes = builder.or_(codes, top)
             low = builder.and_(codes, mask)
             high = builder.and_(builder.lshr(codes, spread(1)), mask)
             return [None, low, high, builder.and_(low, high)]
 
+        def add_planes(first: int, last: int, near_byte: bool) -> None:
+            with cgutils.for_range(builder, count) as loop:
+                x_factors = factors(x, loop.index, near_byte, first == 1)
+                y_factors = factors(y, loop.index, near_byte, first != 1)
+                for plane in range(first, last):
+                    a, b = x_factors[plane // 4], y_factors[plane % 4]
+                    product = b if a is None else a if b is None else builder.and_(a, b)
+                    builder.store(builder.add(builder.load(totals[plane]), product), totals[plane])
+
         mask = builder.load(at(ones, 0), align=1)
         totals = [cgutils.alloca_once_value(builder, spread(0)) for _ in range(N_PLANES)]
-        with cgutils.for_range(builder, count) as loop:
-            x_factors, y_factors = factors(x, x_bit, loop.index), factors(y, y_bit, loop.index)
-            for plane in range(1, N_PLANES):
-                a, b = x_factors[plane // 4], y_factors[plane % 4]
-                product = b if a is None else a if b is None else builder.and_(a, b)
-                builder.store(builder.add(builder.load(totals[plane]), product), totals[plane])
+        # Shifted by up to 2 bits, each lane still holds all its codes.
+        shifts = builder.and_(builder.or_(x[1], y[1]), step.type(7))
+        with builder.if_else(builder.icmp_unsigned("<=", shifts, step.type(2))) as branches:
+            for near_byte, branch in zip((True, False), branches, strict=True):
+                with branch:
+                    # In two halves, so that the totals fit in sixteen registers.
+                    add_planes(1, N_PLANES // 2, near_byte)
+                    add_planes(N_PLANES // 2, N_PLANES, near_byte)
         for plane in range(1, N_PLANES):
             for half in range(2):
                 nibbles = builder.lshr(builder.load(totals[plane]), spread(4 * half))
@@ -190,7 +212,8 @@ def _tally(
                 target = at(sums, (2 * plane + half) * VECTOR_BITS // 8)
                 builder.store(builder.add(builder.load(target, align=1), widened), target, align=1)
 
-    return types.void(*[types.int64] * 8), generate
+    side = types.UniTuple(types.int64, 3)
+    return types.void(side, side, *[types.int64] * 4), generate
 
 
 @kernel
@@ -224,10 +247,20 @@ def count_planes(
     x_at, y_at = np.int64(x.ctypes.data), np.int64(y.ctypes.data)
     ones_at, sums_at = np.int64(ones.ctypes.data), np.int64(sums.ctypes.data)
     stride = max(width, VECTOR_BITS)
-    for sweep in sweeps:
-        last = bounds[sweep[0] + 1] - 1
+    # Sweeps take turns over a few segments at a time, which then come from the cache.
+    most = 0
+    for group in range(len(bounds) - 1):
+        most = max(most, bounds[group + 1] - bounds[group])
+    turn = max(most if len(sweeps) == 1 else _SEGMENTS_PER_TURN, 1)
+    for task in range(-(-most // turn) * len(sweeps)):
+        sweep = sweeps[task % len(sweeps)]
+        first = bounds[sweep[0]] + task // len(sweeps) * turn
+        last = min(first + turn, bounds[sweep[0] + 1]) - 1
         n_samples, filled = 0, 0
-        for s in range(bounds[sweep[0]], last + 1):
+        for s in range(first, last + 1):
+            following = min(s + 1, len(segments) - 1)
+            x_ahead = (segments[following, X_BIT] - segments[s, X_BIT]) >> 3
+            y_ahead = (segments[following, Y_BIT] - segments[s, Y_BIT]) >> 3
             x_bit, y_bit = segments[s, X_BIT] + sweep[1], segments[s, Y_BIT] + sweep[2]
             n_samples += segments[s, LENGTH]
             n_bits = segments[s, LENGTH] * width
@@ -239,7 +272,8 @@ def count_planes(
                 if not count:
                     count, nibbles, n_spare = 1, n_spare, 0
                 mask_at = ones_at + nibbles * (VECTOR_BITS // 8)
-                _tally(x_at, x_bit, y_at, y_bit, stride // 8, count, mask_at, sums_at)  # type: ignore[call-arg]
+                x_side, y_side = (x_at, x_bit, x_ahead), (y_at, y_bit, y_ahead)
+                _tally(x_side, y_side, stride // 8, count, mask_at, sums_at)  # type: ignore[call-arg]
                 x_bit, y_bit, filled = x_bit + count * stride, y_bit + count * stride, filled + 1
                 if filled == _BYTE_CAPACITY:
                     _spill(sums, totals)

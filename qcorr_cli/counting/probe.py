@@ -10,10 +10,11 @@ from fractions import Fraction
 import numpy as np
 
 from qcorr_cli.arrays import Array, floor_power_of_two
+from qcorr_cli.recording.blocks import Block
 
-N_SNIPPETS = 16
+N_SNIPPETS = 15
 """An error bar rests on this many snippets, up to twice as many."""
-_WINDOW_SAMPLES = 1 << 22
+_WINDOW_SAMPLES = 1 << 23
 
 
 def window_samples(sample_rate: Fraction | None) -> int:
@@ -47,6 +48,37 @@ class Snippet:
     def cut_to(self, length: int) -> "Snippet":
         keep = np.arange(self.x.shape[-1]) < length
         return replace(self, x_valid=self.x_valid & keep, y_valid=self.y_valid & keep)
+
+
+def take_snippets(
+    blocks: tuple[Block, Block],
+    zeros: tuple[int, int],
+    pairs: Array,
+    positions: list[int],
+    length: int,
+    within: range,
+) -> list[Snippet]:
+    """`zeros` are the blocks' numbers for position 0. Samples outside `within` are not valid."""
+    streams = [np.unique(side) for side in pairs.T]
+
+    def unpacked(block: Block, zero: int, wanted: Array) -> tuple[Array, Array]:
+        starts = zero + np.array(positions)
+        joined = block.excerpts(starts, length, zero + within.start, zero + within.stop)
+        stretch = wanted, int(starts[0]), int(starts[0]) + len(starts) * length
+        valid = joined.validity(*stretch)
+        return joined.levels(*stretch) * valid[:, None].view(np.uint8), valid
+
+    if blocks[0] is blocks[1]:
+        levels, valid = unpacked(blocks[0], zeros[0], np.concatenate(streams))
+        n_x = len(streams[0])
+        arrays = levels[:n_x], levels[n_x:], valid[:n_x], valid[n_x:]
+    else:
+        (x, x_valid), (y, y_valid) = map(unpacked, blocks, zeros, streams)
+        arrays = x, y, x_valid, y_valid
+    return [
+        Snippet(*(array[..., at : at + length].copy() for array in arrays))
+        for at in range(0, len(positions) * length, length)
+    ]
 
 
 @dataclass(frozen=True)

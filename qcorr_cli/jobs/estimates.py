@@ -3,6 +3,7 @@
 import numpy as np
 
 from qcorr_cli.arrays import Array, ratio
+from qcorr_cli.counting.counters import WORTH_COMPILING
 from qcorr_cli.counting.plan import PARTS
 from qcorr_cli.jobs import flags
 from qcorr_cli.jobs.tally import Tally, Window
@@ -13,6 +14,7 @@ from qcorr_cli.stats.sampler import Method, is_dead
 from qcorr_cli.stats.tables import TableFits, fit_tables
 
 _PROBE_VALUES_AT_ONCE = 1 << 18
+_TABLES_WORTH_COMPILING = 3 * 10**4
 _ENOUGH_PROBED = 256
 """With fewer valid samples in the probe, a pair keeps its last measurement."""
 
@@ -22,6 +24,7 @@ class WindowEstimator:
         self._tally, self._method, self._rows_per_sigma = tally, method, rows_per_sigma
         self._weights = part_weights(tally.table_shape[0])
         self._dependence = Dependence.none(len(tally.grid.pairs), len(self._weights))
+        self._n_solved = 0
 
     def rows(self, window: Window) -> Batch:
         grid, tables = self._tally.grid, window.tables
@@ -31,7 +34,11 @@ class WindowEstimator:
             tables = np.concatenate([tables, tables.sum(axis=0, keepdims=True, dtype=np.int64)])
         by_table = np.moveaxis(tables.reshape(-1, *tables.shape[-2:]), 0, -1)
         held = self._held_levels(tables, n_rows) if self._rows_per_sigma > 1 else None
-        fits = fit_tables(by_table, self._method, held, n_influences=n_pairs * n_tables)
+        # Decided by the rows so far alone, so that the last digits depend on nothing else.
+        self._n_solved += by_table.shape[-1]
+        n_counted = (window.start + window.length) * n_pairs * n_tables
+        compiled = self._n_solved > _TABLES_WORTH_COMPILING or n_counted > WORTH_COMPILING
+        fits = fit_tables(by_table, self._method, held, n_pairs * n_tables, compiled)
         self._probe(window, fits.solution.influence)
 
         starts, lengths = grid.row_bounds(window.start, window.length)

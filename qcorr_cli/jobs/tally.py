@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from math import ceil
 
 import numpy as np
 
@@ -10,18 +10,16 @@ from qcorr_cli.arrays import Array
 from qcorr_cli.counting import probe
 from qcorr_cli.counting.counters import make_counter
 from qcorr_cli.counting.plan import TablePlan
-from qcorr_cli.counting.probe import ProbePlan, ProbeStore, Snippet
+from qcorr_cli.counting.probe import ProbePlan, ProbeStore, Snippet, take_snippets
 from qcorr_cli.errors import UsageError
 from qcorr_cli.jobs.grid import Grid
 from qcorr_cli.jobs.observation import Observation
 from qcorr_cli.jobs.reporter import Reporter
 from qcorr_cli.jobs.runner import Runner
 from qcorr_cli.jobs.spans import Span, assemble, plan_spans
-from qcorr_cli.recording.blocks import Block, Coding
+from qcorr_cli.recording.blocks import Coding
 
 SPAN_BYTES = 32 << 20
-PIECE_BYTES = 2 << 20
-"""A span is read and counted in pieces that stay in the processor's cache."""
 _WINDOW_CELLS = 1 << 21
 _WINDOW_TABLES = 1 << 14
 MAX_CELLS = 1 << 26
@@ -105,7 +103,7 @@ def count_recordings(
     counter = _SpanCounter(
         tally,
         (observation.x.coding, observation.y.coding),
-        max(int(PIECE_BYTES / per_sample), 1),
+        per_sample / len(observation.recordings),
         observation.expected_length or 0,
     )
     return runner.map(counter, plan_spans(observation, length, runner, reporter))
@@ -115,7 +113,7 @@ def count_recordings(
 class _SpanCounter:
     tally: Tally
     codings: tuple[Coding, Coding]
-    piece_length: int
+    bytes_per_sample: float
     expected_length: int
 
     def __call__(self, span: Span) -> Counts:
@@ -130,30 +128,21 @@ class _SpanCounter:
         probe_plan = self.tally.probe_plan
         known_length = min(span.reached, grid.row_length)
         positions = probe_plan.positions(span.start, span.reached, known_length)
-        streams = [np.unique(side) for side in grid.pairs.T]
         snippets: dict[int, Snippet] = {}
-        for start in range(span.start, span.reached, self.piece_length):
-            stop = min(start + self.piece_length, span.reached)
-            x = span.load(0, start, stop)
-            y = x if len(span.extents) == 1 else span.load(1, start, stop)
-            counter.add(x, y, x_zero + start, x_zero + stop)
-            for at in (at for at in positions if start - probe_plan.length < at < stop):
-                take = partial(_excerpt, at=at, length=probe_plan.length, within=(start, stop))
-                x_levels, x_valid = take(x, streams[0], x_zero)
-                y_levels, y_valid = take(y, streams[1], y_zero)
-                part = Snippet(x_levels, y_levels, x_valid, y_valid)
-                snippets[at] = snippets[at] + part if at in snippets else part
+        piece_length = ceil(span.extents[0].best_load_bytes / self.bytes_per_sample)
+        for start in range(span.start, span.reached, piece_length):
+            piece = range(start, min(start + piece_length, span.reached))
+            x = span.load(0, piece.start, piece.stop)
+            y = x if len(span.extents) == 1 else span.load(1, piece.start, piece.stop)
+            counter.add(x, y, x_zero + piece.start, x_zero + piece.stop)
+            near = [at for at in positions if piece.start - probe_plan.length < at < piece.stop]
+            if near:
+                parts = take_snippets(
+                    (x, y), span.zeros, grid.pairs, near, probe_plan.length, piece
+                )
+                for at, part in zip(near, parts, strict=True):
+                    snippets[at] = snippets[at] + part if at in snippets else part
         return Counts(first_row, counter.tables(), snippets, span.reached)
-
-
-def _excerpt(
-    block: Block, streams: Array, zero: int, at: int, length: int, within: tuple[int, int]
-) -> tuple[Array, Array]:
-    stretch = streams, zero + at, zero + at + length
-    valid = block.validity(*stretch)
-    valid[:, : max(within[0] - at, 0)] = False
-    valid[:, within[1] - at :] = False
-    return block.levels(*stretch) * valid[:, None], valid
 
 
 def gather_windows(

@@ -58,6 +58,9 @@ class Description:
 class Extent(Protocol):
     """Where a stretch of samples lies. Small and picklable: whoever loads it reads the bytes."""
 
+    @property
+    def best_load_bytes(self) -> int: ...
+
     def load(self, start: int, stop: int) -> Block: ...
 
 

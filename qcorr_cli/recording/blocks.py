@@ -52,13 +52,35 @@ class Block:
     """(n_runs, 5) stretches of valid samples, sorted by thread and start. Sample t of a run lies
     at bit BIT + (t − START) × sample_bits of `data`; BIT ≡ START × sample_bits modulo 8."""
 
+    def __post_init__(self) -> None:
+        # Mapped data are read-only, and numba would compile each kernel once for each kind.
+        self.data.flags.writeable = False
+
+    def excerpts(self, starts: Array, length: int, start: int, stop: int) -> "Block":
+        """Stretches laid end to end from starts[0], valid only from `start` to `stop`.
+
+        They must lie multiples of 8 samples apart, and so keep their place within a byte.
+        """
+        runs = self.runs
+        low, high = np.maximum(starts, start), np.minimum(starts + length, stop)
+        first = np.searchsorted(high, runs[:, START], side="right")
+        counts = np.maximum(np.searchsorted(low, runs[:, STOP]) - first, 0)
+        run = np.repeat(np.arange(len(runs)), counts)
+        which = np.arange(len(run)) - np.repeat(np.cumsum(counts) - counts - first, counts)
+        parts = self._clipped(runs[run], low[which], high[which])
+        parts[:, START : STOP + 1] += (starts[0] + which * length - starts[which])[:, None]
+        return Block(self.coding, self.data, parts)
+
     @cached_property
     def _level_of_code(self) -> Array | None:
         order = self.coding.level_of_code
         return None if order == tuple(range(len(order))) else np.array(order, np.uint8)
 
     def _runs_within(self, start: int, stop: int) -> Array:
-        runs = self.runs[(self.runs[:, START] < stop) & (self.runs[:, STOP] > start)]
+        near = (self.runs[:, START] < stop) & (self.runs[:, STOP] > start)
+        return self._clipped(self.runs[near], start, stop)
+
+    def _clipped(self, runs: Array, start: Array | int, stop: Array | int) -> Array:
         late = np.maximum(start - runs[:, START], 0)
         runs[:, START] += late
         runs[:, BIT] += late * self.coding.sample_bits
@@ -101,9 +123,17 @@ class Block:
         part_bits = first_bits[:, None] + np.arange(coding.n_parts) * coding.bits
         source = np.ascontiguousarray(by_byte[slots[:, None], part_bits // 8])
         shifts = (part_bits % 8).astype(np.uint8)[..., None]
-        codes = np.empty((*source.shape, per_group), np.uint8)
-        for position in range(per_group):
-            codes[..., position] = source >> (shifts + position * width) & coding.n_levels - 1
+        if per_group == 1:
+            codes = source >> shifts & coding.n_levels - 1
+        else:
+            # Spread each byte's samples over the bytes of a wider word.
+            wide = np.dtype(f"<u{per_group}").type
+            spread = (source >> shifts).astype(wide)
+            for stage in range(1, per_group.bit_length()):
+                size = per_group >> stage
+                keep = sum(((1 << size * width) - 1) << 8 * size * i for i in range(1 << stage))
+                spread = (spread | spread << wide(size * (8 - width))) & wide(keep)
+            codes = spread.view(np.uint8) & coding.n_levels - 1
         skip = start - first * per_group
         codes = codes.reshape(*part_bits.shape, -1)[..., skip : skip + stop - start]
         return codes if self._level_of_code is None else self._level_of_code.take(codes)

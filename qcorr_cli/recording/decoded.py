@@ -92,6 +92,7 @@ class DecodedExtent:
     reader: _Reader
     coding: Coding
     n_samples: int
+    best_load_bytes = 1 << 21
 
     def load(self, start: int, stop: int) -> Block:
         coding = self.coding

@@ -56,6 +56,10 @@ class FrameExtent:
     """One run per frame, as in `Block.runs`, but with BIT the payload's byte in the source."""
     has_fill: Array
 
+    @property
+    def best_load_bytes(self) -> int:
+        return self.payloads.source.view_bytes
+
     def load(self, start: int, stop: int) -> Block:
         payloads, width = self.payloads, self.payloads.shape.sample_bits
         chosen = (self.runs[:, START] < stop) & (self.runs[:, STOP] > start)
@@ -94,6 +98,9 @@ def _read_ranges(source: Bytes, first: Array, last: Array) -> tuple[Array, Array
     """A buffer with these byte ranges, which do not overlap, and where each begins in it."""
     if not len(first):
         return padded(0), first
+    low, high = int(first.min()), int(last.max())
+    if high - low <= 2 * (last - first).sum() + _SKIP_BYTES:
+        return source.view(low, high - low), first + (MARGIN - low)
     lows, highs = np.sort(first), np.sort(last)
     (breaks,) = np.nonzero(lows[1:] - highs[:-1] > _SKIP_BYTES)
     lows, highs = lows[[0, *(breaks + 1)]], highs[[*breaks, -1]]

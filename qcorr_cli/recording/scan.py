@@ -4,13 +4,13 @@ A frame belongs to the range in which its header starts, and is judged only by t
 so the result does not depend on how a recording is cut into ranges.
 """
 
-import threading
 from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from qcorr_cli.arrays import Array, select
+from qcorr_cli.recording.blocks import MARGIN
 from qcorr_cli.recording.framing import (
     BAD_TIME,
     FILL_BYTES,
@@ -25,10 +25,8 @@ from qcorr_cli.recording.framing import (
 )
 from qcorr_cli.recording.sources import Bytes
 
-_PIECE_BYTES = 1 << 21
-"""Read at a time: small enough to be examined while still in the processor's cache."""
 _LOOKAHEAD_FRAMES = 3
-_scratch = threading.local()
+_SEARCH_BYTES = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ def lookahead(format: FrameFormat) -> int:
 
 def scan(task: ByteRange) -> Scan:
     format = task.format
-    step = max(_PIECE_BYTES // format.stride, 1) * format.stride
+    step = max(task.source.view_bytes // format.stride, 1) * format.stride
     found = _Found(format)
     for start in range(task.start, task.stop, step):
         _Piece(task.source, format, start, min(step, task.stop - start), found).examine()
@@ -90,18 +88,20 @@ class _Piece:
     ) -> None:
         self.source, self.format, self.found = source, format, found
         self.start, self.n_own = start, n_own
-        wanted = n_own + lookahead(format)
-        if len(getattr(_scratch, "data", b"")) < wanted:
-            _scratch.data = bytearray(wanted)
-        self.data = _scratch.data
-        self.size = source.read_into(np.frombuffer(self.data, np.uint8, wanted), start)
+        self.data = source.view(start, n_own + lookahead(format))[MARGIN:-MARGIN]
+        self.size = len(self.data)
 
     def examine(self) -> None:
         position = self._next_header(0)
         first = self.n_own if position is None else min(position, self.n_own)
         self._count_fill(first % self.format.stride, first)
+        reach = self.n_own
         while position is not None and position < self.n_own:
-            position = self._follow_grid(position)
+            stop = min(position + reach, self.n_own)
+            following = self._follow_grid(position, stop)
+            # Where the grid keeps shifting, looking far along it is wasted.
+            reach = 4 * ((following or stop) - position)
+            position = following
 
     def _headers(self, position: int, count: int = 1) -> Array:
         format = self.format
@@ -109,30 +109,33 @@ class _Piece:
 
     def _next_header(self, position: int) -> int | None:
         format = self.format
-        while True:
-            at = self.data.find(format.marker, position + format.marker_offset, self.size)
-            position = at - format.marker_offset
-            if at < 0 or position + format.header_bytes > self.size:
-                return None
-            if format.matches(self._headers(position))[0]:
-                return position
-            position += 1
+        while position + format.header_bytes <= self.size:
+            start = position + format.marker_offset
+            at = self.data[start : start + _SEARCH_BYTES + 3].tobytes().find(format.marker)
+            position += _SEARCH_BYTES if at < 0 else at
+            if at >= 0:
+                whole = position + format.header_bytes <= self.size
+                if whole and format.matches(self._headers(position))[0]:
+                    return position
+                position += 1
+        return None
 
-    def _follow_grid(self, position: int) -> int | None:
-        """Take the frames at whole strides from `position`; return where another grid begins."""
+    def _follow_grid(self, position: int, stop: int) -> int | None:
+        """Take the frames at whole strides from `position` to `stop`; return the next header."""
         format, stride = self.format, self.format.stride
-        words = self._headers(position, (self.size - format.header_bytes - position) // stride + 1)
-        words = np.ascontiguousarray(words)
+        n_wanted = -(-(stop - position) // stride)
+        n_readable = (self.size - format.header_bytes - position) // stride + 1
+        words = np.ascontiguousarray(self._headers(position, min(n_wanted + 1, n_readable)).T).T
         is_header = np.append(format.matches(words), False)
-        keep = is_header[: min(-(-(self.n_own - position) // stride), words.shape[1])].copy()
-        resume = None
+        keep = is_header[: min(n_wanted, n_readable)].copy()
+        resume: int | None = position + n_wanted * stride
         for index in np.flatnonzero(keep & ~is_header[1 : len(keep) + 1]).tolist():
             at = position + index * stride
             following = self._next_header(at + 1)
             keep[index] = self._is_intact(at, following)
             self.found.losses["cut"] += not keep[index]
             self._count_fill(at + stride, min(following or self.n_own, self.n_own))
-            if following is None or (following - at) % stride:
+            if following is None or following >= stop or (following - at) % stride:
                 keep, resume = keep[: index + 1], following
                 break
         (kept,) = np.nonzero(keep)
@@ -148,13 +151,10 @@ class _Piece:
         end, after = at + format.frame_bytes, at + format.stride
         if end > self.size or (following is not None and following < after):
             return False
-        behind = bytes(self.data[after : min(after + 16, self.size)])
+        behind = self.data[after : after + 16].tobytes()
         # Cut short and then padded, unless the input is dead and gave zeros throughout.
-        if not any(behind) and not any(self.data[end - 8 : end]):
-            payload = np.frombuffer(
-                self.data, np.uint8, format.shape.payload_bytes, end - format.shape.payload_bytes
-            )
-            return not payload.any() and not behind
+        if not any(behind) and not self.data[end - 8 : end].any():
+            return not self.data[at + format.header_bytes : end].any() and not behind
         if self.size - after < format.header_bytes or self.source.ends_a_file(self.start + end):
             return True
         if not any(behind) or behind.startswith(FILL_BYTES):
@@ -168,14 +168,17 @@ class _Piece:
     def _count_fill(self, start: int, stop: int) -> None:
         """Count whole frames of the fill word, header and all."""
         for at in range(start, stop, self.format.stride):
-            self.found.losses["fill"] += FILL_BYTES * 2 in self.data[at : min(at + 24, self.size)]
+            self.found.losses["fill"] += FILL_BYTES * 2 in self.data[at : at + 24].tobytes()
 
     def _fill_states(self, position: int, n_frames: int) -> Array:
         format = self.format
         n_words, first = format.stride // 8, format.header_bytes // 8
         size = (n_frames - 1) * n_words + format.frame_bytes // 8
-        is_fill = np.zeros(n_frames * n_words, bool)
-        np.equal(np.frombuffer(self.data, "<u8", size, position), FILL_PAIR, out=is_fill[:size])
+        is_fill = np.empty(n_frames * n_words, bool)
+        is_fill[size:] = False
+        np.equal(
+            self.data[position : position + 8 * size].view("<u8"), FILL_PAIR, out=is_fill[:size]
+        )
         states = np.full(n_frames, GOOD, np.int8)
         if is_fill.any():
             in_payload = is_fill.reshape(n_frames, -1)[:, first : format.frame_bytes // 8]

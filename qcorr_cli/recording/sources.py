@@ -1,11 +1,14 @@
 """The bytes of a recording: files end to end, or a pipe."""
 
 import contextlib
+import ctypes
 import fcntl
 import glob
+import mmap
 import os
 import re
 import select
+import signal
 import stat
 import time
 from bisect import bisect_right
@@ -17,8 +20,34 @@ import numpy as np
 from qcorr_cli import interrupts
 from qcorr_cli.arrays import Array
 from qcorr_cli.errors import QcorrError
+from qcorr_cli.recording.blocks import MARGIN, padded
 
-_PIPE_BLOCK = 1 << 21
+_PIPE_BLOCK = 1 << 23
+_COPY_BYTES = 1 << 21
+"""Copy no more than this at a time, and it is still in the processor's cache when it is used."""
+_MAP_BYTES = 1 << 25
+_may_map = False
+
+
+def allow_mapping() -> None:
+    """Let this process map files instead of copying them, which is several times cheaper.
+
+    A read error in a mapped file is a bus error, which Python cannot catch. So this is for the
+    command line alone, where the process can say what happened and end.
+    """
+    global _may_map
+    ctypes.CDLL(None).signal(signal.SIGBUS, _on_bus_error)
+    _may_map = True
+
+
+@ctypes.CFUNCTYPE(None, ctypes.c_int)
+def _on_bus_error(_number: int) -> None:
+    os.write(
+        2,
+        b"qcorr: error: a recording shrank or its disk failed while it was read. The rows written "
+        b"so far stand; --start resumes after them.\n",
+    )
+    os._exit(QcorrError.exit_code)
 
 
 class Bytes:
@@ -32,6 +61,23 @@ class Bytes:
     def read(self, offset: int, n_bytes: int) -> bytes:
         out = np.empty(max(min(n_bytes, self.size - offset), 0), np.uint8)
         return out[: self.read_into(out, offset)].tobytes()
+
+    def view(self, offset: int, n_bytes: int) -> Array:
+        """The bytes from `offset`, or fewer at the end, with MARGIN spare ones on both sides."""
+        n_bytes = max(min(n_bytes, self.size - offset), 0)
+        data = self._in_place(offset - MARGIN, n_bytes + 2 * MARGIN)
+        if data is None:
+            data = padded(n_bytes)
+            self.read_into(data[MARGIN:-MARGIN], offset)
+        return data
+
+    @property
+    def view_bytes(self) -> int:
+        """The best size for a view."""
+        return _COPY_BYTES
+
+    def _in_place(self, offset: int, n_bytes: int) -> Array | None:
+        return None
 
     def ends_a_file(self, offset: int) -> bool:
         return offset == self.size
@@ -66,6 +112,29 @@ class Files(Bytes):
         self.n_read += done
         return done
 
+    @property
+    def view_bytes(self) -> int:
+        return _MAP_BYTES if _may_map else _COPY_BYTES
+
+    def _in_place(self, offset: int, n_bytes: int) -> Array | None:
+        index = bisect_right(self.bounds, offset) - 1
+        if not _may_map or offset < 0 or offset + n_bytes > self.bounds[index + 1]:
+            return None
+        start, skip = divmod(offset - self.bounds[index], mmap.ALLOCATIONGRANULARITY)
+        try:
+            with self.paths[index].open("rb", buffering=0) as file:
+                mapped = mmap.mmap(
+                    file.fileno(),
+                    skip + n_bytes,
+                    access=mmap.ACCESS_READ,
+                    offset=start * mmap.ALLOCATIONGRANULARITY,
+                )
+            mapped.madvise(mmap.MADV_SEQUENTIAL)
+        except (OSError, ValueError):  # an ordinary read will work, or say why not
+            return None
+        self.n_read += n_bytes
+        return np.frombuffer(mapped, np.uint8, n_bytes, skip)
+
     def ends_a_file(self, offset: int) -> bool:
         return offset in self.bounds
 
@@ -86,6 +155,11 @@ class HeldBytes(Bytes):
                 out[done : done + count] = self.blocks[index][at : at + count]
             done += count
         return done
+
+    def _in_place(self, offset: int, n_bytes: int) -> Array | None:
+        index, at = divmod(offset, _PIPE_BLOCK)
+        whole = index in self.blocks and at + n_bytes <= _PIPE_BLOCK
+        return self.blocks[index][at : at + n_bytes] if whole else None
 
 
 class Pipe(HeldBytes):

@@ -102,6 +102,8 @@ class Vdif(FrameFormat):
         if self.shape.is_legacy:
             return masks
         lengths = (words[4] >> 16 & 0xFF) * ((words[4] >> 24 == 4) & (words[5] == _EDV_SYNC))
+        if not lengths.any():
+            return masks
         n_groups = min(self.shape.n_channels, MASK_BITS)
         for length in np.unique(lengths[(lengths > 0) & (lengths <= MASK_BITS)]).tolist():
             chosen = lengths == length

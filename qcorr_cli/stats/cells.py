@@ -10,7 +10,7 @@ from qcorr_cli.arrays import Array
 from qcorr_cli.stats import normal
 from qcorr_cli.stats.levels import Levels
 
-_RARE = 1e-11
+RARE = 1e-11
 """Below this, differences of the distribution function have too few digits left."""
 
 
@@ -92,7 +92,7 @@ class CellModel:
 
     def log_likelihood(self) -> Array:
         """Per sample."""
-        log_probability = np.log(np.maximum(self.probability, _RARE))
+        log_probability = np.log(np.maximum(self.probability, RARE))
         if self._rare:
             log_probability[self._rare.index] = self._rare.log_probability
         return np.einsum("ijt,ijt->t", self.shares, log_probability)
@@ -115,11 +115,11 @@ class CellModel:
 
     @cached_property
     def _inverse_probability(self) -> Array:
-        return (self.probability >= _RARE) / np.maximum(self.probability, _RARE)
+        return (self.probability >= RARE) / np.maximum(self.probability, RARE)
 
     @cached_property
     def _rare(self) -> "_RareCells | None":
-        rare = (self.probability < _RARE) & (self.shares > 0)
+        rare = (self.probability < RARE) & (self.shares > 0)
         return _RareCells(self, np.nonzero(rare)) if rare.any() else None
 
 

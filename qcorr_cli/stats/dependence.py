@@ -14,12 +14,14 @@ def centred(series: Array, valid: Array, breaks: Array) -> Array:
 
     Otherwise a ρ that changes from one integration to the next would pass for dependence.
     """
-    series = series * valid
-    counts = np.add.reduceat(valid, breaks, axis=-1, dtype=np.int32)
+    lengths = np.diff(breaks, append=series.shape[-1])
+    if valid.all():
+        counts = lengths
+    else:
+        series, counts = series * valid, np.add.reduceat(valid, breaks, axis=-1, dtype=np.int32)
     means = (np.add.reduceat(series, breaks, axis=-1) / np.maximum(counts, 1)).astype(series.dtype)
-    series -= np.repeat(means, np.diff(breaks, append=series.shape[-1]), axis=-1)
-    series *= valid
-    return series
+    series = series - np.repeat(means, lengths, axis=-1)
+    return series if counts is lengths else series * valid
 
 
 def autocovariance(snippets: Array, n_lags: int) -> Array:

@@ -16,20 +16,22 @@ from qcorr_cli.stats.solution import (
     variance_over,
 )
 
-_MODEL_SAMPLES = 32
+Contrast = tuple[Array, Array]
+"""The difference between two estimates, and its variance."""
+
+MODEL_SAMPLES = 32
 """The variance is taken over the observed table plus this many samples' worth of the model, which
 steadies it where cells are empty."""
 
 
 def solve_exactly(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:
     shares, n, x, y = problem.shares, problem.n, problem.x, problem.y
-    sample = moments.Moments.of_table(shares, x.weights, y.weights)
-    guess = moments.first_guess(sample.statistic("pearson"), x, y)
+    guess = problem.first_guess()
     if estimator == "mle":
         model, converged = likelihood.maximize(CellModel(x, y, guess, shares), n)
         rho = reported = model.rho
     else:
-        statistic = sample.statistic(moments.statistic_of(estimator, sigma_fitted))
+        statistic = problem.moments().statistic(moments.statistic_of(estimator, sigma_fitted))
         rho = moments.invert(moments.exact_expectation(x, y), statistic, guess)
         reported = statistic if estimator in UNCORRECTED else rho
         model, converged = CellModel(x, y, rho, shares), np.ones(len(n), bool)
@@ -45,10 +47,10 @@ def solve_exactly(problem: Problem, estimator: str, sigma_fitted: bool) -> Solut
         assumed = CellModel(model.x, model.y, inner_rho, shares)
         held, held_bound = influence_and_bound(assumed, estimator, sigma_fitted=False)
         bound = held_bound + problem.own_share * (fitted_bound - held_bound)
-        mismatch = _compare(free, fitted, held, n)
+        mismatch = disagreement(*_contrast(free, fitted, held, n), inner_rho)
 
     parts = influence_parts(held, fitted, problem.own_share)
-    blend = (shares * n + free.probability * _MODEL_SAMPLES) / (n + _MODEL_SAMPLES)
+    blend = (shares * n + free.probability * MODEL_SAMPLES) / (n + MODEL_SAMPLES)
     variance = np.sum([variance_over(blend, part) for part in parts], axis=0)
     if estimator not in UNCORRECTED:
         variance = np.where(boundary & (estimator == "mle"), n * (rho - inner_rho) ** 2, variance)
@@ -91,13 +93,18 @@ def _misfit(model: CellModel, estimator: str, own: Array, n: Array) -> Array:
     signs = _signs(model.x)[:, None] * _signs(model.y)[None]
     by_signs = moments.corrected_influence(signs, model)
     if estimator == "vanvleck":
-        return _compare(model, by_signs, own, n)
+        return disagreement(*_contrast(model, by_signs, own, n), model.rho)
     by_products = moments.corrected_influence(_gradient(model, "pearson"), model)
     if estimator != "mle":
-        return _compare(model, by_signs, by_products, n)
-    first, second = _compare(model, by_signs, own, n), _compare(model, by_products, own, n)
-    # The two nearly coincide at small ρ, so only a shift beyond the error bar may count.
-    second *= second[0] ** 2 * n > variance_over(model.probability, own)
+        return disagreement(*_contrast(model, by_signs, by_products, n), model.rho)
+    first, second = (_contrast(model, other, own, n) for other in (by_signs, by_products))
+    return mle_misfit(first, second, variance_over(model.probability, own) / n, model.rho)
+
+
+def mle_misfit(by_signs: Contrast, by_products: Contrast, variance: Array, rho: Array) -> Array:
+    first, second = disagreement(*by_signs, rho), disagreement(*by_products, rho)
+    # Van Vleck nearly is the MLE at small ρ, so only a shift beyond the error bar may count.
+    second *= second[0] ** 2 > variance
     return np.where(first[1] > second[1], first, second)
 
 
@@ -106,10 +113,9 @@ def _signs(levels: Levels) -> Array:
     return np.where(np.arange(len(levels.weights))[:, None] > middle, 1.0, -1.0)
 
 
-def _compare(model: CellModel, first: Array, second: Array, n: Array) -> Array:
+def _contrast(model: CellModel, first: Array, second: Array, n: Array) -> Contrast:
     difference = first - second
-    variance = variance_over(model.probability, difference) / n
-    return disagreement(mean_over(model.shares, difference), variance, model.rho)
+    return mean_over(model.shares, difference), variance_over(model.probability, difference) / n
 
 
 def _one_sample_short(model: CellModel, n: Array, tables: Array) -> Array:

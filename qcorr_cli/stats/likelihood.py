@@ -12,7 +12,7 @@ from qcorr_cli.stats.linear import solve_information
 MAX_RHO = 1 - 1e-10
 _MAX_Z = np.arctanh(MAX_RHO)
 _MAX_ITERATIONS = 80
-_TOLERANCE = 1e-3
+TOLERANCE = 1e-3
 """The squared length of the last step, in standard errors. That step is still taken."""
 
 
@@ -45,7 +45,7 @@ def maximize(start: CellModel, n: Array) -> tuple[CellModel, Array]:
         point[:, pick] = np.where(better, trial, point[:, pick])
         step[:, pick] = np.where(better, next_step, step[:, pick] / 2)
         best[pick] = np.maximum(best[pick], likelihood)
-        done = better & (gain * np.maximum(n[pick], 1e4) < _TOLERANCE)
+        done = better & (gain * np.maximum(n[pick], 1e4) < TOLERANCE)
         converged[active[done]] = True
         active = active[~done]
 

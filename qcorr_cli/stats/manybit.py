@@ -26,7 +26,7 @@ def applies(problem: Problem) -> Array:
     """True where clipping is rare, and a step is finer than the scatter of y about ρx."""
     if min(problem.shares.shape[:2]) <= FINE_LEVELS:
         return np.zeros(len(problem.n), bool)
-    sample = moments.Moments.of_table(problem.shares, problem.x.weights, problem.y.weights)
+    sample = problem.moments()
     fine = np.ones(len(problem.n), bool)
     for levels, shares in ((problem.x, problem.shares.sum(1)), (problem.y, problem.shares.sum(0))):
         edges = normal.with_ends(levels.thresholds)
@@ -53,7 +53,7 @@ def series_expectation(x: Levels, y: Levels, largest_rho: float) -> moments.Expe
 
 def solve_many_bit(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:
     shares, n, x, y = problem.shares, problem.n, problem.x, problem.y
-    sample = moments.Moments.of_table(shares, x.weights, y.weights)
+    sample = problem.moments()
     name = moments.statistic_of(estimator, sigma_fitted)
     statistic, pearson = sample.statistic(name), sample.statistic("pearson")
     expectation = series_expectation(x, y, 1.05 * np.abs([statistic, pearson]).max())

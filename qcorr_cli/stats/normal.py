@@ -12,7 +12,7 @@ FAR = 1e3
 
 LOG_SQRT_2PI = 0.5 * np.log(2 * np.pi)
 # Gauss–Legendre orders that give 1e-15 below each |ρ| (Genz 2004); above, Owen's T takes over.
-_QUADRATURE_ORDERS = ((0.1, 4), (0.3, 6), (0.75, 12), (0.925, 20))
+QUADRATURE_ORDERS = ((0.1, 4), (0.3, 6), (0.75, 12), (0.925, 20))
 
 
 def log_density(x: Array) -> Array:
@@ -78,7 +78,7 @@ def unit_quadrature(order: int) -> tuple[Array, Array]:
 
 def corner_excess(a: Array, b: Array, rho: Array) -> Array:
     """P(x < a_i, y < b_j) − P(x < a_i) P(y < b_j), as (n_a, n_b, n_tables). |ρ| may be 1."""
-    limits = [limit for limit, _ in _QUADRATURE_ORDERS]
+    limits = [limit for limit, _ in QUADRATURE_ORDERS]
     band = np.searchsorted(limits, np.abs(rho))
     excess = np.empty((len(a), len(b), len(rho)))
     for index in np.flatnonzero(np.bincount(band)):
@@ -86,7 +86,7 @@ def corner_excess(a: Array, b: Array, rho: Array) -> Array:
         pick = slice(None) if chosen.all() else chosen
         corner = a[:, None, pick], b[None, :, pick], rho[pick]
         if index < len(limits):
-            excess[..., pick] = _excess_by_angle(*corner, _QUADRATURE_ORDERS[index][1])
+            excess[..., pick] = _excess_by_angle(*corner, QUADRATURE_ORDERS[index][1])
         else:
             excess[..., pick] = _excess_near_one(*corner)
     return excess

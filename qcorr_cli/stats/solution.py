@@ -6,6 +6,7 @@ import numpy as np
 
 from qcorr_cli.arrays import Array, ratio
 from qcorr_cli.stats.levels import Levels
+from qcorr_cli.stats.moments import Moments, first_guess
 
 UNCORRECTED = ("pearson", "covariance")
 # No real signal is exactly Gaussian and no sampler exactly nominal. A shift of ρ below this share
@@ -22,6 +23,12 @@ class Problem:
     y: Levels
     own_share: Array
     """How much of the data behind the levels is this table's: 1 if fitted, 0 if known."""
+
+    def moments(self) -> Moments:
+        return Moments.of_table(self.shares, self.x.weights, self.y.weights)
+
+    def first_guess(self) -> Array:
+        return first_guess(self.moments().statistic("pearson"), self.x, self.y)
 
 
 @dataclass(frozen=True)

@@ -32,11 +32,13 @@ def fit_tables(
     method: Method,
     window: tuple[Array, Array] | None = None,
     n_influences: int = 0,
+    compiled: bool = False,
 ) -> TableFits:
     """Fit (n_x_levels, n_y_levels, n_tables) counts.
 
     `window` gives level counts of x and y, (n_levels, n_tables), to take the levels from instead.
-    The solution keeps the influence of the last `n_influences` tables only.
+    The solution keeps the influence of the last `n_influences` tables only. `compiled` allows the
+    numba kernel, which agrees with numpy only to rounding.
     """
     cells = counts.shape[0] * counts.shape[1]
     size = max(_CELLS_PER_BATCH // cells, 128 if cells <= 256 else 1)
@@ -48,6 +50,7 @@ def fit_tables(
                 method,
                 window and (window[0][:, batch], window[1][:, batch]),
                 max(counts.shape[-1] - n_influences - batch.start, 0),
+                compiled,
             )
             for batch in batches
         ]
@@ -55,7 +58,11 @@ def fit_tables(
 
 
 def _fit_batch(
-    counts: Array, method: Method, window: tuple[Array, Array] | None, first_kept: int
+    counts: Array,
+    method: Method,
+    window: tuple[Array, Array] | None,
+    first_kept: int,
+    compiled: bool,
 ) -> TableFits:
     recorded_x, recorded_y, n_tables = counts.shape
     own = counts.sum(axis=1), counts.sum(axis=0)
@@ -78,7 +85,11 @@ def _fit_batch(
     own_share = np.full(n_tables, float(sigma_fitted))
     if window is not None:
         x, y, own_share = x.held(), y.held(), np.minimum(total / sources[0].sum(axis=0), 1)
-    solution = _solve(Problem(counts / total, total, x, y, own_share), method, sigma_fitted)
+    problem = Problem(counts / total, total, x, y, own_share)
+    if compiled and sigma_fitted and method.estimator == "mle" and counts.shape[:2] == (4, 4):
+        solution = _solve_compiled(problem)
+    else:
+        solution = _solve(problem, method.estimator, sigma_fitted)
 
     influence = solution.influence[..., first_kept:].astype(np.float32)
     if x_cuts is not None or y_cuts is not None:
@@ -89,11 +100,28 @@ def _fit_batch(
     return TableFits(solution, n, dead, x.step, y.step, np.max(faults, axis=0))
 
 
-def _solve(problem: Problem, method: Method, sigma_fitted: bool) -> Solution:
+def _solve(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:
     fine = manybit.applies(problem)
     if not fine.any():
-        return solve_exactly(problem, method.estimator, sigma_fitted)
-    if fine.all():
-        return manybit.solve_many_bit(problem, method.estimator, sigma_fitted)
-    parts = [_solve(select(problem, chosen), method, sigma_fitted) for chosen in (fine, ~fine)]
-    return select(join(parts), np.argsort(np.argsort(~fine, kind="stable")))
+        return solve_exactly(problem, estimator, sigma_fitted)
+    first = manybit.solve_many_bit(select(problem, fine), estimator, sigma_fitted)
+    return _completed(first, fine, problem, estimator, sigma_fitted)
+
+
+def _solve_compiled(problem: Problem) -> Solution:
+    from qcorr_cli.stats.kernel import solve_two_bit
+
+    first, solved = solve_two_bit(problem)
+    return (
+        first if solved.all() else _completed(select(first, solved), solved, problem, "mle", True)
+    )
+
+
+def _completed(
+    first: Solution, solved: Array, problem: Problem, estimator: str, sigma_fitted: bool
+) -> Solution:
+    """A shortcut's solution for some tables, with the exact one for the rest."""
+    if solved.all():
+        return first
+    rest = solve_exactly(select(problem, ~solved), estimator, sigma_fitted)
+    return select(join([first, rest]), np.argsort(np.argsort(~solved, kind="stable")))
