@@ -45,7 +45,7 @@ def vdif(n_channels: int, bits: int = 2, **more) -> Layout:
     return Layout(Shape("VDIF", 8000, n_channels, bits), **more)
 
 
-CHIME = Layout(Shape("VDIF", 1024, 1024, 4, True), n_threads=2, sample_rate=390625)
+CHIME = Layout(Shape("VDIF", 5120, 1024, 4, True), n_threads=2, sample_rate=390625)
 MODEL = "--delay 3.3us --delay-rate 1us/s --sky-freq 8.4GHz"
 CASES = [
     Case("2-bit VDIF, 8 channels", 40, vdif(8)),
@@ -56,7 +56,7 @@ CASES = [
     Case("1-bit, 8 channels", 25, vdif(8, 1)),
     Case("1% of frames lost or out of order", 25, vdif(8, damaged=True)),
     Case("standard input", 25, vdif(8), piped=True),
-    Case("4-bit complex, 1,024 channels", 5, CHIME, large=2560 << 20),
+    Case("4-bit complex, 1,024 channels", 5, CHIME),
     Case("8-bit, two polarizations", 5, vdif(1, 8, n_threads=2)),
     Case("1 ms integrations", 10, vdif(8), "correlate --integration 1ms"),
     Case("spectrum, 1,024 points", 2, vdif(8), "spectrum --points 1024", 640 << 20, True),
@@ -104,7 +104,9 @@ def run_case(case: Case) -> None:
         clean = data.write(replace(case.layout, damaged=False), Path(name), 32 << 20)
         baseline = rivals.baseline_rate(case.layout, clean)
         sizes = [data.write(case.layout, Path(name), n) for n in (case.large // 10, case.large)]
-        (wall, cpu), start_up, memory = difference(case, sizes, workers=2)
+        (wall, cpu), start_up, memory = difference(
+            case, sizes, workers=2 if case.by_wall_time else 1
+        )
         rate = 1 / (wall if case.by_wall_time else cpu)
         print(
             f"| {case.name} | {'wall' if case.by_wall_time else 'CPU'} | {rate / MB:,.0f} "

@@ -43,7 +43,9 @@ class CompiledCounter:
                 x.data, y.data, *segments, *self._sweeps, plan.x.sample_bits, self._sums
             )
         else:
-            kernels.count_samples(x.data, y.data, *segments, self._pairs, self._coding, self._sums)
+            is_bytes = plan.x.is_complex and plan.x.bits == plan.y.bits == 4
+            count = kernels.count_complex_bytes if is_bytes else kernels.count_samples
+            count(x.data, y.data, *segments, self._pairs, self._coding, self._sums)
 
     def tables(self) -> Array:
         plan, by_code = self.plan, self._sums

@@ -19,8 +19,8 @@ class Counter(Protocol):
         """As `TablePlan.shape`, of uint32, indexed by level."""
 
 
-def make_counter(plan: TablePlan, n_samples_in_job: int) -> Counter:
-    if n_samples_in_job * len(plan.pairs) * plan.x.n_parts**2 < WORTH_COMPILING:
+def make_counter(plan: TablePlan, compiled: bool) -> Counter:
+    if not compiled:
         return ReferenceCounter(plan)
     from qcorr_cli.counting.compiled import CompiledCounter
 

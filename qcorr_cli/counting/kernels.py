@@ -22,7 +22,9 @@ N_PLANES = 16
 ROW, LENGTH, X_BIT, Y_BIT, X_MASK, Y_MASK = range(6)
 """The columns of a segment: samples that are valid in both inputs and lie in one row."""
 
+# Pairs or sweeps take turns over a little data at a time, which then comes from the cache.
 _SEGMENTS_PER_TURN = 96
+_BYTES_PER_TURN = 1 << 19
 _NIBBLE_CAPACITY = 15
 _BYTE_CAPACITY = 17
 """Full nibbles that fit in a byte."""
@@ -80,6 +82,14 @@ def _first_not_below(ascending: Array, value: int) -> int:
 
 
 @kernel
+def _most_segments(bounds: Array) -> int:
+    most = 0
+    for group in range(len(bounds) - 1):
+        most = max(most, bounds[group + 1] - bounds[group])
+    return most
+
+
+@kernel
 def count_samples(
     x: Array, y: Array, segments: Array, bounds: Array, pairs: Array, coding: Array, tables: Array
 ) -> None:
@@ -92,10 +102,17 @@ def count_samples(
     x_width, y_width, x_bits, y_bits = u(coding[0]), u(coding[1]), u(coding[2]), u(coding[3])
     x_codes, y_codes = (u(1) << x_bits) - u(1), (u(1) << y_bits) - u(1)
     n_tables, n_cells, flat = tables.shape[2], u(tables.shape[3]), tables.reshape(-1)
-    for pair in range(len(pairs)):
+    most = _most_segments(bounds)
+    typical_bytes = (segments[: bounds[-1], LENGTH].sum() * (coding[0] + coding[1]) >> 3) // max(
+        most, 1
+    )
+    turn = max(_BYTES_PER_TURN // max(typical_bytes, 1), 1)
+    for task in range(-(-most // turn) * len(pairs)):
+        pair = task % len(pairs)
         group, x_place, y_place = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
         x_mask_bit, y_mask_bit = pairs[pair, 3], pairs[pair, 4]
-        for index in range(bounds[group], bounds[group + 1]):
+        first = bounds[group] + task // len(pairs) * turn
+        for index in range(first, min(first + turn, bounds[group + 1])):
             s = u(index)
             if not segments[s, X_MASK] >> x_mask_bit & segments[s, Y_MASK] >> y_mask_bit & 1:
                 continue
@@ -106,21 +123,6 @@ def count_samples(
                 i, j = i >> u(3), j >> u(3)
                 for _ in range(length):
                     flat[table + (u(x[i]) << u(8) | u(y[j]))] += 1
-                    i, j = i + (x_width >> u(3)), j + (y_width >> u(3))
-            elif n_tables == 4 and x_bits == 4 and y_bits == 4:
-                i, j = i >> u(3), j >> u(3)
-                for _ in range(length):
-                    a, b = u(x[i]), u(y[j])
-                    x_real, x_imag, y_real, y_imag = (
-                        a << u(4) & u(240),
-                        a & u(240),
-                        b & u(15),
-                        b >> u(4),
-                    )
-                    flat[table + (x_real | y_real)] += 1
-                    flat[table + u(256) + (x_imag | y_imag)] += 1
-                    flat[table + u(512) + (x_imag | y_real)] += 1
-                    flat[table + u(768) + (x_real | y_imag)] += 1
                     i, j = i + (x_width >> u(3)), j + (y_width >> u(3))
             else:
                 for _ in range(length):
@@ -134,6 +136,56 @@ def count_samples(
                         flat[table + u(2) * n_cells + (x_imag | y_real)] += 1
                         flat[table + u(3) * n_cells + (x_real | y_imag)] += 1
                     i, j = i + x_width, j + y_width
+
+
+@kernel
+def count_complex_bytes(
+    x: Array, y: Array, segments: Array, bounds: Array, pairs: Array, coding: Array, tables: Array
+) -> None:
+    """As `count_samples`, for 4-bit complex samples, which come in hundreds of channels and few to
+    a frame. It lists where a batch of samples lies, and then serves every pair from that list."""
+    u, flat = np.uint64, tables.reshape(-1)
+    capacity = max(8 * _BYTES_PER_TURN // (coding[0] + coding[1]), 64)
+    x_bytes, y_bytes = np.empty(capacity, np.uint64), np.empty(capacity, np.uint64)
+    for group in range(len(bounds) - 1):
+        n = 0
+        for s in range(bounds[group], bounds[group + 1]):
+            is_last = s + 1 == bounds[group + 1] or not _alike(segments, s, s + 1)
+            for sample in range(segments[s, LENGTH]):
+                x_bytes[n] = (segments[s, X_BIT] + sample * coding[0]) >> 3
+                y_bytes[n] = (segments[s, Y_BIT] + sample * coding[1]) >> 3
+                n += 1
+                if n < capacity and not (is_last and sample + 1 == segments[s, LENGTH]):
+                    continue
+                for pair in range(len(pairs)):
+                    valid = (
+                        segments[s, X_MASK] >> pairs[pair, 3]
+                        & segments[s, Y_MASK] >> pairs[pair, 4]
+                    )
+                    if pairs[pair, 0] != group or not valid & 1:
+                        continue
+                    table = u((segments[s, ROW] * len(pairs) + pair) * 1024)
+                    i, j = u(pairs[pair, 1] >> 3), u(pairs[pair, 2] >> 3)
+                    for k in range(n):
+                        a, b = u(x[x_bytes[u(k)] + i]), u(y[y_bytes[u(k)] + j])
+                        x_real, x_imag = table + (a << u(4) & u(240)), table + (a & u(240))
+                        y_real, y_imag = b & u(15), b >> u(4)
+                        flat[x_real + y_real] += 1
+                        flat[x_imag + y_imag + u(256)] += 1
+                        flat[x_imag + y_real + u(512)] += 1
+                        flat[x_real + y_imag + u(768)] += 1
+                n = 0
+
+
+@kernel
+def _alike(segments: Array, s: int, t: int) -> bool:
+    """Whether two segments add to the same tables."""
+    same_row = segments[s, ROW] == segments[t, ROW]
+    return (
+        same_row
+        and segments[s, X_MASK] == segments[t, X_MASK]
+        and segments[s, Y_MASK] == segments[t, Y_MASK]
+    )
 
 
 @intrinsic
@@ -247,10 +299,7 @@ def count_planes(
     x_at, y_at = np.int64(x.ctypes.data), np.int64(y.ctypes.data)
     ones_at, sums_at = np.int64(ones.ctypes.data), np.int64(sums.ctypes.data)
     stride = max(width, VECTOR_BITS)
-    # Sweeps take turns over a few segments at a time, which then come from the cache.
-    most = 0
-    for group in range(len(bounds) - 1):
-        most = max(most, bounds[group + 1] - bounds[group])
+    most = _most_segments(bounds)
     turn = max(most if len(sweeps) == 1 else _SEGMENTS_PER_TURN, 1)
     for task in range(-(-most // turn) * len(sweeps)):
         sweep = sweeps[task % len(sweeps)]
@@ -279,12 +328,7 @@ def count_planes(
                     _spill(sums, totals)
                     filled = 0
             row, x_mask, y_mask = segments[s, ROW], segments[s, X_MASK], segments[s, Y_MASK]
-            if (
-                s < last
-                and segments[s + 1, ROW] == row
-                and segments[s + 1, X_MASK] == x_mask
-                and segments[s + 1, Y_MASK] == y_mask
-            ):
+            if s < last and _alike(segments, s, s + 1):
                 continue
             _spill(sums, totals)
             for outlet in outlets[sweep[4] : sweep[5]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from qcorr_cli.arrays import Array
 from qcorr_cli.counting import probe
-from qcorr_cli.counting.counters import make_counter
+from qcorr_cli.counting.counters import WORTH_COMPILING, make_counter
 from qcorr_cli.counting.plan import TablePlan
 from qcorr_cli.counting.probe import ProbePlan, ProbeStore, Snippet, take_snippets
 from qcorr_cli.errors import UsageError
@@ -124,7 +124,9 @@ class _SpanCounter:
         plan = TablePlan(
             *self.codings, grid.pairs, y_zero - x_zero, row_start, grid.row_length, n_rows
         )
-        counter = make_counter(plan, max(self.expected_length, span.reached))
+        n_tables = len(grid.pairs) * self.tally.table_shape[0]
+        n_entries = max(self.expected_length, span.reached) * n_tables
+        counter = make_counter(plan, compiled=n_entries > WORTH_COMPILING)
         probe_plan = self.tally.probe_plan
         known_length = min(span.reached, grid.row_length)
         positions = probe_plan.positions(span.start, span.reached, known_length)

@@ -43,7 +43,7 @@ class _BandWork:
             for index, (x, y, blocks) in enumerate(pairing.signals(span, positions)):
                 by_tables = None
                 if method.estimator == "mle" and fitted:
-                    by_tables = partial(self._by_tables, blocks, span, positions, index)
+                    by_tables = partial(self._by_tables, blocks, span, positions, index, x.compiled)
                 each.append(
                     band_sums(x, y, pairing.tracks[index], positions, whole, fitted, by_tables)
                 )
@@ -51,7 +51,13 @@ class _BandWork:
         return found, span.reached
 
     def _by_tables(
-        self, blocks: tuple[Block, Block], span: Span, positions: range, index: int, shift: int
+        self,
+        blocks: tuple[Block, Block],
+        span: Span,
+        positions: range,
+        index: int,
+        compiled: bool,
+        shift: int,
     ) -> complex:
         pairing, (x_zero, y_zero) = self.pairing, span.zeros
         start, stop = x_zero + positions.start, x_zero + positions.stop
@@ -65,7 +71,7 @@ class _BandWork:
             len(positions),
             1,
         )
-        counter = make_counter(plan, pairing.expected_length * len(pairing.pairs))
+        counter = make_counter(plan, compiled)
         counter.add(*blocks, start, stop)
         tables = np.moveaxis(counter.tables()[0, 0], 0, -1)
         mle, van_vleck = (

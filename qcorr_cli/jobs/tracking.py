@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli.arrays import Array
+from qcorr_cli.counting.counters import WORTH_COMPILING
 from qcorr_cli.errors import UsageError
 from qcorr_cli.jobs import flags
 from qcorr_cli.jobs.method import choose_method
@@ -19,16 +20,14 @@ from qcorr_cli.jobs.request import Request
 from qcorr_cli.jobs.runner import Runner, start_runner
 from qcorr_cli.jobs.spans import Span, assemble, plan_spans
 from qcorr_cli.lags.products import margin
-from qcorr_cli.lags.signal import Signal, decode
+from qcorr_cli.lags.signal import Decoder, Signal
 from qcorr_cli.lags.sums import Sums
 from qcorr_cli.lags.track import Track
 from qcorr_cli.recording.blocks import Block
 from qcorr_cli.stats.sampler import Method, is_dead, level_faults
 
-PIECE_SAMPLES = 1 << 21
+PIECE_SAMPLES = 1 << 22
 _PIECE_BYTES = 32 << 20
-WORTH_COMPILING = 5 * 10**7
-"""Samples that numpy unpacks in the time numba takes to load."""
 
 
 @dataclass(frozen=True)
@@ -55,13 +54,22 @@ class Pairing:
         padded = range(positions.start, positions.stop + margin(len(positions)))
         x_range = range(padded.start - halos[0], padded.stop + halos[0])
         y_ranges = [self.y_range(padded, track, halos[1]) for track in self.tracks]
-        x_block = span.load(0, x_range.start, x_range.stop)
-        y_block = span.load(1, min(r.start for r in y_ranges), max(r.stop for r in y_ranges))
+        y_range = range(min(r.start for r in y_ranges), max(r.stop for r in y_ranges))
         compiled = max(self.expected_length, span.reached) * self.pairs.size > WORTH_COMPILING
-        for (i, j), track, y_range in zip(self.pairs.tolist(), self.tracks, y_ranges, strict=True):
-            x = decode(x_block, i, span.zeros[0], x_range, self.method, compiled)
-            y = decode(y_block, j, span.zeros[1], y_range, self.method, compiled)
-            yield x, y.conjugated() if track.conjugate else y, (x_block, y_block)
+        x_side, y_side = (
+            Decoder(
+                span.load(side, r.start, r.stop),
+                span.zeros[side],
+                r,
+                self.pairs[:, side],
+                self.method,
+                compiled,
+            )
+            for side, r in enumerate((x_range, y_range))
+        )
+        for (i, j), track, own in zip(self.pairs.tolist(), self.tracks, y_ranges, strict=True):
+            x, y = x_side.signal(i, x_range), y_side.signal(j, own)
+            yield x, y.conjugated() if track.conjugate else y, (x_side.block, y_side.block)
 
     def pieces(self, span: Span) -> Iterator[tuple[int, range]]:
         """Each row's number, and its part of the span."""

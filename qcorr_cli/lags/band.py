@@ -7,7 +7,6 @@ import numpy as np
 
 from qcorr_cli.arrays import Array, ratio, select
 from qcorr_cli.lags import products
-from qcorr_cli.lags.response import slope_at_zero
 from qcorr_cli.lags.signal import Signal
 from qcorr_cli.lags.sums import Sums, bohman_window, to_spectrum
 from qcorr_cli.lags.track import Track
@@ -107,9 +106,7 @@ def band_sums(
         timed_rho=(moments[0] * time) @ cells.n,
         scatter=steps @ steps.T,
         n_differences=steps.shape[1],
-        noise=n
-        * _noise(cells, n_lags, is_complex, normalize)
-        / slope_at_zero(x.levels, y.levels) ** 2,
+        noise=n * _noise(cells, n_lags, is_complex, normalize) / (x.gain * y.gain) ** 2,
         n_by_tables=n * used_tables,
     )
 

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import fft
 
 from qcorr_cli.arrays import Array, join, ratio
-from qcorr_cli.lags.response import N_PHASES, Response, phase_weights, slope_at_zero
-from qcorr_cli.lags.signal import Signal
+from qcorr_cli.lags.response import N_PHASES, Response, phase_weights
+from qcorr_cli.lags.signal import Signal, loops_for
 from qcorr_cli.lags.track import Track
 
 _DRIFT_PER_CELL = 1 / 16
-_SAMPLES_AT_ONCE = 1 << 17
-_FINE_STEPS = 128
+_SAMPLES_AT_ONCE = 1 << 19
+_FINE_STEPS = 256
 """The fringe phase is exact at every so many samples, and linear between."""
 
 
@@ -44,10 +44,16 @@ class Cells:
 def block_layout(length: int, cell_length: int, n_lags: int) -> tuple[int, int, int]:
     """Cells, blocks per cell and block length that cover `length` samples about evenly."""
     cell_length = -(-length // -(-length // cell_length))
-    fft_size = max(4096, 4 << (n_lags - 1).bit_length())
-    n_blocks = -(-cell_length // (fft_size - n_lags))
+    size = max(4096, (8 if n_lags <= 2048 else 4) << (n_lags - 1).bit_length())
+    n_blocks = -(-cell_length // (size - n_lags))
     block = -(-cell_length // n_blocks)
     return -(-length // (n_blocks * block)), n_blocks, block
+
+
+def fft_size(least: int) -> int:
+    """A power of two is the fastest by enough to be worth some padding."""
+    power = 1 << (least - 1).bit_length()
+    return power if power < 1.15 * least else fft.next_fast_len(least, real=True)
 
 
 def longest_cell(track: Track, positions: range, n_lags: int) -> int:
@@ -62,11 +68,8 @@ def phasors(track: Track, starts: Array, length: int) -> tuple[Array, Array]:
     return np.exp(2j * np.pi * coarse), np.exp(2j * np.pi * fine)
 
 
-def turned(values: Array, coarse: Array, fine: Array) -> Array:
-    outer = coarse.astype(np.complex64)[:, :, None] * fine.astype(np.complex64)[:, None]
-    result = outer.reshape(len(values), -1)[:, : values.shape[1]]
-    result *= values
-    return result
+def turned(values: Array, coarse: Array, fine: Array, compiled: bool) -> Array:
+    return loops_for(compiled).turn(values, coarse.astype(np.complex64), fine.astype(np.complex64))
 
 
 def measure_cells(
@@ -116,12 +119,12 @@ def _measure(
     harmonics = np.ones((N_PHASES // 2 + 1, len(starts)), complex)
     if track.rotates:
         coarse, fine = phasors(track, starts + shift, length)
-        b = turned(b, coarse, fine)
+        b = turned(b, coarse, fine, x.compiled)
         harmonics = _harmonics(coarse * np.exp(-1j * middle_phase)[:, None], fine, valid, used)
 
-    size = fft.next_fast_len(block + n_lags, real=True)
+    size = fft_size(block + n_lags)
     lags = np.arange(-n_lags, n_lags + 1)
-    sums = _lag_sums(a, b, used, blocks, size, lags)
+    sums = _lag_sums(a, b, used, (*blocks, size), n_lags, x.compiled)
     if valid is None:
         last = used[:, None] - (used[:, None] - 1) // block * block
         counts = (used[:, None] - last) // block * np.maximum(block - np.abs(lags), 0)
@@ -150,30 +153,26 @@ def _measure(
 
 
 def _lag_sums(
-    a: Array, b: Array, used: Array, blocks: tuple[int, int], size: int, lags: Array
+    a: Array, b: Array, used: Array, blocks: tuple[int, int, int], n_lags: int, compiled: bool
 ) -> list[Array]:
     """Σ a[u] b*[u + k] within blocks, and the like for a and for b alone: (n_cells, n_lags)."""
-    n_blocks, block = blocks
-    step = max(_SAMPLES_AT_ONCE // (len(a) * size), 1)
+    n_blocks, block, size = blocks
+    step = min(max(_SAMPLES_AT_ONCE // (4 * len(a) * size), 4), n_blocks)
     both_real = not np.iscomplexobj(b)
-    totals: list[Array | float] = [0.0, 0.0, 0.0]
+    totals = np.zeros((len(a), 4, size // 2 + 1 if both_real else size), np.float32)
+    buffers = [np.zeros((len(a), step, size), values.dtype) for values in (a, b)]
     for first in range(0, n_blocks, step):
         spectra = []
-        for values in (a, b):
+        for values, buffer in zip((a, b), buffers, strict=True):
             part = values.reshape(len(a), n_blocks, block)[:, first : first + step]
-            padded = np.zeros((*part.shape[:2], size), part.dtype)
+            padded = buffer[:, : part.shape[1]]
             padded[..., :block] = part
             for index in range(max((used[-1] - first * block) // block, 0), part.shape[1]):
                 padded[-1, index, max(used[-1] - (first + index) * block, 0) :] = 0
-            spectra.append(fft.rfft(padded) if both_real else fft.fft(padded, overwrite_x=True))
-        for index, spectrum in enumerate(spectra, 1):
-            floats = spectrum.view(np.float32)
-            totals[index] += np.einsum("cbf,cbf->cf", floats, floats)
-        np.conjugate(spectra[1], out=spectra[1])
-        spectra[1] *= spectra[0]
-        totals[0] += spectra[1].sum(axis=1)
-    cross, *powers = (np.asarray(total) for total in totals)
-    spectra = [cross, *(power[:, ::2] + power[:, 1::2] for power in powers)]
+            spectra.append(fft.rfft(padded) if both_real else fft.fft(padded))
+        loops_for(compiled).add_products(*spectra, totals)
+    spectra = [totals[:, 0] + 1j * totals[:, 1], totals[:, 2], totals[:, 3]]
+    lags = np.arange(-n_lags, n_lags + 1)
     return [(fft.irfft(s, size) if both_real else fft.ifft(s))[:, -lags] for s in spectra]
 
 
@@ -195,12 +194,12 @@ def _harmonics(coarse: Array, fine: Array, valid: Array | None, used: Array) -> 
 
 def corrected_cross(cells: Cells, x: Signal, y: Signal, track: Track, products: Array) -> Array:
     """Normalized cross products as unquantized signals would give them."""
-    linear = products / slope_at_zero(x.levels, y.levels)
+    linear = products / (x.gain * y.gain)
     # Elsewhere the curvature is below 1e-4 of the product, or lost in the cell's noise.
     curved = np.abs(linear) > np.maximum(0.02, 4 / np.sqrt(np.maximum(cells.n, 1)))
     if not curved.any():
         return linear
-    response = Response.between(x.levels, y.levels, 2 * np.abs(linear).max())
+    response = Response.between(x, y, 2 * np.abs(linear).max())
     if not track.rotates:
         linear[curved] = response.invert(linear[curved])
         return linear
@@ -215,13 +214,13 @@ def corrected_cross(cells: Cells, x: Signal, y: Signal, track: Track, products: 
 
 def corrected_auto(products: Array, signal: Signal) -> Array:
     """Normalized products of one signal with itself, unrotated, with lag 0 in the middle."""
-    linear = products / slope_at_zero(signal.levels, signal.levels)
+    linear = products / signal.gain**2
     if not np.iscomplexobj(signal.values):
         linear = linear.real
     linear[len(linear) // 2] = 0
     curved = np.abs(linear) > 0.02
     if curved.any():
-        response = Response.between(signal.levels, signal.levels, np.abs(linear).max())
+        response = Response.between(signal, signal, np.abs(linear).max())
         linear[curved] = response.invert(linear[curved])
     linear[len(linear) // 2] = 1
     return linear

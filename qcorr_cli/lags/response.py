@@ -6,6 +6,7 @@ import numpy as np
 
 from qcorr_cli.arrays import Array, select
 from qcorr_cli.counting.plan import PARTS
+from qcorr_cli.lags.signal import Signal
 from qcorr_cli.stats import normal
 from qcorr_cli.stats.levels import Levels
 
@@ -15,11 +16,6 @@ _RHO = np.sin(_ANGLES)
 _MAX_CORNERS = 225
 _SERIES_LIMIT = 0.5
 """Below this product a short Hermite series is exact enough, and cheaper than the integral."""
-
-
-def slope_at_zero(x: Levels, y: Levels) -> float:
-    gains = (normal.hermite_coefficients(s.thresholds, s.weights, 1).mean() for s in (x, y))
-    return float(max(np.prod(list(gains)), 1e-3))
 
 
 def _curves(x: Levels, y: Levels, largest: float) -> Array:
@@ -49,13 +45,13 @@ class Response:
     """(1 or 2, n_points) at _RHO."""
 
     @classmethod
-    def between(cls, x: Levels, y: Levels, largest: float) -> "Response":
+    def between(cls, x: Signal, y: Signal, largest: float) -> "Response":
         """`largest` is the greatest normalized product that it must serve."""
-        x_parts, y_parts = np.array(PARTS[: x.step.size**2]).T
-        curves = _curves(select(x, x_parts), select(y, y_parts), largest)
+        x_parts, y_parts = np.array(PARTS[: x.levels.step.size**2]).T
+        curves = _curves(select(x.levels, x_parts), select(y.levels, y_parts), largest)
         if len(curves) == 4:
             curves = np.stack([curves[0] + curves[1], curves[2] - curves[3, ::-1]]) / 2
-        return cls(curves / slope_at_zero(x, y))
+        return cls(curves / (x.gain * y.gain))
 
     def invert(self, products: Array) -> Array:
         """True correlations, where the phase stands still."""

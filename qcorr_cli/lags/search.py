@@ -101,9 +101,8 @@ def segment_sums(
         )
         b = y.rows(starts[chosen] + shift - reach, block + 2 * reach)[0]
         if track.rotates:
-            b = products.turned(
-                b, *products.phasors(track, starts[chosen] + shift - reach, b.shape[1])
-            )
+            factors = products.phasors(track, starts[chosen] + shift - reach, b.shape[1])
+            b = products.turned(b, *factors, x.compiled)
         cross = _transform(a, size, is_complex) * _transform(b, size, is_complex).conj()
         if track.drifts or (delay != shift).any():
             angle = (

@@ -6,7 +6,6 @@ import numpy as np
 
 from qcorr_cli.arrays import Array, ratio, select
 from qcorr_cli.lags import products
-from qcorr_cli.lags.response import slope_at_zero
 from qcorr_cli.lags.signal import Signal
 from qcorr_cli.lags.sums import Sums, band_frequencies, bohman_window, to_spectrum, untracked
 from qcorr_cli.lags.track import Track
@@ -94,7 +93,7 @@ def spectrum_sums(
         true_y,
     )
     noisy = [
-        measured / slope_at_zero(a.levels, b.levels)
+        measured / (a.gain * b.gain)
         for measured, a, b in ((cross, x, y), (auto_x, x, x), (auto_y, y, y))
     ]
 

@@ -76,7 +76,7 @@ class Block:
         order = self.coding.level_of_code
         return None if order == tuple(range(len(order))) else np.array(order, np.uint8)
 
-    def _runs_within(self, start: int, stop: int) -> Array:
+    def runs_within(self, start: int, stop: int) -> Array:
         near = (self.runs[:, START] < stop) & (self.runs[:, STOP] > start)
         return self._clipped(self.runs[near], start, stop)
 
@@ -90,7 +90,7 @@ class Block:
     def validity(self, streams: Sequence[int] | Array, start: int, stop: int) -> Array:
         """(n_streams, n_samples) of bool."""
         threads, _, mask_bits = self.coding.locate(np.asarray(streams))
-        runs = self._runs_within(start, stop)
+        runs = self.runs_within(start, stop)
         valid = np.zeros((len(threads), stop - start), bool)
         if not len(runs):
             return valid
@@ -113,7 +113,7 @@ class Block:
         group_bytes = per_group * width // 8
         packed = np.zeros((len(wanted), (last - first) * group_bytes), np.uint8)
         rows = dict(zip(wanted.tolist(), packed, strict=True))
-        for thread, begin, end, bit, _ in self._runs_within(start, stop).tolist():
+        for thread, begin, end, bit, _ in self.runs_within(start, stop).tolist():
             if thread in rows:
                 low, high = begin * width // 8, -(-end * width // 8)
                 at = low - first * group_bytes
