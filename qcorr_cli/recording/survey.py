@@ -63,7 +63,8 @@ class Sampler:
         frames, steps = check.pass_on(frames, is_last=True)
         # A frame number counts towards the rate only if a neighbour's is close to it.
         close = (steps != 0) & (np.abs(steps) <= 16)
-        steady = close | np.append(close[1:], False) | (frames.number < 16)
+        leads = close[1:] & (np.diff(frames.second) == 0)
+        steady = close | np.append(leads, False) | (frames.number < 16)
         if not close.any():
             steady[:] = True
         counts = FrameCounts.of(frames.second[steady], frames.number[steady])

@@ -51,6 +51,20 @@ def series_expectation(x: Levels, y: Levels, largest_rho: float) -> moments.Expe
     return expectation
 
 
+def _signal_share(x: Levels, y: Levels) -> Array:
+    """Of the weights' variance; the rest is Sheppard's step² / 12."""
+    return 1 / np.sqrt((1 + x.step**2 / 12) * (1 + y.step**2 / 12))
+
+
+def many_bit_bound(x: Levels, y: Levels, rho: Array, own_share: Array | float) -> Array:
+    """n × the Cramér–Rao variance, with quantization as a little independent noise."""
+    share = _signal_share(x, y)
+    product = rho * share
+    fitted = (1 + product**2) * (1 + rho**2) - 4 * rho * product
+    known = (1 - product**2) ** 2 / (1 + product**2)
+    return (known + own_share * (fitted - known)) / share**2
+
+
 def solve_many_bit(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:
     shares, n, x, y = problem.shares, problem.n, problem.x, problem.y
     sample = problem.moments()
@@ -62,12 +76,12 @@ def solve_many_bit(problem: Problem, estimator: str, sigma_fitted: bool) -> Solu
     gain = 1 if estimator in UNCORRECTED else 1 / slope
     w, v = x.weights[:, None], y.weights[None]
 
-    fitted = moments.statistic_gradient("pearson", w, v, pearson) * gain
-    bound = ((1 - product**2) / slope) ** 2
+    # The correction depends on the fitted σ, whose noise therefore enters too.
+    scaled = pearson if estimator in UNCORRECTED else pearson / _signal_share(x, y)
+    fitted = moments.statistic_gradient("pearson", w, v, scaled) * gain
     held, mismatch = None, np.zeros((2, len(n)))
     if not sigma_fitted:
         held = moments.statistic_gradient(name, w, v, product) * gain
-        bound *= problem.own_share + (1 - problem.own_share) / (1 + product**2)
         spread = variance_over(shares, fitted - held) / n
         mismatch = disagreement((pearson - statistic) * gain, spread, rho)
     parts = influence_parts(held, fitted, problem.own_share)
@@ -77,7 +91,7 @@ def solve_many_bit(problem: Problem, estimator: str, sigma_fitted: bool) -> Solu
     return Solution(
         rho=reported,
         variance=np.sum([variance_over(shares, part) for part in parts], axis=0),
-        bound=bound,
+        bound=many_bit_bound(x, y, rho, problem.own_share),
         bias=reported - rho,
         boundary=(np.abs(rho) == 1) & (estimator not in UNCORRECTED),
         converged=np.ones(len(n), bool),

@@ -10,6 +10,7 @@ from qcorr_cli.arrays import Array, join
 from qcorr_cli.stats import exact, likelihood, moments
 from qcorr_cli.stats.cells import CellModel, cell_probabilities
 from qcorr_cli.stats.levels import FINE_LEVELS, Levels, make_levels
+from qcorr_cli.stats.manybit import many_bit_bound
 from qcorr_cli.stats.quantizer import centroids, efficiency, uniform_thresholds
 from qcorr_cli.stats.solution import UNCORRECTED, mean_over, variance_over
 
@@ -28,9 +29,7 @@ def _model(x: Levels, y: Levels, rho: Array) -> CellModel:
 def bound_for(x: Levels, y: Levels, rho: Array) -> Array:
     """n × the Cramér–Rao variance. For fine quantizers, that of §5.3's approximation."""
     if min(len(x.weights), len(y.weights)) > FINE_LEVELS:
-        slope = 1 / np.sqrt((1 + x.step**2 / 12) * (1 + y.step**2 / 12))
-        product = np.minimum(np.abs(rho), 1) * slope
-        return unquantized_noise("mle", product, len(x.directions) > 1)[1] / slope**2
+        return many_bit_bound(x, y, np.clip(rho, -1, 1), len(x.directions) > 1)
     return likelihood.efficient_influence(_model(x, y, rho))[1] * (np.abs(rho) < 1)
 
 

@@ -1,0 +1,138 @@
+"""Check the error bars against the scatter, and print Markdown: python -m benchmarks.calibration
+
+Every case is a simulated recording, counted once and then estimated in each way from its saved
+counts.
+"""
+
+import itertools
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import qcorr_cli
+from qcorr_cli.jobs.correlate import correlate
+from qcorr_cli.jobs.reporter import Reporter
+from qcorr_cli.jobs.request import Request
+from qcorr_cli.jobs.simulate import simulate
+from qcorr_cli.options import Estimating, Framing, Model, Reading, Running, Selection, Simulating
+
+RHOS = (0.0, 0.5, 0.9, 0.99)
+ESTIMATORS = ("mle", "vanvleck", "rq")
+SIGMA_MODES = ("fit", "known", "window")
+_PHASE = np.exp(0.5j)
+
+
+@dataclass(frozen=True)
+class Case:
+    rho: float
+    bits: int
+    is_complex: bool
+    coloured: bool
+    """The signal fills an eighth of the band."""
+    n_rows: int = 1000
+    row_length: int = 1 << 16
+
+
+@dataclass(frozen=True)
+class Outcome:
+    case: Case
+    estimator: str
+    sigma: str
+    ratios: list[float]
+    """Scatter over the error bar, for each part of ρ."""
+    biases: list[float]
+    """In error bars."""
+    flagged: float
+    to_bound: float
+    """The real part's scatter over rho_crb."""
+
+
+def run(case: Case, ways=tuple(itertools.product(ESTIMATORS, SIGMA_MODES))) -> list[Outcome]:
+    rho = case.rho * _PHASE if case.is_complex else case.rho
+    signal = Simulating(
+        rho=str(rho),
+        duration=f"{case.n_rows * case.row_length}samples",
+        seed=case.bits + 10 * case.is_complex + 20 * case.coloured + int(4000 * case.rho),
+        bandpass=("-1MHz:3MHz" if case.is_complex else "1MHz:3MHz") if case.coloured else None,
+    )
+    selection = Selection(duration=signal.duration, integration=f"{case.row_length}samples")
+    outcomes = []
+    with tempfile.TemporaryDirectory() as folder:
+        recording, counts = (str(Path(folder) / name) for name in ("a.vdif", "counts.fits"))
+        simulate(
+            [recording],
+            signal,
+            Framing(bits=case.bits, complex=case.is_complex),
+            Model(),
+            Reporter(),
+        )
+        request = Request(
+            [recording], Reading(), selection, Estimating(), Model(), Running(workers=1)
+        )
+        list(correlate(request, Reporter(), counts).batches)
+        for estimator, sigma in ways:
+            mode = (
+                {"sigma_window": f"{8 * case.row_length}samples"}
+                if sigma == "window"
+                else {"sigma": sigma}
+            )
+            rows = qcorr_cli.correlate(counts, estimator=estimator, **mode)
+            parts = {"rho": np.real(rho), "rho_imag": np.imag(rho)}
+            names = list(parts)[: 1 + case.is_complex]
+            errors = {name: np.sqrt(np.mean(rows[f"{name}_err"] ** 2)) for name in names}
+            outcomes.append(
+                Outcome(
+                    case,
+                    estimator,
+                    sigma,
+                    [np.std(rows[name]) / errors[name] for name in names],
+                    [(np.mean(rows[name]) - parts[name]) / errors[name] for name in names],
+                    np.mean(rows["flags"] != ""),
+                    np.std(rows["rho"]) / np.mean(rows["rho_crb"]),
+                )
+            )
+    return outcomes
+
+
+def is_within_limits(outcome: Outcome) -> bool:
+    return (
+        all(0.9 < ratio < 1.1 for ratio in outcome.ratios)
+        and all(abs(bias) < 0.15 for bias in outcome.biases)
+        and outcome.flagged < 0.01
+    )
+
+
+def main(depths: list[int]) -> None:
+    kinds = list(itertools.product(depths, (False, True), (False, True)))
+    print(
+        "| Bits | Samples | Noise | Scatter ÷ error | Largest bias | Most flagged | MLE ÷ bound |"
+    )
+    print("|--:|---|---|---|--:|--:|---|")
+    misses = []
+    with ProcessPoolExecutor() as pool:
+        results = pool.map(run, [Case(rho, *kind) for kind in kinds for rho in RHOS])
+        for bits, is_complex, coloured in kinds:
+            outcomes = [outcome for _ in RHOS for outcome in next(results)]
+            ratios = [ratio for outcome in outcomes for ratio in outcome.ratios]
+            bounds = [o.to_bound for o in outcomes if o.estimator == "mle"]
+            print(
+                f"| {bits} | {'complex' if is_complex else 'real'} "
+                f"| {'coloured' if coloured else 'white'} | {min(ratios):.2f}–{max(ratios):.2f} "
+                f"| {max(abs(bias) for o in outcomes for bias in o.biases):.2f} "
+                f"| {max(o.flagged for o in outcomes):.1%} | {min(bounds):.2f}–{max(bounds):.2f} |",
+                flush=True,
+            )
+            misses += [outcome for outcome in outcomes if not is_within_limits(outcome)]
+    for miss in misses:
+        print(
+            f"Outside the limits: {miss.case}, {miss.estimator}, {miss.sigma}: ratio "
+            f"{np.round(miss.ratios, 2)}, bias {np.round(miss.biases, 2)}, {miss.flagged:.1%} flagged"
+        )
+
+
+if __name__ == "__main__":
+    main([int(word) for word in sys.argv[1:]] or [1, 2, 4, 8])

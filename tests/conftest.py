@@ -1,0 +1,58 @@
+import io
+import sys
+from dataclasses import dataclass
+
+import pandas as pd
+import pytest
+from astropy.utils import iers
+
+from qcorr_cli.cli.main import main
+from qcorr_cli.recording import sources
+
+iers.conf.auto_download = False
+iers.conf.auto_max_age = None
+
+
+@dataclass
+class Run:
+    code: int
+    out: str
+    err: str
+
+    @property
+    def rows(self):
+        assert self.code == 0, self.err
+        return pd.read_csv(io.StringIO(self.out), dtype={"flags": object}).fillna({"flags": ""})
+
+    def refused(self, code, *words):
+        """A one-line error with these words, and no result."""
+        assert (self.code, self.out) == (code, ""), self.err
+        message = self.err.splitlines()[-1]
+        assert message.startswith("qcorr: error: ")
+        assert all(word in message for word in words), message
+
+
+@pytest.fixture
+def qcorr(capfd, monkeypatch, tmp_path):
+    """Run the command line in this process, in a scratch folder. Strings split at spaces."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sources, "_may_map", False)
+
+    def run(*parts):
+        words = [
+            w
+            for part in parts
+            for w in (
+                part.split()
+                if isinstance(part, str)
+                else part
+                if isinstance(part, list)
+                else [part]
+            )
+        ]
+        monkeypatch.setattr(sys, "argv", ["qcorr", *map(str, words)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return Run(stop.value.code or 0, *capfd.readouterr())
+
+    return run
