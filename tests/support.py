@@ -163,7 +163,7 @@ def write_pair(folder, x, y, bits=2, rate=32_000_000, step=None, names="ab"):
     paths = []
     for name, values in zip(names, (x, y), strict=True):
         values, is_complex = np.atleast_2d(values), np.iscomplexobj(values)
-        payload = 2000 * len(values) * bits * (1 + is_complex) // 8 * (4 if bits < 4 else 1) // 2
+        payload = 1000 * len(values) * (1 + is_complex) * max(bits // 4, 1)
         frame_samples = payload * 8 // (len(values) * bits * (1 + is_complex))
         made = make_vdif(
             quantize(values, bits, step),

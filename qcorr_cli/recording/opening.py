@@ -44,6 +44,11 @@ def _family(source: Files | Pipe, name: str) -> str:
         source.fill(1 << 12)
     if not source.size:
         raise QcorrError(f"{name} is empty. Give a recording that holds data.")
+    if source.read(0, 9) == b"SIMPLE  =":
+        raise QcorrError(
+            f"{name} is FITS, not baseband. Saved counts serve only `qcorr correlate FILE`, and "
+            "`qcorr plot` draws results."
+        )
     if family := text_format(source.read(0, 1 << 15)):
         return family
     try:

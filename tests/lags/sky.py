@@ -1,0 +1,49 @@
+"""A baseline simulated in another way than qcorr's: one transform, and a Taylor series in delay."""
+
+from math import factorial
+
+import numpy as np
+
+from tests.support import noise
+
+RATE = 32e6
+
+
+def baseline(
+    seed,
+    n,
+    rho,
+    *,
+    delay=0.0,
+    rate=0.0,
+    accel=0.0,
+    sky=0.0,
+    fringe=0.0,
+    is_complex=False,
+    shape=None,
+):
+    """x, and y(t) = ρ* x(t − τ) e^(−iφ) + noise. `shape` maps frequency in Hz to amplitude."""
+    random, time = np.random.default_rng(seed), np.arange(n) / RATE
+    tau = delay + rate * time + accel * time**2 / 2
+    size = 1 << int(n + abs(delay) * RATE + 5000).bit_length()
+    frequency = np.fft.fftfreq(size, 1 / RATE)
+    gain = np.ones(size) if shape is None else shape(frequency if is_complex else np.abs(frequency))
+    common, own = (
+        np.fft.fft(noise(random, (2, size), is_complex)) * gain / np.sqrt(np.mean(gain**2))
+    )
+    x = np.fft.ifft(common)[:n]
+    if not is_complex:
+        common = common * (1 + np.sign(frequency))
+    whole = np.rint(tau * RATE).astype(int)
+    rest, delayed = tau - whole / RATE, 0
+    for order in range(9):
+        derivative = np.fft.ifft(common * (-2j * np.pi * frequency) ** order)
+        delayed = delayed + derivative[np.arange(n) - whole] * rest**order / factorial(order)
+    y = np.conj(rho) * delayed * np.exp(-2j * np.pi * (sky * tau + fringe * time))
+    y += np.sqrt(1 - abs(rho) ** 2) * np.fft.ifft(own)[:n]
+    return (x, y) if is_complex else (x.real, y.real)
+
+
+def rounded(frequency):
+    """A receiver's bandpass, gone before the band's edges."""
+    return np.sin(np.pi * np.clip(np.abs(frequency) / (RATE / 2), 0, 1)) ** 0.5

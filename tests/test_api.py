@@ -1,0 +1,97 @@
+import astropy.units as u
+import baseband
+import numpy as np
+import pytest
+from astropy.time import Time
+from baseband import data
+from scipy import signal
+
+import qcorr_cli
+from qcorr_cli import QcorrError, QcorrWarning, estimate
+from tests.support import correlated
+
+
+def test_correlate_is_the_command(qcorr):
+    table = qcorr_cli.correlate(
+        data.SAMPLE_VDIF,
+        integration=0.5 * u.ms,
+        pairs=[(2, 3)],
+        start=Time("2014-06-16T05:56:07.0001"),
+        estimator="rq",
+    )
+    rows = qcorr(
+        "correlate",
+        data.SAMPLE_VDIF,
+        "--integration 0.5ms --pairs 2:3 --start 0.1ms --estimator rq",
+    ).rows
+    assert table.colnames == rows.columns.tolist() and table["duration"].unit == u.s
+    assert table["time"].tolist() == rows.time.tolist()
+    assert table["rho"].tolist() == pytest.approx(rows.rho.tolist())
+
+
+def test_notes_are_warnings_and_errors_are_exceptions():
+    with pytest.warns(QcorrWarning, match="--ref-time"):
+        qcorr_cli.correlate(data.SAMPLE_MARK5B, format="Mark5B-512-8-2")
+    with pytest.raises(QcorrError, match="no such file"):
+        qcorr_cli.correlate("missing")
+    with pytest.raises(TypeError, match="colour"):
+        qcorr_cli.correlate(data.SAMPLE_VDIF, colour=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "x", "y", "row"), [("VDIF", 2, 3, 1), ("VDIF", 4, 5, 2), ("MEERKAT_DADA", 0, 1, 0)]
+)
+def test_decoded_samples_are_levels(name, x, y, row):
+    path = getattr(data, f"SAMPLE_{name}")
+    with baseband.open(path) as stream:
+        samples = stream.read()
+    found, expected = estimate(samples[:, x], samples[:, y]), qcorr_cli.correlate(path)[row]
+    assert (found.rho, found.rho_err) == (
+        pytest.approx(expected["rho"], abs=1e-6),
+        pytest.approx(expected["rho_err"], rel=0.06),
+    )
+
+
+def test_unquantized_floats():
+    x, y = correlated(np.random.default_rng(0), 20000, 0.8)
+    assert estimate(3 * x + 1, y).rho == pytest.approx(np.corrcoef(x, y)[0, 1])
+    assert estimate(x, y, estimator="covariance").rho == pytest.approx(np.mean(x * y))
+    rq = estimate(x, y, estimator="rq")
+    roots = np.roots([1, -np.mean(x * y), np.mean(x * x + y * y) - 1, -np.mean(x * y)])
+    assert (
+        rq.rho == pytest.approx(roots[roots.imag == 0][0].real) == estimate(x, y, sigma="known").rho
+    )
+    assert (rq.rho_err, rq.rho_crb) == pytest.approx([0.36 / np.sqrt(1.64 * 20000)] * 2, rel=0.04)
+    assert estimate(2 * x, y, estimator="rq").flags == ("levels",)
+    assert estimate(x, y, bits=1).rho == pytest.approx(
+        np.sin(np.pi / 2 * np.mean(np.sign(x * y))), abs=2e-3
+    )
+    assert estimate(x, y, bits=2, threshold=0.7).threshold_x == pytest.approx(0.7, abs=0.02)
+
+
+def test_coloured_complex_and_masked_series():
+    x, y = signal.lfilter(
+        [1], [1, -0.8], correlated(np.random.default_rng(1), 200000, 0.3 + 0.4j, True)
+    )
+    x[:1000] = np.nan
+    found = estimate(x, y)
+    assert (found.n, found.flags) == (199000, ("lost",))
+    assert (found.rho, found.rho_imag) == pytest.approx((0.3, 0.4), abs=0.01)
+    assert found.rho_err == pytest.approx(np.sqrt(0.91 * 0.75 / 398000 * 1.64 / 0.36), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: estimate([1, 2], [1, 2, 3]),
+        lambda: estimate([], []),
+        lambda: estimate(["a"], ["b"]),
+        lambda: estimate([1.0], [1.0], estimator="best"),
+        lambda: qcorr_cli.estimate_table([[1, -1], [1, 1]]),
+        lambda: qcorr_cli.estimate_table([1, 2]),
+        lambda: qcorr_cli.cramer_rao_bound(1.1),
+    ],
+)
+def test_bad_arguments(call):
+    with pytest.raises(QcorrError):
+        call()
