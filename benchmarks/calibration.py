@@ -8,7 +8,7 @@ import itertools
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +34,7 @@ class Case:
     coloured: bool
     """The signal fills an eighth of the band."""
     n_rows: int = 1000
-    row_length: int = 1 << 16
+    row_length: int = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,13 @@ def is_within_limits(outcome: Outcome) -> bool:
     )
 
 
+def _case(rho: float, bits: int, is_complex: bool, coloured: bool) -> Case:
+    """With σ known, Van Vleck's error on fine levels is about 1.4 / √n even at ρ = 0.99. Those
+    cases need longer integrations, or the estimate is often cut off at 1."""
+    case = Case(rho, bits, is_complex, coloured)
+    return replace(case, row_length=1 << 19) if rho > 0.9 and bits > 2 and not is_complex else case
+
+
 def main(depths: list[int]) -> None:
     kinds = list(itertools.product(depths, (False, True), (False, True)))
     print(
@@ -114,7 +121,7 @@ def main(depths: list[int]) -> None:
     print("|--:|---|---|---|--:|--:|---|")
     misses = []
     with ProcessPoolExecutor() as pool:
-        results = pool.map(run, [Case(rho, *kind) for kind in kinds for rho in RHOS])
+        results = pool.map(run, [_case(rho, *kind) for kind in kinds for rho in RHOS])
         for bits, is_complex, coloured in kinds:
             outcomes = [outcome for _ in RHOS for outcome in next(results)]
             ratios = [ratio for outcome in outcomes for ratio in outcome.ratios]

@@ -1,4 +1,5 @@
 import io
+import os
 import sys
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from qcorr_cli.recording import sources
 
 iers.conf.auto_download = False
 iers.conf.auto_max_age = None
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, which already fill the cores
 
 
 @dataclass

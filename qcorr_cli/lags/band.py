@@ -1,7 +1,7 @@
 """The correlation over a whole band, along a track."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from qcorr_cli.lags.sums import Sums, bohman_window, to_spectrum
 from qcorr_cli.lags.track import Track
 
 N_LAGS = 256
+_WEAK = 0.25
+"""Below this correlation the errors come from the power spectra."""
 _TABLES_ABOVE = 0.5
 """Below this correlation the MLE's variance is within 0.2% of Van Vleck's, at 2 bits."""
 
@@ -71,7 +73,25 @@ def band_sums(
     by_tables: TableCorrection | None = None,
 ) -> BandSums:
     """`normalize` scales each cell by its own power, as `--sigma fit` does."""
-    cell_length = int(np.clip(len(row) // 128, 1024, 1 << 16))
+    # Noise biases the inversion of a short cell, but only many cells show their scatter.
+    long, short = (int(np.clip(len(row) // parts, 1024, 1 << 16)) for parts in (8, 128))
+    sums = _sum_cells(x, y, track, positions, row.start, long, normalize, by_tables)
+    if short < long and abs(sums.moments[0]) > _WEAK * sums.n:
+        finer = _sum_cells(x, y, track, positions, row.start, short, normalize, None)
+        return replace(sums, scatter=finer.scatter, n_differences=finer.n_differences)
+    return sums
+
+
+def _sum_cells(
+    x: Signal,
+    y: Signal,
+    track: Track,
+    positions: range,
+    row_start: int,
+    cell_length: int,
+    normalize: bool,
+    by_tables: TableCorrection | None,
+) -> BandSums:
     n_lags = int(np.clip(len(positions) // 4, 1, N_LAGS))
     cells = products.measure_cells(x, y, track, positions, n_lags, cell_length)
     cells = select(cells, cells.n > 0)
@@ -95,7 +115,7 @@ def band_sums(
     moments = np.einsum("jkc,kc->jc", kernels, cross)
     steps = np.diff(moments[:2], axis=1) / np.sqrt(1 / cells.n[1:] + 1 / cells.n[:-1])
     steps = np.stack([steps.real, steps.imag], axis=1).reshape(4, -1)
-    time = cells.time - row.start
+    time = cells.time - row_start
     return BandSums(
         n=n,
         x_counts=x.counts,

@@ -28,13 +28,14 @@ class SpectrumSums(Sums):
 
     response: Array
     """What is measured of a true cross spectrum S is response[0] S + response[1] S*. Only points
-    at the band's edges differ from (1, 0): they take in what lies beyond, aliased or mirrored."""
+    at the band's edges differ from (1, 0): they take in what lies beyond, aliased or mirrored.
+    The last two rows are the mean square and squared size of the response within a point."""
 
     def at_edge(self) -> Array:
         """Points at which aliasing and the model together hide the cross spectrum."""
-        direct, mirrored = self.response / self.n
+        direct, mirrored = self.response[:2] / self.n
         return (np.abs(direct) ** 2 - np.abs(mirrored) ** 2 < 0.1) & (
-            np.abs(direct + mirrored - 1) > 1e-3
+            np.abs(direct + mirrored - 1) > 5e-3
         )
 
     def coherence(self) -> tuple[Array, Array, Array]:
@@ -42,7 +43,7 @@ class SpectrumSums(Sums):
         measured, power_x, power_y = self.corrected[0], *self.corrected[1:].real
         known = (power_x > 0) & (power_y > 0) & ~self.at_edge()
         scale = np.where(known, np.abs(power_x * power_y), np.nan) ** -0.5
-        direct, mirrored = self.response / self.n
+        direct, mirrored = self.response[:2] / self.n
         determinant = np.abs(direct) ** 2 - np.abs(mirrored) ** 2
         # A real signal's zero frequency has no imaginary part to recover.
         solvable = determinant >= 0.1
@@ -50,15 +51,20 @@ class SpectrumSums(Sums):
         inverse = inverse / np.where(solvable, determinant, 1)
         coherence = (inverse[0] * measured + inverse[1] * measured.conj()) * scale
         cross, gain = self.noisy[0] * inverse[0] * scale, np.abs(inverse[0])
+        square, size = np.where(solvable, self.response[2:] / self.n, 1)
+        cross_square, cross_size = (
+            (cross**2 * square * inverse[0] ** 2).real,
+            np.abs(cross) ** 2 * size.real,
+        )
         xx, yy = ratio(self.noisy[1].real, power_x), ratio(self.noisy[2].real, power_y)
         errors = []
-        for part, along, across, mirror in (
-            (coherence.real, cross.real, cross.imag, 1),
-            (coherence.imag, cross.imag, cross.real, -1),
+        for part, along, mirror in (
+            (coherence.real, cross.real, 1),
+            (coherence.imag, cross.imag, -1),
         ):
             # Gaussian variance of Re(X Y*) − part (|X|² + |Y|²) / 2.
-            variance = (xx * yy * gain**2 + along**2 - across**2) / 2 - part * along * (xx + yy)
-            variance += part**2 * (xx**2 + yy**2 + 2 * (along**2 + across**2) / gain**2) / 4
+            variance = (xx * yy * gain**2 + mirror * cross_square) / 2 - part * along * (xx + yy)
+            variance += part**2 * (xx**2 + yy**2 + 2 * cross_size) / 4
             share = self.variance[0] + mirror * self.variance[1]
             errors.append(np.sqrt(np.maximum(variance * share, 0)) / self.n)
         return coherence, errors[0], errors[1]
@@ -106,25 +112,27 @@ def spectrum_sums(
     variance[0] = noise_per_lag.sum()
     if not is_complex and not track.rotates:
         variance[1] = to_spectrum(noise_per_lag, n_lags, 2 * frequencies).real
-    response = _edge_response(cells, frequencies, window, is_complex)
+    response = _flat_response(cells, frequencies, window, is_complex)
     n = int(cells.n.sum())
     return SpectrumSums(n, x.counts, y.counts, summed(true), summed(noisy), variance, response)
 
 
-def _edge_response(
+def _flat_response(
     cells: products.Cells, frequencies: Array, window: Array, is_complex: bool
 ) -> Array:
+    """What would be measured of a flat cross spectrum of 1, and of its mirror image."""
     n_lags = len(window) // 2
-    lags = np.arange(-n_lags, n_lags + 1)
-    # The share of the spectral window that lies within half a turn above the nearest edge.
-    edge = np.rint(2 * frequencies) / 2
-    step = np.sinc(lags / 2) / 2 * np.exp(-0.5j * np.pi * lags)
-    beyond = 1 - to_spectrum(window * step, n_lags, np.abs(frequencies - edge)).real
-    wrap = np.exp(-2j * np.pi * cells.fraction)
-    n = cells.n.sum()
+    offset = np.arange(-n_lags, n_lags + 1)[:, None] - cells.fraction
     if is_complex:
-        beyond *= edge != 0
-        aliased = np.where(edge > 0, wrap @ cells.n, wrap.conj() @ cells.n)
-        return np.stack([(1 - beyond) * n + beyond * aliased, 0j * beyond])
-    mirror = cells.n * cells.harmonics[2].conj() * np.exp(-2j * cells.middle_phase)
-    return np.stack([(1 - beyond) * n, beyond * np.where(edge > 0, mirror @ wrap, mirror.sum())])
+        parts = [np.sinc(offset), 0 * offset]
+    else:
+        analytic = np.sinc(offset / 2) / 2 * np.exp(-0.5j * np.pi * offset)
+        mirror = cells.harmonics[2].conj() * np.exp(-2j * cells.middle_phase)
+        parts = [analytic, analytic.conj() * mirror]
+    tracking = untracked(frequencies, cells.fraction, 0 * cells.drift)
+    direct, mirrored = (
+        to_spectrum(p * window[:, None], n_lags, frequencies) * tracking for p in parts
+    )
+    # An edge point is two halves, of which the inner has a response of 1.
+    squares = direct**2 + (1 - direct) ** 2, np.abs(direct) ** 2 + np.abs(1 - direct) ** 2
+    return np.stack([direct, mirrored, *squares]) @ cells.n

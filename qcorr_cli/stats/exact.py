@@ -31,7 +31,7 @@ def solve_exactly(problem: Problem, estimator: str, sigma_fitted: bool) -> Solut
         model, converged = likelihood.maximize(CellModel(x, y, guess, shares), n)
         rho = reported = model.rho
     else:
-        statistic = problem.moments().statistic(moments.statistic_of(estimator, sigma_fitted))
+        statistic = problem.moments.statistic(moments.statistic_of(estimator, sigma_fitted))
         rho = moments.invert(moments.exact_expectation(x, y), statistic, guess)
         reported = statistic if estimator in UNCORRECTED else rho
         model, converged = CellModel(x, y, rho, shares), np.ones(len(n), bool)

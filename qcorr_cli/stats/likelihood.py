@@ -11,7 +11,7 @@ from qcorr_cli.stats.linear import solve_information
 
 MAX_RHO = 1 - 1e-10
 _MAX_Z = np.arctanh(MAX_RHO)
-_MAX_ITERATIONS = 80
+_MAX_ITERATIONS = 50
 TOLERANCE = 1e-3
 """The squared length of the last step, in standard errors. That step is still taken."""
 
@@ -27,7 +27,7 @@ def maximize(start: CellModel, n: Array) -> tuple[CellModel, Array]:
     point = np.zeros((1 + len(x.directions) + len(y.directions), n_tables))
     point[0] = np.arctanh(np.clip(start.rho, -0.99999, 0.99999))
     step = np.zeros_like(point)
-    best = np.full(n_tables, -np.inf)
+    best, gains = np.full(n_tables, -np.inf), np.full(n_tables, np.inf)
     at_limit = _limit_likelihood(start)
     # No model can beat one that reproduces the table.
     converged = at_limit >= (shares * np.log(shares + 1e-300)).sum(axis=(0, 1)) - 1e-13
@@ -45,7 +45,8 @@ def maximize(start: CellModel, n: Array) -> tuple[CellModel, Array]:
         point[:, pick] = np.where(better, trial, point[:, pick])
         step[:, pick] = np.where(better, next_step, step[:, pick] / 2)
         best[pick] = np.maximum(best[pick], likelihood)
-        done = better & (gain * np.maximum(n[pick], 1e4) < TOLERANCE)
+        gains[pick] = np.where(better, gain, gains[pick] / 4)
+        done = gains[pick] * np.maximum(n[pick], 1e4) < TOLERANCE
         converged[active[done]] = True
         active = active[~done]
 

@@ -16,7 +16,6 @@ from qcorr_cli.stats.solution import (
     Solution,
     disagreement,
     influence_parts,
-    variance_over,
 )
 
 _MAX_CLIPPED = 1e-3
@@ -26,7 +25,7 @@ def applies(problem: Problem) -> Array:
     """True where clipping is rare, and a step is finer than the scatter of y about ρx."""
     if min(problem.shares.shape[:2]) <= FINE_LEVELS:
         return np.zeros(len(problem.n), bool)
-    sample = problem.moments()
+    sample = problem.moments
     fine = np.ones(len(problem.n), bool)
     for levels, shares in ((problem.x, problem.shares.sum(1)), (problem.y, problem.shares.sum(0))):
         edges = normal.with_ends(levels.thresholds)
@@ -66,44 +65,65 @@ def many_bit_bound(x: Levels, y: Levels, rho: Array, own_share: Array | float) -
 
 
 def solve_many_bit(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:
-    shares, n, x, y = problem.shares, problem.n, problem.x, problem.y
-    sample = problem.moments()
+    n, x, y, sample = problem.n, problem.x, problem.y, problem.moments
     name = moments.statistic_of(estimator, sigma_fitted)
     statistic, pearson = sample.statistic(name), sample.statistic("pearson")
     expectation = series_expectation(x, y, 1.05 * np.abs([statistic, pearson]).max())
     rho = moments.invert(expectation, statistic, statistic)
     product, slope = expectation(rho, np.arange(len(n)))
     gain = 1 if estimator in UNCORRECTED else 1 / slope
-    w, v = x.weights[:, None], y.weights[None]
+    powers = _power_means(problem)
 
     # The correction depends on the fitted σ, whose noise therefore enters too.
     scaled = pearson if estimator in UNCORRECTED else pearson / _signal_share(x, y)
-    fitted = moments.statistic_gradient("pearson", w, v, scaled) * gain
+    fitted = _coefficients("pearson", scaled) * gain
     held, mismatch = None, np.zeros((2, len(n)))
     if not sigma_fitted:
-        held = moments.statistic_gradient(name, w, v, product) * gain
-        spread = variance_over(shares, fitted - held) / n
+        held = _coefficients(name, product) * gain
+        spread = _variance(powers, fitted - held) / n
         mismatch = disagreement((pearson - statistic) * gain, spread, rho)
     parts = influence_parts(held, fitted, problem.own_share)
+    influence = np.broadcast_to(np.float32(0), (len(parts), *problem.shares.shape))
+    if problem.needs_influence.any():
+        w, v = x.weights[:, None], y.weights[None]
+        influence = np.stack([w * (xy * v + square * w) + square * v * v for xy, square in parts])
     by_signs = solve_exactly(_signs_only(problem), "vanvleck", sigma_fitted=True)
     by_products = rho + (pearson - product) / slope
     reported = statistic if estimator in UNCORRECTED else rho
     return Solution(
         rho=reported,
-        variance=np.sum([variance_over(shares, part) for part in parts], axis=0),
+        variance=np.sum([_variance(powers, part) for part in parts], axis=0),
         bound=many_bit_bound(x, y, rho, problem.own_share),
         bias=reported - rho,
         boundary=(np.abs(rho) == 1) & (estimator not in UNCORRECTED),
         converged=np.ones(len(n), bool),
         misfit=disagreement(by_signs.rho - by_products, by_signs.variance / n, by_products),
         mismatch=mismatch,
-        influence=parts,
+        influence=influence,
     )
+
+
+def _coefficients(statistic: str, value: Array) -> Array:
+    """Of xy and of x² + y² in a sample's influence."""
+    return np.stack([np.ones_like(value), -moments.power_weight(statistic, value)])
+
+
+def _power_means(problem: Problem) -> Array:
+    """The means of x^a y^b for a, b ≤ 4, as (5, 5, n_tables)."""
+    w, v = (side.weights.T[..., None] ** np.arange(5) for side in (problem.x, problem.y))
+    return np.moveaxis(w.swapaxes(1, 2) @ np.moveaxis(problem.shares, -1, 0) @ v, 0, -1)
+
+
+def _variance(m: Array, coefficients: Array) -> Array:
+    xy, square = coefficients
+    mean = xy * m[1, 1] + square * (m[2, 0] + m[0, 2])
+    second = xy**2 * m[2, 2] + 2 * xy * square * (m[3, 1] + m[1, 3])
+    return np.maximum(second + square**2 * (m[4, 0] + 2 * m[2, 2] + m[0, 4]) - mean**2, 0)
 
 
 def _signs_only(problem: Problem) -> Problem:
     x_sides, y_sides = (np.stack([s.weights <= 0, s.weights > 0]) for s in (problem.x, problem.y))
-    rows = np.einsum("ijt,bjt->ibt", problem.shares, y_sides.astype(float))
-    shares = np.einsum("ibt,ait->abt", rows, x_sides.astype(float))
+    by_table = np.moveaxis(problem.shares, -1, 0)
+    shares = np.moveaxis(x_sides.transpose(2, 0, 1) @ by_table @ y_sides.T.astype(float), 0, -1)
     x, y = (make_levels(measure_thresholds(shares.sum(axis=axis))) for axis in (1, 0))
-    return Problem(shares, problem.n, x, y, np.ones(len(problem.n)))
+    return Problem(shares, problem.n, x, y, np.ones(len(problem.n)), problem.n < 0)

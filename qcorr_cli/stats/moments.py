@@ -58,10 +58,15 @@ def statistic_of(estimator: str, sigma_fitted: bool) -> str:
     return "rq" if estimator in ("rq", "mle") else "covariance"
 
 
+def power_weight(name: str, value: Array) -> Array:
+    """How much a statistic falls with x² + y², for each unit that it rises with xy."""
+    return {"covariance": 0 * value, "pearson": value / 2, "rq": value / (1 + value**2)}[name]
+
+
 def statistic_gradient(name: str, x: Array, y: Array, value: Array) -> Array:
     """What one sample (x, y) adds to n × a statistic, up to a constant."""
-    power_weight = {"covariance": 0 * value, "pearson": value / 2, "rq": value / (1 + value**2)}
-    return x * y - power_weight[name] * x * x - power_weight[name] * y * y
+    weight = power_weight(name, value)
+    return x * y - weight * x * x - weight * y * y
 
 
 def cubic_root(product: Array, power: Array) -> Array:

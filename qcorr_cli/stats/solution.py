@@ -23,12 +23,14 @@ class Problem:
     y: Levels
     own_share: Array
     """How much of the data behind the levels is this table's: 1 if fitted, 0 if known."""
+    needs_influence: Array
 
+    @property
     def moments(self) -> Moments:
         return Moments.of_table(self.shares, self.x.weights, self.y.weights)
 
     def first_guess(self) -> Array:
-        return first_guess(self.moments().statistic("pearson"), self.x, self.y)
+        return first_guess(self.moments.statistic("pearson"), self.x, self.y)
 
 
 @dataclass(frozen=True)

@@ -40,21 +40,34 @@ def fit_tables(
     The solution keeps the influence of the last `n_influences` tables only. `compiled` allows the
     numba kernel, which agrees with numpy only to rounding.
     """
-    cells = counts.shape[0] * counts.shape[1]
-    size = max(_CELLS_PER_BATCH // cells, 128 if cells <= 256 else 1)
-    batches = [slice(start, start + size) for start in range(0, counts.shape[-1], size)]
     return join(
         [
             _fit_batch(
-                np.ascontiguousarray(counts[..., batch], dtype=float),
+                _as_floats(counts[..., batch]),
                 method,
                 window and (window[0][:, batch], window[1][:, batch]),
                 max(counts.shape[-1] - n_influences - batch.start, 0),
                 compiled,
             )
-            for batch in batches
+            for batch in _batches(counts, at_least=16)
         ]
     )
+
+
+def _batches(tables: Array, at_least: int) -> list[slice]:
+    cells = tables.shape[0] * tables.shape[1]
+    size = max(_CELLS_PER_BATCH // cells, 128 if cells <= 256 else at_least)
+    return [slice(start, start + size) for start in range(0, tables.shape[-1], size)]
+
+
+def _as_floats(counts: Array) -> Array:
+    """In the order of memory that suits the solvers: many small tables side by side."""
+    return counts.astype(float, order="C" if counts[..., 0].size <= 1024 else "K")
+
+
+def _solve_exactly(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:
+    batches = _batches(problem.shares, at_least=1)
+    return join([solve_exactly(select(problem, part), estimator, sigma_fitted) for part in batches])
 
 
 def _fit_batch(
@@ -71,7 +84,7 @@ def _fit_batch(
     faults = [z for side in own for z in level_faults(side, method.recorded_step).values()]
     # A flat table stands in for a dead one, so that the solvers meet no special case.
     sources = [np.where(dead, 1.0, side) for side in window or own]
-    counts = np.where(dead, 1.0, counts)
+    counts[..., dead] = 1
     (x, x_cuts), (y, y_cuts) = (choose_levels(side, method) for side in sources)
     if x_cuts is not None:
         counts = merge_levels(counts, x_cuts)
@@ -85,7 +98,7 @@ def _fit_batch(
     own_share = np.full(n_tables, float(sigma_fitted))
     if window is not None:
         x, y, own_share = x.held(), y.held(), np.minimum(total / sources[0].sum(axis=0), 1)
-    problem = Problem(counts / total, total, x, y, own_share)
+    problem = Problem(counts / total, total, x, y, own_share, np.arange(n_tables) >= first_kept)
     if compiled and sigma_fitted and method.estimator == "mle" and counts.shape[:2] == (4, 4):
         solution = _solve_compiled(problem)
     else:
@@ -103,7 +116,7 @@ def _fit_batch(
 def _solve(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:
     fine = manybit.applies(problem)
     if not fine.any():
-        return solve_exactly(problem, estimator, sigma_fitted)
+        return _solve_exactly(problem, estimator, sigma_fitted)
     first = manybit.solve_many_bit(select(problem, fine), estimator, sigma_fitted)
     return _completed(first, fine, problem, estimator, sigma_fitted)
 
@@ -123,5 +136,5 @@ def _completed(
     """A shortcut's solution for some tables, with the exact one for the rest."""
     if solved.all():
         return first
-    rest = solve_exactly(select(problem, ~solved), estimator, sigma_fitted)
+    rest = _solve_exactly(select(problem, ~solved), estimator, sigma_fitted)
     return select(join([first, rest]), np.argsort(np.argsort(~solved, kind="stable")))

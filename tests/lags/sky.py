@@ -3,6 +3,7 @@
 from math import factorial
 
 import numpy as np
+from scipy import fft
 
 from tests.support import noise
 
@@ -25,22 +26,25 @@ def baseline(
     """x, and y(t) = ρ* x(t − τ) e^(−iφ) + noise. `shape` maps frequency in Hz to amplitude."""
     random, time = np.random.default_rng(seed), np.arange(n) / RATE
     tau = delay + rate * time + accel * time**2 / 2
-    size = 1 << int(n + abs(delay) * RATE + 5000).bit_length()
-    frequency = np.fft.fftfreq(size, 1 / RATE)
+    size = fft.next_fast_len(int(n + abs(delay) * RATE + 5000), real=True)
+    frequency = fft.fftfreq(size, 1 / RATE)
     gain = np.ones(size) if shape is None else shape(frequency if is_complex else np.abs(frequency))
-    common, own = (
-        np.fft.fft(noise(random, (2, size), is_complex)) * gain / np.sqrt(np.mean(gain**2))
+    common, own = fft.fft(noise(random, (2, size), is_complex).astype(np.complex64)) * np.float32(
+        gain / np.sqrt(np.mean(gain**2))
     )
-    x = np.fft.ifft(common)[:n]
+    x = fft.ifft(common)[:n]
     if not is_complex:
         common = common * (1 + np.sign(frequency))
-    whole = np.rint(tau * RATE).astype(int)
-    rest, delayed = tau - whole / RATE, 0
-    for order in range(9):
-        derivative = np.fft.ifft(common * (-2j * np.pi * frequency) ** order)
-        delayed = delayed + derivative[np.arange(n) - whole] * rest**order / factorial(order)
+    common = (common * np.exp(-2j * np.pi * frequency * delay)).astype(np.complex64)
+    drift = (tau - delay) * RATE
+    whole, delayed = np.rint(drift).astype(int), 0
+    for order in range(8 if drift.any() else 1):
+        delayed += (
+            fft.ifft(common)[np.arange(n) - whole] * (drift - whole) ** order / factorial(order)
+        )
+        common *= -2j * np.pi * frequency / RATE
     y = np.conj(rho) * delayed * np.exp(-2j * np.pi * (sky * tau + fringe * time))
-    y += np.sqrt(1 - abs(rho) ** 2) * np.fft.ifft(own)[:n]
+    y += np.sqrt(1 - abs(rho) ** 2) * fft.ifft(own)[:n]
     return (x, y) if is_complex else (x.real, y.real)
 
 

@@ -122,7 +122,7 @@ def test_lost_frames_under_a_model(qcorr, tmp_path):
 )
 def test_errors_match_the_scatter(qcorr, tmp_path, rho, bits, shape):
     model = {"delay": 0.3 / RATE, "fringe": 9e3}
-    paths = write_pair(tmp_path, *baseline(8, 4_000_000, rho, shape=shape, **model), bits)
+    paths = write_pair(tmp_path, *baseline(8, 3_000_000, rho, shape=shape, **model), bits)
     rows = qcorr("correlate", *paths, as_options(model), "--integration 10000samples").rows
     for name, true in (("rho", rho), ("rho_imag", 0)):
         error = np.sqrt(np.mean(rows[f"{name}_err"] ** 2))

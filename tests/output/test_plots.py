@@ -14,7 +14,7 @@ from qcorr_cli.output.reading import read_result
         (f"correlate {data.SAMPLE_VDIF}", "csv", 1),
         (f"correlate {data.SAMPLE_VDIF} --integration 100samples", "fits", 1),
         (
-            f"correlate {data.SAMPLE_AROCHIME_VDIF} --sample-rate 390625 --integration 3samples",
+            f"correlate {data.SAMPLE_AROCHIME_VDIF} --sample-rate 390625 --integration 3samples --bits 1",
             "ecsv",
             4,
         ),

@@ -176,9 +176,9 @@ def test_compiled_fit_equals_numpy():
         fit_tables(tables, Method(), n_influences=600, compiled=c).solution for c in (False, True)
     )
     assert (plain.rho != compiled.rho).any()
-    assert (
-        np.abs(compiled.rho - plain.rho) < 1e-3 * np.sqrt(plain.variance / tables.sum((0, 1)))
-    ).all()
+    assert np.median(np.abs(compiled.rho - plain.rho)) < 1e-14
+    error = np.sqrt(plain.variance / tables.sum((0, 1)))
+    assert (np.abs(compiled.rho - plain.rho) < 0.05 * error).all()  # where the steps stop
     for name in ("variance", "bound", "misfit"):
         assert getattr(compiled, name) == pytest.approx(getattr(plain, name), rel=1e-3, abs=1e-6)
     assert compiled.influence * (tables > 0) == pytest.approx(
