@@ -23,6 +23,7 @@ from qcorr_cli.options import Estimating, Framing, Model, Reading, Running, Sele
 RHOS = (0.0, 0.5, 0.9, 0.99)
 ESTIMATORS = ("mle", "vanvleck", "rq")
 SIGMA_MODES = ("fit", "known", "window")
+ALL_WAYS = tuple(itertools.product(ESTIMATORS, SIGMA_MODES))
 _PHASE = np.exp(0.5j)
 
 
@@ -51,7 +52,7 @@ class Outcome:
     """The real part's scatter over rho_crb."""
 
 
-def run(case: Case, ways=tuple(itertools.product(ESTIMATORS, SIGMA_MODES))) -> list[Outcome]:
+def run(case: Case, ways=ALL_WAYS) -> list[Outcome]:
     rho = case.rho * _PHASE if case.is_complex else case.rho
     signal = Simulating(
         rho=str(rho),
@@ -137,7 +138,8 @@ def main(depths: list[int]) -> None:
     for miss in misses:
         print(
             f"Outside the limits: {miss.case}, {miss.estimator}, {miss.sigma}: ratio "
-            f"{np.round(miss.ratios, 2)}, bias {np.round(miss.biases, 2)}, {miss.flagged:.1%} flagged"
+            f"{np.round(miss.ratios, 2)}, bias {np.round(miss.biases, 2)}, "
+            f"{miss.flagged:.1%} flagged"
         )
 
 

@@ -143,7 +143,7 @@ def solves() -> str:
         fit_tables(tables, Method(), compiled=True)
         own = max(own, n_tables / (time.process_time() - started))
     rival = max(rivals.polychoric_rate(tables) for _ in range(_REPEATS))
-    return f"{own / rival:.0f}× | 500× | {own:,.0f} and {rival:.0f} a second; 32,000 samples, ρ 0 to 0.99"
+    return f"{own / rival:.0f}× | 500× | {own:,.0f} and {rival:.0f} a second"
 
 
 def start_up() -> str:
@@ -167,7 +167,8 @@ def main(words: list[str]) -> None:
         return not words or any(word in name for word in words)
 
     print(
-        "| Case | Time | MB/s | Baseline MB/s | Ratio | Target | Of page cache | Start-up s | Peak MB at 1×, 10× |"
+        "| Case | Time | MB/s | Baseline MB/s | Ratio | Target "
+        "| Of page cache | Start-up s | Peak MB at 1×, 10× |"
     )
     print("|---|---|--:|--:|--:|--:|--:|--:|--:|")
     for case in CASES:

@@ -1,5 +1,6 @@
 """The `qcorr` command. Heavy imports wait inside the commands, so that --help is quick."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -48,6 +49,8 @@ def _common(
 def main() -> None:
     # qcorr runs its own threads; a second pool inside BLAS would only spin against them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every locale has the help's ρ and σ
     try:
         app(prog_name="qcorr")
     except (QcorrError, OSError, MemoryError) as error:

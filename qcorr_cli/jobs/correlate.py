@@ -12,10 +12,12 @@ from qcorr_cli.jobs.observation import observe
 from qcorr_cli.jobs.reporter import Reporter
 from qcorr_cli.jobs.request import Request
 from qcorr_cli.jobs.runner import start_runner
-from qcorr_cli.jobs.saved import SavedCounts, is_fits, save_windows
+from qcorr_cli.jobs.saved import SavedCounts
+from qcorr_cli.jobs.saving import save_windows
 from qcorr_cli.jobs.tally import Counts, count_recordings, gather_windows, tally_of
 from qcorr_cli.options import Model, Reading
 from qcorr_cli.output.columns import CORRELATE, Batch, Result
+from qcorr_cli.output.fits_units import is_fits
 
 
 def correlate(request: Request, reporter: Reporter, save_counts: str | None = None) -> Result:

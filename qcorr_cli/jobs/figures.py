@@ -77,7 +77,8 @@ def _curve(
             * fit_tables(_tables(random, n_trials, rho, thresholds), method).solution.rho.var()
             for rho in _POINTS
         ]
-    return NoiseCurve(label, _CURVE, expected, _POINTS, np.array(found))
+    points = np.array(found)
+    return NoiseCurve(label, _CURVE, expected, _POINTS, points, points * np.sqrt(2 / n_trials))
 
 
 def _unquantized(random: np.random.Generator, n_trials: int, rho: float) -> Moments:

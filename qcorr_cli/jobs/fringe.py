@@ -12,6 +12,7 @@ import numpy as np
 from qcorr_cli import interrupts
 from qcorr_cli.errors import UsageError
 from qcorr_cli.jobs import flags
+from qcorr_cli.jobs.advice import tracking_options
 from qcorr_cli.jobs.fringe_work import RowPass, measure_power, sum_band, sum_segments
 from qcorr_cli.jobs.reporter import Reporter
 from qcorr_cli.jobs.request import Request
@@ -66,49 +67,12 @@ def fringe(request: Request, reporter: Reporter, options: Search, findings: Find
             parts = (({span.start // row_length: [span]}, span.reached) for span in spans)
             for start, length, own in assemble(parts, row_length, row_length, reporter):
                 yield searcher.rows(range(start, start + length), own or [], runner)
-        findings.advice = _advise(tracking, findings.detections)
+        findings.advice = tracking_options(tracking, findings.detections)
 
     provenance = tracking.provenance() | {"maxdelay": searcher.max_shift / searcher.rate}
     return Result(
         "fringe", FRINGE, batches(), provenance, observation.grid.start_ns, observation.paths
     )
-
-
-def _advise(tracking: Tracking, detections: dict[int, tuple[float, Track]]) -> list[str]:
-    """`correlate` options that track the detections: one line if they agree, else one per pair."""
-    observation, given = tracking.observation, tracking.request.model
-    rate = float(observation.grid.sample_rate or 1)
-    tracks = {
-        pair: track.from_time(-observation.skipped)
-        for pair, (_, track) in sorted(detections.items(), key=lambda item: -item[1][0])
-    }
-    if not tracks:
-        return []
-    best = next(iter(tracks.values()))
-    length = min(observation.grid.row_length, observation.expected_length or observation.limit)
-
-    def agrees(track: Track) -> bool:
-        slip = (track.fringe_rate - best.fringe_rate) + track.sky_freq * (track.rate - best.rate)
-        return abs(track.delay - best.delay) < 0.15 and abs(slip) * length < 0.1
-
-    def words(track: Track, pair: int | None) -> str:
-        values = {
-            "--delay": f"{track.delay / rate * 1e6:.6f}us",
-            "--delay-rate": track.rate and f"{track.rate:.12g}",
-            "--delay-accel": given.delay_accel and f"{float(tracking.model.accel):.12g}",
-            "--fringe-rate": track.fringe_rate != track.oscillator_offset
-            and f"{(track.fringe_rate - track.oscillator_offset) * rate:.10g}Hz",
-        }
-        parts = [] if pair is None else ["--pairs {}:{}".format(*observation.grid.pairs[pair])]
-        parts += [f"{name} {value}" for name, value in values.items() if value]
-        for listed in tracking.model.sky_freqs:
-            chosen = listed if pair is None or len(listed) == 1 else [listed[pair]]
-            parts.append("--sky-freq " + ",".join(f"{float(f) / 1e6:.15g}MHz" for f in chosen))
-        return " ".join(parts)
-
-    if all(map(agrees, tracks.values())):
-        return [words(best, None)]
-    return [words(track, pair) for pair, track in tracks.items()][:4]
 
 
 class _Searcher:
@@ -214,15 +178,12 @@ class _Searcher:
         size = tones.resolution_for(min(len(whole.row), len(whole.positions(spans[0]))))
         tasks = [(whole, span, size) for span in spans[:: -(-len(spans) // 4)]]
         results = list(runner.map(measure_power, tasks))
-        return [
-            tuple(  # type: ignore[misc]
-                tones.find_lines(
-                    *(sum(result[pair][side][k] for result in results) for k in (0, 1))
-                )
-                for side in (0, 1)
-            )
-            for pair in range(len(whole.lines))
-        ]
+
+        def lines(pair: int, side: int) -> np.ndarray:
+            powers, counts = zip(*(result[pair][side] for result in results), strict=True)
+            return tones.find_lines(np.sum(powers, axis=0), sum(counts))
+
+        return [(lines(pair, 0), lines(pair, 1)) for pair in range(len(whole.lines))]
 
     def _find_peaks(self, whole: RowPass, spans: list[Span], runner: Runner) -> list[search.Peak]:
         is_complex, tracks = self._tracking.is_complex, whole.pairing.tracks

@@ -1,127 +1,25 @@
-"""Files of saved counts: one COUNTS and one PROBE table per window. See docs/counts.md."""
+"""Read saved counts back, as if the recordings were being counted again."""
 
-import warnings
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
-from qcorr_cli import clock, interrupts
+from qcorr_cli import interrupts
 from qcorr_cli.arrays import Array
 from qcorr_cli.counting.probe import Snippet
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.jobs.grid import ENDLESS, Grid, start_offset, whole_samples
 from qcorr_cli.jobs.pairs import listed_pairs
 from qcorr_cli.jobs.reporter import Reporter
-from qcorr_cli.jobs.tally import Counts, Tally, Window
+from qcorr_cli.jobs.saving import COUNTS_VERSION, KEPT_PROVENANCE
+from qcorr_cli.jobs.tally import Counts, Tally
 from qcorr_cli.options import Selection
-from qcorr_cli.output.fits import BLOCK, SealedHeader, add_cards, word_sum
-from qcorr_cli.output.sink import Sink
-from qcorr_cli.recording.blocks import pack
+from qcorr_cli.output.fits_units import read_units
 from qcorr_cli.stats.quantizer import bits_of
-
-COUNTS_VERSION = 1
-_PROVENANCE = ("input1", "format1", "station1", "input2", "format2", "station2", "samprate")
-_FITS_TYPES = {"u1": "B", "i2": "I", "i4": "J", "i8": "K"}
-
-
-def is_fits(name: str) -> bool:
-    try:
-        if not Path(name).is_file():
-            return False
-        with Path(name).open("rb") as file:
-            return file.read(9) == b"SIMPLE  ="
-    except OSError:
-        return False
-
-
-def save_windows(
-    windows: Iterator[Window], tally: Tally, provenance: dict[str, Any], name: str
-) -> Iterator[Window]:
-    """Pass windows on, each once it is in the file."""
-    from astropy.io import fits
-
-    grid = tally.grid
-    header = fits.PrimaryHDU().header
-    header["PRODUCT"], header["FORMATV"] = "counts", COUNTS_VERSION
-    header["COMPLETE"] = False, "F if the run was cut short"
-    header["NWINDOWS"] = 0, "COUNTS tables, once complete"
-    header["TIMESYS"], header["DATE-OBS"] = "UTC", clock.iso(np.array([grid.start_ns]))[0]
-    header["START"] = str(grid.start_time), "SI s from 2000 UTC"
-    header["RATE"] = str(grid.sample_rate or 0), "samples per second; 0 if unknown"
-    header["ROWLEN"] = grid.row_length, "samples per integration"
-    header["NTABLES"], header["NLEVELX"], header["NLEVELY"] = tally.table_shape
-    header["SNIPLEN"] = tally.snippet_length, "samples per probe snippet"
-    header["SNIPOFF"] = tally.probe_offset, "START on the probe's grid, in samples"
-    header["HDRSHARE"] = tally.header_share, "share of samples under frame headers"
-    add_cards(header, {k: v for k, v in provenance.items() if k in ("creator", *_PROVENANCE)})
-    primary = SealedHeader(header)
-
-    window = next(windows, None)
-    with closing(Sink(name)) as sink:
-        if not sink.can_rewrite:
-            raise UsageError("--save-counts needs an ordinary file. Name one.")
-        sink.append(
-            primary.sealed() + _table("PAIRS", {"X": grid.pairs[:, 0], "Y": grid.pairs[:, 1]})
-        )
-        number = 0
-        while window is not None:
-            number += 1
-            sink.append(_window_tables(window, tally, number))
-            yield window
-            window = next(windows, None)
-        primary.set("COMPLETE", True)
-        primary.set("NWINDOWS", number)
-        sink.write_at(0, primary.sealed())
-
-
-def _window_tables(window: Window, tally: Tally, number: int) -> bytes:
-    starts, lengths = tally.grid.row_bounds(window.start, window.length)
-    largest = window.tables.max()
-    count_type = next(t for t in ("u1", "i2", "i4", "i8") if largest <= np.iinfo(t).max)
-    counts = {"START": starts, "LENGTH": lengths, "COUNTS": window.tables.astype(count_type)}
-    own = {at: s for at, s in window.snippets.items() if at + tally.snippet_length > window.start}
-    probe: dict[str, Array] = {"START": np.array(list(own), np.int64)}
-    for side, n_levels in zip("xy", tally.table_shape[1:], strict=True):
-        if own:
-            probe[side.upper()] = np.stack(
-                [pack(getattr(s, side), bits_of(n_levels)) for s in own.values()]
-            )
-            probe[f"{side.upper()}_VALID"] = np.stack(
-                [pack(getattr(s, f"{side}_valid").view(np.uint8), 1) for s in own.values()]
-            )
-    return _table("COUNTS", counts, number) + _table("PROBE", probe, number)
-
-
-def _table(name: str, columns: dict[str, Array], number: int = 1) -> bytes:
-    from astropy.io import fits
-
-    layout = [(key, v.dtype.newbyteorder(">"), v.shape[1:]) for key, v in columns.items()]
-    rows = np.empty(len(next(iter(columns.values()))), layout)
-    cards = {
-        "XTENSION": "BINTABLE",
-        "BITPIX": 8,
-        "NAXIS": 2,
-        "NAXIS1": rows.itemsize,
-        "NAXIS2": len(rows),
-    }
-    cards |= {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(columns), "EXTNAME": name, "EXTVER": number}
-    for index, (key, values) in enumerate(columns.items(), 1):
-        rows[key] = values
-        cards[f"TTYPE{index}"] = key
-        cards[f"TFORM{index}"] = (
-            f"{int(np.prod(values.shape[1:]))}{_FITS_TYPES[values.dtype.str[1:]]}"
-        )
-        if values.ndim > 2:
-            cards[f"TDIM{index}"] = str(values.shape[:0:-1]).replace(" ", "")
-    data = rows.tobytes()
-    return (
-        SealedHeader(fits.Header(cards)).sealed(word_sum(data)) + data + bytes(-len(data) % BLOCK)
-    )
 
 
 @dataclass(frozen=True)
@@ -135,7 +33,7 @@ class SavedCounts:
     @classmethod
     def open(cls, name: str) -> "SavedCounts":
         with Path(name).open("rb") as file:
-            units = _units(file, name)
+            units = read_units(file, name)
             header = next(units, (None,))[0]
             if header is None or header.get("PRODUCT") != "counts":
                 raise QcorrError(
@@ -153,7 +51,7 @@ class SavedCounts:
         )
         shape = header["NTABLES"], header["NLEVELX"], header["NLEVELY"]
         tally = Tally(grid, shape, header["SNIPLEN"], header["HDRSHARE"], header["SNIPOFF"])
-        provenance = {key: header[key] for key in _PROVENANCE if key in header}
+        provenance = {key: header[key] for key in KEPT_PROVENANCE if key in header}
         return cls(
             Path(name), tally, provenance, header["NWINDOWS"] if header["COMPLETE"] else None
         )
@@ -208,7 +106,7 @@ class SavedCounts:
     ) -> Iterator[Counts]:
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
-            units = _units(file, str(self.path))
+            units = read_units(file, str(self.path))
             next(units), next(units)
             n_read = 0
             for (_, rows), (_, probe) in zip(units, units, strict=False):
@@ -248,32 +146,3 @@ class SavedCounts:
             parts[side] = levels.reshape(len(streams), -1, length)[used]
             parts[f"{side}_valid"] = valid.reshape(len(streams), length)[used]
         return Snippet(**parts)
-
-
-def _units(file: BinaryIO, name: str) -> Iterator[tuple[Any, Any]]:
-    """Each whole header with its rows. One at a time, as astropy would keep every header."""
-    from astropy.io import fits
-
-    types = {code: f">{numpy_type}" for numpy_type, code in _FITS_TYPES.items()}
-    while True:
-        start = file.tell()
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                header = fits.Header.fromfile(file)
-                size = int(header.get("NAXIS1", 0) * header.get("NAXIS2", 0))
-        except (EOFError, OSError, ValueError, TypeError, fits.VerifyError):
-            return
-        n_header = file.tell() - start
-        file.seek(start)
-        unit = file.read(n_header + min(size + -size % BLOCK, Path(name).stat().st_size))
-        if len(unit) < n_header + size:
-            return
-        if "CHECKSUM" in header and word_sum(unit) % 0xFFFFFFFF:
-            raise QcorrError(f"{name} is damaged: a checksum fails at byte {start}. Copy it again.")
-        layout = []
-        for index in range(1, header.get("TFIELDS", 0) + 1):
-            form = header[f"TFORM{index}"]
-            count = int(form[:-1] or 1)
-            layout.append((header[f"TTYPE{index}"], types[form[-1]], (count,) if count > 1 else ()))
-        yield header, np.frombuffer(unit[n_header : n_header + size], layout) if layout else None

@@ -27,7 +27,9 @@ _BOUND = Column("n_crb", "float", "N times the Cramer-Rao variance")
 
 
 def _result(kind: str, columns: list[Column], batches: Sequence[Batch]) -> Result:
-    return Result(kind, columns, iter(batches), {"creator": f"qcorr {__version__}"})
+    """As one batch, so that a terminal's table can fit its columns to every row."""
+    whole = {c.name: np.concatenate([batch[c.name] for batch in batches]) for c in columns}
+    return Result(kind, columns, iter([whole]), {"creator": f"qcorr {__version__}"})
 
 
 def _batch(**columns: Any) -> Batch:

@@ -37,6 +37,8 @@ class BandSums(Sums):
     n_differences: int
     noise: Array
     """∫ ν^j N dν, where N is n × the variance of one part of S for uncorrelated signals."""
+    breadth: Array
+    """As `moments`, were the coherence the same across the band."""
     n_by_tables: int
 
     @property
@@ -116,6 +118,7 @@ def _sum_cells(
     steps = np.diff(moments[:2], axis=1) / np.sqrt(1 / cells.n[1:] + 1 / cells.n[:-1])
     steps = np.stack([steps.real, steps.imag], axis=1).reshape(4, -1)
     time = cells.time - row_start
+    noise, breadth = _power_moments(cells, n_lags, is_complex, normalize)
     return BandSums(
         n=n,
         x_counts=x.counts,
@@ -126,7 +129,8 @@ def _sum_cells(
         timed_rho=(moments[0] * time) @ cells.n,
         scatter=steps @ steps.T,
         n_differences=steps.shape[1],
-        noise=n * _noise(cells, n_lags, is_complex, normalize) / (x.gain * y.gain) ** 2,
+        noise=n * noise / ((1 + is_complex) * (x.gain * y.gain) ** 2),
+        breadth=n * breadth,
         n_by_tables=n * used_tables,
     )
 
@@ -174,12 +178,15 @@ def _band_kernels(cells: products.Cells, n_lags: int, is_complex: bool) -> Array
     return kernels
 
 
-def _noise(cells: products.Cells, n_lags: int, is_complex: bool, normalize: bool) -> Array:
+def _power_moments(cells: products.Cells, n_lags: int, is_complex: bool, normalize: bool) -> Array:
+    """∫ ν^j P_x P_y dν and ∫ ν^j √(P_x P_y) dν, as (2, 3)."""
     size = 4 * n_lags
     frequencies, weights = _band(size, is_complex)
-    density = weights / (2 if is_complex else 1)
+    product = np.ones(len(frequencies))
     for auto in (cells.auto_x, cells.auto_y):
         mean = auto @ cells.n
         mean = ratio(mean, mean[n_lags].real if normalize else cells.n.sum())
-        density = density * to_spectrum(mean * bohman_window(n_lags), size, frequencies).real
-    return frequencies ** np.arange(3)[:, None] @ density
+        product *= to_spectrum(mean * bohman_window(n_lags), size, frequencies).real
+    return (
+        np.stack([product, np.abs(product) ** 0.5]) * weights @ frequencies[:, None] ** np.arange(3)
+    )

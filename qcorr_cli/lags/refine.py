@@ -26,15 +26,17 @@ def refine(sums: BandSums, track: Track, row: range, searched: tuple[float, floa
     """`sums` were taken along `track`, and `searched` is the range of delay and of frequency."""
     rho = sums.rho or 1e-30
     amplitude, across = abs(rho), float(np.angle(rho)) + np.pi / 2
-    noise = sums.noise / max(sums.noise[0], 1e-30)
+    noise, band = (moments / max(moments[0], 1e-30) for moments in (sums.noise, sums.breadth))
     noise_spread = max(noise[2] - noise[1] ** 2, 1e-9)
     snr = amplitude * sums.n / np.sqrt(max(sums.noise[0], 1e-30))
 
     _, first, second = sums.moments / (sums.n * rho)
-    # The signal's own bandwidth is noisy when it is weak; then the noise's stands in.
+    # The signal's own bandwidth is noisy when it is weak; then the bandpass stands in.
     trust = snr**2 / (snr**2 + 100)
-    centre = trust * first.real + (1 - trust) * noise[1]
-    spread = max(second.real - first.real**2, 0) * trust + noise_spread * (1 - trust)
+    centre = trust * first.real + (1 - trust) * band[1]
+    spread = max(second.real - first.real**2, 0) * trust + (1 - trust) * max(
+        band[2] - band[1] ** 2, 1e-9
+    )
     mean_time, mean_square = sums.times / sums.n
     time_spread = max(mean_square - mean_time**2, (sums.n / 128) ** 2)
     mean_lever = sums.timed_rho / (sums.n * rho) - mean_time

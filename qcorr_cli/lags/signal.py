@@ -91,10 +91,10 @@ class Decoder:
 
     @cached_property
     def _counts(self) -> dict[int, Array]:
-        """Each stream's level counts, (n_levels, n_parts): the diagonal of its table with itself."""
+        """Level counts, (n_levels, n_parts): the diagonal of a stream's table with itself."""
         coding, streams = self.block.coding, np.unique(self.streams)
         start, stop = self.zero + self.positions.start, self.zero + self.positions.stop
-        found = {}
+        found: dict[int, Array] = {}
         for group in np.array_split(streams, -(-len(streams) * coding.n_levels**2 // 2**16)):
             plan = TablePlan(coding, coding, np.stack([group, group], 1), 0, start, stop - start, 1)
             counter = make_counter(plan, self.compiled)

@@ -21,6 +21,7 @@ class NoiseCurve:
     n_variance: Array
     simulated_rho: Array
     simulated: Array
+    simulated_error: Array
 
 
 @dataclass(frozen=True)

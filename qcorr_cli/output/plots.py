@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from qcorr_cli.arrays import Array, ratio
@@ -162,13 +163,16 @@ def _draw_spectrum(columns: Batch, title: str) -> Figure:
         np.stack([columns["channel"], frequency]), axis=1, return_index=True, return_inverse=True
     )
     (channel, frequency), index = places, index.ravel()
-    weights = np.nan_to_num(columns.get("n", 1.0) * np.isfinite(columns["rho"]))
+    n = np.nan_to_num(columns.get("n", 1.0))
 
     def mean(values: Array, power: int = 1) -> Array:
+        weights = n * np.isfinite(values)
         total = np.bincount(index, np.nan_to_num(values) * weights**power)
         return ratio(total, np.bincount(index, weights) ** power, np.nan)
 
     rho = mean(columns["rho"]) + 1j * mean(columns["rho_imag"])
+    if "flags" in columns:  # a ratio of two noises would swamp the scale
+        rho[mean(np.char.find(columns["flags"], "faint") >= 0) > 0.5] = np.nan
     error = np.sqrt(mean(columns["rho_err"] ** 2, 2))
     powers = mean(columns["power_x"]), mean(columns["power_y"])
     n_times = len(np.unique(columns["time"]))
@@ -226,7 +230,13 @@ def draw_plane(plane: FringePlane) -> Figure:
     rows, columns = slice(max(row - 50, 0), row + 51), slice(max(column - 60, 0), column + 61)
     delays, rates, snr = plane.delays[columns] * 1e6, plane.rates[rows], plane.snr[rows, columns]
     mesh = axes["plane"].pcolormesh(
-        delays, rates, snr, shading="nearest", cmap="magma", vmin=0, rasterized=True
+        delays,
+        rates,
+        snr,
+        shading="nearest",
+        cmap="magma",
+        norm=PowerNorm(0.6, vmin=0),
+        rasterized=True,
     )
     axes["plane"].set(xlabel="delay (µs)", ylabel="fringe rate (Hz)")
     axes["plane"].ticklabel_format(useOffset=False)
@@ -249,8 +259,14 @@ def draw_noise(noise: NoiseFigure) -> Figure:
     for axis, (title, curves) in zip(axes, noise.panels.items(), strict=True):
         for curve, style in zip(curves, ("-", "--", ":", "-.", "-"), strict=False):
             (line,) = axis.plot(curve.rho, curve.n_variance, style, label=curve.label)
-            axis.plot(
-                curve.simulated_rho, curve.simulated, "o", markersize=4, color=line.get_color()
+            axis.errorbar(
+                curve.simulated_rho,
+                curve.simulated,
+                curve.simulated_error,
+                fmt="o",
+                markersize=3,
+                linewidth=0.8,
+                color=line.get_color(),
             )
         axis.set(title=title, ylabel="N × variance", xlim=(-0.02, 1), ylim=(0, None))
         axis.grid(alpha=0.3)

@@ -5,6 +5,7 @@ import csv
 import re
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -137,15 +138,21 @@ def _columns(
             f"{name} is not readable as CSV ({error}). Save it as plain CSV."
         ) from None
 
+    # Errors are below 1, so they show which mark the whole file uses for decimals.
+    errors = names.index("amp_err" if kind == "fringe" else "rho_err")
+    read_number = partial(
+        _number, decimal_mark="," if any("," in row[errors] for row in rows) else "."
+    )
+
     def convert(key: str) -> Array:
-        index, parse = names.index(key), _time if key == "time" else _number
+        index = names.index(key)
         cells = [row[index] for row in rows]
         if wanted[key] == "text":
             return np.array(["" if cell.lower() in _NO_VALUE else cell for cell in cells], str)
         values = {}
         for cell in dict.fromkeys(cells):
             try:
-                values[cell] = parse(cell)
+                values[cell] = _time(cell) if key == "time" else read_number(cell)
             except ValueError:
                 want = (
                     "an ISO time, as 2014-06-16T05:56:07.5" if key == "time" else "a plain number"
@@ -184,13 +191,13 @@ def _time(cell: str) -> int:
     return round(time * clock.NANO)
 
 
-def _number(cell: str) -> float:
+def _number(cell: str, decimal_mark: str) -> float:
     cell = re.sub(r"[\s']", "", cell).replace("−", "-")
     if cell.lower() in _NO_VALUE:
         return np.nan
-    # 16,000 may be sixteen or sixteen thousand; a comma is a decimal mark only where it must be.
-    if re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", cell):
-        if "." not in cell and cell.count(",") == 1:
-            raise ValueError(cell)
-        cell = cell.replace(",", "")
-    return float(cell.replace(",", "."))
+    grouping = "." if decimal_mark == "," else ","
+    if grouping in cell and not re.fullmatch(
+        rf"-?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{decimal_mark}\d*)?", cell
+    ):
+        raise ValueError(cell)
+    return float(cell.replace(grouping, "").replace(",", "."))

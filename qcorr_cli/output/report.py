@@ -31,8 +31,7 @@ def describe_recording(report: dict[str, Any]) -> str:
         "length": f"{report['duration']:.9g} s, {length}" if report["duration"] else length,
         "rate": f"{rate / 1e6:.9g} MHz" if rate else "unknown",
         "threads": f"{len(threads)} (id {ids}), each of {report['channels_per_thread']} channel(s)",
-        "read": decimal(report["bytes_read"])
-        + (f"; its size is {decimal(report['size'])}" if report["size"] else ""),
+        "read": _share_read(report["bytes_read"], report["size"]),
         "damage": (report["damage"] or "none")
         + ("" if whole else f" in {checked}; --duration all checks everything"),
         "correlated": f"--pairs {report['pairs']}"
@@ -54,6 +53,13 @@ def describe_recording(report: dict[str, Any]) -> str:
     return "\n".join([*lines, "", *_streams(report["streams"], bool(rate))])
 
 
+def _share_read(n_read: int, size: int | None) -> str:
+    if not size:
+        return decimal(n_read)
+    # A small file is read more than once.
+    return f"all {decimal(size)}" if n_read >= size else f"{decimal(n_read)} of {decimal(size)}"
+
+
 def _streams(streams: list[dict[str, Any]], has_rate: bool) -> list[str]:
     many_levels = len(streams[0]["shares"]) > 4
     heading = "level quarters, %" if many_levels else "level shares, %"
@@ -67,7 +73,7 @@ def _streams(streams: list[dict[str, Any]], has_rate: bool) -> list[str]:
             sum(stream["shares"][i : i + group]) for i in range(0, len(stream["shares"]), group)
         ]
         step = "-" if stream["threshold"] is None else f"{stream['threshold']:.3f}"
-        offset = "-" if stream["offset"] is None else f"{stream['offset']:+.3f}"
+        offset = "-" if stream["offset"] is None else f"{stream['offset']:+z.3f}"
         verdict = stream["verdict"]
         if found := stream["lines"]:
             strongest = f"{found[0] / 1e6:.4g} MHz" if has_rate else f"{found[0]:.3f} × rate"

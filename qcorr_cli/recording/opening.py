@@ -19,11 +19,12 @@ _MARK4_SEARCH_BYTES = 1 << 19
 def open_recordings(names: list[str], hints: Hints, formats: list[str | None]) -> list[Recording]:
     """Open one or two. Each may lend the other the date that its headers lack.
 
-    A single format string for two recordings is for whichever are of its family.
+    A single format string for two recordings is for whichever are of its family, and --signed
+    is not for a 1- or 2-bit recording beside one with more bits.
     """
     sources = [open_source(name) for name in names]
     names = ["standard input" if name == "-" else name for name in names]
-    families = [_family(source, name) for source, name in zip(sources, names, strict=True)]
+    families, can_show_sign = zip(*map(_recognize, sources, names), strict=True)
     if len(formats) < len(names):
         text = formats[0] if formats else None
         family = text and parse_format(text)[0].family
@@ -31,7 +32,8 @@ def open_recordings(names: list[str], hints: Hints, formats: list[str | None]) -
 
     opened: dict[int, Recording] = {}
     for index in sorted(range(len(names)), key=lambda i: families[i] in ("Mark5B", "Mark4")):
-        own = replace(hints, format=formats[index])
+        signed = hints.signed and (can_show_sign[index] or not any(can_show_sign))
+        own = replace(hints, format=formats[index], signed=signed)
         lender = next((recording.description for recording in opened.values()), None)
         if lender and not lender.date_assumed and own.ref_time is None:
             own = replace(own, ref_time=lender.epoch)
@@ -39,7 +41,8 @@ def open_recordings(names: list[str], hints: Hints, formats: list[str | None]) -
     return [opened[index] for index in range(len(names))]
 
 
-def _family(source: Files | Pipe, name: str) -> str:
+def _recognize(source: Files | Pipe, name: str) -> tuple[str, bool]:
+    """The format's name, and whether it is VDIF of 4 bits or more."""
     if isinstance(source, Pipe):
         source.fill(1 << 12)
     if not source.size:
@@ -50,14 +53,14 @@ def _family(source: Files | Pipe, name: str) -> str:
             "`qcorr plot` draws results."
         )
     if family := text_format(source.read(0, 1 << 15)):
-        return family
+        return family, False
     try:
         if detected := detect(source, Hints(), name):
-            return detected.format.shape.family
+            return detected.format.shape.family, detected.format.shape.bits >= 4
     except NeedsFormat as need:
-        return need.family
+        return need.family, False
     if looks_like_mark4(source.read(0, _MARK4_SEARCH_BYTES)):
-        return "Mark4"
+        return "Mark4", False
     raise QcorrError(
         f"{name} is not VDIF, Mark5B, Mark4, DADA or GUPPI: no frame headers were found. "
         "Check that it is a baseband recording, and not compressed."

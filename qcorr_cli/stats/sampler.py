@@ -15,6 +15,7 @@ from qcorr_cli.stats.levels import (
     merge_levels,
     nominal_thresholds,
 )
+from qcorr_cli.stats.normal import FAR
 from qcorr_cli.stats.quantizer import OPTIMAL_STEP
 
 
@@ -46,7 +47,7 @@ def choose_levels(counts: Array, method: Method) -> tuple[Levels, Array | None]:
             thresholds = measure_thresholds(merge_levels(counts, cuts), thresholds)
     levels = make_levels(thresholds, step)
     if known and len(counts) > FREE_LEVELS:
-        return replace(levels, directions=levels.directions.any(axis=0, keepdims=True) * 1.0), cuts
+        return replace(levels, directions=(np.abs(thresholds) < FAR)[None].astype(float)), cuts
     return levels.held() if known else levels, cuts
 
 

@@ -126,7 +126,8 @@ def test_a_bus_error_is_explained(tmp_path):
     (tmp_path / "a").write_bytes(bytes(1 << 20))
     program = (
         "import os, pathlib; from qcorr_cli.recording import sources; sources.allow_mapping();"
-        "data = sources.Files([pathlib.Path('a')]).view(9000, 500000); os.truncate('a', 0); data.sum()"
+        "data = sources.Files([pathlib.Path('a')]).view(9000, 500000);"
+        "os.truncate('a', 0); data.sum()"
     )
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
     assert done.returncode == 1 and done.stderr.startswith(b"qcorr: error: a recording shrank")

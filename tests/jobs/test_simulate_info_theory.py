@@ -30,7 +30,8 @@ def test_baseband_reads_what_was_simulated(qcorr, layout, pairs):
 
 def test_simulated_delay_rate_band_and_tone(qcorr):
     qcorr(
-        "simulate a.vdif b.m5b --rho 0.9 --delay 1us --fringe-rate 2kHz --bandpass 2MHz:6MHz --tone 11MHz"
+        "simulate a.vdif b.m5b --rho 0.9 --delay 1us --fringe-rate 2kHz",
+        "--bandpass 2MHz:6MHz --tone 11MHz",
     )
     with (
         baseband.open("a.vdif") as a,

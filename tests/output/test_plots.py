@@ -14,7 +14,8 @@ from qcorr_cli.output.reading import read_result
         (f"correlate {data.SAMPLE_VDIF}", "csv", 1),
         (f"correlate {data.SAMPLE_VDIF} --integration 100samples", "fits", 1),
         (
-            f"correlate {data.SAMPLE_AROCHIME_VDIF} --sample-rate 390625 --integration 3samples --bits 1",
+            f"correlate {data.SAMPLE_AROCHIME_VDIF} --integration 3samples --bits 1 "
+            "--sample-rate 390625",
             "ecsv",
             4,
         ),
@@ -53,6 +54,9 @@ RESAVED = {
     "decimal commas": lambda text: (
         text.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode()
     ),
+    "thousands": lambda text: (
+        text.replace(",", ";").replace(".", ",").replace(";16000;", ";16.000;").encode()
+    ),
     "quoted": lambda text: "".join(
         '"' + line.replace(",", '","') + '"\n' for line in text.splitlines()
     ).encode(),
@@ -68,6 +72,7 @@ def test_a_result_saved_again_by_a_spreadsheet(qcorr, way):
     Path("r.csv").write_bytes(RESAVED[way](run.out))
     columns = read_result("r.csv").columns
     assert columns["rho"].tolist() == pytest.approx(run.rows.rho.tolist())
+    assert columns["n"].tolist() == run.rows.n.tolist()
     assert np.unique(columns["time"]).tolist() == pytest.approx([0, 0.0005, 0.000875])
 
 

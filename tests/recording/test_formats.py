@@ -103,6 +103,13 @@ def test_signed_samples(qcorr):
     qcorr("correlate", data.SAMPLE_AROCHIME_VDIF, "--signed").refused(1, "Leave out --signed")
 
 
+def test_signed_is_not_for_the_few_bit_partner(tmp_path):
+    many, few = make_vdif(bits=8, payload=800), make_vdif(seed=1)
+    make_vdif(many.levels ^ 128, bits=8, payload=800).write(tmp_path / "a")
+    found = count(tmp_path / "a", few.write(tmp_path / "b"), signed=True)
+    assert np.array_equal(found[0], many.expected([(0, 0), (1, 1)], few))
+
+
 @needs_vgos
 @pytest.mark.parametrize("station", ["gs", "k2"])
 def test_vgos_recordings(station):
