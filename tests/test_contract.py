@@ -1,0 +1,140 @@
+"""What programs may rely on. Add to these lists; never rename or take away."""
+
+import dataclasses
+import inspect
+import json
+import re
+
+import pytest
+import typer
+from baseband.data import SAMPLE_VDIF
+
+import qcorr_cli
+from qcorr_cli.cli.main import app
+from qcorr_cli.jobs.flags import MEANINGS
+from tests.support import ROOT
+
+READING = "--format --sample-rate --ref-time --signed --start --duration"
+MODEL = "--delay --delay-rate --delay-accel --fringe-rate --sky-freq"
+FILES = "--overwrite --quiet -q"
+WRITING = f"--output -o --to {FILES}"
+RUNNING = "--strict --workers --scheduler"
+MEASURING = f"{READING} {MODEL} {WRITING} {RUNNING} --integration --pairs --bits --threshold"
+OPTIONS = {
+    "correlate": f"{MEASURING} --estimator --sigma --recorded-step --sigma-window --save-counts",
+    "spectrum": f"{MEASURING} --points",
+    "fringe": f"{MEASURING} --max-delay --max-rate --keep-tones --plot",
+    "info": f"{READING} --json --quiet -q",
+    "plot": f"--output -o {FILES}",
+    "simulate": f"{MODEL} {FILES} --rho --channels --duration --start --seed --bandpass --tone "
+    "--recorded-step --offset --format --bits --sample-rate --threads --complex",
+    "theory noise": f"{WRITING} --bits --threshold --thresholds --rho --unquantized "
+    "--estimator --sigma",
+    "theory quantizer": f"{WRITING} --bits --rho --sigma",
+    "theory table": f"{WRITING} --bits --threshold --rho --samples",
+    "theory figures": f"--output -o {FILES} --seed --trials",
+}
+PLACE = "time,duration,channel,x,y"
+COLUMNS = {
+    f"correlate {SAMPLE_VDIF}": f"{PLACE},n,rho,rho_err,rho_crb,rho_imag,rho_imag_err,"
+    "threshold_x,threshold_y,estimator,bits,flags",
+    f"spectrum {SAMPLE_VDIF}": f"{PLACE},freq,n,rho,rho_err,rho_imag,rho_imag_err,amp,phase,"
+    "power_x,power_y,flags",
+    f"fringe {SAMPLE_VDIF}": f"{PLACE},n,delay,delay_err,fringe_rate,fringe_rate_err,amp,amp_err,"
+    "phase,snr,false_alarm,flags",
+    "theory noise": "rho,estimator,bits,threshold,sigma,bias,n_variance,n_crb",
+    "theory quantizer": "bits,rho,spacing,step,efficiency,level,threshold,weight",
+    "theory table --samples 2": "n_0_0,n_0_1,n_0_2,n_0_3,n_1_1,n_1_2,rho",
+    "theory table --samples 2 --rho 0": "rho,samples,entries,bias,n_variance,n_crb",
+}
+
+
+def commands(group, prefix=""):
+    for name, command in group.commands.items():
+        if hasattr(command, "commands"):
+            yield from commands(command, f"{name} ")
+        else:
+            yield prefix + name, command
+
+
+def test_commands_and_options():
+    found = {
+        name: {
+            flag for parameter in command.params for flag in parameter.opts if flag.startswith("-")
+        }
+        for name, command in commands(typer.main.get_command(app))
+    }
+    assert found == {name: set(words.split()) for name, words in OPTIONS.items()}
+
+
+@pytest.mark.parametrize("command", OPTIONS)
+def test_help_has_examples(qcorr, command):
+    assert f"qcorr {command}" in qcorr(command, "--help").out.split("Examples:")[1]
+
+
+@pytest.mark.parametrize("command", COLUMNS, ids=range(len(COLUMNS)))
+def test_columns(qcorr, command):
+    assert qcorr(command).out.splitlines()[0] == COLUMNS[command]
+
+
+def test_info_keys(qcorr):
+    report = json.loads(qcorr("info --json", SAMPLE_VDIF).out)
+    assert " ".join(report) == (
+        "name format format_string station start duration samples sample_rate bits complex threads "
+        "channels_per_thread size bytes_read samples_checked frames lost_frames damage streams "
+        "correlated pairs notes"
+    )
+    assert (
+        " ".join(report["streams"][0])
+        == "stream thread channel n shares threshold offset lines verdict"
+    )
+    assert " ".join(report["lost_frames"]) == "missing invalid fill cut bad_time wild_time late"
+
+
+def test_flags_and_exit_codes(qcorr):
+    assert (
+        " ".join(MEANINGS)
+        == "dead lost few levels misfit biased boundary unconverged faint edge tone no_fringe"
+    )
+    endings = ["", "missing", "--no-such-option", "--estimator pearson --strict"]
+    assert [qcorr("correlate", SAMPLE_VDIF, ending).code for ending in endings] == [0, 1, 2, 3]
+    assert qcorr("--version").out == f"qcorr {qcorr_cli.__version__}\n"
+
+
+def test_python_names():
+    method = "estimator='mle', sigma='fit', bits=None, threshold=None, recorded_step=None"
+    signatures = {
+        "correlate": "(recording, second=None, **given)",
+        "cramer_rao_bound": "(rho, n=1, *, bits=2, threshold=None, sigma='fit')",
+        "estimate": f"(x, y, *, {method})",
+        "estimate_table": f"(counts, *, {method})",
+    }
+    assert qcorr_cli.__all__ == ["Estimate", "QcorrError", "QcorrWarning", *signatures]
+    for name, expected in signatures.items():
+        parameters = inspect.signature(getattr(qcorr_cli, name)).parameters.values()
+        assert (
+            str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters])) == expected
+        )
+    assert " ".join(field.name for field in dataclasses.fields(qcorr_cli.Estimate)) == (
+        "n rho rho_err rho_crb rho_imag rho_imag_err threshold_x threshold_y estimator flags"
+    )
+
+
+@pytest.mark.parametrize(
+    ("package", "below"),
+    [
+        ("stats", ""),
+        ("recording", "baseband"),
+        ("output", ""),
+        ("counting", "recording"),
+        ("lags", "counting recording stats"),
+        ("jobs", "counting recording stats lags output"),
+    ],
+)
+def test_imports_point_down(package, below):
+    layers = "cli|api|jobs|output|lags|counting|recording|stats|baseband"
+    source = "".join(
+        path.read_text("utf-8") for path in (ROOT / "qcorr_cli" / package).glob("*.py")
+    )
+    imported = set(re.findall(rf"(?:from|import) (?:qcorr_cli\.)?({layers})\b", source))
+    assert imported <= {package, *below.split()}
