@@ -4,6 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.codegen import get_host_cpu_features
+
+
+def has_wide_vectors() -> bool:
+    """Whether numba compiles for AVX-512. Its cache is keyed by the same list of features."""
+    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    return "+avx512bw" in (get_host_cpu_features() if features is None else features)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

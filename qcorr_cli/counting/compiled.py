@@ -39,9 +39,7 @@ class CompiledCounter:
         times = np.array([start, stop, plan.lag, plan.row_start, plan.row_length])
         segments = kernels.find_segments(x.runs, y.runs, self._threads, self._coding, times)
         if self._by_planes:
-            kernels.count_planes(
-                x.data, y.data, *segments, *self._sweeps, plan.x.sample_bits, self._sums
-            )
+            kernels.count_planes(x.data, y.data, *segments, *self._sweeps, self._coding, self._sums)
         else:
             is_bytes = plan.x.is_complex and plan.x.bits == plan.y.bits == 4
             count = kernels.count_complex_bytes if is_bytes else kernels.count_samples

@@ -3,6 +3,8 @@
 Numba's cache notices changes to this file alone, so all that is compiled together stays here.
 """
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from qcorr_cli.arrays import Array
-from qcorr_cli.jit import kernel
+from qcorr_cli.jit import has_wide_vectors, kernel
 from qcorr_cli.recording.blocks import BIT, MASK, START, STOP, THREAD
 
-VECTOR_BITS = 256
+VECTOR_BITS = 512 if has_wide_vectors() else 256
 NIBBLES = VECTOR_BITS // 4
 N_PLANES = 16
 """Plane 4i + j is the product of x's bits named by i and y's by j; plane 0 counts samples."""
@@ -25,6 +27,9 @@ ROW, LENGTH, X_BIT, Y_BIT, X_MASK, Y_MASK = range(6)
 # Pairs or sweeps take turns over a little data at a time, which then comes from the cache.
 _SEGMENTS_PER_TURN = 96
 _BYTES_PER_TURN = 1 << 19
+_ONE_BIT_PLANES = (1, 4, 5)
+# The totals of one pass must fit in the registers: 32 with AVX-512, otherwise 16.
+_TWO_BIT_PASSES = [range(1, 16)] if VECTOR_BITS == 512 else [range(1, 8), range(8, 16)]
 _NIBBLE_CAPACITY = 15
 _BYTE_CAPACITY = 17
 """Full nibbles that fit in a byte."""
@@ -189,19 +194,28 @@ def _alike(segments: Array, s: int, t: int) -> bool:
 
 
 @intrinsic
-def _tally(typing: Any, x: Any, y: Any, step: Any, count: Any, ones: Any, sums: Any) -> Any:
-    """Add the bit planes of `count` ≤ 15 vectors, `step` bytes apart, to byte-wide `sums`.
+def _tally(
+    typing: Any, x: Any, y: Any, ones: Any, sums: Any, x_place: Any, y_place: Any, extent: Any
+) -> Any:
+    """Add the bit planes of up to 15 vectors to byte-wide `sums`.
 
-    x and y are (address, bit, bytes to the data that follow); ones and sums are addresses.
-    Each nibble holds a 2-bit code of x, and likewise of y, and
-    counts its own position. Written as LLVM vector code, because numba cannot keep partial sums in
-    vector lanes; LLVM lowers it to whatever the processor has.
+    A place is (bit, bytes to the data that follow). The extent is (vectors, bytes between them,
+    nibbles of each to count, bits per code), and `ones` is FIRST_NIBBLES. It takes arrays, never
+    their addresses: numba frees an array after the last line that names it.
+
+    Each nibble holds a code of x, and likewise of y, and counts its own position. Written as LLVM
+    vector code, because numba cannot keep partial sums in vector lanes; LLVM lowers it to whatever
+    the processor has.
     """
     vector = ir.VectorType(ir.IntType(64), VECTOR_BITS // 64)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        step, count, ones, sums = arguments[2:]
-        x, y = (cgutils.unpack_tuple(builder, side) for side in arguments[:2])
+        x_at, y_at, ones, sums = (
+            builder.ptrtoint(context.make_array(kind)(context, builder, array).data, ir.IntType(64))
+            for kind, array in zip(signature.args[:4], arguments[:4], strict=True)
+        )
+        x_place, y_place, extent = (cgutils.unpack_tuple(builder, part) for part in arguments[4:])
+        x, y, (count, step, nibbles, bits) = (x_at, *x_place), (y_at, *y_place), extent
         small = ir.IntType(32)
         prefetch = cgutils.get_or_insert_function(
             builder.module,
@@ -220,14 +234,14 @@ def _tally(typing: Any, x: Any, y: Any, step: Any, count: Any, ones: Any, sums: 
                 result = builder.insert_element(result, value, small(lane))
             return result
 
-        def factors(side: Any, index: Any, near_byte: bool, look_ahead: bool) -> list[Any]:
+        def factors(side: Any, index: Any, near_byte: bool) -> list[Any]:
             """1, the low bit, the high bit and their product, from a load at any bit."""
             address, bit, ahead = side
             first = builder.add(address, builder.lshr(bit, bit.type(3)))
             first = builder.add(first, builder.mul(index, step))
-            if look_ahead:  # the processor does not foresee the jump to the next frame
-                later = builder.inttoptr(builder.add(first, ahead), cgutils.voidptr_t)
-                builder.call(prefetch, [later, small(0), small(2), small(1)])
+            # The processor does not foresee the jump to the next frame.
+            later = builder.inttoptr(builder.add(first, ahead), cgutils.voidptr_t)
+            builder.call(prefetch, [later, small(0), small(2), small(1)])
             shift = builder.and_(bit, bit.type(7))
             codes = builder.lshr(builder.load(at(first, 0), align=1), spread(shift))
             if not near_byte:
@@ -238,34 +252,42 @@ def _tally(typing: Any, x: Any, y: Any, step: Any, count: Any, ones: Any, sums: 
             high = builder.and_(builder.lshr(codes, spread(1)), mask)
             return [None, low, high, builder.and_(low, high)]
 
-        def add_planes(first: int, last: int, near_byte: bool) -> None:
+        def add_planes(planes: Sequence[int], near_byte: bool) -> None:
+            totals = {plane: cgutils.alloca_once_value(builder, spread(0)) for plane in planes}
             with cgutils.for_range(builder, count) as loop:
-                x_factors = factors(x, loop.index, near_byte, first == 1)
-                y_factors = factors(y, loop.index, near_byte, first != 1)
-                for plane in range(first, last):
+                x_factors, y_factors = (factors(side, loop.index, near_byte) for side in (x, y))
+                for plane, total in totals.items():
                     a, b = x_factors[plane // 4], y_factors[plane % 4]
                     product = b if a is None else a if b is None else builder.and_(a, b)
-                    builder.store(builder.add(builder.load(totals[plane]), product), totals[plane])
+                    builder.store(builder.add(builder.load(total), product), total)
+            for (plane, total), half in itertools.product(totals.items(), range(2)):
+                shifted = builder.lshr(builder.load(total), spread(4 * half))
+                widened = builder.and_(shifted, spread(0x0F0F0F0F0F0F0F0F))
+                target = at(sums, (2 * plane + half) * VECTOR_BITS // 8)
+                builder.store(builder.add(builder.load(target, align=1), widened), target, align=1)
 
-        mask = builder.load(at(ones, 0), align=1)
-        totals = [cgutils.alloca_once_value(builder, spread(0)) for _ in range(N_PLANES)]
+        mask = builder.load(at(ones, builder.mul(nibbles, step.type(VECTOR_BITS // 8))), align=1)
+        is_one_bit = builder.icmp_unsigned("==", bits, bits.type(1))
         # Shifted by up to 2 bits, each lane still holds all its codes.
         shifts = builder.and_(builder.or_(x[1], y[1]), step.type(7))
         with builder.if_else(builder.icmp_unsigned("<=", shifts, step.type(2))) as branches:
             for near_byte, branch in zip((True, False), branches, strict=True):
-                with branch:
-                    # In two halves, so that the totals fit in sixteen registers.
-                    add_planes(1, N_PLANES // 2, near_byte)
-                    add_planes(N_PLANES // 2, N_PLANES, near_byte)
-        for plane in range(1, N_PLANES):
-            for half in range(2):
-                nibbles = builder.lshr(builder.load(totals[plane]), spread(4 * half))
-                widened = builder.and_(nibbles, spread(0x0F0F0F0F0F0F0F0F))
-                target = at(sums, (2 * plane + half) * VECTOR_BITS // 8)
-                builder.store(builder.add(builder.load(target, align=1), widened), target, align=1)
+                with branch, builder.if_else(is_one_bit) as (one_bit, two_bits):
+                    with one_bit:
+                        add_planes(_ONE_BIT_PLANES, near_byte)
+                    with two_bits:
+                        for planes in _TWO_BIT_PASSES:
+                            add_planes(planes, near_byte)
 
-    side = types.UniTuple(types.int64, 3)
-    return types.void(side, side, *[types.int64] * 4), generate
+    place = types.UniTuple(types.int64, 2)
+    return types.void(x, y, ones, sums, place, place, types.UniTuple(types.int64, 4)), generate
+
+
+@kernel
+def _aligned_zeros(n_bytes: int) -> Array:
+    """A vector that straddles two cache lines is slow to store."""
+    room = np.zeros(n_bytes + 64, np.uint8)
+    return room[-np.int64(room.ctypes.data) % 64 :][:n_bytes]
 
 
 @kernel
@@ -284,20 +306,18 @@ def count_planes(
     bounds: Array,
     sweeps: Array,
     outlets: Array,
-    width: int,
+    coding: Array,
     planes: Array,
 ) -> None:
-    """1 and 2 bits, 64 samples at a time, for inputs whose samples are equally wide.
+    """1 and 2 bits, a vector at a time, for inputs whose samples are equally wide.
 
     A sweep is (thread pair, bit of x, bit of y, phase, first outlet, last outlet) and tallies the
     codes at every fourth bit from there. An outlet is (nibble, table, mask bit of x, of y, whether
     it counts the samples). `planes` is (n_rows, n_tables, N_PLANES).
     """
-    sums = np.zeros(N_PLANES * NIBBLES, np.uint8)
+    width, bits = coding[0], coding[2]
+    sums = _aligned_zeros(N_PLANES * NIBBLES)
     totals = np.zeros(N_PLANES * NIBBLES, np.uint32)
-    ones = FIRST_NIBBLES.copy()
-    x_at, y_at = np.int64(x.ctypes.data), np.int64(y.ctypes.data)
-    ones_at, sums_at = np.int64(ones.ctypes.data), np.int64(sums.ctypes.data)
     stride = max(width, VECTOR_BITS)
     most = _most_segments(bounds)
     turn = max(most if len(sweeps) == 1 else _SEGMENTS_PER_TURN, 1)
@@ -320,9 +340,8 @@ def count_planes(
                 n_whole -= count
                 if not count:
                     count, nibbles, n_spare = 1, n_spare, 0
-                mask_at = ones_at + nibbles * (VECTOR_BITS // 8)
-                x_side, y_side = (x_at, x_bit, x_ahead), (y_at, y_bit, y_ahead)
-                _tally(x_side, y_side, stride // 8, count, mask_at, sums_at)  # type: ignore[call-arg]
+                extent = count, stride // 8, nibbles, bits
+                _tally(x, y, FIRST_NIBBLES, sums, (x_bit, x_ahead), (y_bit, y_ahead), extent)  # type: ignore[call-arg]
                 x_bit, y_bit, filled = x_bit + count * stride, y_bit + count * stride, filled + 1
                 if filled == _BYTE_CAPACITY:
                     _spill(sums, totals)

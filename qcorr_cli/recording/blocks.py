@@ -8,7 +8,7 @@ import numpy as np
 
 from qcorr_cli.arrays import Array
 
-MARGIN = 64
+MARGIN = 128
 """Spare bytes at both ends of a block's data, into which the vector kernel may read."""
 MASK_BITS = 64
 THREAD, START, STOP, BIT, MASK = range(5)

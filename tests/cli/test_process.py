@@ -15,8 +15,10 @@ import pytest
 from astropy.table import Table
 from baseband.data import SAMPLE_VDIF
 
+from benchmarks import data
 from qcorr_cli.jobs import tally
 from qcorr_cli.recording import ordering, sources
+from qcorr_cli.recording.framing import Shape
 from tests.support import QCORR, ROOT, make_vdif
 
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -195,3 +197,16 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
         text=True,
     )
     assert done.stdout == "2.0 None\n", done.stderr
+
+
+def test_threads_that_really_overlap_give_the_same_rows(tmp_path):
+    """Large enough for the compiled kernels to run side by side, and beside the fits."""
+    (path,) = data.write(data.Layout(Shape("VDIF", 8000, 8, 2)), tmp_path, 384 << 20)
+    command = [sys.executable, "-m", "qcorr_cli", "correlate", path, "--integration", "0.25s"]
+    alone, *together = (
+        subprocess.run([*command, "--strict", "--workers", n], capture_output=True, check=True)
+        for n in ("1", "2", "5")
+    )
+    path.unlink()
+    assert len(alone.stdout.splitlines()) > 100
+    assert [run.stdout for run in together] == [alone.stdout] * 2

@@ -1,5 +1,9 @@
 """Each kernel equals its numpy reference exactly, on random blocks."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -61,6 +65,16 @@ def test_counters_agree(seed):
         found.append(counter.tables())
     assert found[0].any()
     assert np.array_equal(*found)
+
+
+def test_counters_agree_without_wide_vectors():
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-n0", f"{__file__}::test_counters_agree"],
+        env=os.environ | {"NUMBA_CPU_NAME": "generic"},
+        capture_output=True,
+        text=True,
+    )
+    assert "120 passed" in done.stdout, done.stdout
 
 
 def test_counters_do_not_overflow_on_constant_data():

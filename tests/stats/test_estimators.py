@@ -179,7 +179,10 @@ def test_compiled_fit_equals_numpy():
     assert np.median(np.abs(compiled.rho - plain.rho)) < 1e-14
     error = np.sqrt(plain.variance / tables.sum((0, 1)))
     assert (np.abs(compiled.rho - plain.rho) < 0.05 * error).all()  # where the steps stop
-    for name in ("variance", "bound", "misfit"):
+    # The misfit is a shift in ρ, then that shift in standard errors: as uncertain as ρ is.
+    assert (np.abs(compiled.misfit - plain.misfit)[0] < 0.05 * error).all()
+    assert compiled.misfit[1] == pytest.approx(plain.misfit[1], rel=1e-3, abs=0.05)
+    for name in ("variance", "bound"):
         assert getattr(compiled, name) == pytest.approx(getattr(plain, name), rel=1e-3, abs=1e-6)
     assert compiled.influence * (tables > 0) == pytest.approx(
         plain.influence * (tables > 0), rel=1e-3, abs=1e-6
