@@ -1,5 +1,6 @@
 """The `qcorr` command. Heavy imports wait inside the commands, so that --help is quick."""
 
+import gc
 import io
 import os
 import sys
@@ -49,6 +50,9 @@ def _common(
 def main() -> None:
     # qcorr runs its own threads; a second pool inside BLAS would only spin against them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make 10⁵ objects that live to the end. Searching them for garbage, again and again
+    # and once more at exit, would take a third of a small job's time.
+    gc.set_threshold(50_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every locale has the help's ρ and σ
     try:
@@ -59,3 +63,5 @@ def main() -> None:
         text = str(error) or "out of memory. Use fewer --workers or --pairs."
         print(f"qcorr: error: {printable(text)}", file=sys.stderr)
         sys.exit(getattr(error, "exit_code", 1))
+    finally:
+        gc.freeze()
