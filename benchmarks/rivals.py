@@ -17,7 +17,7 @@ _CACHED_VALUES = 1 << 17
 
 
 def baseline_rate(layout: Layout, paths: list[Path]) -> float:
-    """Bytes per CPU second of baseband's `read(200000)`, then `d.T @ d`; the best of three.
+    """Bytes per CPU second of baseband's `read(200000)`, then `d.T @ d`.
 
     Above 16 streams it multiplies only the wanted pairs, in blocks that fit the cache.
     """
@@ -28,21 +28,18 @@ def baseline_rate(layout: Layout, paths: list[Path]) -> float:
     block = 200000 if n_streams <= 16 else _CACHED_VALUES // n_streams
     block_bytes = block * shape.sample_bits * layout.n_threads * layout.n_stations // 8
     x, y = layout.pairs()
-    best = 0.0
-    for _ in range(3):
-        with ExitStack() as stack:
-            streams = [stack.enter_context(baseband.open(path, "rs", **options)) for path in paths]
-            n_blocks = min(_BASELINE_BYTES // block_bytes // 3, streams[0].shape[0] // block)
-            started = time.process_time()
-            for _ in range(n_blocks):
-                parts = [stream.read(block).reshape(block, -1) for stream in streams]
-                d = parts[0] if len(parts) == 1 else np.hstack(parts)
-                if n_streams <= 16:
-                    d.T @ (d.conj() if shape.is_complex else d)
-                else:
-                    np.einsum("ts,ts->s", d[:, x], d[:, y].conj())
-            best = max(best, n_blocks * block_bytes / (time.process_time() - started))
-    return best
+    with ExitStack() as stack:
+        streams = [stack.enter_context(baseband.open(path, "rs", **options)) for path in paths]
+        n_blocks = min(_BASELINE_BYTES // block_bytes // 3, streams[0].shape[0] // block)
+        started = time.process_time()
+        for _ in range(n_blocks):
+            parts = [stream.read(block).reshape(block, -1) for stream in streams]
+            d = parts[0] if len(parts) == 1 else np.hstack(parts)
+            if n_streams <= 16:
+                d.T @ (d.conj() if shape.is_complex else d)
+            else:
+                np.einsum("ts,ts->s", d[:, x], d[:, y].conj())
+        return n_blocks * block_bytes / (time.process_time() - started)
 
 
 def page_cache_rate(paths: list[Path]) -> float:

@@ -3,6 +3,7 @@
 Words choose cases by name. It needs about 3 GB of temporary space.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -19,7 +20,8 @@ from qcorr_cli.recording.framing import Shape
 
 MB = 10**6
 QCORR = [sys.executable, "-m", "qcorr_cli"]
-_REPEATS = 3
+_REPEATS = 5
+"""Rivals take turns this often, and each keeps its best: a shared machine's speed drifts."""
 # A child's peak memory starts from its parent's, so a small process stands between.
 _MEASURE = """
 import resource, subprocess, sys, time
@@ -59,54 +61,61 @@ CASES = [
     Case("4-bit complex, 1,024 channels", 5, CHIME),
     Case("8-bit, two polarizations", 5, vdif(1, 8, n_threads=2)),
     Case("1 ms integrations", 10, vdif(8), "correlate --integration 1ms"),
-    Case("spectrum, 1,024 points", 2, vdif(8), "spectrum --points 1024", 640 << 20, True),
-    Case("delay and fringe rate", 1, vdif(8, n_stations=2), f"correlate {MODEL}", 640 << 20, True),
+    Case("spectrum, 1,024 points", 2, vdif(8), "spectrum --points 1024", 320 << 20, True),
+    Case("delay and fringe rate", 1, vdif(8, n_stations=2), f"correlate {MODEL}", 320 << 20, True),
 ]
 
 
 def measure(command: list[str], piped: Path | None = None) -> np.ndarray:
-    """Wall seconds, CPU seconds and peak bytes; the least of a few runs."""
-    runs = []
-    for _ in range(_REPEATS):
-        feeder = piped and subprocess.Popen(["cat", piped], stdout=subprocess.PIPE)
-        done = subprocess.run(
-            [sys.executable, "-S", "-c", _MEASURE, *map(str, command)],
-            stdin=feeder.stdout if feeder else None,
-            stdout=subprocess.PIPE,
-            check=True,
-        )
-        if feeder:
-            feeder.stdout.close()
-            feeder.wait()
-        runs.append([float(word) for word in done.stdout.split()])
-    return np.min(runs, axis=0)
+    """Wall seconds, CPU seconds and peak bytes."""
+    feeder = piped and subprocess.Popen(["cat", piped], stdout=subprocess.PIPE)
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _MEASURE, *map(str, command)],
+        stdin=feeder.stdout if feeder else None,
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    if feeder:
+        feeder.stdout.close()
+        feeder.wait()
+    return np.array([float(word) for word in done.stdout.split()])
 
 
-def difference(case: Case, sizes: list[list[Path]], workers: int) -> tuple[np.ndarray, ...]:
-    """Wall and CPU seconds per byte, the start-up's wall seconds, and each size's peak memory."""
+def measure_sizes(case: Case, sizes: list[list[Path]], workers: int) -> list[np.ndarray]:
     command, *options = case.command.split()
     if case.layout.shape.family == "Mark5B":
         options += ["--format", case.layout.shape.format_string(case.layout.sample_rate)]
     options += ["--quiet", "--workers", str(workers)]
-    small, large = (
+    return [
         measure(
             [*QCORR, command, *(["-"] if case.piped else paths), *options], case.piped and paths[0]
         )
         for paths in sizes
-    )
+    ]
+
+
+def difference(runs: list, sizes: list[list[Path]]) -> tuple[np.ndarray, ...]:
+    """Wall and CPU seconds per byte, the start-up's wall seconds, and each size's peak memory."""
+    small, large = np.min(runs, axis=0)
     n_small, n_large = (sum(path.stat().st_size for path in paths) for paths in sizes)
     per_byte = (large - small)[:2] / (n_large - n_small)
-    return per_byte, small[0] - per_byte[0] * n_small, np.array([small[2], large[2]])
+    return per_byte, small[0] - per_byte[0] * n_small, np.median(runs, axis=0)[:, 2]
+
+
+def write_sizes(case: Case, folder: str) -> list[list[Path]]:
+    sizes = [data.write(case.layout, Path(folder), n) for n in (case.large // 10, case.large)]
+    os.sync()  # or the writing would go on beside the first runs
+    return sizes
 
 
 def run_case(case: Case) -> None:
-    with tempfile.TemporaryDirectory() as name:
-        clean = data.write(replace(case.layout, damaged=False), Path(name), 32 << 20)
-        baseline = rivals.baseline_rate(case.layout, clean)
-        sizes = [data.write(case.layout, Path(name), n) for n in (case.large // 10, case.large)]
-        (wall, cpu), start_up, memory = difference(
-            case, sizes, workers=2 if case.by_wall_time else 1
-        )
+    with tempfile.TemporaryDirectory() as folder:
+        clean = data.write(replace(case.layout, damaged=False), Path(folder), 32 << 20)
+        sizes, runs, baseline = write_sizes(case, folder), [], 0.0
+        for _ in range(_REPEATS):
+            baseline = max(baseline, rivals.baseline_rate(case.layout, clean))
+            runs.append(measure_sizes(case, sizes, workers=2 if case.by_wall_time else 1))
+        (wall, cpu), start_up, memory = difference(runs, sizes)
         rate = 1 / (wall if case.by_wall_time else cpu)
         print(
             f"| {case.name} | {'wall' if case.by_wall_time else 'CPU'} | {rate / MB:,.0f} "
@@ -117,11 +126,11 @@ def run_case(case: Case) -> None:
         )
 
 
-def scaling() -> str:
-    with tempfile.TemporaryDirectory() as name:
-        case = CASES[0]
-        sizes = [data.write(case.layout, Path(name), n) for n in (case.large // 10, case.large)]
-        one, two = (difference(case, sizes, workers)[0][0] for workers in (1, 2))
+def scaling(case: Case) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        sizes = write_sizes(case, folder)
+        runs = [[measure_sizes(case, sizes, n) for n in (1, 2)] for _ in range(_REPEATS)]
+        one, two = (difference(own, sizes)[0][0] for own in zip(*runs, strict=True))
     return (
         f"{one / two:.2f}× | 1.7× | {1 / one / MB:,.0f} and {1 / two / MB:,.0f} MB/s of wall time"
     )
@@ -137,12 +146,12 @@ def solves() -> str:
     cuts = np.repeat(uniform_thresholds(4)[:, None], n_tables, axis=1)
     shares = cell_probabilities(cuts, cuts, random.uniform(0, 0.99, n_tables)).reshape(16, -1)
     tables = random.multinomial(32000, (shares / shares.sum(axis=0)).T).T.reshape(4, 4, -1)
-    own = 0.0
+    own = rival = 0.0
     for _ in range(_REPEATS):
         started = time.process_time()
         fit_tables(tables, Method(), compiled=True)
         own = max(own, n_tables / (time.process_time() - started))
-    rival = max(rivals.polychoric_rate(tables) for _ in range(_REPEATS))
+        rival = max(rival, rivals.polychoric_rate(tables))
     return f"{own / rival:.0f}× | 500× | {own:,.0f} and {rival:.0f} a second"
 
 
@@ -151,12 +160,14 @@ def start_up() -> str:
         [*QCORR, "correlate", SAMPLE_VDIF, "--bits", "2", "--estimator", "mle"],
         [sys.executable, "-c", "import baseband.vdif, scipy.special"],
     )
-    own, imports = np.min([[measure(command)[0] for command in commands] for _ in range(3)], axis=0)
+    runs = [[measure(command)[0] for command in commands] for _ in range(2 * _REPEATS)]
+    own, imports = np.min(runs, axis=0)
     return f"{own / imports:.2f}× | at most 1.5× | {own:.2f} and {imports:.2f} s"
 
 
 OTHERS = {
-    "two workers against one": scaling,
+    "two workers against one": lambda: scaling(CASES[0]),
+    "two workers against one, `spectrum`": lambda: scaling(CASES[-2]),
     "2-bit MLE solves against `polychoric`": solves,
     "`SAMPLE_VDIF` against importing baseband and scipy": start_up,
 }
