@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,7 @@ class Observation:
     zeros: tuple[int, int]
     """The samples of x and of y whose time stamp is the grid's start."""
     skipped: int
-    """Samples from the first common one to the grid's start."""
+    """Samples from the start of the later recording, which no option moves, to the grid's."""
     limit: int
     """The position at which --duration ends."""
     expected_length: int | None
@@ -55,12 +56,16 @@ class Observation:
         sides = self.thread_pairs.T if len(self.recordings) == 2 else [self.thread_pairs]
         return [np.unique(side).tolist() for side in sides]
 
-    @property
+    @cached_property
     def bytes_per_sample(self) -> float:
         widths = [recording.description.coding.sample_bits for recording in self.recordings]
         return (
             sum(len(used) * width for used, width in zip(self.threads(), widths, strict=True)) / 8
         )
+
+    def report_progress(self, position: float, reporter: Reporter) -> None:
+        per_sample, expected = self.bytes_per_sample, self.expected_length
+        reporter.progress(int(position * per_sample), expected and int(expected * per_sample))
 
     def provenance(self) -> dict[str, str | int | float]:
         found: dict[str, str | int | float] = {"creator": f"qcorr {__version__}"}
@@ -111,6 +116,13 @@ def observe(
     row_length = whole_samples(selection.integration or "1s", "--integration", rate, reporter)
     for note in dict.fromkeys(note for recording in recordings for note in notes_on(recording)):
         reporter.note(note)
+    if x is not y and rate and last and selection.duration is None:
+        longer = max(max(side.stops or [0]) - min(side.starts) for side in (x, y))
+        if last - first < longer / 2:
+            reporter.note(
+                f"the recordings overlap for only {float((last - first) / rate):.6g} s of "
+                f"{float(longer / rate):.6g} s."
+            )
     if not rate:
         whole = "it is one integration, " * (row_length == ENDLESS)
         reporter.note(
@@ -120,7 +132,8 @@ def observe(
     grid = Grid(first_time + (skipped / rate if rate else 0), rate, row_length, pairs)
     zero = first + skipped
     expected = None if last is None else min(last - zero, limit)
-    return Observation(recordings, grid, (zero, zero + lag), skipped, limit, expected)
+    reference = max(min(x.starts), min(y.starts) - lag)
+    return Observation(recordings, grid, (zero, zero + lag), zero - reference, limit, expected)
 
 
 def _thread_pairs(pairs: Array, x: Description, y: Description) -> Array:

@@ -47,7 +47,6 @@ def plan_spans(
     """
     zeros, is_single = observation.zeros, len(observation.recordings) == 1
     thread_pairs = observation.thread_pairs.tolist()
-    per_sample, expected = observation.bytes_per_sample, observation.expected_length
 
     def ranges(start: int, stop: int) -> list[tuple[int, int]]:
         x = zeros[0] + start - halo, zeros[0] + stop + halo
@@ -62,7 +61,7 @@ def plan_spans(
     ]
     position = reached = 0
     while position < observation.limit:
-        reporter.progress(int(position * per_sample), expected and int(expected * per_sample))
+        observation.report_progress(position, reporter)
         _, stop = _cut(position, length, observation.grid.row_length)
         stop = min(stop, observation.limit)
         wanted = list(zip(cursors, ranges(position, stop), strict=True))
@@ -76,7 +75,7 @@ def plan_spans(
             break
         gap = max((at or 0) - within[1] for at, (_, within) in zip(following, wanted, strict=True))
         if gap >= 0:
-            position = _cut(stop + gap, length, observation.grid.row_length)[0]
+            position = max(_cut(stop + gap, length, observation.grid.row_length)[0], stop)
             continue
         extents = [cursor.take(*within) for cursor, within in wanted]
         x_ends, y_ends = cursors[0].ends(), cursors[-1].ends()
@@ -85,6 +84,12 @@ def plan_spans(
         reached = max(reached, min(end, stop))
         yield Span(position, stop, reached, extents, zeros)
         position = stop
+    # A gap at the end of --duration is a loss, unless a recording ends there.
+    limit = observation.limit
+    if 0 < reached < limit <= min(position, observation.expected_length or limit):
+        wanted = list(zip(cursors, ranges(limit, limit), strict=True))
+        if all(cursor.next_sample(within[0]) is not None for cursor, within in wanted):
+            yield Span(limit, limit, limit, [cursor.take(*at) for cursor, at in wanted], zeros)
     interrupts.check()
     for recording, cursor in zip(observation.recordings, cursors, strict=True):
         if summary := summarize(cursor.losses()):
@@ -135,5 +140,5 @@ def assemble(
     if reached <= 0:
         raise QcorrError(
             "the paired streams have no valid sample in common here. `qcorr info` shows their "
-            "times; check --start, --delay and --pairs."
+            "times; check --start, --delay and --pairs. A bare number is in seconds."
         )

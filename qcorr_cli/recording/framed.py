@@ -141,6 +141,8 @@ class FramedRecording:
             is_early = slots(frames) < slot
             unseen -= set(frames.thread[is_early].tolist())
             clear = clear + step if is_early.all() else 0
+            if offset and len(frames):  # a start in mid-frame would pass for damage
+                offset += int(frames.offset.min() - offset) % self._format.stride
         return offset
 
 

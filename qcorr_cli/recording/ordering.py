@@ -81,7 +81,7 @@ class FrameCursor:
         self._scanned, self._ended = offset, False
         self._scans = mapper(scan, self._ranges(offset))
         self._first_slot = self._next_slot = start // self._frame_samples
-        self._used: list[int] = []
+        self._last_used: int | None = None
         self._holes: deque[tuple[int, int]] = deque(maxlen=4096)
         self._latest = np.full(len(ids), -1)
         self._ends = np.full(len(ids), -(1 << 62))
@@ -93,6 +93,7 @@ class FrameCursor:
         self._drop_before(low)
         while (found := self._settled(low, high)) is None:
             self._pull(patience=None)
+            self._drop_before(low)
         frames, duplicates = found
         self._account(frames, duplicates, max(low, self._next_slot), high)
         first = frames.slot * self._frame_samples
@@ -108,8 +109,8 @@ class FrameCursor:
 
     def next_sample(self, position: int) -> int | None:
         slot = position // self._frame_samples
-        self._drop_before(slot)
         while True:
+            self._drop_before(slot)
             nearest = min(self._chunks, key=lambda chunk: chunk.first, default=None)
             if nearest and (nearest.first == slot or self._ended or self._overdue(nearest, slot)):
                 return max(position, nearest.first * self._frame_samples)
@@ -132,8 +133,12 @@ class FrameCursor:
     def losses(self) -> Counter[str]:
         losses = self._losses.copy()
         losses["wild_time"] += self._check.n_wild
-        if self._used:
-            holes = (self._used[1] - self._used[0] + 1) * len(self._threads) - losses["frames"]
+        if self._last_used is not None:
+            starts = np.array(self._timeline.description.starts)[self._threads]
+            first = max(self._first_slot, int(starts.min()) // self._frame_samples)
+            goes_on = any(chunk.frames.slot.max() >= self._next_slot for chunk in self._chunks)
+            stop = max(self._last_used + 1, self._next_slot * goes_on)
+            holes = (stop - first) * len(self._threads) - losses["frames"]
             explained = ("invalid", "fill", "cut", "bad_time", "wild_time", "late")
             losses["missing"] = holes - sum(losses[cause] for cause in explained)
         return +losses
@@ -255,17 +260,23 @@ class FrameCursor:
 
     def _account(self, frames: _Placed, duplicates: Array, low: int, high: int) -> None:
         fresh = frames.slot[frames.slot >= low]
-        self._losses["frames"] += len(fresh)
+        self._note_present(fresh)
         self._losses["duplicate"] += int(np.count_nonzero(duplicates >= low))
-        if len(fresh):
-            self._used = [self._used[0] if self._used else int(fresh.min()), int(fresh.max())]
         if len(fresh) < (high - self._next_slot) * len(self._threads):
             self._holes.append((self._next_slot, high))
         self._next_slot = max(self._next_slot, high)
 
+    def _note_present(self, slots: Array) -> None:
+        self._losses["frames"] += len(slots)
+        if len(slots):
+            self._last_used = max(int(slots.max()), self._last_used or 0)
+
     def _drop_before(self, slot: int) -> None:
         for chunk in self._chunks:
             if chunk.first < slot:
+                if self._next_slot < slot:  # passed over in the other recording's gap: not lost
+                    slots = chunk.frames.slot
+                    self._note_present(slots[(slots >= self._next_slot) & (slots < slot)])
                 chunk.frames = select(chunk.frames, chunk.frames.slot >= slot)
                 chunk.first = int(chunk.frames.slot.min(initial=1 << 62))
         self._chunks = [chunk for chunk in self._chunks if len(chunk.frames.slot)]

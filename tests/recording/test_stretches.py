@@ -1,0 +1,65 @@
+"""--start and --duration among gaps: the rows, and the losses that are reported."""
+
+import numpy as np
+import pytest
+
+from qcorr_cli.jobs import tally
+from tests.support import make_vdif
+
+RATE = "--sample-rate 16kHz"
+
+
+@pytest.fixture(params=[400, tally.SPAN_BYTES], ids=["short spans", "one span"])
+def files(request, tmp_path, monkeypatch):
+    """Ten seconds, whole and without those from 2 to 6."""
+    monkeypatch.setattr(tally, "SPAN_BYTES", request.param)
+    made = make_vdif(slots=200)
+    frames = made.flat()
+    return made.write(tmp_path / "whole"), made.write(tmp_path / "gap", frames[:80] + frames[240:])
+
+
+@pytest.mark.parametrize("command", ["correlate", "correlate --delay 0", "spectrum", "fringe"])
+def test_a_gap_at_the_end_of_the_duration_is_lost(qcorr, files, command):
+    run = qcorr(command, files[1], RATE, "--duration 4 --integration 1.5")
+    rows = run.rows.drop_duplicates("time")
+    assert rows.duration.tolist() == [1.5, 1.5, 1]
+    assert rows.n.tolist() == pytest.approx([24000, 8000, 0], abs=300)
+    assert ["lost" in flags for flags in rows["flags"]] == [False, True, True]
+    assert "missing" in run.err
+
+
+@pytest.mark.parametrize("command", ["correlate", "spectrum"])
+def test_a_duration_within_a_gap_is_refused(qcorr, files, command):
+    run = qcorr(command, files[1], RATE, "--start 3 --duration 0.5")
+    assert run.code == 1
+    assert "no valid sample in common" in run.err
+
+
+@pytest.mark.parametrize(
+    ("stretch", "note"),
+    [
+        ("--duration 4", "lost 80 of 160 frames (80 missing)"),
+        ("--start 5 --duration 2", "lost 40 of 80 frames (40 missing)"),
+        ("--start 1 --duration 20", "lost 160 of 360 frames (160 missing)"),
+    ],
+)
+def test_losses_are_those_of_the_stretch(qcorr, files, stretch, note):
+    assert note in qcorr("correlate", files[1], RATE, stretch).err
+
+
+def test_a_gap_is_not_blamed_on_the_other_recording(qcorr, files):
+    (note,) = [line for line in qcorr("correlate", *files, RATE).err.splitlines() if "note" in line]
+    assert note.endswith("gap: lost 160 of 400 frames (160 missing).")
+
+
+def test_seeking_in_a_clean_file_reports_no_damage(qcorr, tmp_path):
+    levels = np.tile(make_vdif(slots=1, payload=8000).levels, 400)
+    made = make_vdif(levels, payload=8000, per_second=100)
+    run = qcorr("correlate", made.write(tmp_path / "a"), "--start 3.25 --duration 0.1")
+    assert run.rows.n.tolist() == [320000]
+    assert "note" not in run.err
+
+
+def test_a_short_overlap_is_noted(qcorr, tmp_path):
+    paths = [make_vdif(slots=n).write(tmp_path / str(n)) for n in (200, 60)]
+    assert "overlap for only 3 s of 10 s" in qcorr("correlate", *paths, RATE).err
