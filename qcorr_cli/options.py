@@ -10,7 +10,7 @@ SIGMA_MODES = ("fit", "known")
 FILE_TYPES = ("table", "csv", "ecsv", "fits")
 
 
-def option(default: Any, metavar: str | None, help: str, **more: Any) -> Any:
+def option(default: Any, metavar: str, help: str, **more: Any) -> Any:
     """`more` may hold `choices`, a `short` name, and the `least` and `most` of a number."""
     return field(default=default, metadata={"metavar": metavar, "help": help, **more})
 
@@ -46,7 +46,7 @@ class Reading(Options):
     )
     sample_rate: str | None = option(None, "HZ", "Samples per second in each stream, as 32MHz.")
     ref_time: str | None = option(None, "DATE", "The rough date, for Mark5B and Mark4.")
-    signed: bool = option(False, None, "The samples are two's complement.")
+    signed: bool = option(False, "", "The samples are two's complement.")
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Model(Options):
     sky_freq: list[str] | None = option(
         None,
         "HZ,…",
-        "Of each channel's zero; negative for a lower sideband. Twice: one list per recording.",
+        "Of each pair's band zero; negative for a lower sideband. Twice: one list per recording.",
     )
 
 
@@ -106,7 +106,7 @@ class Search(Options):
 
     max_delay: str | None = option(None, "T", "Either side of the model; 128us by default.")
     max_rate: str | None = option(None, "HZ", "Either side; by default 64 turns per integration.")
-    keep_tones: bool = option(False, None, "Do not mask narrow lines, as for a maser.")
+    keep_tones: bool = option(False, "", "Do not mask narrow lines, as for a maser.")
 
 
 @dataclass(frozen=True)
@@ -127,13 +127,13 @@ class Writing(Options):
         None, "PATH", "A .csv, .ecsv or .fits file; standard output by default.", short="-o"
     )
     to: str | None = option(None, "TYPE", ", ".join(FILE_TYPES) + ".", choices=FILE_TYPES)
-    overwrite: bool = option(False, None, "Replace existing files.")
-    quiet: bool = option(False, None, "No progress or notes.", short="-q")
+    overwrite: bool = option(False, "", "Replace existing files.")
+    quiet: bool = option(False, "", "No progress or notes.", short="-q")
 
 
 @dataclass(frozen=True)
 class Reporting(Writing):
-    strict: bool = option(False, None, "Exit with 3 if any row is flagged.")
+    strict: bool = option(False, "", "Exit with 3 if any row is flagged.")
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,7 @@ class Framing(Options):
     bits: int | None = option(None, "B", "1, 2, 4 or 8; 2 by default.", least=1, most=8)
     sample_rate: str | None = option(None, "HZ", "32MHz by default.")
     threads: int = option(1, "N", "VDIF threads that share the streams.", least=1, most=1024)
-    complex: bool = option(False, None, "Complex samples.")
+    complex: bool = option(False, "", "Complex samples.")
 
 
 @dataclass(frozen=True)
@@ -186,7 +186,7 @@ class NoiseCases(Options):
     panel = Ideal.panel
 
     thresholds: str | None = option(None, "V,…", "Any rising thresholds in σ, instead of --bits.")
-    unquantized: bool = option(False, None, "No quantizer at all.")
+    unquantized: bool = option(False, "", "No quantizer at all.")
     estimator: str | None = option(None, "NAME", "Only this one.", choices=ESTIMATORS)
     sigma: str | None = option(None, "MODE", "Only fit, or only known.", choices=SIGMA_MODES)
 

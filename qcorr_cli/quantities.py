@@ -33,9 +33,8 @@ def parse_quantity(text: object, unit: str, option: str) -> Fraction:
     """The value in `unit`, exactly as written. A bare number is in that unit."""
     import astropy.units as u
 
-    problem = UsageError(
-        f"{option} {str(text)!r} is not understood. Write it as {_EXAMPLES[unit]}."
-    )
+    examples = "10ms or 2014-06-13T05:30:01" if option == "--start" else _EXAMPLES[unit]
+    problem = UsageError(f"{option} {str(text)!r} is not understood. Write it as {examples}.")
     match = _NUMBER.fullmatch(_tidy(text))
     if not match:
         raise problem

@@ -95,3 +95,10 @@ def test_coloured_complex_and_masked_series():
 def test_bad_arguments(call):
     with pytest.raises(QcorrError):
         call()
+
+
+def test_one_pair_and_series_with_units():
+    rows = qcorr_cli.correlate(data.SAMPLE_VDIF, pairs=(2, 3))
+    assert (rows["x"].tolist(), rows["y"].tolist()) == ([2], [3])
+    x, y = np.random.default_rng(0).standard_normal((2, 500))
+    assert qcorr_cli.estimate(x * u.V, y * u.V).rho == pytest.approx(np.corrcoef(x, y)[0, 1])

@@ -47,10 +47,8 @@ def fringe(
     findings = Findings()
 
     def conclude(reporter: Reporter) -> None:
-        for options in findings.advice:
-            reporter.note(f"to track this fringe, give correlate: {options}")
-        if not findings.advice:
-            reporter.note("no fringe was found. Try a wider --max-delay or --max-rate.")
+        for note in findings.advice:
+            reporter.note(note)
         if plot is not None and findings.plane:
             plots.save(plots.draw_plane(findings.plane), plot)
         elif plot is not None:

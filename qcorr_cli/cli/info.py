@@ -15,7 +15,9 @@ EXAMPLES = examples(
 def info(
     rec: Recording,
     *,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+    as_json: Annotated[
+        bool, typer.Option("--json", metavar="", help="Print JSON, for scripts.")
+    ] = False,
     quiet: Quiet = False,
     stretch: Stretch,
     reading: Reading,

@@ -21,10 +21,11 @@ Recording = Annotated[
     ),
 ]
 SecondRecording = Annotated[
-    str | None, typer.Argument(metavar="[REC2]", help="A second station's.", show_default=False)
+    str | None,
+    typer.Argument(metavar="REC2", help="A second station's recording.", show_default=False),
 ]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing files.")]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="No progress or notes.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", metavar="", help="Replace existing files.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", metavar="", help="No progress or notes.")]
 
 
 def names_of(first: str, second: str | None) -> list[str]:

@@ -1,10 +1,39 @@
-"""Turn the fringes found into options for `correlate`."""
+"""What to do after a fringe search: the options for `correlate`, or a wider search."""
+
+import shlex
 
 from qcorr_cli.jobs.tracking import Tracking
 from qcorr_cli.lags.track import Track
 
+_MOST_LINES = 4
+_TURNS_WITHOUT_DRIFT = 30
+"""At 8 GHz and 32 MHz sampling, the delay drifts by an eighth of a sample over this many."""
 
-def tracking_options(tracking: Tracking, detections: dict[int, tuple[float, Track]]) -> list[str]:
+
+def advise(
+    tracking: Tracking, detections: dict[int, tuple[float, Track]], searched: tuple[float, float]
+) -> list[str]:
+    """`searched` is the range on either side of the model, in seconds and Hz."""
+    if not detections:
+        return [
+            f"no fringe was found within {searched[0] * 1e6:.6g}us and {searched[1]:.4g}Hz of the "
+            "model. Try a wider --max-delay or --max-rate."
+        ]
+    options, x = _tracking_options(tracking, detections), tracking.observation.x
+    notes = [f"to track this fringe, give correlate: {line}" for line in options[:_MOST_LINES]]
+    if (n_more := len(options) - _MOST_LINES) > 0:
+        notes.append(f"{n_more} weaker pair(s) need other options; search them with --pairs.")
+    length = max(x.stops) - min(x.starts) if x.stops else float(x.sample_rate or 1)
+    fastest = max(abs(track.fringe_rate) for _, track in detections.values())
+    if fastest * length > _TURNS_WITHOUT_DRIFT and not tracking.model.sky_freqs:
+        notes.append(
+            "on the sky, such a fringe rate comes with a drifting delay. To follow it, search "
+            "again with --sky-freq."
+        )
+    return notes
+
+
+def _tracking_options(tracking: Tracking, detections: dict[int, tuple[float, Track]]) -> list[str]:
     """`correlate` options that track the detections: one line if they agree, else one per pair."""
     observation, given = tracking.observation, tracking.request.model
     rate = float(observation.grid.sample_rate or 1)
@@ -12,8 +41,6 @@ def tracking_options(tracking: Tracking, detections: dict[int, tuple[float, Trac
         pair: track.from_time(-observation.skipped)
         for pair, (_, track) in sorted(detections.items(), key=lambda item: -item[1][0])
     }
-    if not tracks:
-        return []
     best = next(iter(tracks.values()))
     length = min(observation.grid.row_length, observation.expected_length or observation.limit)
 
@@ -29,7 +56,10 @@ def tracking_options(tracking: Tracking, detections: dict[int, tuple[float, Trac
             "--fringe-rate": track.fringe_rate != track.oscillator_offset
             and f"{(track.fringe_rate - track.oscillator_offset) * rate:.10g}Hz",
         }
-        parts = [] if pair is None else ["--pairs {}:{}".format(*observation.grid.pairs[pair])]
+        pairs = tracking.request.selection.pairs
+        if pair is not None:
+            pairs = "{}:{}".format(*observation.grid.pairs[pair])
+        parts = [] if pairs == "auto" else [f"--pairs {shlex.quote(pairs)}"]
         parts += [f"{name} {value}" for name, value in values.items() if value]
         for listed in tracking.model.sky_freqs:
             chosen = listed if pair is None or len(listed) == 1 else [listed[pair]]
@@ -38,4 +68,4 @@ def tracking_options(tracking: Tracking, detections: dict[int, tuple[float, Trac
 
     if all(map(agrees, tracks.values())):
         return [words(best, None)]
-    return [words(track, pair) for pair, track in tracks.items()][:4]
+    return [words(track, pair) for pair, track in tracks.items()]

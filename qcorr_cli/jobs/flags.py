@@ -11,7 +11,7 @@ MEANINGS = {
     "lost": "samples were lost",
     "few": "too few independent samples for the error to hold",
     "levels": "a sampler's levels are badly set, or not as assumed",
-    "misfit": "interference or a non-Gaussian signal moves ρ",
+    "misfit": "interference, dropouts or a non-Gaussian signal move ρ",
     "biased": "quantization bias exceeds the error",
     "boundary": "the estimate is at ±1",
     "unconverged": "the fit did not converge",

@@ -12,9 +12,10 @@ import numpy as np
 from qcorr_cli import interrupts
 from qcorr_cli.errors import UsageError
 from qcorr_cli.jobs import flags
-from qcorr_cli.jobs.advice import tracking_options
+from qcorr_cli.jobs.advice import advise
 from qcorr_cli.jobs.fringe_work import RowPass, measure_power, sum_band, sum_segments
-from qcorr_cli.jobs.reporter import Reporter
+from qcorr_cli.jobs.model import MAX_DELAY_RATE
+from qcorr_cli.jobs.reporter import NotesOnly, Reporter
 from qcorr_cli.jobs.request import Request
 from qcorr_cli.jobs.runner import Runner
 from qcorr_cli.jobs.spans import Span, assemble
@@ -49,7 +50,7 @@ class Findings:
     detections: dict[int, tuple[float, Track]] = field(default_factory=dict)
     """Each pair's best signal-to-noise ratio, and the track that goes with it."""
     advice: list[str] = field(default_factory=list)
-    """Options for `correlate`, once all rows are done."""
+    """Notes on what to do next, once all rows are done."""
 
 
 def fringe(request: Request, reporter: Reporter, options: Search, findings: Findings) -> Result:
@@ -63,11 +64,12 @@ def fringe(request: Request, reporter: Reporter, options: Search, findings: Find
     def batches() -> Iterator[Batch]:
         row_length = observation.grid.row_length
         with tracking.runner() as runner:
-            spans = filter(None, tracking.spans(runner, most_rows=1, halo=searcher.halo))
+            planner = replace(tracking, reporter=NotesOnly(reporter))
+            spans = filter(None, planner.spans(runner, most_rows=1, halo=searcher.halo))
             parts = (({span.start // row_length: [span]}, span.reached) for span in spans)
             for start, length, own in assemble(parts, row_length, row_length, reporter):
                 yield searcher.rows(range(start, start + length), own or [], runner)
-        findings.advice = tracking_options(tracking, findings.detections)
+        findings.advice = advise(tracking, findings.detections, searcher.searched)
 
     provenance = tracking.provenance() | {"maxdelay": searcher.max_shift / searcher.rate}
     return Result(
@@ -99,6 +101,13 @@ class _Searcher:
             )
         if (self._max_frequency or 0) > 1 / 16:
             raise UsageError("--max-rate is more than 1/16 of the sample rate. Check its unit.")
+        # Where the sky frequency is known, a fringe rate is a delay rate, and moves y as well.
+        self._sky = min(abs(track.sky_freq) or np.inf for track in tracking.pairing.tracks)
+        if max(self._max_frequency or 0, 1 / length) > MAX_DELAY_RATE * self._sky:
+            raise UsageError(
+                f"at that --sky-freq the search would pass a delay rate of {MAX_DELAY_RATE}. "
+                "Check its unit; or give a smaller --max-rate, or a longer --integration."
+            )
         held = 2 * self.max_shift + length * observation.is_piped
         if held * observation.bytes_per_sample > _MAX_HELD_BYTES:
             raise UsageError(
@@ -113,9 +122,8 @@ class _Searcher:
                 "that search is too large. Give a model and a smaller --max-delay or --max-rate, "
                 "or a shorter --integration."
             )
-        # A tile's rate, where the sky frequency turns it into a delay rate, moves y as well.
-        sky = min(abs(track.sky_freq) or np.inf for track in tracking.pairing.tracks)
-        drift = int(self._frequency_range(length) / sky * length) + 1
+        self.searched = self.max_shift / self.rate, self._frequency_range(length) * self.rate
+        drift = int(self._frequency_range(length) / self._sky * length) + 1
         self.halo = (
             self.max_shift
             + drift
@@ -125,7 +133,9 @@ class _Searcher:
         )
 
     def _frequency_range(self, length: int) -> float:
-        return self._max_frequency or min(_DEFAULT_TURNS / length, 1 / 64)
+        return self._max_frequency or min(
+            _DEFAULT_TURNS / length, 1 / 64, MAX_DELAY_RATE * self._sky
+        )
 
     def _tiles(self, length: int) -> list[search.Tile]:
         return search.plan_tiles(
@@ -189,7 +199,8 @@ class _Searcher:
         is_complex, tracks = self._tracking.is_complex, whole.pairing.tracks
         middle = whole.row.start + len(whole.row) / 2
         best: dict[int, search.Peak] = {}
-        for tile in self._tiles(len(whole.row)):
+        tiles, share_done = self._tiles(len(whole.row)), 0.0
+        for tile in tiles:
             shape = tile.n_segments, (tile.n_lags - 1) * (1 + is_complex) + 1
             step = max(_CELLS_AT_ONCE // (shape[0] * shape[1] * runner.depth), 1)
             for first in range(0, len(tracks), step):
@@ -202,6 +213,10 @@ class _Searcher:
                 tasks = [(whole.of(chosen, moved), span, tile) for span in spans]
                 for result in runner.map(sum_segments, tasks):
                     interrupts.check()
+                    share_done += len(moved) / (len(tiles) * len(tracks) * len(spans))
+                    self._tracking.observation.report_progress(
+                        whole.row.start + share_done * len(whole.row), self._tracking.reporter
+                    )
                     for index, (segment, part, counts) in enumerate(result):
                         sums[index, segment : segment + len(part)] += part
                         overlap[index] += counts
@@ -241,7 +256,9 @@ class _Searcher:
                 delays=(given.delay_at(measured.time) + peak.delays) / self.rate,
                 rates=self._fringe_rate(given, measured.time) + peak.frequencies * self.rate,
                 snr=np.sqrt(peak.plane / max(peak.strength, 1e-30)) * measured.snr,
-                title="streams {}:{}, SNR {:.1f}, false alarm {:.1g}".format(
-                    *self._tracking.pairing.pairs[pair], measured.snr, measured.false_alarm
+                title="streams {}:{}, SNR {:.1f}, false alarm {}".format(
+                    *self._tracking.pairing.pairs[pair],
+                    measured.snr,
+                    "< 1e-99" if measured.false_alarm < 1e-99 else f"{measured.false_alarm:.1g}",
                 ),
             )

@@ -9,8 +9,17 @@ from qcorr_cli.options import Model
 from qcorr_cli.quantities import parse_quantity
 
 _MAX_DELAY = 1000
-_MAX_DELAY_RATE = 1e-3
+MAX_DELAY_RATE = 1e-3
 """300 km/s. Beyond this the delay drifts by a sample within the shortest transform."""
+
+
+def _sky_frequency(text: str) -> Fraction:
+    value = parse_quantity(text, "Hz", "--sky-freq")
+    if 0 < abs(value) < 10**6 and not text.strip()[-1].isalpha():
+        raise UsageError(
+            f"--sky-freq {text.strip()} would be in Hz. Give its unit, as 8400MHz or 8.4GHz."
+        )
+    return value
 
 
 @dataclass(frozen=True)
@@ -36,15 +45,12 @@ class DelayModel:
             parse_quantity(options.delay_rate or 0, "s/s", "--delay-rate"),
             parse_quantity(options.delay_accel or 0, "s/s2", "--delay-accel"),
             parse_quantity(options.fringe_rate or 0, "Hz", "--fringe-rate"),
-            [
-                [parse_quantity(part, "Hz", "--sky-freq") for part in text.split(",")]
-                for text in options.sky_freq or []
-            ],
+            [[_sky_frequency(part) for part in text.split(",")] for text in options.sky_freq or []],
         )
         for name, value, most, unit in (
             ("--delay", model.delay, _MAX_DELAY, "s"),
-            ("--delay-rate", model.rate, _MAX_DELAY_RATE, "s/s"),
-            ("--delay-accel", model.accel, _MAX_DELAY_RATE, "s/s2"),
+            ("--delay-rate", model.rate, MAX_DELAY_RATE, "s/s"),
+            ("--delay-accel", model.accel, MAX_DELAY_RATE, "s/s2"),
             *(("--sky-freq", f, 1e13, "Hz") for listed in model.sky_freqs for f in listed),
         ):
             if abs(value) > most:
@@ -67,7 +73,7 @@ class DelayModel:
         for listed in lists:
             if len(listed) not in (1, n_pairs):
                 raise UsageError(
-                    f"--sky-freq lists {len(listed)} frequencies for {n_pairs} channels. "
+                    f"--sky-freq lists {len(listed)} frequencies for {n_pairs} pair(s). "
                     "Give one for all, or one each."
                 )
         x_list, y_list = (listed * (n_pairs // len(listed)) for listed in (lists[0], lists[-1]))

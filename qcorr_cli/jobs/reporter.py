@@ -9,3 +9,13 @@ class Reporter:
 
     def progress(self, n_bytes: int, total: int | None) -> None:
         """How much of the recordings has been dealt with."""
+
+
+class NotesOnly(Reporter):
+    """For a step whose progress is not the job's."""
+
+    def __init__(self, reporter: Reporter) -> None:
+        self._reporter = reporter
+
+    def note(self, text: str) -> None:
+        self._reporter.note(text)

@@ -81,7 +81,7 @@ def estimate_series(x: Any, y: Any, options: Estimating) -> Batch:
 
 
 def _numbers(series: Any) -> Array:
-    values = np.asanyarray(series)
+    values = np.asanyarray(getattr(series, "value", series))  # ρ has no use for a unit
     if values.ndim != 1 or values.dtype.kind not in "biufc":
         raise QcorrError("x and y must be one-dimensional arrays of numbers.")
     return values.astype({"c": complex, "f": float}.get(values.dtype.kind, int))

@@ -1,5 +1,6 @@
 """`qcorr simulate`: recordings with a known answer."""
 
+import sys
 from contextlib import ExitStack, closing
 from fractions import Fraction
 from math import ceil, lcm
@@ -27,6 +28,8 @@ def simulate(
     names: list[str], signal: Simulating, framing: Framing, model: Model, reporter: Reporter
 ) -> None:
     """One recording holds both inputs of each channel, placed as `--pairs auto` expects."""
+    if "-" in names and sys.stdout.isatty():
+        raise UsageError("a recording cannot be shown on a terminal. Name a file, or pipe it.")
     rhos = parse_numbers(signal.rho, "--rho")
     inputs_per_file = 2 // len(names)
     shapes, n_threads, rate = choose_layouts(

@@ -28,6 +28,8 @@ from qcorr_cli.stats.sampler import Method, is_dead, level_faults
 
 PIECE_SAMPLES = 1 << 22
 _PIECE_BYTES = 32 << 20
+_TOLERATED_STUCK = 0.005
+"""A share of stuck samples lowers ρ by a little more than that share."""
 
 
 @dataclass(frozen=True)
@@ -194,4 +196,5 @@ class Tracking:
             "dead": any(is_dead(side).any() for side in sides),
             "lost": sums.n < expected - slack,
             "levels": bool(fault > 2 * flags.SIGNIFICANT),
+            "misfit": sums.n_stuck > _TOLERATED_STUCK * sums.n,
         }

@@ -123,6 +123,7 @@ def _sum_cells(
         n=n,
         x_counts=x.counts,
         y_counts=y.counts,
+        n_stuck=x.n_stuck + y.n_stuck,
         moments=moments @ cells.n,
         uncorrected=np.einsum("kc,kc,c", kernels[0], measured, cells.n),
         times=np.stack([time, time**2]) @ cells.n,

@@ -15,6 +15,8 @@ from qcorr_cli.stats.levels import Levels
 from qcorr_cli.stats.normal import hermite_coefficients
 from qcorr_cli.stats.sampler import Method, choose_levels, is_dead, level_map
 
+STUCK_RUN = 512
+
 
 @dataclass(frozen=True)
 class Signal:
@@ -30,6 +32,7 @@ class Signal:
     """(n_recorded_levels, n_parts)."""
     compiled: bool = False
     """Whether the job is large enough for numba to pay."""
+    n_stuck: int = 0
 
     @cached_property
     def gain(self) -> float:
@@ -54,6 +57,14 @@ class Signal:
 
         valid = None if self.valid is None else cut(self.valid)
         return cut(self.values), None if valid is None or valid.all() else valid
+
+
+def _count_stuck(values: Array) -> int:
+    """Valid samples in whole stretches of one value. A glance at each rules out nearly all."""
+    stretches = values[: len(values) // STUCK_RUN * STUCK_RUN].reshape(-1, STUCK_RUN)
+    for n_looked in (16, STUCK_RUN):
+        stretches = stretches[(stretches[:, :n_looked] == stretches[:, :1]).all(axis=1)]
+    return STUCK_RUN * int(np.count_nonzero(stretches[:, 0]))
 
 
 def loops_for(compiled: bool) -> ModuleType:
@@ -87,7 +98,8 @@ class Decoder:
         values = values.view(np.complex64 if self.block.coding.is_complex else np.float32)[:, 0]
         is_whole = counts[:, 0].sum() == len(self.positions)
         valid = None if is_whole else self.block.validity([stream], start, stop)[0]
-        return Signal(positions.start, values, valid, chosen, counts, self.compiled)
+        n_stuck = _count_stuck(values)
+        return Signal(positions.start, values, valid, chosen, counts, self.compiled, n_stuck)
 
     @cached_property
     def _counts(self) -> dict[int, Array]:

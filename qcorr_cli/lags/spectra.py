@@ -113,8 +113,10 @@ def spectrum_sums(
     if not is_complex and not track.rotates:
         variance[1] = to_spectrum(noise_per_lag, n_lags, 2 * frequencies).real
     response = _flat_response(cells, frequencies, window, is_complex)
-    n = int(cells.n.sum())
-    return SpectrumSums(n, x.counts, y.counts, summed(true), summed(noisy), variance, response)
+    n, n_stuck = int(cells.n.sum()), x.n_stuck + y.n_stuck
+    return SpectrumSums(
+        n, x.counts, y.counts, n_stuck, summed(true), summed(noisy), variance, response
+    )
 
 
 def _flat_response(

@@ -15,6 +15,7 @@ class Sums:
     x_counts: Array
     y_counts: Array
     """Level counts, (n_recorded_levels, n_parts)."""
+    n_stuck: int
 
     def __add__(self, other: Self) -> Self:
         return replace(

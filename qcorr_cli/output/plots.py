@@ -56,7 +56,14 @@ def draw_result(result: StoredResult, name: str) -> Figure:
         columns = columns | {key: columns[key] * 1e6 for key in ("delay", "delay_err")}
         panels = {"delay": "delay (µs)", "fringe_rate": "fringe rate (Hz)", "amp": "amplitude"}
     elif np.isfinite(columns.get("rho_imag", np.nan)).any() and "rho_imag_err" in columns:
-        panels = {"rho": "Re ρ", "rho_imag": "Im ρ"}
+        angle = np.arctan2(columns["rho_imag"], columns["rho"])
+        columns = columns | {
+            "amp": np.hypot(columns["rho"], columns["rho_imag"]),
+            "amp_err": np.hypot(
+                np.cos(angle) * columns["rho_err"], np.sin(angle) * columns["rho_imag_err"]
+            ),
+        }
+        panels = {"amp": "|ρ|", "rho": "Re ρ", "rho_imag": "Im ρ"}
     else:
         panels = {"rho": "ρ"}
     figure, axes = _figure(len(panels), title)
@@ -214,7 +221,7 @@ def _draw_spectrum(columns: Batch, title: str) -> Figure:
         )
     axes[0].set(ylabel="amplitude", ylim=(0, min(axes[0].get_ylim()[1], 1.2)))
     axes[1].set(ylabel="phase (°)", ylim=(-185, 185), yticks=range(-180, 181, 90))
-    axes[2].set(ylabel="power: x solid, y dashed", ylim=(0, None))
+    axes[2].set(ylabel="power: x solid, y dashed", ylim=(0, 1.1 * axes[2].get_ylim()[1]))
     for axis in axes:
         axis.grid(alpha=0.3)
     _legend(figure, axes[0])

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import sys
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -35,7 +36,7 @@ class StoredResult:
 
 def read_result(name: str) -> StoredResult:
     try:
-        data = Path(name).read_bytes()
+        data = sys.stdin.buffer.read() if name == "-" else Path(name).read_bytes()
     except OSError as error:
         raise QcorrError(f"cannot read {name}: {error.strerror}. Check the path.") from None
     kind, columns, is_complete = (_from_fits if data.startswith(b"SIMPLE  =") else _from_text)(

@@ -77,7 +77,7 @@ def _streams(streams: list[dict[str, Any]], has_rate: bool) -> list[str]:
         verdict = stream["verdict"]
         if found := stream["lines"]:
             strongest = f"{found[0] / 1e6:.4g} MHz" if has_rate else f"{found[0]:.3f} × rate"
-            verdict += f" ({strongest}" + f", +{len(found) - 1}" * (len(found) > 1) + ")"
+            verdict += f" ({strongest}" + f", {len(found) - 1} more" * (len(found) > 1) + ")"
         shares_text = " ".join(f"{100 * share:4.1f}" for share in shares)
         lines.append(
             f"{stream['stream']:6} {stream['thread']:6}  {shares_text:19} "

@@ -30,6 +30,10 @@ def _measured(name: str, scale: float = 1) -> Field:
     return lambda row: with_error(row[name] * scale, row[f"{name}_err"] * scale)
 
 
+def _magnitude(row: Row) -> str:
+    return with_error(math.hypot(row["rho"], row["rho_imag"]), row["rho_err"]).partition("(")[0]
+
+
 def _as_it_is(name: str) -> Field:
     return lambda row: _plain(name, ".5g")(row) if isinstance(row[name], float) else str(row[name])
 
@@ -59,7 +63,11 @@ def _fields(result: Result, first: Row) -> dict[str, Field]:
         }
     fields |= {"n": _plain("n", "d"), "rho": _measured("rho")}
     if result.provenance.get("complex"):
-        return fields | {"rho_imag": _measured("rho_imag"), "estimator": _as_it_is("estimator")}
+        return fields | {
+            "rho_imag": _measured("rho_imag"),
+            "|rho|": _magnitude,
+            "estimator": _as_it_is("estimator"),
+        }
     return fields | {
         "rho_crb": _plain("rho_crb", ".2g"),
         "step_x": _plain("threshold_x", ".3f"),

@@ -85,7 +85,7 @@ def parse_format(text: str) -> tuple[Shape, Fraction]:
     if not match or not all(float(match[name]) for name in ("rate", "channels", "bits")):
         raise UsageError(
             f"--format {text!r} is not a format string. Write Mark5B-512-8-2 or VDIF_8000-512-8-2 "
-            "(payload bytes, total Mb/s, channels, bits)."
+            "(payload bytes, total Mb/s, channels, bits). The type of output is set by --to."
         )
     channels, bits, kind = int(match["channels"]), int(match["bits"]), match["kind"]
     if kind is None:

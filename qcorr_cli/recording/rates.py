@@ -81,7 +81,7 @@ def settle_rate(
         if problem:
             raise QcorrError(
                 f"a sample rate of {megahertz(given)} contradicts {name}: {problem}. "
-                "Correct --sample-rate or --format."
+                f"Correct --sample-rate or --format{'; a bare number is in Hz' * (given < 10**4)}."
             )
         return given, []
     if fitting:

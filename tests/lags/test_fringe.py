@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.lags.sky import RATE, baseline, rounded
-from tests.support import VGOS, needs_vgos, noise, write_pair
+from tests.support import VGOS, make_vdif, needs_vgos, noise, quantize, write_pair
 
 
 def assert_found(row, delay, rate, rho):
@@ -43,6 +43,49 @@ def test_search_round_a_model(qcorr, tmp_path):
     assert_found(row, 10e-3 + 1e-6 * (0.01 + row.duration / 2), 8400, 0.3)
     tracked = qcorr("correlate", *paths, advice(run)).rows.iloc[0]
     assert np.hypot(tracked.rho, tracked.rho_imag) == pytest.approx(0.3, abs=0.004)
+
+
+def test_the_model_refers_to_one_time_whatever_the_pairs(qcorr, tmp_path):
+    model = "--sample-rate 32MHz --delay 5us --delay-rate 20us/s --sky-freq 100MHz"
+    signals = baseline(4, 960_000, 0.5, delay=5e-6, rate=2e-5, sky=1e8)
+    x, y = (
+        make_vdif(quantize(np.stack([s, s]), 2), payload=8000, per_second=1000) for s in signals
+    )
+    late = [frame for slot, both in enumerate(y.frames) for frame in both[: 1 + (slot >= 10)]]
+    paths = x.write(tmp_path / "x"), y.write(tmp_path / "y", late)
+    row = qcorr("correlate", *paths, model, "--pairs 1:1").rows.iloc[0]
+    assert row.rho == pytest.approx(0.5, abs=4 * row.rho_err)
+
+
+@pytest.mark.parametrize("command", ["fringe", "spectrum --points 16", "correlate --delay 0"])
+def test_an_input_that_sticks_for_a_while_is_flagged(qcorr, tmp_path, command):
+    x, y = baseline(5, 320_000, 0.3)
+    y[100_000:104_000] = -2
+    assert all(
+        "misfit" in each for each in qcorr(command, *write_pair(tmp_path, x, y)).rows["flags"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("--sky-freq 8400", "Give its unit"),
+        ("--sky-freq 8.4Hz", "delay rate"),
+        ("--sky-freq 20MHz --max-rate 50kHz", "delay rate"),
+    ],
+)
+def test_a_sky_frequency_that_makes_no_sense(qcorr, tmp_path, options, words):
+    qcorr("fringe", *write_pair(tmp_path, *baseline(6, 64_000, 0.3)), options).refused(2, words)
+
+
+def test_advice_is_complete(qcorr, tmp_path):
+    channels = [baseline(k, 160_000, 0.3, delay=k * 1e-6, fringe=9000) for k in range(6)]
+    paths = write_pair(tmp_path, *np.swapaxes(channels + channels[:2], 0, 1))
+    notes = qcorr("fringe", *paths).err
+    assert notes.count("give correlate: --pairs") == 4
+    assert "4 weaker pair(s)" in notes
+    assert "again with --sky-freq" in notes
+    assert advice(qcorr("fringe", *paths, "--pairs 3:3")).startswith("--pairs 3:3 --delay ")
 
 
 def test_a_wide_search_is_tiled(qcorr, tmp_path):

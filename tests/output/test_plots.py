@@ -1,3 +1,4 @@
+import io
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from qcorr_cli.output.reading import read_result
             f"correlate {data.SAMPLE_AROCHIME_VDIF} --integration 3samples --bits 1 "
             "--sample-rate 390625",
             "ecsv",
-            4,
+            6,
         ),
         (f"spectrum {data.SAMPLE_VDIF} --integration 0.5ms", "fits", 3),
         (f"spectrum {data.SAMPLE_BPS1_VDIF} --pairs all --points 16", "csv", 6),
@@ -46,6 +47,16 @@ def test_the_points_drawn_are_the_rows(qcorr):
         "flagged: biased",
         (rows.rows["flags"] != "").sum(),
     )
+
+
+def test_a_complex_result_from_a_pipe_shows_its_amplitude(qcorr, monkeypatch):
+    run = qcorr("correlate", data.SAMPLE_VDIF, "--delay 0")
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(run.out.encode())))
+    drawn = plots.draw_result(read_result("-"), "-").axes[0].lines[0].get_ydata()
+    assert drawn.tolist() == pytest.approx(
+        ((run.rows.rho**2 + run.rows.rho_imag**2) ** 0.5).tolist()
+    )
+    qcorr("plot -").refused(2, "-o")
 
 
 RESAVED = {
