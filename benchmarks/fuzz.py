@@ -100,18 +100,26 @@ def attempt(seed: int, sources: list[tuple[bytes, int, Reading]], folder: Path) 
     original, frame, reading = sources[random.integers(len(sources))]
     path = folder / "mutant"
     path.write_bytes(mutated(original, frame, random))
-    selection = Selection(integration=str(random.choice(["1s", "all", "4000samples"])))
+    start, duration = (
+        f"{int(2 ** random.uniform(0, 16))}samples" if random.random() < 0.25 else None
+        for _ in range(2)
+    )
+    selection = Selection(start, duration, str(random.choice(["1s", "all", "4000samples"])))
+    names = [str(path)]
+    if random.random() < 0.2:
+        names.append(str(folder / "second"))
+        Path(names[1]).write_bytes(mutated(original, frame, random))
     estimating = Estimating(
         estimator=str(random.choice(ESTIMATORS)), sigma=str(random.choice(["fit", "known"]))
     )
     command, reporter = random.integers(12), Reporter()
     try:
         if command < 2:
-            describe_recording(info(str(path), reading, Stretch(), reporter))
+            describe_recording(info(str(path), reading, Stretch(start, duration), reporter))
             return "done"
         model = Model(delay="3.3us", fringe_rate="50") if command == 4 else Model()
         method = Quantizing() if command < 4 else estimating
-        request = Request([str(path)], reading, selection, method, model, Running(workers=1))
+        request = Request(names, reading, selection, method, model, Running(workers=1))
         if command == 2:
             result = spectrum(request, reporter, 16)
         elif command == 3:

@@ -145,6 +145,8 @@ class _Searcher:
     def rows(self, row: range, spans: list[Span], runner: Runner) -> Batch:
         tracking, pairing = self._tracking, self._tracking.pairing
         spans = [span for span in spans if span.start < row.stop]
+        if len(row) < self.halo:  # rows in a gap, near enough to data to have been given spans
+            spans = [span for span in spans if len(span.load(0, span.start, span.stop).runs)]
         nothing = np.zeros(0, bool)
         whole = RowPass(pairing, row, [(nothing, nothing)] * len(pairing.pairs))
         found: list[dict[str, object]]

@@ -7,7 +7,7 @@ import numpy as np
 from qcorr_cli.arrays import Array, join, select
 from qcorr_cli.stats import manybit
 from qcorr_cli.stats.exact import solve_exactly
-from qcorr_cli.stats.levels import merge_levels
+from qcorr_cli.stats.levels import FINE_LEVELS, merge_levels
 from qcorr_cli.stats.sampler import Method, choose_levels, is_dead, level_faults, level_map
 from qcorr_cli.stats.solution import Problem, Solution
 
@@ -84,7 +84,7 @@ def _fit_batch(
     faults = [z for side in own for z in level_faults(side, method.recorded_step).values()]
     # A flat table stands in for a dead one, so that the solvers meet no special case.
     sources = [np.where(dead, 1.0, side) for side in window or own]
-    counts[..., dead] = 1
+    counts[..., dead], stands_in = 1, dead.copy()
     (x, x_cuts), (y, y_cuts) = (choose_levels(side, method) for side in sources)
     if x_cuts is not None:
         counts = merge_levels(counts, x_cuts)
@@ -102,7 +102,7 @@ def _fit_batch(
     if compiled and sigma_fitted and method.estimator == "mle" and counts.shape[:2] == (4, 4):
         solution = _solve_compiled(problem)
     else:
-        solution = _solve(problem, method.estimator, sigma_fitted)
+        solution = _solve(problem, method.estimator, sigma_fitted, stands_in)
 
     influence = solution.influence[..., first_kept:].astype(np.float32)
     if x_cuts is not None or y_cuts is not None:
@@ -113,8 +113,10 @@ def _fit_batch(
     return TableFits(solution, n, dead, x.step, y.step, np.max(faults, axis=0))
 
 
-def _solve(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:
+def _solve(problem: Problem, estimator: str, sigma_fitted: bool, unused: Array) -> Solution:
     fine = manybit.applies(problem)
+    if min(problem.shares.shape[:2]) > FINE_LEVELS:
+        fine |= unused  # or a gap would take far longer than data
     if not fine.any():
         return _solve_exactly(problem, estimator, sigma_fitted)
     first = manybit.solve_many_bit(select(problem, fine), estimator, sigma_fitted)
