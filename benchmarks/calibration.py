@@ -48,6 +48,7 @@ class Outcome:
     biases: list[float]
     """In error bars."""
     flagged: float
+    flags: list[str]
     to_bound: float
     """The real part's scatter over rho_crb."""
 
@@ -93,6 +94,7 @@ def run(case: Case, ways=ALL_WAYS) -> list[Outcome]:
                     [np.std(rows[name]) / errors[name] for name in names],
                     [(np.mean(rows[name]) - parts[name]) / errors[name] for name in names],
                     np.mean(rows["flags"] != ""),
+                    sorted(set(rows["flags"].tolist()) - {""}),
                     np.std(rows["rho"]) / np.mean(rows["rho_crb"]),
                 )
             )
@@ -139,7 +141,7 @@ def main(depths: list[int]) -> None:
         print(
             f"Outside the limits: {miss.case}, {miss.estimator}, {miss.sigma}: ratio "
             f"{np.round(miss.ratios, 2)}, bias {np.round(miss.biases, 2)}, "
-            f"{miss.flagged:.1%} flagged"
+            f"{miss.flagged:.1%} flagged {' or '.join(miss.flags)}"
         )
 
 

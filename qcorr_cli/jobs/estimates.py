@@ -24,6 +24,7 @@ class WindowEstimator:
         self._tally, self._method, self._rows_per_sigma = tally, method, rows_per_sigma
         self._weights = part_weights(tally.table_shape[0])
         self._dependence = Dependence.none(len(tally.grid.pairs), len(self._weights))
+        self._power_serial = np.ones(len(tally.grid.pairs))
         self._n_solved = 0
 
     def rows(self, window: Window) -> Batch:
@@ -44,7 +45,7 @@ class WindowEstimator:
         starts, lengths = grid.row_bounds(window.start, window.length)
         expected = lengths[:, None] * (1 - 1.5 * self._tally.header_share)
         shape = n_rows, n_pairs, n_tables
-        columns = describe_fits(fits, shape, self._dependence, expected)
+        columns = describe_fits(fits, shape, self._dependence, expected, self._power_serial)
         bits = bits_of(self._method.n_levels(min(self._tally.table_shape[1:])))
         return {
             **grid.leading_columns(starts, lengths),
@@ -96,6 +97,10 @@ class WindowEstimator:
             usable = np.count_nonzero(valid, axis=1) >= _ENOUGH_PROBED
             self._dependence.between_tables[pairs[usable]] = found.between_tables[usable]
             self._dependence.between_samples[pairs[usable]] = found.between_samples[usable]
+            if self._method.sigma == "known" or self._rows_per_sigma > 1:
+                sizes = np.abs(cells // n_y - np.float32((n_x - 1) / 2))
+                factors = measure_dependence(sizes[None], valid, breaks, length).between_samples
+                self._power_serial[pairs[usable]] = factors[usable].max(axis=1)
 
 
 def _breaks(positions: list[int], length: int, row_length: int) -> Array:
@@ -111,9 +116,17 @@ def _breaks(positions: list[int], length: int, row_length: int) -> Array:
 
 
 def describe_fits(
-    fits: TableFits, shape: tuple[int, int, int], dependence: Dependence, expected: Array | float
+    fits: TableFits,
+    shape: tuple[int, int, int],
+    dependence: Dependence,
+    expected: Array | float,
+    power_serial: Array | float = 1.0,
 ) -> Batch:
-    """The measured columns and flags of the first (n_rows, n_pairs, n_tables) fits."""
+    """The measured columns and flags of the first (n_rows, n_pairs, n_tables) fits.
+
+    `power_serial` is what dependence does to the variance of x's power. At high ρ that is far more
+    than it does to the MLE's, and it decides whether assumed levels are significantly wrong.
+    """
     weights, solution = part_weights(shape[2]), fits.solution
 
     def each(values: Array) -> Array:
@@ -129,12 +142,12 @@ def describe_fits(
     error *= blank[..., None]
     table_error = np.sqrt(ratio(each(solution.variance), n[..., None]) * serial[:, None])
 
-    def disagrees(test: Array) -> Array:
-        significant = each(test[1]) > flags.SIGNIFICANT * np.sqrt(serial)[:, None]
+    def disagrees(test: Array, own_serial: Array = serial) -> Array:
+        significant = each(test[1]) > flags.SIGNIFICANT * np.sqrt(own_serial)[:, None]
         return (significant & (each(test[0]) > table_error)).any(axis=-1)
 
     few = n < flags.FEW_SAMPLES * serial
-    mismatched = disagrees(solution.mismatch) & ~few
+    mismatched = disagrees(solution.mismatch, np.maximum(serial, power_serial)) & ~few
     badly_set = each(fits.level_fault).max(axis=-1) > flags.SIGNIFICANT * np.sqrt(2 * serial)
     no_value = np.full(n.size, np.nan)
     return {

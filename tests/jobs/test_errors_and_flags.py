@@ -14,6 +14,7 @@ from tests.support import correlated, make_vdif, noise, quantize, write_pair
         (Case(0.9, 2, False, False, row_length=4096), None),
         (Case(0.5, 2, False, True, row_length=8192), None),
         (Case(0.99, 1, False, True, row_length=16384), [("mle", "fit")]),
+        (Case(0.99, 2, False, True), [("mle", "known")]),
         (Case(0.9, 2, True, True, row_length=8192), [("mle", "fit"), ("rq", "window")]),
         (Case(0.0, 4, False, True, row_length=4096), [("mle", "fit"), ("vanvleck", "known")]),
         (Case(0.9, 8, False, False, row_length=4096), [("mle", "window")]),
