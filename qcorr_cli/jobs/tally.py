@@ -19,7 +19,7 @@ from qcorr_cli.jobs.runner import Runner
 from qcorr_cli.jobs.spans import Span, assemble, plan_spans
 from qcorr_cli.recording.blocks import Coding
 
-SPAN_BYTES = 32 << 20
+SPAN_BYTES = 64 << 20
 _WINDOW_CELLS = 1 << 21
 _WINDOW_TABLES = 1 << 14
 MAX_CELLS = 1 << 26
@@ -97,7 +97,8 @@ def count_recordings(
     observation: Observation, tally: Tally, runner: Runner, reporter: Reporter
 ) -> Iterator[Counts]:
     row_length, per_sample = tally.grid.row_length, observation.bytes_per_sample
-    length = min(max(int(SPAN_BYTES / per_sample), 1), tally.rows_that_fit() * row_length)
+    span_bytes = SPAN_BYTES // 2 if observation.is_piped else SPAN_BYTES  # a pipe's are held whole
+    length = min(max(int(span_bytes / per_sample), 1), tally.rows_that_fit() * row_length)
     if observation.is_piped:
         length = min(length, tally.rows_per_window() * row_length)
     counter = _SpanCounter(

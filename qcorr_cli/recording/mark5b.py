@@ -38,8 +38,9 @@ def time_code_crc(words: Array) -> Array:
 
 def _decimal(bcd: Array, n_digits: int) -> Array:
     """−1 where a digit is not decimal; baseband's decoder would fail the whole array."""
-    digits = bcd.astype(np.int64)[:, None] >> 4 * np.arange(n_digits) & 0xF
-    return np.where((digits > 9).any(axis=1), -1, digits @ 10 ** np.arange(n_digits))
+    digits = bcd.astype(np.int64) >> 4 * np.arange(n_digits)[:, None] & 0xF
+    values = (digits * 10 ** np.arange(n_digits)[:, None]).sum(axis=0)
+    return np.where(digits.max(axis=0) > 9, -1, values)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from qcorr_cli.recording.sources import Pipe
 from qcorr_cli.recording.stamps import StampCheck, tolerance_for
 from qcorr_cli.recording.survey import reorder_limit
 
-CHUNK_BYTES = 32 << 20
+CHUNK_BYTES = 64 << 20
 _PIPE_CHUNK_BYTES = 16 << 20
 _CHUNK_FRAMES = 1 << 16
 _MAX_STRAYS = 16
