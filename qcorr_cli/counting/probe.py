@@ -10,7 +10,7 @@ from fractions import Fraction
 import numpy as np
 
 from qcorr_cli.arrays import Array, floor_power_of_two
-from qcorr_cli.recording.blocks import Block
+from qcorr_cli.recording.blocks import EXCERPT_GAP, Block
 
 N_SNIPPETS = 15
 """An error bar rests on this many snippets, up to twice as many."""
@@ -60,11 +60,12 @@ def take_snippets(
 ) -> list[Snippet]:
     """`zeros` are the blocks' numbers for position 0. Samples outside `within` are not valid."""
     streams = [np.unique(side) for side in pairs.T]
+    pitch = length + EXCERPT_GAP
 
     def unpacked(block: Block, zero: int, wanted: Array) -> tuple[Array, Array]:
         starts = zero + np.array(positions)
         joined = block.excerpts(starts, length, zero + within.start, zero + within.stop)
-        stretch = wanted, int(starts[0]), int(starts[0]) + len(starts) * length
+        stretch = wanted, int(starts[0]), int(starts[0]) + len(starts) * pitch
         valid = joined.validity(*stretch)
         return joined.levels(*stretch) * valid[:, None].view(np.uint8), valid
 
@@ -77,7 +78,7 @@ def take_snippets(
         arrays = x, y, x_valid, y_valid
     return [
         Snippet(*(array[..., at : at + length].copy() for array in arrays))
-        for at in range(0, len(positions) * length, length)
+        for at in range(0, len(positions) * pitch, pitch)
     ]
 
 

@@ -11,6 +11,8 @@ from qcorr_cli.arrays import Array
 MARGIN = 128
 """Spare bytes at both ends of a block's data, into which the vector kernel may read."""
 MASK_BITS = 64
+EXCERPT_GAP = 8
+"""Samples between excerpts, so that no two share a byte."""
 THREAD, START, STOP, BIT, MASK = range(5)
 """The columns of `Block.runs`."""
 
@@ -57,7 +59,7 @@ class Block:
         self.data.flags.writeable = False
 
     def excerpts(self, starts: Array, length: int, start: int, stop: int) -> "Block":
-        """Stretches laid end to end from starts[0], valid only from `start` to `stop`.
+        """Stretches laid out from starts[0], EXCERPT_GAP apart, valid only from `start` to `stop`.
 
         They must lie multiples of 8 samples apart, and so keep their place within a byte.
         """
@@ -68,7 +70,8 @@ class Block:
         run = np.repeat(np.arange(len(runs)), counts)
         which = np.arange(len(run)) - np.repeat(np.cumsum(counts) - counts - first, counts)
         parts = self._clipped(runs[run], low[which], high[which])
-        parts[:, START : STOP + 1] += (starts[0] + which * length - starts[which])[:, None]
+        places = starts[0] + which * (length + EXCERPT_GAP)
+        parts[:, START : STOP + 1] += (places - starts[which])[:, None]
         return Block(self.coding, self.data, parts)
 
     @cached_property

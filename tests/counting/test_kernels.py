@@ -9,9 +9,10 @@ import pytest
 
 from qcorr_cli.counting.compiled import CompiledCounter
 from qcorr_cli.counting.plan import TablePlan
+from qcorr_cli.counting.probe import take_snippets
 from qcorr_cli.counting.reference import ReferenceCounter
 from qcorr_cli.lags import kernels, reference
-from qcorr_cli.recording.blocks import MARGIN, Block, Coding
+from qcorr_cli.recording.blocks import MARGIN, Block, Coding, pack
 
 N_THREADS = 2
 
@@ -109,3 +110,15 @@ def test_lag_loops_agree(seed):
     reference.add_products(*spectra, totals[0])
     kernels.add_products(*spectra, totals[1])
     assert np.array_equal(*totals)
+
+
+@pytest.mark.parametrize("bits", [1, 2, 4])
+@pytest.mark.parametrize("zero", [0, 1, 3, 5])
+def test_snippets_that_start_within_a_byte(bits, zero):
+    levels = np.random.default_rng(zero).integers(2**bits, size=4096, dtype=np.uint8)
+    data, coding = np.pad(pack(levels, bits), MARGIN), Coding(bits, 1, False, tuple(range(2**bits)))
+    block, positions = Block(coding, data, np.array([[0, 0, 4096, 8 * MARGIN, -1]])), [0, 512, 3072]
+    pairs, within = np.array([[0, 0]]), range(4000)
+    snippets = take_snippets((block, block), (zero, zero), pairs, positions, 256, within)
+    for at, snippet in zip(positions, snippets, strict=True):
+        assert snippet.x.ravel().tolist() == levels[zero + at :][:256].tolist()
