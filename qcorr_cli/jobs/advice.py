@@ -54,7 +54,7 @@ def _tracking_options(tracking: Tracking, detections: dict[int, tuple[float, Tra
             "--delay-rate": track.rate and f"{track.rate:.12g}",
             "--delay-accel": given.delay_accel and f"{float(tracking.model.accel):.12g}",
             "--fringe-rate": track.fringe_rate != track.oscillator_offset
-            and f"{(track.fringe_rate - track.oscillator_offset) * rate:.10g}Hz",
+            and f"{(track.fringe_rate - track.oscillator_offset) * rate:z.4f}Hz",
         }
         pairs = tracking.request.selection.pairs
         if pair is not None:
