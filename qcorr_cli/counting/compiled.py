@@ -6,9 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from qcorr_cli.arrays import Array
-from qcorr_cli.counting import kernels
-from qcorr_cli.counting.kernels import N_PLANES, VECTOR_BITS
+from qcorr_cli.counting.histograms import count_complex_bytes, count_samples
 from qcorr_cli.counting.plan import PARTS, TablePlan
+from qcorr_cli.counting.planes import N_PLANES, VECTOR_BITS, count_planes
+from qcorr_cli.counting.segments import find_segments
 from qcorr_cli.recording.blocks import Block, Coding
 
 # Inclusion and exclusion: from sums of 1, the low bit, the high bit and both, to counts of codes.
@@ -37,12 +38,12 @@ class CompiledCounter:
     def add(self, x: Block, y: Block, start: int, stop: int) -> None:
         plan = self.plan
         times = np.array([start, stop, plan.lag, plan.row_start, plan.row_length])
-        segments = kernels.find_segments(x.runs, y.runs, self._threads, self._coding, times)
+        segments = find_segments(x.runs, y.runs, self._threads, self._coding, times)
         if self._by_planes:
-            kernels.count_planes(x.data, y.data, *segments, *self._sweeps, self._coding, self._sums)
+            count_planes(x.data, y.data, *segments, *self._sweeps, self._coding, self._sums)
         else:
             is_bytes = plan.x.is_complex and plan.x.bits == plan.y.bits == 4
-            count = kernels.count_complex_bytes if is_bytes else kernels.count_samples
+            count = count_complex_bytes if is_bytes else count_samples
             count(x.data, y.data, *segments, self._pairs, self._coding, self._sums)
 
     def tables(self) -> Array:
@@ -59,7 +60,7 @@ class CompiledCounter:
 
 @lru_cache(maxsize=64)
 def _locate(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[Array, Array]:
-    """The distinct thread pairs, and the pairs as `kernels.count_samples` takes them."""
+    """The distinct thread pairs, and the pairs as `count_samples` takes them."""
     streams = np.frombuffer(pair_bytes, np.int64).reshape(-1, 2)
     (x_thread, x_bit, x_mask), (y_thread, y_bit, y_mask) = (
         x.locate(streams[:, 0]),
@@ -71,7 +72,7 @@ def _locate(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=64)
 def _sweeps(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[Array, Array]:
-    """Sweeps and outlets for `kernels.count_planes`. Tables whose codes lie the same distance
+    """Sweeps and outlets for `count_planes`. Tables whose codes lie the same distance
     apart, and at the same place within a nibble, share a sweep."""
     width, n_tables = x.sample_bits, x.n_parts**2
     outlets_of = defaultdict(list)

@@ -1,7 +1,4 @@
-"""Compiled loops over packed bytes. They see only arrays.
-
-Numba's cache notices changes to this file alone, so all that is compiled together stays here.
-"""
+"""Compiled counting of 1 and 2 bits, by bit planes in vectors. It sees only arrays."""
 
 import itertools
 from collections.abc import Sequence
@@ -14,19 +11,25 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from qcorr_cli.arrays import Array
+from qcorr_cli.counting.segments import (
+    LENGTH,
+    ROW,
+    X_BIT,
+    X_MASK,
+    Y_BIT,
+    Y_MASK,
+    alike,
+    most_segments,
+)
 from qcorr_cli.jit import has_wide_vectors, kernel
-from qcorr_cli.recording.blocks import BIT, MASK, START, STOP, THREAD
 
 VECTOR_BITS = 512 if has_wide_vectors() else 256
 NIBBLES = VECTOR_BITS // 4
 N_PLANES = 16
 """Plane 4i + j is the product of x's bits named by i and y's by j; plane 0 counts samples."""
-ROW, LENGTH, X_BIT, Y_BIT, X_MASK, Y_MASK = range(6)
-"""The columns of a segment: samples that are valid in both inputs and lie in one row."""
 
-# Pairs or sweeps take turns over a little data at a time, which then comes from the cache.
+# Sweeps take turns over a little data at a time, which then comes from the cache.
 _SEGMENTS_PER_TURN = 96
-_BYTES_PER_TURN = 1 << 19
 _ONE_BIT_PLANES = (1, 4, 5)
 # The totals of one pass must fit in the registers: 32 with AVX-512, otherwise 16.
 _TWO_BIT_PASSES = [range(1, 16)] if VECTOR_BITS == 512 else [range(1, 8), range(8, 16)]
@@ -36,161 +39,6 @@ _BYTE_CAPACITY = 17
 # Row k has a one in each of the first k nibbles.
 _FIRST_NIBBLES = np.tri(NIBBLES + 1, NIBBLES, -1, np.uint8)
 FIRST_NIBBLES = np.ascontiguousarray(_FIRST_NIBBLES[:, ::2] | _FIRST_NIBBLES[:, 1::2] << 4)
-
-
-@kernel
-def find_segments(
-    x_runs: Array, y_runs: Array, threads: Array, widths: Array, times: Array
-) -> tuple[Array, Array]:
-    """The segments of each of (n, 2) thread pairs, and where each pair's begin."""
-    start, stop, lag, row_start, row_length = times[0], times[1], times[2], times[3], times[4]
-    x_threads, y_threads = x_runs[:, THREAD].copy(), y_runs[:, THREAD].copy()
-    limits = np.empty((len(threads), 4), np.int64)
-    most = 0
-    for pair in range(len(threads)):
-        for end in range(2):
-            limits[pair, end] = _first_not_below(x_threads, threads[pair, 0] + end)
-            limits[pair, 2 + end] = _first_not_below(y_threads, threads[pair, 1] + end)
-        most += limits[pair, 1] - limits[pair, 0] + limits[pair, 3] - limits[pair, 2]
-        most += (stop - start) // row_length + 2
-    segments = np.empty((most, 6), np.int64)
-    bounds = np.zeros(len(threads) + 1, np.int64)
-    n = 0
-    for pair in range(len(threads)):
-        i, j = limits[pair, 0], limits[pair, 2]
-        while i < limits[pair, 1] and j < limits[pair, 3]:
-            low = max(x_runs[i, START], y_runs[j, START] - lag, start)
-            high = min(x_runs[i, STOP], y_runs[j, STOP] - lag, stop)
-            while low < high:
-                row = (low - row_start) // row_length
-                end = min(high, row_start + (row + 1) * row_length)
-                segments[n, ROW], segments[n, LENGTH] = row, end - low
-                segments[n, X_BIT] = x_runs[i, BIT] + (low - x_runs[i, START]) * widths[0]
-                segments[n, Y_BIT] = y_runs[j, BIT] + (low + lag - y_runs[j, START]) * widths[1]
-                segments[n, X_MASK], segments[n, Y_MASK] = x_runs[i, MASK], y_runs[j, MASK]
-                n, low = n + 1, end
-            if x_runs[i, STOP] < y_runs[j, STOP] - lag:
-                i += 1
-            else:
-                j += 1
-        bounds[pair + 1] = n
-    return segments, bounds
-
-
-@kernel
-def _first_not_below(ascending: Array, value: int) -> int:
-    low, high = 0, len(ascending)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if ascending[middle] < value else (low, middle)
-    return low
-
-
-@kernel
-def _most_segments(bounds: Array) -> int:
-    most = 0
-    for group in range(len(bounds) - 1):
-        most = max(most, bounds[group + 1] - bounds[group])
-    return most
-
-
-@kernel
-def count_samples(
-    x: Array, y: Array, segments: Array, bounds: Array, pairs: Array, coding: Array, tables: Array
-) -> None:
-    """Any depths, a sample at a time. A pair is (thread pair, bit of x, of y, mask bit of x, of y).
-
-    Tables are (n_rows, n_pairs, 1 or 4, n_cells) and indexed by code. Indices are unsigned, which
-    spares numba's test for negative ones.
-    """
-    u = np.uint64
-    x_width, y_width, x_bits, y_bits = u(coding[0]), u(coding[1]), u(coding[2]), u(coding[3])
-    x_codes, y_codes = (u(1) << x_bits) - u(1), (u(1) << y_bits) - u(1)
-    n_tables, n_cells, flat = tables.shape[2], u(tables.shape[3]), tables.reshape(-1)
-    most = _most_segments(bounds)
-    typical_bytes = (segments[: bounds[-1], LENGTH].sum() * (coding[0] + coding[1]) >> 3) // max(
-        most, 1
-    )
-    turn = max(_BYTES_PER_TURN // max(typical_bytes, 1), 1)
-    for task in range(-(-most // turn) * len(pairs)):
-        pair = task % len(pairs)
-        group, x_place, y_place = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
-        x_mask_bit, y_mask_bit = pairs[pair, 3], pairs[pair, 4]
-        first = bounds[group] + task // len(pairs) * turn
-        for index in range(first, min(first + turn, bounds[group + 1])):
-            s = u(index)
-            if not segments[s, X_MASK] >> x_mask_bit & segments[s, Y_MASK] >> y_mask_bit & 1:
-                continue
-            table = u((segments[s, ROW] * len(pairs) + pair) * n_tables) * n_cells
-            i, j = u(segments[s, X_BIT] + x_place), u(segments[s, Y_BIT] + y_place)
-            length = segments[s, LENGTH]
-            if n_tables == 1 and x_bits == 8 and y_bits == 8:
-                i, j = i >> u(3), j >> u(3)
-                for _ in range(length):
-                    flat[table + (u(x[i]) << u(8) | u(y[j]))] += 1
-                    i, j = i + (x_width >> u(3)), j + (y_width >> u(3))
-            else:
-                for _ in range(length):
-                    a = (u(x[i >> u(3)]) | u(x[(i >> u(3)) + u(1)]) << u(8)) >> (i & u(7))
-                    b = (u(y[j >> u(3)]) | u(y[(j >> u(3)) + u(1)]) << u(8)) >> (j & u(7))
-                    x_real, y_real = (a & x_codes) << y_bits, b & y_codes
-                    flat[table + (x_real | y_real)] += 1
-                    if n_tables == 4:
-                        x_imag, y_imag = (a >> x_bits & x_codes) << y_bits, b >> y_bits & y_codes
-                        flat[table + n_cells + (x_imag | y_imag)] += 1
-                        flat[table + u(2) * n_cells + (x_imag | y_real)] += 1
-                        flat[table + u(3) * n_cells + (x_real | y_imag)] += 1
-                    i, j = i + x_width, j + y_width
-
-
-@kernel
-def count_complex_bytes(
-    x: Array, y: Array, segments: Array, bounds: Array, pairs: Array, coding: Array, tables: Array
-) -> None:
-    """As `count_samples`, for 4-bit complex samples, which come in hundreds of channels and few to
-    a frame. It lists where a batch of samples lies, and then serves every pair from that list."""
-    u, flat = np.uint64, tables.reshape(-1)
-    capacity = max(8 * _BYTES_PER_TURN // (coding[0] + coding[1]), 64)
-    x_bytes, y_bytes = np.empty(capacity, np.uint64), np.empty(capacity, np.uint64)
-    for group in range(len(bounds) - 1):
-        n = 0
-        for s in range(bounds[group], bounds[group + 1]):
-            is_last = s + 1 == bounds[group + 1] or not _alike(segments, s, s + 1)
-            for sample in range(segments[s, LENGTH]):
-                x_bytes[n] = (segments[s, X_BIT] + sample * coding[0]) >> 3
-                y_bytes[n] = (segments[s, Y_BIT] + sample * coding[1]) >> 3
-                n += 1
-                if n < capacity and not (is_last and sample + 1 == segments[s, LENGTH]):
-                    continue
-                for pair in range(len(pairs)):
-                    valid = (
-                        segments[s, X_MASK] >> pairs[pair, 3]
-                        & segments[s, Y_MASK] >> pairs[pair, 4]
-                    )
-                    if pairs[pair, 0] != group or not valid & 1:
-                        continue
-                    table = u((segments[s, ROW] * len(pairs) + pair) * 1024)
-                    i, j = u(pairs[pair, 1] >> 3), u(pairs[pair, 2] >> 3)
-                    for k in range(n):
-                        a, b = u(x[x_bytes[u(k)] + i]), u(y[y_bytes[u(k)] + j])
-                        x_real, x_imag = table + (a << u(4) & u(240)), table + (a & u(240))
-                        y_real, y_imag = b & u(15), b >> u(4)
-                        flat[x_real + y_real] += 1
-                        flat[x_imag + y_imag + u(256)] += 1
-                        flat[x_imag + y_real + u(512)] += 1
-                        flat[x_real + y_imag + u(768)] += 1
-                n = 0
-
-
-@kernel
-def _alike(segments: Array, s: int, t: int) -> bool:
-    """Whether two segments add to the same tables."""
-    same_row = segments[s, ROW] == segments[t, ROW]
-    return (
-        same_row
-        and segments[s, X_MASK] == segments[t, X_MASK]
-        and segments[s, Y_MASK] == segments[t, Y_MASK]
-    )
 
 
 @intrinsic
@@ -319,7 +167,7 @@ def count_planes(
     sums = _aligned_zeros(N_PLANES * NIBBLES)
     totals = np.zeros(N_PLANES * NIBBLES, np.uint32)
     stride = max(width, VECTOR_BITS)
-    most = _most_segments(bounds)
+    most = most_segments(bounds)
     turn = max(most if len(sweeps) == 1 else _SEGMENTS_PER_TURN, 1)
     for task in range(-(-most // turn) * len(sweeps)):
         sweep = sweeps[task % len(sweeps)]
@@ -347,7 +195,7 @@ def count_planes(
                     _spill(sums, totals)
                     filled = 0
             row, x_mask, y_mask = segments[s, ROW], segments[s, X_MASK], segments[s, Y_MASK]
-            if s < last and _alike(segments, s, s + 1):
+            if s < last and alike(segments, s, s + 1):
                 continue
             _spill(sums, totals)
             for outlet in outlets[sweep[4] : sweep[5]]:

@@ -1,0 +1,107 @@
+"""Compiled counting, a sample at a time, for any depths. It sees only arrays."""
+
+import numpy as np
+
+from qcorr_cli.arrays import Array
+from qcorr_cli.counting.segments import (
+    LENGTH,
+    ROW,
+    X_BIT,
+    X_MASK,
+    Y_BIT,
+    Y_MASK,
+    alike,
+    most_segments,
+)
+from qcorr_cli.jit import kernel
+
+# Pairs take turns over a little data at a time, which then comes from the cache.
+_BYTES_PER_TURN = 1 << 19
+
+
+@kernel
+def count_samples(
+    x: Array, y: Array, segments: Array, bounds: Array, pairs: Array, coding: Array, tables: Array
+) -> None:
+    """Any depths, a sample at a time. A pair is (thread pair, bit of x, of y, mask bit of x, of y).
+
+    Tables are (n_rows, n_pairs, 1 or 4, n_cells) and indexed by code. Indices are unsigned, which
+    spares numba's test for negative ones.
+    """
+    u = np.uint64
+    x_width, y_width, x_bits, y_bits = u(coding[0]), u(coding[1]), u(coding[2]), u(coding[3])
+    x_codes, y_codes = (u(1) << x_bits) - u(1), (u(1) << y_bits) - u(1)
+    n_tables, n_cells, flat = tables.shape[2], u(tables.shape[3]), tables.reshape(-1)
+    most = most_segments(bounds)
+    typical_bytes = (segments[: bounds[-1], LENGTH].sum() * (coding[0] + coding[1]) >> 3) // max(
+        most, 1
+    )
+    turn = max(_BYTES_PER_TURN // max(typical_bytes, 1), 1)
+    for task in range(-(-most // turn) * len(pairs)):
+        pair = task % len(pairs)
+        group, x_place, y_place = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
+        x_mask_bit, y_mask_bit = pairs[pair, 3], pairs[pair, 4]
+        first = bounds[group] + task // len(pairs) * turn
+        for index in range(first, min(first + turn, bounds[group + 1])):
+            s = u(index)
+            if not segments[s, X_MASK] >> x_mask_bit & segments[s, Y_MASK] >> y_mask_bit & 1:
+                continue
+            table = u((segments[s, ROW] * len(pairs) + pair) * n_tables) * n_cells
+            i, j = u(segments[s, X_BIT] + x_place), u(segments[s, Y_BIT] + y_place)
+            length = segments[s, LENGTH]
+            if n_tables == 1 and x_bits == 8 and y_bits == 8:
+                i, j = i >> u(3), j >> u(3)
+                for _ in range(length):
+                    flat[table + (u(x[i]) << u(8) | u(y[j]))] += 1
+                    i, j = i + (x_width >> u(3)), j + (y_width >> u(3))
+            else:
+                for _ in range(length):
+                    a = (u(x[i >> u(3)]) | u(x[(i >> u(3)) + u(1)]) << u(8)) >> (i & u(7))
+                    b = (u(y[j >> u(3)]) | u(y[(j >> u(3)) + u(1)]) << u(8)) >> (j & u(7))
+                    x_real, y_real = (a & x_codes) << y_bits, b & y_codes
+                    flat[table + (x_real | y_real)] += 1
+                    if n_tables == 4:
+                        x_imag, y_imag = (a >> x_bits & x_codes) << y_bits, b >> y_bits & y_codes
+                        flat[table + n_cells + (x_imag | y_imag)] += 1
+                        flat[table + u(2) * n_cells + (x_imag | y_real)] += 1
+                        flat[table + u(3) * n_cells + (x_real | y_imag)] += 1
+                    i, j = i + x_width, j + y_width
+
+
+@kernel
+def count_complex_bytes(
+    x: Array, y: Array, segments: Array, bounds: Array, pairs: Array, coding: Array, tables: Array
+) -> None:
+    """As `count_samples`, for 4-bit complex samples, which come in hundreds of channels and few to
+    a frame. It lists where a batch of samples lies, and then serves every pair from that list."""
+    u, flat = np.uint64, tables.reshape(-1)
+    capacity = max(8 * _BYTES_PER_TURN // (coding[0] + coding[1]), 64)
+    x_bytes, y_bytes = np.empty(capacity, np.uint64), np.empty(capacity, np.uint64)
+    for group in range(len(bounds) - 1):
+        n = 0
+        for s in range(bounds[group], bounds[group + 1]):
+            is_last = s + 1 == bounds[group + 1] or not alike(segments, s, s + 1)
+            for sample in range(segments[s, LENGTH]):
+                x_bytes[n] = (segments[s, X_BIT] + sample * coding[0]) >> 3
+                y_bytes[n] = (segments[s, Y_BIT] + sample * coding[1]) >> 3
+                n += 1
+                if n < capacity and not (is_last and sample + 1 == segments[s, LENGTH]):
+                    continue
+                for pair in range(len(pairs)):
+                    valid = (
+                        segments[s, X_MASK] >> pairs[pair, 3]
+                        & segments[s, Y_MASK] >> pairs[pair, 4]
+                    )
+                    if pairs[pair, 0] != group or not valid & 1:
+                        continue
+                    table = u((segments[s, ROW] * len(pairs) + pair) * 1024)
+                    i, j = u(pairs[pair, 1] >> 3), u(pairs[pair, 2] >> 3)
+                    for k in range(n):
+                        a, b = u(x[x_bytes[u(k)] + i]), u(y[y_bytes[u(k)] + j])
+                        x_real, x_imag = table + (a << u(4) & u(240)), table + (a & u(240))
+                        y_real, y_imag = b & u(15), b >> u(4)
+                        flat[x_real + y_real] += 1
+                        flat[x_imag + y_imag + u(256)] += 1
+                        flat[x_imag + y_real + u(512)] += 1
+                        flat[x_real + y_imag + u(768)] += 1
+                n = 0
