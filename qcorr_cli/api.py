@@ -151,7 +151,8 @@ def _as_typed(field: dataclasses.Field[Any], value: Any) -> Any:
     if value is None:
         return field.default
     if field.name == "pairs" and not isinstance(value, str):
-        return ",".join(f"{x}:{y}" for x, y in np.reshape(value, (-1, 2)))
+        pairs = list(value)
+        return ",".join(f"{x}:{y}" for x, y in ([pairs] if np.ndim(pairs) == 1 else pairs))
     if field.name == "format":
         return [value] if isinstance(value, str) else [each or "auto" for each in value]
     if field.name == "sky_freq":

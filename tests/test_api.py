@@ -97,6 +97,13 @@ def test_bad_arguments(call):
         call()
 
 
+def test_pairs_are_any_iterable_and_never_regrouped():
+    rows = qcorr_cli.correlate(data.SAMPLE_VDIF, pairs=zip([0, 2], [1, 3], strict=True))
+    assert (rows["x"].tolist(), rows["y"].tolist()) == ([0, 2], [1, 3])
+    with pytest.raises(ValueError, match="too many values"):
+        qcorr_cli.correlate(data.SAMPLE_VDIF, pairs=[(0, 1, 2), (3, 4, 5)])
+
+
 def test_one_pair_and_series_with_units():
     rows = qcorr_cli.correlate(data.SAMPLE_VDIF, pairs=(2, 3))
     assert (rows["x"].tolist(), rows["y"].tolist()) == ([2], [3])
