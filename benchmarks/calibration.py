@@ -14,11 +14,19 @@ from pathlib import Path
 import numpy as np
 
 import qcorr_cli
-from qcorr_cli.jobs.correlate import correlate
-from qcorr_cli.jobs.reporter import Reporter
-from qcorr_cli.jobs.request import Request
-from qcorr_cli.jobs.simulate import simulate
-from qcorr_cli.options import Estimating, Framing, Model, Reading, Running, Selection, Simulating
+from qcorr_cli.commands.correlate import correlate
+from qcorr_cli.commands.simulate import simulate
+from qcorr_cli.parsing.options import (
+    Estimating,
+    Framing,
+    Model,
+    Reading,
+    Running,
+    Selection,
+    Simulating,
+)
+from qcorr_cli.parsing.requests import make_request
+from qcorr_cli.reporter import Reporter
 
 RHOS = (0.0, 0.5, 0.9, 0.99)
 ESTIMATORS = ("mle", "vanvleck", "rq")
@@ -72,7 +80,7 @@ def run(case: Case, ways=ALL_WAYS) -> list[Outcome]:
             Model(),
             Reporter(),
         )
-        request = Request(
+        request = make_request(
             [recording], Reading(), selection, Estimating(), Model(), Running(workers=1)
         )
         list(correlate(request, Reporter(), counts).batches)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from qcorr_cli.recording.framing import Shape
-from qcorr_cli.recording.writer import FrameWriter
+from qcorr_cli.recording.frames.layout import Shape
+from qcorr_cli.simulation.writer import FrameWriter
 from qcorr_cli.stats.quantizer import OPTIMAL_STEP
 
 EPOCH = 757382405  # 2024-01-01 on qcorr's clock

@@ -15,27 +15,26 @@ from pathlib import Path
 import numpy as np
 from baseband import data
 
+from qcorr_cli.commands.correlate import correlate
+from qcorr_cli.commands.fringe import Findings, fringe
+from qcorr_cli.commands.info import info
+from qcorr_cli.commands.spectrum import spectrum
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.jobs.correlate import correlate
-from qcorr_cli.jobs.fringe import Findings, fringe
-from qcorr_cli.jobs.info import info
-from qcorr_cli.jobs.reporter import Reporter
-from qcorr_cli.jobs.request import Request
-from qcorr_cli.jobs.spectrum import spectrum
-from qcorr_cli.options import (
+from qcorr_cli.output.report import describe_recording
+from qcorr_cli.output.writers import write_result
+from qcorr_cli.parsing.options import (
     ESTIMATORS,
     Estimating,
     Model,
     Quantizing,
     Reading,
     Running,
-    Search,
     Selection,
     Stretch,
     Writing,
 )
-from qcorr_cli.output.report import describe_recording
-from qcorr_cli.output.writers import write_result
+from qcorr_cli.parsing.requests import make_request
+from qcorr_cli.reporter import Reporter
 from tests.support import FILL, make_vdif
 
 _SECONDS_EACH = 20
@@ -115,15 +114,17 @@ def attempt(seed: int, sources: list[tuple[bytes, int, Reading]], folder: Path) 
     command, reporter = random.integers(12), Reporter()
     try:
         if command < 2:
-            describe_recording(info(str(path), reading, Stretch(start, duration), reporter))
+            describe_recording(
+                info(make_request([str(path)], reading, Stretch(start, duration)), reporter)
+            )
             return "done"
         model = Model(delay="3.3us", fringe_rate="50") if command == 4 else Model()
         method = Quantizing() if command < 4 else estimating
-        request = Request(names, reading, selection, method, model, Running(workers=1))
+        request = make_request(names, reading, selection, method, model, Running(workers=1))
         if command == 2:
             result = spectrum(request, reporter, 16)
         elif command == 3:
-            result = fringe(request, reporter, Search(), Findings())
+            result = fringe(request, reporter, Findings())
         else:
             result = correlate(request, reporter)
         kind = str(random.choice(["csv", "fits", "table"]))

@@ -16,7 +16,7 @@ from baseband.data import SAMPLE_VDIF
 
 from benchmarks import data, rivals
 from benchmarks.data import Layout
-from qcorr_cli.recording.framing import Shape
+from qcorr_cli.recording.frames.layout import Shape
 
 MB = 10**6
 QCORR = [sys.executable, "-m", "qcorr_cli"]

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcorr_cli import clock, options
+from qcorr_cli import clock
 from qcorr_cli.errors import QcorrError, QcorrWarning
-from qcorr_cli.jobs import series
-from qcorr_cli.jobs.reporter import Reporter
+from qcorr_cli.measuring import series
 from qcorr_cli.output.columns import Batch
+from qcorr_cli.parsing import options
+from qcorr_cli.parsing.requests import make_request, parse_estimating
+from qcorr_cli.reporter import Reporter
 from qcorr_cli.stats import theory
 from qcorr_cli.stats.quantizer import uniform_thresholds
 
@@ -59,7 +61,7 @@ def estimate(
     Other floats are unquantized, unless `bits` asks to quantize them; `sigma="known"` then means
     zero mean and unit variance. Pairs with a NaN or a masked value are left out.
     """
-    chosen = options.Estimating(bits, threshold, estimator, sigma, recorded_step)
+    chosen = parse_estimating(options.Estimating(bits, threshold, estimator, sigma, recorded_step))
     return _as_estimate(series.estimate_series(x, y, chosen), chosen.estimator)
 
 
@@ -76,7 +78,7 @@ def estimate_table(
 
     A table cannot show dependence between samples, so `rho_err` assumes none.
     """
-    chosen = options.Estimating(bits, threshold, estimator, sigma, recorded_step)
+    chosen = parse_estimating(options.Estimating(bits, threshold, estimator, sigma, recorded_step))
     return _as_estimate(series.estimate_counts(counts, chosen), chosen.estimator)
 
 
@@ -117,11 +119,19 @@ def correlate(
     """
     from astropy.table import Table
 
-    from qcorr_cli.jobs.correlate import correlate as job
-    from qcorr_cli.jobs.request import Request
+    from qcorr_cli.commands.correlate import correlate as job
     from qcorr_cli.output.text import describe
 
-    groups = options.Reading, options.Selection, options.Estimating, options.Model, options.Running
+    groups = (
+        options.Reading,
+        options.Selection,
+        options.Estimating,
+        options.Cleaning,
+        options.Folding,
+        options.Model,
+        options.Geometry,
+        options.Running,
+    )
     built: list[Any] = [
         group(
             **{
@@ -135,7 +145,7 @@ def correlate(
     if given:
         raise TypeError(f"correlate() got an unexpected keyword argument {next(iter(given))!r}")
     names = [os.fspath(name) for name in (recording, second) if name is not None]
-    result = job(Request(names, *built), _Warner())
+    result = job(make_request(names, *built), _Warner())
     batches = list(result.batches)
     table = Table(meta=describe(result))
     for column in result.columns:
@@ -153,6 +163,8 @@ def _as_typed(field: dataclasses.Field[Any], value: Any) -> Any:
     if field.name == "pairs" and not isinstance(value, str):
         pairs = list(value)
         return ",".join(f"{x}:{y}" for x, y in ([pairs] if np.ndim(pairs) == 1 else pairs))
+    if field.name in ("remove", "channel_order", "position"):
+        return [value] if isinstance(value, str) else list(value)
     if field.name == "format":
         return [value] if isinstance(value, str) else [each or "auto" for each in value]
     if field.name == "sky_freq":

@@ -5,7 +5,15 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+BoolArray = NDArray[np.bool_]
+ByteArray = NDArray[np.uint8]
+IntArray = NDArray[np.integer[Any]]
+RealArray = NDArray[np.floating[Any]]
+ComplexArray = NDArray[np.complexfloating[Any, Any]]
+InexactArray = NDArray[np.inexact[Any]]
+"""Real for real samples, complex for complex ones."""
 Array = NDArray[Any]
+"""Only for arrays whose kind really varies, such as a result's columns."""
 Record = TypeVar("Record")
 
 

@@ -8,7 +8,7 @@ import pytest
 from astropy.utils import iers
 
 from qcorr_cli.cli.main import main
-from qcorr_cli.recording import sources
+from qcorr_cli.recording.containers import sources
 
 iers.conf.auto_download = False
 iers.conf.auto_max_age = None

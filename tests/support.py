@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qcorr_cli.jobs import tally
-from qcorr_cli.jobs.observation import observe
-from qcorr_cli.jobs.reporter import Reporter
-from qcorr_cli.jobs.runner import start_runner
-from qcorr_cli.options import Reading, Running, Selection
+from qcorr_cli.execution.runner import start_runner
+from qcorr_cli.measuring import tally
+from qcorr_cli.observation.alignment import observe
+from qcorr_cli.parsing.options import Reading, Running, Selection
+from qcorr_cli.parsing.requests import make_request
+from qcorr_cli.reporter import Reporter
 
 ROOT = Path(__file__).parent.parent
 VGOS = ROOT.parent / "shared" / "recordings"
@@ -196,9 +197,10 @@ def count(*paths, reporter=None, **options):
         for group in (Reading, Selection, Running)
     )
     assert not options
-    observation = observe([str(path) for path in paths], reading, selection, reporter)
+    request = make_request([str(path) for path in paths], reading, selection, running)
+    observation = observe(request, reporter)
     plan = tally.tally_of(observation)
-    with start_runner(running, observation.paths, reporter) as runner:
+    with start_runner(request.running, observation.paths, reporter) as runner:
         counts = tally.count_recordings(observation, plan, runner, reporter)
         windows = tally.gather_windows(counts, plan, plan.rows_per_window(), reporter)
         return np.concatenate([window.tables for window in windows]).astype(int)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from qcorr_cli.jobs.flags import MEANINGS
+from qcorr_cli.measuring.flags import MEANINGS
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "sample_data/README.md", *sorted((ROOT / "docs").glob("*.md"))]

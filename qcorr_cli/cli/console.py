@@ -13,14 +13,14 @@ import numpy as np
 import typer
 
 from qcorr_cli import interrupts
-from qcorr_cli.jobs.flags import MEANINGS
-from qcorr_cli.jobs.reporter import Reporter
-from qcorr_cli.options import Writing
+from qcorr_cli.measuring.flags import MEANINGS
 from qcorr_cli.output.columns import Batch, Result
 from qcorr_cli.output.sink import check_destinations
 from qcorr_cli.output.text import printable
 from qcorr_cli.output.writers import file_type, write_result
-from qcorr_cli.recording.sources import allow_mapping
+from qcorr_cli.parsing.options import Writing
+from qcorr_cli.recording.containers.sources import allow_mapping
+from qcorr_cli.reporter import Reporter
 
 _PROGRESS_AFTER_SECONDS = 0.5
 _MAX_NOTES = 12

@@ -3,7 +3,17 @@ from typing import Annotated
 import typer
 
 from qcorr_cli.cli.wiring import Recording, SecondRecording, examples, names_of
-from qcorr_cli.options import Estimating, Model, Reading, Reporting, Running, Selection
+from qcorr_cli.parsing.options import (
+    Cleaning,
+    Estimating,
+    Folding,
+    Geometry,
+    Model,
+    Reading,
+    Reporting,
+    Running,
+    Selection,
+)
 
 EXAMPLES = examples(
     "qcorr correlate file.vdif --bits 2 --estimator mle",
@@ -21,6 +31,9 @@ def correlate(
     selection: Selection,
     reading: Reading,
     model: Model,
+    geometry: Geometry,
+    cleaning: Cleaning,
+    folding: Folding,
     reporting: Reporting,
     save_counts: Annotated[
         str | None,
@@ -34,8 +47,18 @@ def correlate(
 ) -> None:
     """Measure ρ, with errors, per channel and integration."""
     from qcorr_cli.cli.console import run
-    from qcorr_cli.jobs.correlate import correlate as job
-    from qcorr_cli.jobs.request import Request
+    from qcorr_cli.commands.correlate import correlate as job
+    from qcorr_cli.parsing.requests import make_request
 
-    request = Request(names_of(rec, rec2), reading, selection, estimating, model, running)
+    request = make_request(
+        names_of(rec, rec2),
+        reading,
+        selection,
+        estimating,
+        cleaning,
+        model,
+        geometry,
+        running,
+        folding,
+    )
     run(lambda reporter: job(request, reporter, save_counts), reporting, save_counts)

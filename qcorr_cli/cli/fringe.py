@@ -3,7 +3,17 @@ from typing import Annotated
 import typer
 
 from qcorr_cli.cli.wiring import Recording, SecondRecording, examples, names_of
-from qcorr_cli.options import Model, Quantizing, Reading, Reporting, Running, Search, Selection
+from qcorr_cli.parsing.options import (
+    Cleaning,
+    Geometry,
+    Model,
+    Quantizing,
+    Reading,
+    Reporting,
+    Running,
+    Search,
+    Selection,
+)
 
 EXAMPLES = examples(
     "qcorr fringe a.vdif b.vdif --plot fringe.png",
@@ -19,6 +29,8 @@ def fringe(
     search: Search,
     selection: Selection,
     model: Model,
+    geometry: Geometry,
+    cleaning: Cleaning,
     quantizing: Quantizing,
     reading: Reading,
     reporting: Reporting,
@@ -34,16 +46,26 @@ def fringe(
 ) -> None:
     """Search for the delay and fringe rate between two stations."""
     from qcorr_cli.cli.console import run
-    from qcorr_cli.jobs.fringe import Findings
-    from qcorr_cli.jobs.fringe import fringe as job
-    from qcorr_cli.jobs.reporter import Reporter
-    from qcorr_cli.jobs.request import Request
+    from qcorr_cli.commands.fringe import Findings
+    from qcorr_cli.commands.fringe import fringe as job
+    from qcorr_cli.parsing.requests import make_request
+    from qcorr_cli.reporter import Reporter
 
     if plot is not None:
         from qcorr_cli.output import plots
 
         plots.picture_type(plot)
-    request = Request(names_of(rec, rec2), reading, selection, quantizing, model, running)
+    request = make_request(
+        names_of(rec, rec2),
+        reading,
+        selection,
+        quantizing,
+        cleaning,
+        model,
+        geometry,
+        running,
+        search,
+    )
     findings = Findings()
 
     def conclude(reporter: Reporter) -> None:
@@ -54,4 +76,4 @@ def fringe(
         elif plot is not None:
             reporter.note(f"{plot} is not written, as no pair had samples to search.")
 
-    run(lambda reporter: job(request, reporter, search, findings), reporting, plot, conclude)
+    run(lambda reporter: job(request, reporter, findings), reporting, plot, conclude)

@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from qcorr_cli.cli.wiring import Overwrite, Quiet, examples, names_of
-from qcorr_cli.options import Framing, Model, Simulating
+from qcorr_cli.parsing.options import Framing, Model, Simulating
 
 EXAMPLES = examples(
     "qcorr simulate dual.vdif --rho 0.1,0.9 --threads 2",
@@ -30,7 +30,7 @@ def simulate(
 ) -> None:
     """Write recordings with a known answer."""
     from qcorr_cli.cli.console import working
-    from qcorr_cli.jobs.simulate import simulate as job
+    from qcorr_cli.commands.simulate import simulate as job
     from qcorr_cli.output.sink import check_destinations
 
     check_destinations([out, out2], overwrite, [])

@@ -3,7 +3,16 @@ from typing import Annotated
 import typer
 
 from qcorr_cli.cli.wiring import Recording, SecondRecording, examples, names_of
-from qcorr_cli.options import Model, Quantizing, Reading, Reporting, Running, Selection
+from qcorr_cli.parsing.options import (
+    Cleaning,
+    Geometry,
+    Model,
+    Quantizing,
+    Reading,
+    Reporting,
+    Running,
+    Selection,
+)
 
 EXAMPLES = examples(
     "qcorr spectrum file.vdif --points 256 -o spectrum.fits",
@@ -25,13 +34,17 @@ def spectrum(
     selection: Selection,
     reading: Reading,
     model: Model,
+    geometry: Geometry,
+    cleaning: Cleaning,
     reporting: Reporting,
     running: Running,
 ) -> None:
     """Measure coherence and power per frequency point."""
     from qcorr_cli.cli.console import run
-    from qcorr_cli.jobs.request import Request
-    from qcorr_cli.jobs.spectrum import spectrum as job
+    from qcorr_cli.commands.spectrum import spectrum as job
+    from qcorr_cli.parsing.requests import make_request
 
-    request = Request(names_of(rec, rec2), reading, selection, quantizing, model, running)
+    request = make_request(
+        names_of(rec, rec2), reading, selection, quantizing, cleaning, model, geometry, running
+    )
     run(lambda reporter: job(request, reporter, points), reporting)

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from qcorr_cli.cli.wiring import Overwrite, Quiet, examples, with_groups
-from qcorr_cli.options import Designing, Ideal, NoiseCases, Writing
+from qcorr_cli.parsing.options import Designing, Ideal, NoiseCases, Writing
 
 app = typer.Typer(help="Compute the paper's results.", no_args_is_help=True)
 
@@ -14,7 +14,7 @@ app = typer.Typer(help="Compute the paper's results.", no_args_is_help=True)
 def noise(ideal: Ideal, cases: NoiseCases, writing: Writing) -> None:
     """Each estimator's bias and N × variance, and the bound, against ρ."""
     from qcorr_cli.cli.console import run
-    from qcorr_cli.jobs import theory
+    from qcorr_cli.commands import theory
 
     run(lambda _: theory.noise(ideal, cases), writing)
 
@@ -24,7 +24,7 @@ def noise(ideal: Ideal, cases: NoiseCases, writing: Writing) -> None:
 def quantizer(designing: Designing, writing: Writing) -> None:
     """The best thresholds and weights, and their efficiency."""
     from qcorr_cli.cli.console import run
-    from qcorr_cli.jobs import theory
+    from qcorr_cli.commands import theory
 
     run(lambda _: theory.quantizer(designing), writing)
 
@@ -41,7 +41,7 @@ def table(
 ) -> None:
     """The MLE of every partition of a few samples; with --rho, its exact bias and noise."""
     from qcorr_cli.cli.console import run
-    from qcorr_cli.jobs import theory
+    from qcorr_cli.commands import theory
 
     run(lambda _: theory.table(ideal, samples), writing)
 
@@ -59,7 +59,7 @@ def figures(
 ) -> None:
     """Draw the paper's three figures, with simulated points."""
     from qcorr_cli.cli.console import working
-    from qcorr_cli.jobs.figures import paper_figures
+    from qcorr_cli.commands.figures import paper_figures
     from qcorr_cli.output import plots
     from qcorr_cli.output.sink import check_destinations
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qcorr_cli.options import Options
+from qcorr_cli.parsing.options import Options
 
 Recording = Annotated[
     str,

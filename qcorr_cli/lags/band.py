@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qcorr_cli.arrays import Array, ratio, select
+from qcorr_cli.delay.track import Track
 from qcorr_cli.lags import products
 from qcorr_cli.lags.signal import Signal
 from qcorr_cli.lags.sums import Sums, bohman_window, to_spectrum
-from qcorr_cli.lags.track import Track
 
 N_LAGS = 256
 _WEAK = 0.25

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import fft
 
 from qcorr_cli.arrays import Array, join, ratio
+from qcorr_cli.delay.track import Track
 from qcorr_cli.lags.response import N_PHASES, Response, phase_weights
 from qcorr_cli.lags.signal import Signal, loops_for
-from qcorr_cli.lags.track import Track
 
 _DRIFT_PER_CELL = 1 / 16
 _SAMPLES_AT_ONCE = 1 << 19

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qcorr_cli.arrays import Array, ratio, select
+from qcorr_cli.delay.track import Track
 from qcorr_cli.lags import products
 from qcorr_cli.lags.signal import Signal
 from qcorr_cli.lags.sums import Sums, band_frequencies, bohman_window, to_spectrum, untracked
-from qcorr_cli.lags.track import Track
 
 
 def lags_for(n_points: int, is_complex: bool) -> int:

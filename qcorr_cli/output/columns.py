@@ -65,13 +65,23 @@ _COLUMNS = {
         Column("power_y", "float", "power of y; the band's mean is 1"),
         Column("snr", "float", "amp over the noise without a fringe"),
         Column("false_alarm", "float", "chance of such a peak in noise"),
-        Column("flags", "text", "reasons for doubt, joined by |", width=64),
+        Column("bin", "int", "phase bin of the period"),
+        Column("sky_freq", "float", "of x's band zero; negative if lower sideband", "Hz"),
+        Column("polarization", "text", "of x, then of y", width=4),
+        Column("residual_delay", "float", "delay beyond the whole model", "s"),
+        Column("residual_rate", "float", "delay rate beyond the whole model", "s/s"),
+        Column("flags", "text", "reasons for doubt, joined by |", width=96),
     ]
 }
 
 
 def _named(names: str) -> list[Column]:
     return [_COLUMNS[name] for name in f"time duration channel x y {names} flags".split()]
+
+
+def with_extras(columns: list[Column], names: list[str]) -> list[Column]:
+    """The columns that a new option brings stand just before `flags`."""
+    return [*columns[:-1], *(_COLUMNS[name] for name in names), columns[-1]]
 
 
 CORRELATE = _named(

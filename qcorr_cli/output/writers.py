@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Protocol
 
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.options import Writing
 from qcorr_cli.output.columns import Batch, Result
 from qcorr_cli.output.fits import FitsWriter
 from qcorr_cli.output.sink import Sink, check_destinations
 from qcorr_cli.output.terminal import TableWriter
 from qcorr_cli.output.text import CsvWriter, EcsvWriter
+from qcorr_cli.parsing.options import Writing
 
 
 class Writer(Protocol):

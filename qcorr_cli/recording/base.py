@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from qcorr_cli.recording.blocks import Block, Coding
+from qcorr_cli.recording.frames.layout import StatedFormat
 
 MAX_STREAMS = 65536
 
@@ -19,10 +20,24 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 class Hints:
     """What the user says about a recording."""
 
-    format: str | None = None
+    format: StatedFormat | None = None
     sample_rate: Fraction | None = None
     ref_time: Fraction | None = None
     signed: bool = False
+    unsigned: bool = False
+    order: str | None = None
+    """The axes of a DADA file, slowest first, as `TFP`."""
+
+
+@dataclass(frozen=True)
+class StatedBand:
+    """What headers say of one stream's band; None where they are silent."""
+
+    sky_freq: Fraction | None = None
+    """Of the band's zero, in Hz, and never negative."""
+    is_lower: bool | None = None
+    """Whether the sky frequency falls as the recorded frequency rises."""
+    polarization: str | None = None
 
 
 @dataclass
@@ -48,6 +63,10 @@ class Description:
     date_assumed: bool = False
     header_share: float = 0.0
     """The share of samples that the format itself overwrites, and which are not `lost`."""
+    bands: list[StatedBand] = field(default_factory=list)
+    """One per stream, or none at all."""
+    band_zero: str | None = None
+    """`edge` or `centre`, where the format says which a complex band has."""
     notes: list[str] = field(default_factory=list)
 
     @property

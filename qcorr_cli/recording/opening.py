@@ -6,17 +6,19 @@ import numpy as np
 
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.base import Hints, Recording
-from qcorr_cli.recording.decoded import DecodedRecording, looks_like_mark4, text_format
-from qcorr_cli.recording.detect import NeedsFormat, detect
-from qcorr_cli.recording.framed import FramedRecording
-from qcorr_cli.recording.framing import FrameFormat, parse_format
-from qcorr_cli.recording.sources import Files, Pipe, open_source
-from qcorr_cli.recording.survey import Sampler
+from qcorr_cli.recording.containers.sources import Files, Pipe, open_source
+from qcorr_cli.recording.formats.decoded import DecodedRecording, looks_like_mark4, text_format
+from qcorr_cli.recording.frames.detect import NeedsFormat, detect
+from qcorr_cli.recording.frames.layout import FrameFormat, StatedFormat
+from qcorr_cli.recording.frames.recording import FramedRecording
+from qcorr_cli.recording.frames.survey import Sampler
 
 _MARK4_SEARCH_BYTES = 1 << 19
 
 
-def open_recordings(names: list[str], hints: Hints, formats: list[str | None]) -> list[Recording]:
+def open_recordings(
+    names: list[str], hints: Hints, formats: list[StatedFormat | None]
+) -> list[Recording]:
     """Open one or two. Each may lend the other the date that its headers lack.
 
     A single format string for two recordings is for whichever are of its family, and --signed
@@ -26,9 +28,9 @@ def open_recordings(names: list[str], hints: Hints, formats: list[str | None]) -
     names = ["standard input" if name == "-" else name for name in names]
     families, can_show_sign = zip(*map(_recognize, sources, names), strict=True)
     if len(formats) < len(names):
-        text = formats[0] if formats else None
-        family = text and parse_format(text)[0].family
-        formats = [text if own == family or family not in families else None for own in families]
+        stated = formats[0] if formats else None
+        family = stated and stated.shape.family
+        formats = [stated if own == family or family not in families else None for own in families]
 
     opened: dict[int, Recording] = {}
     for index in sorted(range(len(names)), key=lambda i: families[i] in ("Mark5B", "Mark4")):

@@ -6,7 +6,8 @@ import pytest
 from baseband.data import SAMPLE_VDIF
 
 from qcorr_cli.errors import UsageError
-from qcorr_cli.quantities import Length, parse_date, parse_quantity
+from qcorr_cli.parsing.quantities import parse_date, parse_length, parse_quantity
+from qcorr_cli.request import Length
 from tests.support import make_vdif
 
 
@@ -121,4 +122,4 @@ def test_times_and_lengths():
         parse_date(text, "--option") - parse_date("2014-06-13", "--option") for text in spellings
     } == {19801}
     assert parse_date("2017-01-01", "") - parse_date("2016-12-31T23:59:60.5", "") == Fraction(1, 2)
-    assert Length.parse("4096 Samples", "") == Length(samples=4096)
+    assert parse_length("4096 Samples", "") == Length(samples=4096)

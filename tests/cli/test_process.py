@@ -16,9 +16,10 @@ from astropy.table import Table
 from baseband.data import SAMPLE_VDIF
 
 from benchmarks import data
-from qcorr_cli.jobs import tally
-from qcorr_cli.recording import ordering, sources
-from qcorr_cli.recording.framing import Shape
+from qcorr_cli.measuring import tally
+from qcorr_cli.recording.containers import sources
+from qcorr_cli.recording.frames import ordering
+from qcorr_cli.recording.frames.layout import Shape
 from tests.support import QCORR, ROOT, make_vdif
 
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.jobs import tally
-from qcorr_cli.jobs.inputs import open_inputs
-from qcorr_cli.options import Reading
-from qcorr_cli.recording import framed, ordering, sources, survey
+from qcorr_cli.measuring import tally
+from qcorr_cli.observation.inputs import open_inputs
+from qcorr_cli.recording.containers import sources
+from qcorr_cli.recording.frames import ordering, recording, survey
+from qcorr_cli.request import Request
 from tests.support import FILL, Notes, count, make_mark5b, make_vdif
 
 PAIR = [(0, 1)]
@@ -257,7 +258,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(survey, "_SPOT_BYTES", 1024)
     monkeypatch.setattr(ordering, "CHUNK_BYTES", 8192)
     monkeypatch.setattr(tally, "SPAN_BYTES", 8192)
-    for module in (survey, ordering, framed):
+    for module in (survey, ordering, recording):
         monkeypatch.setattr(module, "reorder_limit", lambda source, format: 60000)
 
 
@@ -280,7 +281,7 @@ def test_disorder_past_the_limit_is_refused(tmp_path):
     made = make_vdif(slots=2000, per_second=200)
     made.write(tmp_path / "a", made.flat()[::2] + made.flat()[1::2])
     with pytest.raises(QcorrError, match="out of order"):
-        open_inputs([str(tmp_path / "a")], Reading())
+        open_inputs(Request((str(tmp_path / "a"),)))
     frames = made.flat()
     made.write(
         tmp_path / "a", frames[:1000] + frames[1040:3000] + frames[1000:1040] + frames[3000:]

@@ -11,8 +11,9 @@ from astropy.time import Time
 from baseband import data, vdif
 
 from qcorr_cli.counting import counters
-from qcorr_cli.jobs import tally
-from qcorr_cli.recording import ordering, sources
+from qcorr_cli.measuring import tally
+from qcorr_cli.recording.containers import sources
+from qcorr_cli.recording.frames import ordering
 from tests.support import (
     VGOS,
     Notes,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from qcorr_cli.jobs import tally
+from qcorr_cli.measuring import tally
 from tests.support import make_vdif
 
 RATE = "--sample-rate 16kHz"

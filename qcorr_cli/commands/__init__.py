@@ -1,0 +1,1 @@
+"""A file per command, which only wires the packages below together."""

@@ -1,0 +1,1 @@
+"""Time to delay: a polynomial, or the geometry of a baseline."""

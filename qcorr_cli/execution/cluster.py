@@ -1,0 +1,117 @@
+"""A thin wrapper round a Dask client."""
+
+import logging
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from qcorr_cli import __version__, interrupts
+from qcorr_cli.errors import QcorrError
+from qcorr_cli.reporter import Reporter
+
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 120
+"""How long to wait while the scheduler has no worker."""
+
+
+class Cluster:
+    def __init__(self, client: Any, address: str, reporter: Reporter) -> None:
+        self._client, self._address = client, address
+        self._wait_for_workers(reporter)
+        self.depth = 2 * sum(client.nthreads().values()) + 2
+
+    def submit(self, function: Callable[[Any], Any], task: Any) -> Callable[[], Any]:
+        # Wrapped, or Dask would search the task's dataclasses for futures, and rebuild them.
+        future = self._client.submit(_Call(function, task), pure=False)
+        return lambda: self._result(future)
+
+    def _result(self, future: Any) -> Any:
+        while True:
+            try:
+                return future.result(timeout=2)
+            except TimeoutError:
+                self._wait_for_workers(Reporter())
+
+    def _wait_for_workers(self, reporter: Reporter) -> None:
+        started = time.monotonic()
+        for attempt in range(10**9):
+            if self._client.nthreads():
+                return
+            interrupts.check()
+            if attempt == 10:
+                reporter.note(f"waiting for workers to join {self._address}.")
+            if time.monotonic() - started > _WORKER_SECONDS:
+                raise QcorrError(
+                    f"the scheduler at {self._address} has had no worker for {_WORKER_SECONDS} s. "
+                    f"Start some with `dask worker {self._address}`."
+                )
+            time.sleep(0.2)
+
+
+class _Call:
+    __name__ = "qcorr"
+
+    def __init__(self, function: Callable[[Any], Any], task: Any) -> None:
+        self.function, self.task = function, task
+
+    def __call__(self) -> Any:
+        return self.function(self.task)
+
+
+@contextmanager
+def connect(address: str, paths: list[Path], reporter: Reporter) -> Iterator[Cluster]:
+    try:
+        import distributed
+    except ImportError:
+        raise QcorrError(
+            "--scheduler needs Dask. Install qcorr with its `cluster` extra: "
+            "pip install '.[cluster]' in its source folder."
+        ) from None
+    from concurrent.futures import CancelledError
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    try:
+        client = distributed.Client(address or "?", timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        reason = "did not answer" if isinstance(error, OSError) else "has no valid address"
+        raise QcorrError(
+            f"the scheduler at {address} {reason}. Start one with `dask scheduler`, and give the "
+            "address that it prints."
+        ) from None
+    try:
+        cluster = Cluster(client, address, reporter)
+        _check_workers(client, paths)
+        yield cluster
+    except BrokenPipeError:
+        raise
+    except (distributed.KilledWorker, CancelledError, OSError) as error:
+        raise QcorrError(
+            f"the cluster at {address} failed ({type(error).__name__}). See its logs; --start "
+            "resumes after the last row."
+        ) from None
+    finally:
+        client.close(timeout=_CONNECT_SECONDS)
+
+
+def _check_workers(client: Any, paths: list[Path]) -> None:
+    sizes = {str(path): path.stat().st_size for path in paths}
+
+    # Nested, so that it travels as code and runs even where qcorr is missing.
+    def problem() -> str | None:
+        try:
+            import qcorr_cli
+        except ImportError:
+            return "lacks qcorr. Install it there"
+        if qcorr_cli.__version__ != __version__:
+            return f"has qcorr {qcorr_cli.__version__}, not {__version__}. Install the same there"
+        for name, size in sizes.items():
+            if not os.access(name, os.R_OK) or os.stat(name).st_size < size:  # noqa: PTH116
+                return f"cannot see {name}. Put it on a file system that all share, at one path"
+        return None
+
+    for worker, found in client.run(problem).items():
+        if found:
+            raise QcorrError(f"the worker {worker} {found}.")

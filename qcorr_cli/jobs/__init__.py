@@ -1,1 +1,0 @@
-"""Plan spans, run them, yield rows."""

@@ -1,0 +1,1 @@
+"""A file per format: what its headers say."""

@@ -1,0 +1,1 @@
+"""Find, check and order the frames of VDIF and Mark5B."""

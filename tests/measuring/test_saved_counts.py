@@ -1,0 +1,84 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.io import fits
+
+from qcorr_cli.counting import probe
+from tests.support import count
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.fixture(params=["--bits 2", "--bits 4 --complex"])
+def saved(qcorr, request, monkeypatch):
+    monkeypatch.setattr(probe, "_WINDOW_SAMPLES", 1 << 17)
+    qcorr("simulate a.vdif --rho 0.2,0.8 --bandpass 1MHz:6MHz --duration 20.5ms", request.param)
+    frames = np.fromfile("a.vdif", np.uint8).reshape(-1, 8032)
+    np.delete(frames, [3, 40], axis=0).tofile("a.vdif")
+    return qcorr("correlate a.vdif --integration 1ms --save-counts c.fits")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--integration 1ms --estimator rq --sigma known",
+        "--integration 3ms --bits 1",
+        "--integration 5ms --pairs 2:3 --estimator vanvleck",
+        "--integration all --bits 2",
+        "--integration 2ms --sigma-window 6ms",
+    ],
+)
+def test_counts_give_what_the_recording_gives(qcorr, saved, options):
+    direct = qcorr("correlate a.vdif", options)
+    assert direct.rows.rho.notna().all()
+    assert qcorr("correlate c.fits", options).out == direct.out
+
+
+def test_defaults_and_a_part_of_the_counts(qcorr, saved):
+    assert qcorr("correlate c.fits").out == saved.out
+    part = "--start 4ms --duration 6ms --integration 2ms"
+    direct, redone = (qcorr("correlate", name, part).rows for name in ("a.vdif", "c.fits"))
+    assert redone[["time", "n", "rho"]].equals(direct[["time", "n", "rho"]])
+    assert redone.rho_err.tolist() == pytest.approx(direct.rho_err.tolist(), rel=0.15)
+    qcorr("correlate c.fits --integration 1.5ms").refused(2, "multiple", "32000 samples")
+    qcorr("correlate c.fits --pairs 0:2").refused(2, "0:1,2:3")
+    qcorr("correlate c.fits --delay 1us").refused(2, "no model")
+    qcorr("correlate c.fits --save-counts c.fits --overwrite").refused(1, "is an input")
+    qcorr("spectrum c.fits").refused(1, "FITS")
+
+
+def test_astropy_reads_the_tables(saved):
+    with fits.open("c.fits", checksum=True) as units:
+        tables = np.concatenate([unit.data["COUNTS"] for unit in units if unit.name == "COUNTS"])
+    assert np.array_equal(tables, count("a.vdif", integration="1ms"))
+
+
+def test_damaged_counts(qcorr, saved):
+    data = Path("c.fits").read_bytes()
+    Path("cut.fits").write_bytes(data[: len(data) // 2])
+    assert "lost its end" in qcorr("correlate cut.fits").err
+    Path("flipped.fits").write_bytes(data[:-9] + b"\1" + data[-8:])
+    assert "checksum" in qcorr("correlate flipped.fits").err
+    qcorr("correlate a.vdif -o rows.fits")
+    qcorr("correlate rows.fits").refused(1, "not saved counts")
+
+
+def test_counts_of_format_1_still_open(qcorr):
+    then = pd.read_csv(STORED / "result_v1.csv")
+    now = qcorr("correlate", STORED / "counts_v1.fits").rows
+    assert now[["time", "x", "y", "n"]].equals(then[["time", "x", "y", "n"]])
+    for name in ("rho", "rho_err", "rho_crb"):
+        assert now[name].tolist() == pytest.approx(then[name].tolist(), rel=1e-4)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "ecsv", "fits"])
+def test_results_of_format_1_still_open(suffix):
+    from qcorr_cli.output.reading import read_result
+
+    found = read_result(str(STORED / f"result_v1.{suffix}"))
+    assert found.columns["rho"].tolist() == pytest.approx(
+        pd.read_csv(STORED / "result_v1.csv").rho.tolist()
+    )
+    assert (found.start, found.is_complete) == ("2024-01-01T00:00:00.00025", True)
