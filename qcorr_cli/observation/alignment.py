@@ -17,9 +17,9 @@ from qcorr_cli.observation.inputs import notes_on, open_inputs
 from qcorr_cli.observation.pairs import choose_pairs
 from qcorr_cli.observation.streams import Stream, settle_streams
 from qcorr_cli.recording.base import Description, Recording
-from qcorr_cli.recording.frames.rates import megahertz
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Length, Model, Request
+from qcorr_cli.units import hertz
 
 
 @dataclass(frozen=True)
@@ -186,14 +186,14 @@ def _thread_pairs(pairs: Array, x: Description, y: Description) -> Array:
 def _common_rate(x: Description, y: Description, reporter: Reporter) -> Fraction | None:
     if x.sample_rate and y.sample_rate and x.sample_rate != y.sample_rate:
         raise QcorrError(
-            f"the recordings differ in sample rate: {x.name} has {megahertz(x.sample_rate)} and "
-            f"{y.name} has {megahertz(y.sample_rate)}. Check --format, or resample one."
+            f"the recordings differ in sample rate: {x.name} has {hertz(x.sample_rate)} and "
+            f"{y.name} has {hertz(y.sample_rate)}. Check --format, or resample one."
         )
     for own, other in ((x, y), (y, x)):
         if other.sample_rate and not own.sample_rate:
             reporter.note(
                 f"{own.name} is too short to show its sample rate; assumed "
-                f"{megahertz(other.sample_rate)}, as in {other.name}. See --sample-rate."
+                f"{hertz(other.sample_rate)}, as in {other.name}. See --sample-rate."
             )
     return x.sample_rate or y.sample_rate
 

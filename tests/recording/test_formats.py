@@ -259,8 +259,8 @@ def test_two_stations_in_one_file_are_refused(qcorr, tmp_path):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ("--sample-rate 32kHz", ["contradicts", "0.016MHz"]),
-        ("--sample-rate 8kHz", ["contradicts", "0.016MHz"]),
+        ("--sample-rate 32kHz", ["contradicts", "16kHz"]),
+        ("--sample-rate 8kHz", ["contradicts", "16kHz"]),
         ("--sample-rate 16001", ["whole number"]),
         ("--format VDIF_8000-512-8-2", ["contradicts", "VDIF_200"]),
         ("--format VDIF_200-0.064-2-1", ["contradicts"]),

@@ -18,7 +18,7 @@ from qcorr_cli import clock
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.base import MAX_STREAMS, Description, Hints, Mapper
 from qcorr_cli.recording.blocks import MARGIN, Block, Coding, pack, padded, stretches
-from qcorr_cli.recording.frames.rates import megahertz
+from qcorr_cli.units import hertz
 
 _MARK4_HEADER_SHARE = 160 / 20000
 """Each track's header overwrites 160 of its 20,000 bits per frame."""
@@ -145,8 +145,8 @@ class DecodedRecording:
             )
         if hints.sample_rate and abs(hints.sample_rate / rate - 1) > 1e-9:
             raise QcorrError(
-                f"a sample rate of {megahertz(hints.sample_rate)} contradicts {name}: its headers "
-                f"say {megahertz(rate)}. Leave out --sample-rate."
+                f"a sample rate of {hertz(hints.sample_rate)} contradicts {name}: its headers "
+                f"say {hertz(rate)}. Leave out --sample-rate."
             )
         coding = Coding(bits, n_streams, is_complex, tuple(range(1 << bits)))
         self._extent = DecodedExtent(reader, coding, n_samples)

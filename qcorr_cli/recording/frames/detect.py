@@ -18,7 +18,7 @@ from qcorr_cli.recording.frames.layout import (
     FrameFormat,
     Shape,
 )
-from qcorr_cli.recording.frames.rates import megahertz
+from qcorr_cli.units import hertz
 
 _WINDOWS = (1 << 12, 1 << 15, 1 << 18, 1 << 21, 3 * MAX_FRAME_BYTES)
 _MAX_BLANK_BYTES = 128 << 20
@@ -157,7 +157,7 @@ def _mark5b(words: Array, gap_bytes: int, hints: Hints, name: str) -> mark5b.Mar
     wrong = np.abs(numbers / per_second - fractions - 0.5e-4) > 1.01e-4
     if telling.any() and wrong[telling].mean() > 0.5 and fractions[telling].std() > 0:
         raise QcorrError(
-            f"--format {hints.format} contradicts {name}: at {megahertz(sample_rate)} its frame "
+            f"--format {hints.format} contradicts {name}: at {hertz(sample_rate)} its frame "
             "numbers do not match its time codes, which suggest about "
             f"{np.median(numbers[telling] / (fractions[telling] + 0.5e-4)) * 0.08:.3g} Mb/s. "
             "Correct --format."

@@ -7,10 +7,7 @@ import numpy as np
 
 from qcorr_cli.arrays import Array
 from qcorr_cli.errors import QcorrError
-
-
-def megahertz(rate: Fraction | int) -> str:
-    return f"{float(rate) / 1e6:.12g}MHz"
+from qcorr_cli.units import hertz
 
 
 @dataclass(frozen=True)
@@ -75,12 +72,12 @@ def settle_rate(
             problem = f"a second must hold a whole number of its {samples_per_frame}-sample frames"
         elif not counts.allows(given / samples_per_frame):
             problem = f"its frame numbers show {'' if counts.n_turns else 'at least '}"
-            problem += megahertz(counted)
+            problem += hertz(counted)
         elif fitting and given not in fitting:
-            problem = f"its headers say {megahertz(fitting[0])}"
+            problem = f"its headers say {hertz(fitting[0])}"
         if problem:
             raise QcorrError(
-                f"a sample rate of {megahertz(given)} contradicts {name}: {problem}. "
+                f"a sample rate of {hertz(given)} contradicts {name}: {problem}. "
                 f"Correct --sample-rate or --format{'; a bare number is in Hz' * (given < 10**4)}."
             )
         return given, []
@@ -90,18 +87,18 @@ def settle_rate(
             return rate, []
         return rate, [
             f"{name}: the headers' rate field holds the sample rate, not the bandwidth; "
-            f"the frame counts show {megahertz(rate)}."
+            f"the frame counts show {hertz(rate)}."
         ]
     if not counts.n_turns:
         return None, []
     if in_header:
         return counted, [
-            f"{name}: the headers say {megahertz(in_header[0])}, but the frame counts show "
-            f"{megahertz(counted)}, which is used."
+            f"{name}: the headers say {hertz(in_header[0])}, but the frame counts show "
+            f"{hertz(counted)}, which is used."
         ]
     if counts.n_turns < 2:
         return counted, [
-            f"{name}: took the sample rate as {megahertz(counted)}, from the end of one second. "
+            f"{name}: took the sample rate as {hertz(counted)}, from the end of one second. "
             "If that is wrong, give --sample-rate."
         ]
     return counted, []

@@ -14,7 +14,7 @@ from qcorr_cli.recording.frames.detect import Detected
 from qcorr_cli.recording.frames.extents import Payloads
 from qcorr_cli.recording.frames.layout import FrameFormat, Frames, words_at
 from qcorr_cli.recording.frames.ordering import FrameCursor, Timeline, out_of_order
-from qcorr_cli.recording.frames.rates import megahertz, settle_rate
+from qcorr_cli.recording.frames.rates import settle_rate
 from qcorr_cli.recording.frames.signs import settle_coding
 from qcorr_cli.recording.frames.survey import (
     Sampler,
@@ -23,6 +23,7 @@ from qcorr_cli.recording.frames.survey import (
     survey_files,
     survey_pipe,
 )
+from qcorr_cli.units import hertz
 
 _UNKNOWN_FRAME_RATE = 1 << 24
 """More than a frame number can hold, so that any fits within the one second allowed."""
@@ -169,7 +170,7 @@ def _given_rate(hints: Hints, format: FrameFormat, n_threads: int, name: str) ->
         )
     if hints.sample_rate and hints.sample_rate != rate:
         raise QcorrError(
-            f"--format {hints.format} means a sample rate of {megahertz(rate)}, but --sample-rate "
-            f"says {megahertz(hints.sample_rate)}. Give one of them."
+            f"--format {hints.format} means a sample rate of {hertz(rate)}, but --sample-rate "
+            f"says {hertz(hints.sample_rate)}. Give one of them."
         )
     return rate
