@@ -2,16 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.base import Hints, Recording
 from qcorr_cli.recording.containers.sources import Files, Pipe, open_source
 from qcorr_cli.recording.formats.decoded import DecodedRecording, looks_like_mark4, text_format
-from qcorr_cli.recording.frames.detect import NeedsFormat, detect
-from qcorr_cli.recording.frames.layout import FrameFormat, StatedFormat
-from qcorr_cli.recording.frames.recording import FramedRecording
-from qcorr_cli.recording.frames.survey import Sampler
+from qcorr_cli.recording.frames.layout import StatedFormat
+from qcorr_cli.recording.frames.opening import open_framed, recognize_framed
 
 _MARK4_SEARCH_BYTES = 1 << 19
 
@@ -56,11 +52,8 @@ def _recognize(source: Files | Pipe, name: str) -> tuple[str, bool]:
         )
     if family := text_format(source.read(0, 1 << 15)):
         return family, False
-    try:
-        if detected := detect(source, Hints(), name):
-            return detected.format.shape.family, detected.format.shape.bits >= 4
-    except NeedsFormat as need:
-        return need.family, False
+    if framed := recognize_framed(source, name):
+        return framed
     if looks_like_mark4(source.read(0, _MARK4_SEARCH_BYTES)):
         return "Mark4", False
     raise QcorrError(
@@ -70,22 +63,8 @@ def _recognize(source: Files | Pipe, name: str) -> tuple[str, bool]:
 
 
 def _open(source: Files | Pipe, family: str, hints: Hints, name: str) -> Recording:
-    if family in ("VDIF", "Mark5B") and (detected := detect(source, hints, name)):
-        if isinstance(source, Files) and len(source.paths) > 1:
-            source = _in_time_order(source, detected.format)
-        return FramedRecording(source, detected, hints, name)
+    if family in ("VDIF", "Mark5B"):
+        return open_framed(source, hints, name)
     if isinstance(source, Pipe):
         raise QcorrError(f"{name} is {family}, which cannot be read from a pipe. Name the file.")
     return DecodedRecording(family, source.paths, hints, name)
-
-
-def _in_time_order(files: Files, format: FrameFormat) -> Files:
-    """Sort the parts by their first frames, where their names run against their times."""
-    keys = {}
-    for path in files.paths:
-        frames = Sampler(Files([path]), format).look(0)
-        if len(frames):
-            keys[path] = float(np.median(frames.second[:5] * 2.0**24 + frames.number[:5]))
-    if list(keys.values()) == sorted(keys.values()):
-        return files
-    return Files(sorted(files.paths, key=lambda path: keys.get(path, np.inf)))
