@@ -4,8 +4,8 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,8 @@ class Runner:
     """Starts a task, and returns a function that waits for its result."""
     depth: int
     """How many tasks of one `map` may be under way."""
+    afterwards: Callable[[Callable[[], None]], object] = lambda action: action()
+    """Puts an action off until the runner has done its last task."""
 
     def map(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
         """A task of None means that the next may be long in coming: deliver what is under way."""
@@ -53,6 +55,12 @@ def start_runner(
     options: Running, paths: list[Path] | None, reporter: Reporter
 ) -> Iterator[Runner]:
     """`paths` are the files that tasks will read; None if one input is a pipe."""
+    with ExitStack() as last, _workers(options, paths, reporter) as runner:
+        yield replace(runner, afterwards=last.callback)
+
+
+@contextmanager
+def _workers(options: Running, paths: list[Path] | None, reporter: Reporter) -> Iterator[Runner]:
     if options.scheduler is not None:
         if paths is None:
             raise UsageError("a cluster cannot read a pipe. Name a file, or leave out --scheduler.")

@@ -9,7 +9,7 @@ from qcorr_cli.delay.track import Track
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.runner import Runner
 from qcorr_cli.observation.alignment import Observation
-from qcorr_cli.recording.base import Extent
+from qcorr_cli.recording.base import Cursor, Extent
 from qcorr_cli.recording.blocks import Block
 from qcorr_cli.recording.losses import summarize
 from qcorr_cli.reporter import Reporter
@@ -99,6 +99,11 @@ def plan_spans(
             extents = [cursor.take(*within) for cursor, within in wanted]
             yield Span(limit, limit, limit, extents, zeros, course.tracks(limit, limit))
     interrupts.check()
+    # Some losses show only when a span is loaded.
+    runner.afterwards(lambda: _note_losses(observation, cursors, reporter))
+
+
+def _note_losses(observation: Observation, cursors: list[Cursor], reporter: Reporter) -> None:
     for recording, cursor in zip(observation.recordings, cursors, strict=True):
         if summary := summarize(cursor.losses()):
             reporter.note(f"{recording.description.name}: {summary}.")

@@ -68,6 +68,8 @@ class Description:
     band_zero: str | None = None
     """`edge` or `centre`, where the format says which a complex band has."""
     notes: list[str] = field(default_factory=list)
+    leap_seconds: int = 0
+    """How many lie between the epoch from which the headers count seconds and the data."""
 
     @property
     def n_streams(self) -> int:

@@ -9,12 +9,14 @@ LOST = {
     "cut": "cut short",
     "bad_time": "with a bad time code",
     "wild_time": "with a wild time stamp",
+    "clash": "with rivals of the same stamp but other samples",
     "late": "too far out of order",
 }
 _OTHER = {
     "part_fill": "frame(s) partly of fill pattern",
     "masked": "frame(s) with channels masked",
     "duplicate": "duplicate frame(s) ignored",
+    "rival": "frame(s) ignored that repeat a stamp with other samples",
     "unknown_thread": "frame(s) of unexpected threads ignored",
     "stray_bytes": "byte(s) outside whole frames",
 }
