@@ -4,7 +4,7 @@ Times are in seconds, frequencies in Hz and phases in degrees. NaN is a value th
 """
 
 from dataclasses import dataclass
-from math import nan
+from math import isfinite, nan
 
 from qcorr_cli.arrays import ComplexArray, RealArray
 
@@ -46,7 +46,7 @@ class FringeChannel:
     phase: float
     snr: float
     flags: str
-    """As in a row: words joined by |. Without `no_fringe` or `dead`, the channel has a fringe."""
+    """As in a row: words joined by |."""
     samplers: tuple[SamplerHealth, SamplerHealth]
     """Of x and of y."""
     freqs: RealArray
@@ -58,6 +58,11 @@ class FringeChannel:
     power_y: RealArray
     sky_freq: float | None = None
     """Of the band's zero; negative for a lower sideband."""
+
+    @property
+    def has_fringe(self) -> bool:
+        """Whether it was measured, and is no peak that noise could have made."""
+        return isfinite(self.amp) and not {"no_fringe", "dead"} & set(self.flags.split("|"))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,9 @@ import re
 import sys
 import warnings
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -14,40 +16,74 @@ import numpy as np
 from qcorr_cli import clock
 from qcorr_cli.arrays import Array
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.output.columns import CORRELATE, FRINGE, SPECTRUM, Batch
+from qcorr_cli.output.columns import CORRELATE, FRINGE, SPECTRUM, Batch, with_extras
 
-_KINDS = {"fringe": FRINGE, "spectrum": SPECTRUM, "correlate": CORRELATE}
+_SKY = ["sky_freq", "polarization"]
+_KINDS = {
+    "fringe": with_extras(FRINGE, [*_SKY, "residual_delay", "residual_rate"]),
+    "spectrum": with_extras(SPECTRUM, _SKY),
+    "correlate": with_extras(CORRELATE, [*_SKY, "bin", "power_x", "power_y"]),
+}
+"""Every column that each kind of result may have."""
 _NEEDED = {
     "fringe": "time channel delay delay_err fringe_rate fringe_rate_err amp amp_err",
     "spectrum": "time channel freq rho rho_imag rho_err power_x power_y",
     "correlate": "time channel rho rho_err",
 }
 _NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "null", "none", "--"}
+_LARGEST = 1e100
+"""No result holds such a number, and its square still fits a float."""
+_MOST_TITLE_LINES = 200
+"""Above the header row, not counting comments."""
+_CUT_SHORT = re.compile(r'"?# (- \{)?complete: false\b')
+"""At the start of a line, where no user's text can stand: YAML indents what it wraps."""
+
+Header = dict[str, object]
 
 
 @dataclass(frozen=True)
 class StoredResult:
+    """The rows of a result, and what its file says about them."""
+
     kind: str
     columns: Batch
     """Numbers as floats; `time` in seconds from `start`."""
     start: str
-    is_complete: bool
+    header: Header
+    """By FITS keyword, in lower case. Plain CSV has none."""
+
+    @property
+    def is_complete(self) -> bool:
+        """False if the file says that its run was cut short."""
+        return bool(self.header.get("complete", True))
+
+    def number(self, key: str) -> float | None:
+        """A positive number from the header, if it has one."""
+        value = self.header.get(key)
+        return float(value) if isinstance(value, int | float) and 0 < value < _LARGEST else None
 
 
 def read_result(name: str) -> StoredResult:
+    """`-` is standard input."""
     try:
         data = sys.stdin.buffer.read() if name == "-" else Path(name).read_bytes()
     except OSError as error:
         raise QcorrError(f"cannot read {name}: {error.strerror}. Check the path.") from None
-    kind, columns, is_complete = (_from_fits if data.startswith(b"SIMPLE  =") else _from_text)(
-        data, name
-    )
+    read = _from_fits if data.startswith(b"SIMPLE  =") else _from_text
+    kind, columns, header = read(data, name)
     nanoseconds = columns["time"]
     if not len(nanoseconds):
         raise QcorrError(f"{name} has no rows. Make the result again.")
     columns["time"] = (nanoseconds - nanoseconds.min()) / clock.NANO
-    start = str(clock.iso(nanoseconds.min(keepdims=True))[0]).rstrip("0").rstrip(".")
-    return StoredResult(kind, columns, start, is_complete)
+    for values in columns.values():
+        if values.dtype.kind == "f":
+            values[np.abs(values) > _LARGEST] = np.nan
+    if "flags" in columns:
+        columns["flags"] = np.char.lower(columns["flags"].astype(str))
+    _check_places(columns, name)
+    return StoredResult(
+        kind, columns, clock.describe(Fraction(int(nanoseconds.min()), clock.NANO)), header
+    )
 
 
 def _kind_of(names: list[str]) -> str | None:
@@ -63,7 +99,7 @@ def _not_a_result(name: str) -> QcorrError:
     )
 
 
-def _from_fits(data: bytes, name: str) -> tuple[str, Batch, bool]:
+def _from_fits(data: bytes, name: str) -> tuple[str, Batch, Header]:
     from astropy.io import fits
 
     try:
@@ -71,6 +107,7 @@ def _from_fits(data: bytes, name: str) -> tuple[str, Batch, bool]:
             warnings.simplefilter("ignore")
             table = fits.HDUList.fromstring(data)[1]
             columns = {key.lower(): np.array(table.data[key]) for key in table.columns.names}
+            header = {key.lower(): _unescaped(value) for key, value in table.header.items()}
     except Exception:  # astropy raises many kinds on damaged files
         raise QcorrError(
             f"{name} is FITS, but holds no readable table. Make the result again."
@@ -86,7 +123,15 @@ def _from_fits(data: bytes, name: str) -> tuple[str, Batch, bool]:
         else values.astype(float)
         for key, values in columns.items()
     }
-    return kind, columns | {"time": times}, bool(table.header.get("COMPLETE", True))
+    return kind, columns | {"time": times}, header
+
+
+def _unescaped(value: object) -> object:
+    """A FITS header holds only ASCII, so its writer gave other letters as escapes."""
+    if not isinstance(value, str):
+        return value
+    escape = r"\\x[0-9a-f]{2}|\\u[0-9a-f]{4}|\\U000[0-9a-f]{5}"
+    return re.sub(escape, lambda match: chr(int(match[0][2:], 16)), value)
 
 
 def _decoded(data: bytes) -> str:
@@ -102,16 +147,30 @@ def _decoded(data: bytes) -> str:
     return data.decode("utf-8-sig", "replace")
 
 
-def _from_text(data: bytes, name: str) -> tuple[str, Batch, bool]:
+def _from_text(data: bytes, name: str) -> tuple[str, Batch, Header]:
     text = _decoded(data).replace("\0", "").rstrip("\x1a")
     lines = text.splitlines()
-    for number, line in enumerate(lines[:200]):
+    uncommented = (each for each in enumerate(lines) if not each[1].startswith(("#", '"#')))
+    for number, line in islice(uncommented, _MOST_TITLE_LINES):
         for delimiter in ",;\t| ":
             names = [cell.strip(" \"'\xa0\ufeff").lower() for cell in line.split(delimiter)]
-            if not line.startswith("#") and (kind := _kind_of(names)):
+            if kind := _kind_of(names):
                 columns = _columns(lines, number, names, delimiter, kind, name)
-                return kind, columns, not re.search(r"^#.*complete: false", text, re.MULTILINE)
+                is_complete = not any(map(_CUT_SHORT.match, lines))
+                return kind, columns, _ecsv_header(lines[:number]) | {"complete": is_complete}
     raise _not_a_result(name)
+
+
+def _ecsv_header(lines: list[str]) -> Header:
+    """It only adds to a title, so one that a spreadsheet has spoilt is passed over."""
+    if not lines or not lines[0].startswith("# %ECSV"):
+        return {}
+    from astropy.table.meta import YamlParseError, get_header_from_yaml
+
+    try:
+        return dict(get_header_from_yaml(line[2:] for line in lines[1:])["meta"])
+    except (YamlParseError, KeyError, TypeError, ValueError):
+        return {}
 
 
 def _columns(
@@ -169,11 +228,17 @@ def _columns(
     return columns
 
 
+def _check_places(columns: Batch, name: str) -> None:
+    for key in ("channel", "bin", "freq"):
+        missing = np.isnan(columns.get(key, 0.0))
+        # Without a sample rate, no row of a spectrum has a frequency.
+        if missing.any() and not (key == "freq" and missing.all()):
+            raise QcorrError(f"{name} has rows without a {key}. Remove them, or plot the original.")
+
+
 def _check_distinct(columns: Batch, name: str) -> None:
     """Spreadsheets drop the fractions of seconds, which would pile integrations on each other."""
-    if not np.isfinite(columns["channel"]).all():
-        raise QcorrError(f"{name} has rows without a channel. Remove them, or plot the original.")
-    keys = [columns[key] for key in ("time", "channel", "freq") if key in columns]
+    keys = [columns[key] for key in ("time", "channel", "freq", "bin") if key in columns]
     places = list(zip(*(key.tolist() for key in keys), strict=True))
     values = columns.get("rho", columns.get("amp", keys[0])).tolist()
     if len(set(places)) < len(

@@ -1,101 +1,184 @@
-import io
+"""What the picture of a result draws: the data in its artists."""
+
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
-from baseband import data
+from baseband.data import SAMPLE_VDIF
+from pytest import approx
 
 from qcorr_cli.output import plots
 from qcorr_cli.output.reading import read_result
+from tests.output.results import make_rows, store
 
 
-@pytest.mark.parametrize(
-    ("command", "suffix", "n_axes"),
-    [
-        (f"correlate {data.SAMPLE_VDIF}", "csv", 1),
-        (f"correlate {data.SAMPLE_VDIF} --integration 100samples", "fits", 1),
-        (
-            f"correlate {data.SAMPLE_AROCHIME_VDIF} --integration 3samples --bits 1 "
-            "--sample-rate 390625",
-            "ecsv",
-            6,
-        ),
-        (f"spectrum {data.SAMPLE_VDIF} --integration 0.5ms", "fits", 3),
-        (f"spectrum {data.SAMPLE_BPS1_VDIF} --pairs all --points 16", "csv", 6),
-        (f"fringe {data.SAMPLE_VDIF} --plot plane.png", "ecsv", 3),
-    ],
-    ids=range(6),
-)
-def test_every_result_plots(qcorr, command, suffix, n_axes):
-    name = f"$\\x$Ω.{suffix}"
-    qcorr(command, "-o", name)
-    assert len(plots.draw_result(read_result(name), name).axes) == n_axes
-    assert qcorr("plot", name, "-o p.png").code == 0
-    assert all(path.read_bytes()[:4] == b"\x89PNG" for path in Path().glob("*.png"))
-    qcorr("plot", name, "-o p.png").refused(1, "--overwrite")
+@pytest.fixture
+def draw(tmp_path):
+    """A result's figure, and its axes by their labels."""
+
+    def drawn(kind, rows, name="r.csv", **header):
+        path = store(tmp_path / name, kind, rows, **header)
+        figure = plots.draw_result(read_result(path), path)
+        return figure, {axis.get_label(): axis for axis in figure.axes}
+
+    return drawn
 
 
-def test_the_points_drawn_are_the_rows(qcorr):
-    rows = qcorr(
-        "correlate", data.SAMPLE_VDIF, "--pairs 2:3 --integration 0.25ms --estimator pearson"
+def xy(axis, line=0):
+    return axis.lines[line].get_xydata().T
+
+
+def bar_lengths(axis):
+    return [np.ptp(bar[:, 1]) / 2 for bar in axis.collections[0].get_segments()]
+
+
+def image(axis):
+    return axis.collections[0].get_array().filled(np.nan)
+
+
+def legend(figure):
+    return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def test_each_channel_is_a_line_against_time(draw):
+    rows = make_rows(3, 2, step=0.25, rho=[0.1, -0.4, 0.2, -0.5, 0.3, -0.6], rho_err=[0.01, 0.02])
+    figure, axes = draw("correlate", rows)
+    assert xy(axes["ρ"], 0) == approx(np.array([[0, 0.25, 0.5], [0.1, 0.2, 0.3]]))
+    assert xy(axes["ρ"], 1)[1] == approx([-0.4, -0.5, -0.6])
+    assert bar_lengths(axes["ρ"]) == approx([0.01] * 3)
+    assert (legend(figure), axes["ρ"].get_xlabel()) == (["0:2", "1:3"], "time (s)")
+
+
+def test_along_a_model_amplitude_and_phase(draw):
+    rows = make_rows(
+        1, 2, rho=[0.3, 0], rho_imag=[0.4, -0.2], rho_err=0.01, rho_imag_err=[0.01, 0.03]
     )
-    Path("r.csv").write_text(rows.out)
-    lines = plots.draw_result(read_result("r.csv"), "r.csv").axes[0].lines
-    assert lines[0].get_ydata().tolist() == pytest.approx(rows.rows.rho.tolist())
-    assert lines[0].get_xdata().tolist() == pytest.approx([0, 0.00025, 0.0005, 0.00075, 0.001])
-    assert (lines[1].get_label(), len(lines[1].get_xdata())) == (
-        "flagged: biased",
-        (rows.rows["flags"] != "").sum(),
+    _, axes = draw("correlate", rows)
+    assert xy(axes["amplitude"]) == approx(np.array([[0, 1], [0.5, 0.2]]))
+    assert xy(axes["phase (°)"])[1] == approx([53.130, -90], abs=1e-3)
+    assert bar_lengths(axes["amplitude"]) == approx([0.01, 0.03])
+    assert bar_lengths(axes["phase (°)"]) == approx(np.degrees([0.02, 0.05]), rel=2e-3)
+
+
+def test_flagged_rows_are_marked_and_set_no_scale(draw):
+    rows = make_rows(4, 1, rho=[0.10, 0.9, 0.12, np.nan], flags=["", "misfit", "", "dead"])
+    figure, axes = draw("correlate", rows)
+    low, high = axes["ρ"].get_ylim()
+    assert 0.08 < low < 0.09 and 0.13 < high < 0.14
+    marks = {line.get_marker(): line.get_xdata().tolist() for line in axes["ρ"].lines[1:]}
+    assert marks == {"x": [1, 3], "^": [1], "|": [3]}
+    assert "flagged: dead, misfit" in legend(figure)
+    _, axes = draw("correlate", make_rows(2, 1, rho=[0.1, 0.9], flags="biased"))
+    assert axes["ρ"].get_ylim()[1] > 0.9
+
+
+def test_many_channels_are_an_image_with_white_at_zero(draw):
+    rho = np.linspace(-0.1, 0.3, 36).reshape(3, 12)
+    rho[1, 4] = 0.99
+    flags = np.where(rho > 0.9, "misfit", "")
+    _, axes = draw("correlate", make_rows(3, 12, rho=rho, flags=flags))
+    mesh = axes["ρ"].collections[0]
+    assert image(axes["ρ"]) == approx(rho.T)
+    assert mesh.get_clim() == approx((-0.3, 0.3))
+    (red, _, blue, _), zero = mesh.to_rgba(0.3), mesh.to_rgba(0.0)
+    assert red > blue and min(zero) > 0.9
+    assert xy(axes["ρ"]).tolist() == [[1], [4]]
+
+
+def test_fringes_against_time(draw):
+    values = {"delay": [4.2e-6, 4.3e-6], "delay_err": 2e-8, "fringe_rate": [-120.0, 80]}
+    rows = make_rows(2, 1, amp=[0.3, 0.2], phase=[30.0, -60], fringe_rate_err=0.49, **values)
+    _, axes = draw("fringe", rows)
+    assert {label: xy(axis)[1].tolist() for label, axis in axes.items()} == {
+        "delay (µs)": approx([4.2, 4.3]),
+        "fringe rate (Hz)": [-120, 80],
+        "amplitude": [0.3, 0.2],
+        "phase (°)": [30, -60],
+    }
+    assert bar_lengths(axes["delay (µs)"]) == approx([0.02] * 2)
+
+    more = {"residual_delay": [2e-9, -3e-9], "residual_rate": 5e-12, "sky_freq": -4.9e9}
+    figure, axes = draw("fringe", rows | make_rows(2, 1, polarization="RL", **more))
+    assert xy(axes["residual delay (ns)"])[1] == approx([2, -3])
+    assert xy(axes["residual rate (ps/s)"])[1] == approx([5, 5])
+    assert bar_lengths(axes["residual rate (ps/s)"]) == approx([100, 100])
+    assert legend(figure) == ["0:1, 4900 MHz LSB, RL"]
+
+
+def test_a_spectrum_is_averaged_as_complex_numbers_by_its_samples(draw):
+    rows = make_rows(
+        3,
+        1,
+        2,
+        freq=[1e6, 3e6],
+        n=[300, 300, 100, 100, 500, 500],
+        rho=[0.4, 0, 0, 0, 9, 9],
+        rho_imag=[0, -0.2, 1.6, -0.2, 9, 9],
+        power_x=[1.5, 0.5],
+        power_y=[0.8, 1.2],
+        flags=["", "", "", "", "misfit", "misfit"],
     )
+    figure, axes = draw("spectrum", rows)
+    assert xy(axes["amplitude"]) == approx(np.array([[1, 3], [0.5, 0.2]]))
+    assert xy(axes["phase (°)"])[1] == approx([53.130, -90], abs=1e-3)
+    assert xy(axes["power of x"])[1] == approx([1.5, 0.5])
+    assert xy(axes["power of y"])[1] == approx([0.8, 1.2])
+    assert "(MHz)" in axes["power of y"].get_xlabel()
+    assert "3 integrations, less 2 flagged" in figure.get_suptitle()
 
 
-def test_a_complex_result_from_a_pipe_shows_its_amplitude(qcorr, monkeypatch):
-    run = qcorr("correlate", data.SAMPLE_VDIF, "--delay 0")
-    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(run.out.encode())))
-    drawn = plots.draw_result(read_result("-"), "-").axes[0].lines[0].get_ydata()
-    assert drawn.tolist() == pytest.approx(
-        ((run.rows.rho**2 + run.rows.rho_imag**2) ** 0.5).tolist()
-    )
-    qcorr("plot -").refused(2, "-o")
+def test_each_input_keeps_its_bandpass_with_many_channels(draw):
+    x, y, angle = np.random.default_rng(0).uniform(0.5, 1.5, (3, 11, 4))
+    rho = 0.3 * np.exp(-1j * angle)
+    flags = ["", "", "", "faint"]
+    parts = {"rho": rho.real, "rho_imag": rho.imag, "power_x": x, "power_y": y, "flags": flags}
+    _, axes = draw("spectrum", make_rows(1, 11, 4, freq=[0.0, 250, 500, 750], **parts))
+    assert (image(axes["power of x"]), image(axes["power of y"])) == (approx(x), approx(y))
+    assert image(axes["phase (°)"])[:, :3] == approx(-np.degrees(angle[:, :3]))
+    assert image(axes["amplitude"])[0] == approx([0.3, 0.3, 0.3, np.nan], nan_ok=True)
+    assert "(Hz)" in axes["power of y"].get_xlabel()
 
 
-RESAVED = {
-    "mark": lambda text: text.encode("utf-8-sig"),
-    "utf-16 tabs": lambda text: text.replace(",", "\t").encode("utf-16"),
-    "decimal commas": lambda text: (
-        text.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode()
-    ),
-    "thousands": lambda text: (
-        text.replace(",", ";").replace(".", ",").replace(";16000;", ";16.000;").encode()
-    ),
-    "quoted": lambda text: "".join(
-        '"' + line.replace(",", '","') + '"\n' for line in text.splitlines()
-    ).encode(),
-    "title and gaps": lambda text: (
-        b"M\xe4rz,,\n\n" + text.upper().replace("\n", "\n,,,\n").encode()
-    ),
-}
+@pytest.mark.parametrize("suffix", ["csv", "ecsv", "fits"])
+def test_a_folded_profile(draw, suffix):
+    rho = [0.5, 0, 0.1, 0, 0.7, 0.2, 0.1, 0]
+    powers = {"power_x": [2.5, 0.5, 0.5, 0.5], "power_y": [1.6, 0.8, 0.8, 0.8]}
+    rows = make_rows(2, 1, 4, bin=range(4), rho=rho, rho_err=0.02, **powers)
+    _, axes = draw("correlate", rows, f"r.{suffix}", foldper=0.0125, foldbins=4)
+    assert xy(axes["ρ"]) == approx(np.array([[0.125, 0.375, 0.625, 0.875], [0.6, 0.1, 0.1, 0]]))
+    assert bar_lengths(axes["ρ"]) == approx([0.02 / 2**0.5] * 4)
+    for side in "xy":
+        assert xy(axes[f"power of {side}"])[1] == approx(powers[f"power_{side}"])
+    assert ("12.5 ms" in axes["power of y"].get_xlabel()) == (suffix != "csv")
 
 
-@pytest.mark.parametrize("way", RESAVED)
-def test_a_result_saved_again_by_a_spreadsheet(qcorr, way):
-    run = qcorr("correlate", data.SAMPLE_VDIF, "--integration 0.5ms")
-    Path("r.csv").write_bytes(RESAVED[way](run.out))
-    columns = read_result("r.csv").columns
-    assert columns["rho"].tolist() == pytest.approx(run.rows.rho.tolist())
-    assert columns["n"].tolist() == run.rows.n.tolist()
-    assert np.unique(columns["time"]).tolist() == pytest.approx([0, 0.0005, 0.000875])
+def test_the_header_gives_the_bins_that_rows_lack(draw):
+    rows = make_rows(1, 1, 2, bin=[0, 1], power_x=1.0, power_y=1.0)
+    _, axes = draw("correlate", rows, "r.fits", foldbins=10)
+    assert xy(axes["ρ"])[0] == approx([0.05, 0.15])
 
 
-def test_what_cannot_be_plotted(qcorr):
-    text = qcorr("correlate", data.SAMPLE_VDIF, "--integration 0.5ms").out
-    for content, words in (
-        (text.replace("2014-06-16T05:", ""), ["line 2", "time", "spreadsheet"]),
-        (text.replace("07.000250000", "07").replace("07.000750000", "07"), ["rounded"]),
-        (text[:-90], ["line 13", "cells"]),
-        (text.splitlines()[0], ["no rows"]),
-        ("a,b\n1,2\n", ["not a result"]),
-    ):
-        Path("r.csv").write_text(content)
-        qcorr("plot r.csv").refused(1, *words)
+def test_titles_name_stations_and_time_as_plain_text(draw, tmp_path):
+    header = {"station1": r"$\x$", "input1": "a.vdif", "input2": "disk/b.m5b", "source": "3C84"}
+    with matplotlib.rc_context({"text.usetex": True, "svg.fonttype": "none"}):
+        rows = make_rows(1, 1, polarization=r"$\x$")
+        figure, _ = draw("correlate", rows, "$^$.ecsv", is_complete=False, **header)
+        plots.save(figure, str(tmp_path / "r.svg"))
+    title = r"$\x$ × b.m5b, 3C84, 2024-01-01T00:00:00 UTC", "$^$.ecsv (cut short)"
+    assert all(f">{line}<" in (tmp_path / "r.svg").read_text("utf-8") for line in title)
+
+
+def test_rows_without_any_value_are_drawn(draw):
+    for n_channels in (1, 11):
+        _, axes = draw("correlate", make_rows(2, n_channels, rho=np.nan, flags="dead"))
+        assert len(axes["ρ"].lines[-1].get_xdata()) == 2 * n_channels
+
+
+def test_the_command(qcorr):
+    qcorr("correlate", SAMPLE_VDIF, "-o r.fits")
+    assert qcorr("plot r.fits").code == 0
+    assert Path("r.png").read_bytes()[:4] == b"\x89PNG"
+    qcorr("plot r.fits").refused(1, "--overwrite")
     qcorr("plot missing.csv").refused(1, "missing.csv")
+    qcorr("plot -").refused(2, "-o")

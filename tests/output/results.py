@@ -1,0 +1,39 @@
+"""Results with chosen values, written as the commands write theirs."""
+
+from contextlib import closing
+
+import numpy as np
+
+from qcorr_cli import clock
+from qcorr_cli.output import columns
+from qcorr_cli.output.fits import FitsWriter
+from qcorr_cli.output.sink import Sink
+from qcorr_cli.output.terminal import TableWriter
+from qcorr_cli.output.text import CsvWriter, EcsvWriter
+
+START = int(clock.parse_utc("2024-01-01")) * clock.NANO
+WRITERS = {".csv": CsvWriter, ".ecsv": EcsvWriter, ".fits": FitsWriter, ".txt": TableWriter}
+USUAL = {"n": 1000, "flags": "", "estimator": "mle", "bits": 2, "rho_imag": np.nan}
+
+
+def make_rows(n_times, n_channels, n_places=1, step=1.0, **values):
+    """Rows by time, then channel, then place. A list of values is repeated to fill its column."""
+    time, channel, _ = np.indices((n_times, n_channels, n_places)).reshape(3, -1)
+    rows = {"time": START + time * round(step * clock.NANO), "duration": step, "channel": channel}
+    rows |= {"x": channel, "y": channel + n_channels} | values
+    return {key: np.resize(each, len(time)) for key, each in rows.items()}
+
+
+def store(path, kind, rows, is_complete=True, **provenance):
+    """Columns that `rows` lacks get a plain value, and those beyond the usual ones are added."""
+    usual = getattr(columns, kind.upper())
+    names = [column.name for column in usual]
+    layout = columns.with_extras(usual, [key for key in rows if key not in names])
+    rows = {key: np.full(len(rows["time"]), USUAL.get(key, 0.01)) for key in names} | rows
+    with closing(Sink(str(path))) as sink:
+        writer = WRITERS[path.suffix](
+            sink, columns.Result(kind, layout, iter([]), provenance, START)
+        )
+        writer.write(rows)
+        writer.finish(is_complete)
+    return str(path)
