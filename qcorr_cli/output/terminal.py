@@ -12,7 +12,7 @@ from qcorr_cli.output.values import plain, sky_label, with_error
 Row = dict[str, Any]
 Field = Callable[[Row], str]
 
-_WIDTH = 79
+_WIDTH = 80
 _LEAST_FOR_FLAGS = len("  no_fringe")
 _SPARE = ("rho_crb", "step_x step_y", "n", "rho rho_imag", "pow_x pow_y", "phase", "sky/MHz")
 """What gives way, in this order, while the table is too wide. A file gets every column."""

@@ -39,7 +39,7 @@ def test_fields_fit_80_columns(tmp_path, kind, values, expected):
     lines = Path(name).read_text().splitlines()
     shown = dict(zip(lines[1].split(), lines[-1].split(), strict=True))
     assert {key: shown.get(key) for key in expected} == expected
-    assert max(map(len, lines)) < 80
+    assert max(map(len, lines)) <= 80
     assert len({line.rindex(" ") for line in lines[1:]}) == 1
 
 
