@@ -11,7 +11,8 @@ from qcorr_cli.execution.runner import INLINE
 from qcorr_cli.lags import tones
 from qcorr_cli.measuring import flags
 from qcorr_cli.observation.grid import ENDLESS, start_offset, whole_samples
-from qcorr_cli.observation.inputs import notes_on, open_inputs
+from qcorr_cli.observation.inputs import notes_on
+from qcorr_cli.observation.sides import open_alone
 from qcorr_cli.recording.base import Cursor, Description
 from qcorr_cli.recording.blocks import Block
 from qcorr_cli.recording.losses import LOST, summarize
@@ -32,7 +33,7 @@ _CORRELATED_SIGMAS = 8
 def info(request: Request, reporter: Reporter) -> dict[str, Any]:
     """The report, as --json prints it."""
     (name,), stretch = request.names, request.selection
-    (recording,) = open_inputs(request)
+    recording, _streams = open_alone(request)
     found = recording.description
     rate, coding, n_threads = found.sample_rate, found.coding, len(found.thread_ids)
     sample_bytes = n_threads * coding.sample_bits / 8

@@ -3,28 +3,33 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-import numpy as np
-
 from qcorr_cli.arrays import RealArray
 
 
 class DelayModel(ABC):
-    """One side's delay. Times are its own stamps, in seconds from the model's reference time."""
-
-    longest_piece: float = np.inf
-    """Seconds over which a quadratic follows it to a thousandth of a turn."""
+    """One side's delay, a smooth function of its own stamps in seconds from a reference time."""
 
     @abstractmethod
     def delays(self, times: RealArray) -> RealArray:
         """By how many seconds each wavefront came later here than at a point common to all."""
 
-    def jumps(self) -> list[float]:
-        """The times at which it changes abruptly, as from one scan to the next, in order."""
-        return []
+
+@dataclass(frozen=True)
+class Clocked(DelayModel):
+    """A side whose stamps are ahead of the true time by C: D(t) = C(t) + D_true(t − C(t))."""
+
+    true: DelayModel
+    clock: DelayModel
+
+    def delays(self, times: RealArray) -> RealArray:
+        ahead = self.clock.delays(times)
+        return ahead + self.true.delays(times - ahead)
 
 
 @dataclass(frozen=True)
 class Baseline:
+    """Two sides with a common point and a common reference time."""
+
     x: DelayModel
     y: DelayModel
 

@@ -1,115 +1,153 @@
 """From a baseline's delay in seconds to each pair's track in samples, piece by piece."""
 
-from dataclasses import dataclass, replace
+from bisect import bisect_right
+from dataclasses import replace
 from fractions import Fraction
+from math import ceil
+
+import numpy as np
 
 from qcorr_cli.delay.band import Band
-from qcorr_cli.delay.model import Baseline
 from qcorr_cli.delay.polynomial import MAX_DELAY_RATE, Polynomial
 from qcorr_cli.delay.track import Track
-from qcorr_cli.errors import UsageError
+from qcorr_cli.errors import QcorrError, UsageError
+from qcorr_cli.observation.grid import ENDLESS
+from qcorr_cli.observation.route import Leg, Route, leg_by_hand
+from qcorr_cli.observation.tuning import given_sky_freqs, tune
 from qcorr_cli.request import Model
 
-_ENDLESS = 1 << 60
+PIECE_SECONDS = 2
+"""A quadratic through a piece's ends and middle misses by 0.008 × jerk × length³. On Earth the
+jerk is under 1.7e-14 s/s³, so that is 1.1e-15 s: a quarter of a thousandth of a turn at 230 GHz."""
+_PIECES_KEPT = 16
 
 
-@dataclass(frozen=True)
 class Course:
-    """The whole model of an observation. Positions are the grid's."""
+    """The whole model of an observation. Positions are the grid's, and count x's samples.
 
-    baseline: Baseline
-    sample_rate: float
-    skipped: int
-    """Samples from the model's reference time to position 0."""
-    tunings: list[Track]
-    """Each pair's track, but for the delay."""
+    With geometry the delay is a quadratic in each piece. Pieces begin every PIECE_SECONDS from
+    the model's reference time, and wherever the route changes, so no option moves them.
+    """
+
+    def __init__(
+        self, route: Route, sample_rate: Fraction | None, skipped: int = 0, end: int = ENDLESS
+    ) -> None:
+        """`skipped` samples lie between the reference time and position 0. x has none at `end`."""
+        self.route, self.skipped = route, skipped
+        self._rate, self._end = sample_rate or Fraction(1), end
+        self.sample_rate = float(self._rate)
+        self._changes = [
+            ceil((time - route.reference) * self._rate) - skipped for time in route.changes
+        ]
+        has_geometry = bool(route.leg(self._leg_index(0)).views)
+        self._piece_length = ceil(PIECE_SECONDS * self._rate) if has_geometry else 0
+        self._delays: dict[tuple[int, int], Track] = {}
+        self._latest: tuple[Track | None, int, list[Track]] = None, 0, []
+
+    @property
+    def tunings(self) -> list[Track]:
+        """Each pair's track at the start, but for the delay."""
+        return [each.from_time(self.skipped) for each in self.route.leg(self._leg_index(0)).tunings]
 
     def tracks(self, start: int, stop: int) -> list[Track]:
-        """Each pair's, true from `start` to `stop`, which `piece_end` keeps close enough."""
-        own = self._delay_track(start, stop)
-        if abs(own.rate_at(stop)) > 2 * MAX_DELAY_RATE:
+        """Each pair's, true from `start` to `stop`, which `piece_end` keeps close enough.
+
+        A longer stretch gets the one quadratic that meets its first leg at both ends.
+        """
+        position = min(start, stop - 1, self._end - 1)
+        index = self._leg_index(position)
+        leg = self.route.leg(index)
+        if leg.views and min(stop, self._end) > self.piece_end(position):
+            own = self._fit(leg, start, min(stop, self._end))
+        else:
+            own = self._delay_track(index, position)
+        if abs(own.rate_at(min(stop, self._end))) > 2 * MAX_DELAY_RATE:
             raise UsageError("the delay rate has grown past 0.001. Check --delay-accel.")
-        return [
-            replace(tuning, delay=own.delay, rate=own.rate, accel=own.accel)
-            for tuning in self.tunings
-        ]
+        if self._latest[:2] != (own, index):
+            self.route.visit(self.time_at(position))
+            terms = {"delay": own.delay, "rate": own.rate, "accel": own.accel}
+            made = [replace(each.from_time(self.skipped), **terms) for each in leg.tunings]  # type: ignore[arg-type]
+            self._latest = own, index, made
+        return list(self._latest[2])
 
     def shift_at(self, position: int) -> float:
         """How many samples later y has what x has at `position`."""
-        return float(self._delay_track(position, position + 1).shift_at(position))
+        return float(self.delay_track(position).shift_at(position))
+
+    def delay_track(self, position: int) -> Track:
+        """The delay alone, in the piece that holds `position`.
+
+        A leg that cannot be followed is refused only by `tracks`, since it may hold no samples.
+        """
+        index, first = self._leg_index(position), self._leg_index(0)
+        try:
+            return self._delay_track(index, position)
+        except QcorrError:
+            return self._delay_track(first, position)
 
     def piece_end(self, start: int) -> int:
         """The next position at which one track must give way to another."""
-        return _ENDLESS
+        index = bisect_right(self._changes, start)
+        change = self._changes[index] if index < len(self._changes) else ENDLESS
+        if not self._piece_length:
+            return change
+        return min(change, self._piece_start(start) + self._piece_length)
 
-    def _delay_track(self, start: int, stop: int) -> Track:
-        given, rate = self.baseline.y, self.sample_rate
-        assert isinstance(given, Polynomial)
-        return Track(given.delay * rate, given.rate, given.accel / rate).from_time(self.skipped)
+    def time_at(self, position: int) -> Fraction:
+        """On qcorr's clock."""
+        return self.route.reference + (position + self.skipped) / self._rate
+
+    def _leg_index(self, position: int) -> int:
+        return bisect_right(self._changes, min(position, self._end - 1))
+
+    def _piece_start(self, position: int) -> int:
+        if not self._piece_length:
+            return 0
+        return position - (position + self.skipped) % self._piece_length
+
+    def _delay_track(self, index: int, position: int) -> Track:
+        first = self._piece_start(position)
+        if (track := self._delays.get((index, first))) is None:
+            leg, rate = self.route.leg(index), self.sample_rate
+            if isinstance(given := leg.baseline.y, Polynomial):
+                track = Track(given.delay * rate, given.rate, given.accel / rate)
+                track = track.from_time(self.skipped)
+            else:
+                track = self._fit(leg, first, first + self._piece_length)
+            if len(self._delays) >= _PIECES_KEPT:
+                self._delays = {}
+            self._delays[index, first] = track
+        return track
+
+    def _fit(self, leg: Leg, start: int, stop: int) -> Track:
+        """The quadratic in y's time that is exact for x's `start`, `stop` and their middle."""
+        rate = self.sample_rate
+        x_times = (np.array([start, (start + stop) / 2, stop]) + self.skipped) / rate
+        y_times = x_times + leg.baseline.delays(x_times)
+        delays = leg.baseline.delays(y_times) * rate
+        first, middle, last = (y_times * rate - self.skipped).tolist()
+        early, late = (np.diff(delays) / (middle - first, last - middle)).tolist()
+        accel = 2 * (late - early) / (last - first)
+        at_first = Track(float(delays[0]), early - accel / 2 * (middle - first), accel)
+        return at_first.from_time(-first)
+
+
+def route_by_hand(
+    model: Model, n_pairs: int, sample_rate: Fraction | None, band: Band, reference: Fraction
+) -> Route:
+    """From the model options alone."""
+    if sample_rate:
+        sky_freqs = given_sky_freqs(model, n_pairs)
+        tunings = tune(sky_freqs, model.fringe_rate, sample_rate, band, reference)
+    elif replace(model, sky_freqs=model.sky_freqs[1:]) != Model():
+        raise UsageError("a model needs the sample rate. Give --sample-rate.")
+    else:
+        tunings = [Track()] * n_pairs
+    return Route(reference, leg_by_hand(model, tunings))
 
 
 def make_course(
-    model: Model,
-    n_pairs: int,
-    sample_rate: Fraction | None,
-    band: Band,
-    time: Fraction,
-    skipped: int = 0,
+    model: Model, n_pairs: int, sample_rate: Fraction | None, band: Band, time: Fraction
 ) -> Course:
-    """The model's reference sample is `time` past a whole second."""
-    given = Polynomial(float(model.delay), float(model.rate), float(model.accel))
-    baseline = Baseline(Polynomial(), given)
-    if not sample_rate:
-        if (
-            model.delay
-            or model.rate
-            or model.accel
-            or model.fringe_rate
-            or len(model.sky_freqs) > 1
-        ):
-            raise UsageError("a model needs the sample rate. Give --sample-rate.")
-        return Course(baseline, 1.0, skipped, [Track()] * n_pairs)
-    if abs(model.fringe_rate) > sample_rate / 2:
-        raise UsageError("--fringe-rate is more than half the sample rate. Check its unit.")
-    lists = model.sky_freqs or ((Fraction(0),),)
-    for listed in lists:
-        if len(listed) not in (1, n_pairs):
-            raise UsageError(
-                f"--sky-freq lists {len(listed)} frequencies for {n_pairs} pair(s). "
-                "Give one for all, or one each."
-            )
-    x_list, y_list = (listed * (n_pairs // len(listed)) for listed in (lists[0], lists[-1]))
-    tunings = [
-        _tuning(x_freq, y_freq, model.fringe_rate, sample_rate, band, time).from_time(skipped)
-        for x_freq, y_freq in zip(x_list, y_list, strict=True)
-    ]
-    return Course(baseline, float(sample_rate), skipped, tunings)
-
-
-def _tuning(
-    x_freq: Fraction,
-    y_freq: Fraction,
-    fringe_rate: Fraction,
-    sample_rate: Fraction,
-    band: Band,
-    time: Fraction,
-) -> Track:
-    opposite = x_freq * y_freq < 0
-    # Oscillators that differ turn the phase like a fringe. Samples of the opposite sideband are
-    # just that, with the oscillator at the mirror image of the band's zero.
-    offset = (-y_freq if opposite else y_freq) - x_freq
-    expected = 2 * Fraction(band.middle) * sample_rate if opposite else 0
-    if abs(offset - expected) > sample_rate / 40:
-        raise UsageError(
-            f"--sky-freq {float(x_freq):.12g} Hz for x and {float(y_freq):.12g} Hz for y "
-            "are not the same band. To give one per channel, list them with commas."
-        )
-    if expected == sample_rate:  # a whole turn per sample
-        offset -= sample_rate
-    return Track(
-        sky_freq=float(x_freq / sample_rate),
-        fringe_rate=float((fringe_rate + offset) / sample_rate),
-        phase=float(offset * time % 1),
-        oscillator_offset=float(offset / sample_rate),
-        conjugate=opposite and band.is_complex,
-    )
+    """Of a model by hand, whose reference sample is at position 0, `time` past a whole second."""
+    return Course(route_by_hand(model, n_pairs, sample_rate, band, time), sample_rate)

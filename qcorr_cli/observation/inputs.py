@@ -7,6 +7,7 @@ from qcorr_cli.request import Request
 
 
 def open_inputs(request: Request) -> list[Recording]:
+    """By their headers and the options alone."""
     reading = request.reading
     hints = Hints(
         sample_rate=reading.sample_rate,
@@ -19,6 +20,7 @@ def open_inputs(request: Request) -> list[Recording]:
 
 
 def notes_on(recording: Recording) -> list[str]:
+    """What was assumed in opening it."""
     found = recording.description
     notes = list(found.notes)
     if found.date_assumed:

@@ -2,20 +2,26 @@
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import IntArray
 from qcorr_cli.errors import UsageError
 from qcorr_cli.recording.base import Description
+from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Pairs
 
 MAX_PAIRS = 65536
 
 
-def choose_pairs(rule: Pairs, recordings: list[Description]) -> Array:
+def choose_pairs(rule: Pairs, recordings: list[Description], reporter: Reporter) -> IntArray:
     """(n_pairs, 2) streams: x of the first recording, y of the last."""
     x, y = recordings[0], recordings[-1]
     is_single, n = len(recordings) == 1, min(x.n_streams, y.n_streams)
     if rule == "auto" and is_single:
         rule = "halves" if x.two_polarizations else "adjacent"
+        if rule == "adjacent" and len(x.thread_ids) == 1 and n > 2:
+            reporter.note(
+                f"{x.name} does not say which of its {n} channels belong together, so --pairs "
+                "adjacent (0:1, 2:3 …) is a guess. `qcorr info` suggests some; see also --vex."
+            )
     if rule == "cross":
         raise UsageError("--pairs cross needs the polarizations. Give --vex, or list the pairs.")
     if rule == "all":

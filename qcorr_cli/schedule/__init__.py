@@ -1,0 +1,1 @@
+"""A VEX file to stations, sources, scans, clocks and channels."""

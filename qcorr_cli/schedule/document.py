@@ -1,0 +1,181 @@
+"""A VEX file as people save it, to its blocks, definitions and statements."""
+
+import codecs
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from qcorr_cli.errors import QcorrError
+from qcorr_cli.schedule.values import Statement, brief
+
+MAX_BYTES = 8 << 20
+"""The parser keeps every token, which takes about 50 times the file's size."""
+_MARKED_ENCODINGS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_TYPOGRAPHY = str.maketrans("−–‘’′“”″", "--'''\"\"\"")
+_BLANKS = re.compile(r"[^\S\n]|[\x00-\x08\x0e-\x1f\x7f-\x9f\ufeff\u200b]")
+_KEYWORDS = re.compile(
+    r"(?<![^\s;])(?:(?:end)?(?:def|scan)|ref|(?:start|end)_literal)(?=[\s;($])", re.IGNORECASE
+)
+"""The parser knows these only in lower case."""
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A `def` or a `scan`, or several as one."""
+
+    name: str
+    heading: Statement
+    """Where it begins."""
+    statements: tuple[Statement, ...]
+
+    def all(self, key: str) -> list[Statement]:
+        return [statement for statement in self.statements if statement.key == key]
+
+    def one(self, key: str) -> Statement | None:
+        """A statement that may be left out, but may not contradict itself."""
+        found = self.all(key)
+        for other in found[1:]:
+            if other.fields != found[0].fields:
+                raise other.error(f"{key} contradicts that of line {found[0].line}", "Keep one.")
+        return found[0] if found else None
+
+    def need(self, key: str) -> Statement:
+        found = self.one(key)
+        if found is None:
+            raise self.heading.error(f"{brief(self.name)} has no {key}")
+        return found
+
+
+class Document:
+    """Names are found in any letter case, and a block may come in several parts."""
+
+    def __init__(self, path: Path) -> None:
+        self.file = str(path)
+        tree = _parse(_read_text(path), self.file)
+        self.is_version_2 = any(
+            statement.key == "vex_rev" and statement.word().startswith("2")
+            for statement in self._statements(tree)
+        )
+        self._blocks: dict[str, list[Definition]] = {}
+        self._named: dict[tuple[str, str], list[Definition]] = {}
+        shared: list[Statement] = []
+        for block in tree.blocks:
+            name = block.name.upper()
+            shared += self._statements(block) if name == "GLOBAL" else []
+            for node in block.defs:
+                heading = Statement(self.file, node.line, "def", (node.name,))
+                definition = Definition(heading.text(), heading, self._statements(node))
+                self._blocks.setdefault(name, []).append(definition)
+                self._named.setdefault((name, heading.word()), []).append(definition)
+        self._global = Definition("$GLOBAL", Statement(self.file, 1, "def", ()), tuple(shared))
+        for name in ("STATION", "SCHED"):
+            if name not in self._blocks:
+                raise QcorrError(
+                    f"{self.file} defines nothing in ${name}. Give a whole VEX schedule."
+                )
+
+    def _statements(self, node: Any) -> tuple[Statement, ...]:
+        return tuple(
+            Statement(self.file, each.line, each.full_key.lower(), tuple(each.fields))
+            for each in node.statements()
+        )
+
+    def block(self, name: str) -> list[Definition]:
+        return self._blocks.get(name, [])
+
+    def named(self, block: str, name: str) -> list[Definition]:
+        """The definitions of this name; only those in its own letter case, if there are any."""
+        found = self._named.get((block, name.lower()), [])
+        return [each for each in found if each.name == name] or found
+
+    def find(self, block: str, reference: Statement) -> Definition:
+        """The definition that a statement's first field names."""
+        found = self.named(block, reference.text())
+        if not found:
+            raise reference.error(f"${block} does not define {brief(reference.text())}")
+        contents = [[(each.key, each.fields) for each in one.statements] for one in found]
+        for other, content in zip(found, contents, strict=True):
+            if content != contents[0]:
+                raise other.heading.error(
+                    f"{brief(other.name)} differs from that of line {found[0].heading.line}",
+                    "Keep one.",
+                )
+        return found[0]
+
+    def linked(
+        self, block: str, station: Definition, mode: Definition | None = None, needed: bool = True
+    ) -> Definition:
+        """All that a block holds for a station, by the references of a mode, its own, or $GLOBAL's.
+
+        Unless the block is `needed`, a reference to nothing is passed over.
+        """
+        key = f"${block.lower()}"
+        for holder in filter(None, (mode, station, self._global)):
+            found = {
+                reference.word(): self.find(block, reference)
+                for reference in holder.all(key)
+                if _serves(reference.fields[1:], station.name)
+                and (needed or self.named(block, reference.text()))
+            }
+            if found:
+                first = next(iter(found.values()))
+                statements = tuple(each for one in found.values() for each in one.statements)
+                return Definition(first.name, first.heading, statements)
+        holder = mode or station
+        if needed:
+            raise holder.heading.error(f"{brief(holder.name)} gives {station.name} no ${block}")
+        return Definition(holder.name, holder.heading, ())
+
+
+def _serves(qualifiers: Iterable[str], station: str) -> bool:
+    """A reference is for the stations that it lists, or for all."""
+    listed = {name.lower() for name in qualifiers if name}
+    return not listed or station.lower() in listed
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise QcorrError(f"cannot read {path}: {error.strerror}. Check --vex.") from None
+    if len(data) > MAX_BYTES:
+        raise QcorrError(
+            f"{path} is larger than {MAX_BYTES >> 20} MiB, the limit for a schedule. Check --vex, "
+            "or leave out the scans that you do not need."
+        )
+    text = re.sub(r"\r\r?\n|\r", "\n", _decode(data))
+    text = _BLANKS.sub(" ", text.translate(_TYPOGRAPHY))
+    if not re.search(r"vex_rev|\$sched", text, re.IGNORECASE):
+        raise QcorrError(f"{path} is not a VEX file: it has no VEX_rev. Check --vex.")
+    return _KEYWORDS.sub(lambda match: match[0].lower(), text)
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKED_ENCODINGS:
+        if data.startswith(mark):
+            return data.decode(encoding, "replace")
+    for encoding in ("utf-16-le", "utf-16-be"):
+        if "vex_rev" in (text := data.decode(encoding, "replace")).lower():
+            return text
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:  # whichever code page it is, VEX itself is ASCII
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+
+
+def _parse(text: str, file: str) -> Any:
+    import pyvexfile
+
+    try:
+        return pyvexfile.parse(text)
+    except pyvexfile.VexSyntaxError as error:
+        message = re.sub(r"\S{41,}", lambda match: brief(match[0]), error.message)
+        raise QcorrError(f"{file}, line {error.line}: {message}. Mend the schedule.") from None
