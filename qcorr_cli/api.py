@@ -1,10 +1,15 @@
 """The public Python interface. See docs/python.md."""
 
 import dataclasses
+import functools
+import inspect
 import os
+import textwrap
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +17,21 @@ from numpy.typing import ArrayLike
 from qcorr_cli import clock
 from qcorr_cli.errors import QcorrError, QcorrWarning
 from qcorr_cli.measuring import series
-from qcorr_cli.output.columns import Batch
-from qcorr_cli.parsing import options
+from qcorr_cli.output.columns import Batch, Result
+from qcorr_cli.output.text import describe
+from qcorr_cli.parsing import options, values
 from qcorr_cli.parsing.requests import make_request, parse_estimating
 from qcorr_cli.reporter import Reporter
+from qcorr_cli.request import Estimating, Request
 from qcorr_cli.stats import theory
 from qcorr_cli.stats.quantizer import uniform_thresholds
 
 if TYPE_CHECKING:
     from astropy.table import Table
+
+Name = str | os.PathLike[str]
+Groups = tuple[type[options.Options], ...]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,9 +51,13 @@ class Estimate:
 
 
 def _as_estimate(row: Batch, estimator: str) -> Estimate:
-    values = {name: column[0].item() for name, column in row.items()}
-    words = tuple(filter(None, values.pop("flags").split("|")))
-    return Estimate(**values, estimator=estimator, flags=words)
+    found = {name: column[0].item() for name, column in row.items()}
+    words = tuple(filter(None, found.pop("flags").split("|")))
+    return Estimate(**found, estimator=estimator, flags=words)
+
+
+def _estimating(**keywords: Any) -> Estimating:
+    return parse_estimating(values.make_group(options.Estimating, keywords))
 
 
 def estimate(
@@ -61,7 +76,14 @@ def estimate(
     Other floats are unquantized, unless `bits` asks to quantize them; `sigma="known"` then means
     zero mean and unit variance. Pairs with a NaN or a masked value are left out.
     """
-    chosen = parse_estimating(options.Estimating(bits, threshold, estimator, sigma, recorded_step))
+    chosen = _estimating(
+        estimator=estimator,
+        sigma=sigma,
+        bits=bits,
+        threshold=threshold,
+        recorded_step=recorded_step,
+    )
+    x, y = values.convert("x", values.array, x), values.convert("y", values.array, y)
     return _as_estimate(series.estimate_series(x, y, chosen), chosen.estimator)
 
 
@@ -78,8 +100,15 @@ def estimate_table(
 
     A table cannot show dependence between samples, so `rho_err` assumes none.
     """
-    chosen = parse_estimating(options.Estimating(bits, threshold, estimator, sigma, recorded_step))
-    return _as_estimate(series.estimate_counts(counts, chosen), chosen.estimator)
+    chosen = _estimating(
+        estimator=estimator,
+        sigma=sigma,
+        bits=bits,
+        threshold=threshold,
+        recorded_step=recorded_step,
+    )
+    table = values.convert("counts", values.unmasked, counts)
+    return _as_estimate(series.estimate_counts(table, chosen), chosen.estimator)
 
 
 def cramer_rao_bound(
@@ -91,92 +120,122 @@ def cramer_rao_bound(
     sigma: str = "fit",
 ) -> Any:
     """The least standard error of ρ from n independent real samples; `bits=None` is unquantized."""
-    chosen = options.Estimating(bits, threshold, sigma=sigma)
-    values = np.asarray(rho, float)
-    if not (np.abs(values) <= 1).all() or not n > 0 or (bits or 0) > 8:
+    chosen = _estimating(bits=bits, threshold=threshold, sigma=sigma)
+    rhos, count = values.convert("rho", values.reals, rho), values.convert("n", values.number, n)
+    if not (np.abs(rhos) <= 1).all() or not count > 0 or (chosen.bits or 0) > 8:
         raise QcorrError("the bound needs |rho| ≤ 1, n > 0 and at most 8 bits.")
-    flat, fitted = values.ravel(), chosen.sigma == "fit"
-    if bits is None:
+    flat, fitted = np.ravel(rhos), chosen.sigma == "fit"
+    if chosen.bits is None:
         variance = theory.unquantized_noise("mle", flat, fitted)[2]
     else:
-        variance = theory.quantized_noise(
-            "mle", flat, uniform_thresholds(2**bits, threshold), fitted
-        )[2]
-    return np.sqrt(variance * (np.abs(flat) < 1) / n).reshape(values.shape)[()]
+        thresholds = uniform_thresholds(2**chosen.bits, chosen.threshold)
+        variance = theory.quantized_noise("mle", flat, thresholds, fitted)[2]
+    return np.sqrt(variance * (np.abs(flat) < 1) / count).reshape(np.shape(rhos))[()]
 
 
 class _Warner(Reporter):
     def note(self, text: str) -> None:
-        warnings.warn(text, QcorrWarning, stacklevel=2)
+        """Warn at the caller's line, so that each call is heard."""
+        level, frame, package = 1, inspect.currentframe(), Path(__file__).parent
+        while frame and Path(frame.f_code.co_filename).is_relative_to(package):
+            level, frame = level + 1, frame.f_back
+        warnings.warn(text, QcorrWarning, stacklevel=level)
 
 
-def correlate(
-    recording: str | os.PathLike[str], second: str | os.PathLike[str] | None = None, **given: Any
-) -> "Table":
-    """`qcorr correlate` as an astropy table. Options are keywords: `sample_rate="32MHz"`.
+def _with_keywords(groups: Groups) -> Callable[[Function], Function]:
+    """The groups' options replace a function's `**given`, in its signature and its help."""
+    fields = [field for group in groups for field in dataclasses.fields(group)]
+    keywords = [
+        inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default)
+        for field in fields
+    ]
+    lines = [
+        textwrap.fill(f"{field.name}: {field.metadata['help']}", 76, subsequent_indent="    ")
+        for field in fields
+    ]
 
-    Values may be text, numbers or astropy quantities. Notes are raised as `QcorrWarning`.
-    """
+    def decorate(function: Any) -> Any:
+        declared = inspect.signature(function)
+        signature = declared.replace(
+            parameters=[*list(declared.parameters.values())[:-1], *keywords]
+        )
+
+        @functools.wraps(function)
+        def checked(*arguments: Any, **given: Any) -> Any:
+            for name in given.keys() - signature.parameters.keys():
+                raise TypeError(
+                    f"{function.__name__}() got an unexpected keyword argument {name!r}"
+                )
+            return function(*arguments, **given)
+
+        checked.__signature__ = signature  # type: ignore[attr-defined]
+        checked.__doc__ = "\n".join([inspect.getdoc(function) or "", _ABOUT_KEYWORDS, *lines])
+        return checked
+
+    return decorate
+
+
+_ABOUT_KEYWORDS = """
+Keywords are the command's options. They take its text, or numbers (in seconds and
+Hz), quantities, times, paths and lists. Notes are raised as `QcorrWarning`.
+"""
+
+
+def _request(recording: Name, second: Name | None, groups: Groups, given: Any) -> Request:
+    names = [values.convert("recording", values.path, recording)]
+    if second is not None:
+        names.append(values.convert("second", values.path, second))
+    return make_request(names, *(values.make_group(group, given) for group in groups))
+
+
+def _as_table(result: Result) -> "Table":
     from astropy.table import Table
 
-    from qcorr_cli.commands.correlate import correlate as job
-    from qcorr_cli.output.text import describe
-
-    groups = (
-        options.Reading,
-        options.Selection,
-        options.Estimating,
-        options.Cleaning,
-        options.Folding,
-        options.Model,
-        options.Geometry,
-        options.Running,
-    )
-    built: list[Any] = [
-        group(
-            **{
-                f.name: _as_typed(f, given.pop(f.name))
-                for f in dataclasses.fields(group)
-                if f.name in given
-            }
-        )
-        for group in groups
-    ]
-    if given:
-        raise TypeError(f"correlate() got an unexpected keyword argument {next(iter(given))!r}")
-    names = [os.fspath(name) for name in (recording, second) if name is not None]
-    result = job(make_request(names, *built), _Warner())
     batches = list(result.batches)
     table = Table(meta=describe(result))
     for column in result.columns:
-        values = np.concatenate([batch[column.name] for batch in batches])
-        table[column.name] = clock.iso(values) if column.kind == "time" else values
+        cells = np.concatenate([batch[column.name] for batch in batches])
+        table[column.name] = clock.iso(cells) if column.kind == "time" else cells
         table[column.name].unit = column.unit or None
         table[column.name].description = column.description
     return table
 
 
-def _as_typed(field: dataclasses.Field[Any], value: Any) -> Any:
-    """A Python value as the command line would hold it."""
-    if value is None:
-        return field.default
-    if field.name == "pairs" and not isinstance(value, str):
-        pairs = list(value)
-        return ",".join(f"{x}:{y}" for x, y in ([pairs] if np.ndim(pairs) == 1 else pairs))
-    if field.name in ("remove", "channel_order", "position"):
-        return [value] if isinstance(value, str) else list(value)
-    if field.name == "format":
-        return [value] if isinstance(value, str) else [each or "auto" for each in value]
-    if field.name == "sky_freq":
-        several = not isinstance(value, str) and (isinstance(value, list | tuple) or np.ndim(value))
-        if several and all(isinstance(each, list | tuple) or np.ndim(each) for each in value):
-            return [",".join(map(str, each)) for each in value]
-        return [",".join(map(str, value)) if several else str(value)]
-    if hasattr(value, "isot"):
-        from astropy.utils import iers
+@_with_keywords(options.CORRELATE)
+def correlate(recording: Name, second: Name | None = None, **given: Any) -> "Table":
+    """`qcorr correlate` as an astropy table: ρ, with errors, per channel and integration."""
+    from qcorr_cli.commands.correlate import correlate as job
 
-        with iers.conf.set_temp("auto_download", False):
-            value = value.utc.copy()
-            value.precision = 9
-            return value.isot
-    return str(value) if field.type in (str, str | None) else value
+    return _as_table(job(_request(recording, second, options.CORRELATE, given), _Warner()))
+
+
+@_with_keywords(options.SPECTRUM)
+def spectrum(recording: Name, second: Name | None = None, **given: Any) -> "Table":
+    """`qcorr spectrum` as an astropy table: coherence and power per frequency point."""
+    from qcorr_cli.commands.spectrum import spectrum as job
+
+    request = _request(recording, second, options.SPECTRUM, given)
+    n_points = values.make_group(options.Resolution, given).points
+    return _as_table(job(request, _Warner(), n_points))
+
+
+@_with_keywords(options.FRINGE)
+def fringe(recording: Name, second: Name | None = None, **given: Any) -> "Table":
+    """`qcorr fringe` as an astropy table: the delay and fringe rate between two stations.
+
+    `meta["advice"]` lists the lines with which the command ends.
+    """
+    from qcorr_cli.commands import fringe as command
+
+    request, findings = _request(recording, second, options.FRINGE, given), command.Findings()
+    table = _as_table(command.fringe(request, _Warner(), findings))
+    table.meta["advice"] = list(findings.advice)
+    return table
+
+
+@_with_keywords(options.INFO)
+def info(recording: Name, **given: Any) -> dict[str, Any]:
+    """`qcorr info --json` as a dictionary: what a recording holds, and what is wrong with it."""
+    from qcorr_cli.commands.info import info as job
+
+    return job(_request(recording, None, options.INFO, given), _Warner())

@@ -13,5 +13,9 @@ class UsageError(QcorrError):
     exit_code = 2
 
 
+class ArgumentError(UsageError, ValueError):
+    """A Python value of a kind that its keyword cannot take."""
+
+
 class QcorrWarning(UserWarning):
     """An assumption made, or data lost: what the command line prints as a note."""

@@ -1,12 +1,14 @@
-"""Stop at a safe point on Ctrl-C or SIGTERM, so that finished integrations are still written."""
+"""Stop at a safe point on Ctrl-C or SIGTERM, so that finished integrations are still written.
+
+Only the command line catches signals (`cli/process.py`); jobs just ask whether one has come.
+"""
 
 import signal
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from qcorr_cli.errors import QcorrError
 
-_received: list[int] = []
+received: list[int] = []
+"""The signals so far."""
 
 
 class Interrupted(QcorrError):
@@ -16,27 +18,11 @@ class Interrupted(QcorrError):
 
 
 def requested() -> bool:
-    return bool(_received)
+    """Whether the job should stop."""
+    return bool(received)
 
 
 def check() -> None:
-    if _received:
-        raise Interrupted(_received[0])
-
-
-@contextmanager
-def deferred() -> Iterator[None]:
-    """Within this, the first signal waits for `check`; a second one acts at once."""
-
-    def note(number: int, _frame: object) -> None:
-        _received.append(number)
-        if len(_received) > 1:
-            raise Interrupted(number)
-
-    previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        _received.clear()
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+    """Stop here, if the job should."""
+    if received:
+        raise Interrupted(received[0])

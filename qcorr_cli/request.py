@@ -149,3 +149,26 @@ class Request:
     geometry: Geometry | None = None
     search: Search = Search()
     running: Running = Running()
+
+
+@dataclass(frozen=True)
+class Writing:
+    output: str | None = None
+    """A file's name; None and `-` mean standard output."""
+    to: str | None = None
+    """`table`, `csv`, `ecsv` or `fits`; None leaves it to the name."""
+    overwrite: bool = False
+
+
+@dataclass(frozen=True)
+class Theory:
+    """For `theory`. Steps and thresholds are in σ."""
+
+    rhos: tuple[float, ...] | None = None
+    bits: int | None = None
+    threshold: float | None = None
+    thresholds: tuple[float, ...] | None = None
+    """Rising; they replace `bits` and `threshold`."""
+    unquantized: bool = False
+    estimators: tuple[str, ...] = ()
+    sigmas: tuple[str, ...] = ()

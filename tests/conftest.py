@@ -1,12 +1,16 @@
 import io
+import logging
 import os
+import signal
 import sys
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import pandas as pd
 import pytest
 from astropy.utils import iers
 
+from qcorr_cli.cli import process
 from qcorr_cli.cli.main import main
 from qcorr_cli.recording.containers import sources
 
@@ -34,6 +38,18 @@ class Run:
         assert all(word in message for word in words), message
 
 
+@contextmanager
+def process_restored():
+    """Undo what the command line sets for a process of its own, where pytest would notice."""
+    handlers = {number: signal.getsignal(number) for number in process.STOPPING}
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
 @pytest.fixture
 def qcorr(capfd, monkeypatch, tmp_path):
     """Run the command line in this process, in a scratch folder. Strings split at spaces."""
@@ -53,7 +69,7 @@ def qcorr(capfd, monkeypatch, tmp_path):
             )
         ]
         monkeypatch.setattr(sys, "argv", ["qcorr", *map(str, words)])
-        with pytest.raises(SystemExit) as stop:
+        with pytest.raises(SystemExit) as stop, process_restored():
             main()
         return Run(stop.value.code or 0, *capfd.readouterr())
 

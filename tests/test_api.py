@@ -1,8 +1,19 @@
+import gc
+import json
+import logging
+import os
+import signal as signal_module
+import sys
+from datetime import timedelta
+from pathlib import Path
+
 import astropy.units as u
 import baseband
 import numpy as np
 import pytest
-from astropy.time import Time
+from astropy.table import MaskedColumn
+from astropy.time import Time, TimeDelta
+from astropy.utils.masked import Masked
 from baseband import data
 from scipy import signal
 
@@ -29,9 +40,62 @@ def test_correlate_is_the_command(qcorr):
     assert table["rho"].tolist() == pytest.approx(rows.rho.tolist())
 
 
+@pytest.mark.parametrize(
+    ("name", "keywords", "words"),
+    [
+        (
+            "spectrum",
+            {"points": np.int64(16), "delay": 31.25 * u.ns},
+            "--points 16 --delay 31.25ns",
+        ),
+        ("fringe", {"max_delay": timedelta(microseconds=2)}, "--max-delay 2us"),
+    ],
+)
+def test_spectrum_and_fringe_are_their_commands(qcorr, name, keywords, words):
+    table = getattr(qcorr_cli, name)(Path(data.SAMPLE_VDIF), pairs=(2, 3), **keywords)
+    run = qcorr(name, data.SAMPLE_VDIF, "--pairs 2:3", words)
+    assert table.colnames == run.rows.columns.tolist()
+    for column in ("n", "amp", "phase"):
+        assert table[column].tolist() == pytest.approx(run.rows[column].tolist(), nan_ok=True)
+    if name == "fringe":
+        assert table.meta["advice"] and all(line in run.err for line in table.meta["advice"])
+
+
+def test_info_is_the_command(qcorr):
+    report = qcorr_cli.info(data.SAMPLE_VDIF, duration=TimeDelta(0.5 * u.ms))
+    assert report == json.loads(qcorr("info --json --duration 0.5ms", data.SAMPLE_VDIF).out)
+    with pytest.raises(TypeError, match=r"info\(\) got an unexpected keyword argument 'pairs'"):
+        qcorr_cli.info(data.SAMPLE_VDIF, pairs="all")
+
+
+def test_the_process_is_left_as_it_was(monkeypatch):
+    def state():
+        numbers = signal_module.SIGINT, signal_module.SIGTERM, signal_module.SIGALRM
+        handlers = [signal_module.getsignal(number) for number in numbers]
+        levels = logging.root.manager.disable, logging.root.level
+        return handlers, levels, sys.getswitchinterval(), gc.get_threshold(), dict(os.environ)
+
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")
+    before = state()
+    qcorr_cli.correlate(data.SAMPLE_VDIF)
+    assert state() == before
+
+
+def test_estimates_take_values_as_the_other_functions_do():
+    x, y = correlated(np.random.default_rng(0), 2000, 0.8)
+    expected = estimate(x[1:], y[1:], bits=2, threshold=0.7).rho
+    first = np.arange(2000) == 0
+    for masked in (Masked(x * u.V, first), MaskedColumn(x, mask=first, unit="V")):
+        assert estimate(masked, list(y), bits="2", threshold=70 * u.percent).rho == expected
+    bound = qcorr_cli.cramer_rao_bound
+    assert bound([50] * u.percent, np.int32(100), bits=2.0) == pytest.approx(bound(0.5) / 10)
+    assert bound(0.5, bits=None) == pytest.approx(0.75)
+
+
 def test_notes_are_warnings_and_errors_are_exceptions():
-    with pytest.warns(QcorrWarning, match="--ref-time"):
+    with pytest.warns(QcorrWarning, match="--ref-time") as warned:
         qcorr_cli.correlate(data.SAMPLE_MARK5B, format="Mark5B-512-8-2")
+    assert warned[0].filename == __file__
     with pytest.raises(QcorrError, match="no such file"):
         qcorr_cli.correlate("missing")
     with pytest.raises(TypeError, match="colour"):
@@ -89,7 +153,16 @@ def test_coloured_complex_and_masked_series():
         lambda: estimate([1.0], [1.0], estimator="best"),
         lambda: qcorr_cli.estimate_table([[1, -1], [1, 1]]),
         lambda: qcorr_cli.estimate_table([1, 2]),
+        lambda: qcorr_cli.estimate_table([[1, 2], [3]]),
+        lambda: qcorr_cli.estimate_table(np.ma.masked_equal([[1, 2], [3, 4]], 4)),
+        lambda: estimate([1.0], [1.0], bits=2.5),
+        lambda: estimate([1.0], [1.0], threshold=1 * u.V),
         lambda: qcorr_cli.cramer_rao_bound(1.1),
+        lambda: qcorr_cli.cramer_rao_bound(0.5j),
+        lambda: qcorr_cli.cramer_rao_bound(0.5 * u.s),
+        lambda: qcorr_cli.cramer_rao_bound(0.5, n=1 * u.s),
+        lambda: qcorr_cli.correlate(None),
+        lambda: qcorr_cli.correlate("a\0b"),
     ],
 )
 def test_bad_arguments(call):

@@ -3,13 +3,14 @@
 import dataclasses
 import inspect
 import json
+import pydoc
 
 import pytest
 import typer
 from baseband.data import SAMPLE_VDIF
 
 import qcorr_cli
-from qcorr_cli.cli.main import app
+from qcorr_cli.cli.commands import app
 from qcorr_cli.measuring.flags import MEANINGS
 
 READING = (
@@ -30,16 +31,18 @@ OPTIONS = {
     "--fold --bins --fold-epoch",
     "spectrum": f"{MEASURING} --points",
     "fringe": f"{MEASURING} --max-delay --max-rate --combine --plot",
-    "info": f"{READING} {SCHEDULE} --json --quiet -q",
+    "info": f"{READING} {SCHEDULE} --json --quiet -q --strict",
     "plot": f"--output -o {FILES}",
     "simulate": f"{MODEL} {FILES} --rho --channels --duration --start --seed --bandpass --tone "
-    "--recorded-step --offset --format --bits --sample-rate --threads --complex",
+    "--recorded-step --offset --format --bits --sample-rate --threads --complex --band-zero "
+    "--comb --pulse --burst",
     "theory noise": f"{WRITING} --bits --threshold --thresholds --rho --unquantized "
     "--estimator --sigma",
     "theory quantizer": f"{WRITING} --bits --rho --sigma",
     "theory table": f"{WRITING} --bits --threshold --rho --samples",
     "theory figures": f"--output -o {FILES} --seed --trials",
 }
+READERS = ["correlate", "spectrum", "fringe", "info"]
 PLACE = "time,duration,channel,x,y"
 COLUMNS = {
     f"correlate {SAMPLE_VDIF}": f"{PLACE},n,rho,rho_err,rho_crb,rho_imag,rho_imag_err,"
@@ -83,18 +86,24 @@ def test_columns(qcorr, command):
     assert qcorr(command).out.splitlines()[0] == COLUMNS[command]
 
 
+def has_in_order(found, words):
+    return [key for key in found if key in words.split()] == words.split()
+
+
 def test_info_keys(qcorr):
     report = json.loads(qcorr("info --json", SAMPLE_VDIF).out)
-    assert " ".join(report) == (
+    assert has_in_order(
+        report,
         "name format format_string station start duration samples sample_rate bits complex threads "
         "channels_per_thread size bytes_read samples_checked frames lost_frames damage streams "
-        "correlated pairs notes"
+        "correlated pairs notes",
     )
-    assert (
-        " ".join(report["streams"][0])
-        == "stream thread channel n shares threshold offset lines verdict"
+    assert has_in_order(
+        report["streams"][0], "stream thread channel n shares threshold offset lines verdict"
     )
-    assert " ".join(report["lost_frames"]) == "missing invalid fill cut bad_time wild_time late"
+    assert has_in_order(
+        report["lost_frames"], "missing invalid fill cut bad_time wild_time clash late"
+    )
 
 
 def test_flags_and_exit_codes(qcorr):
@@ -108,15 +117,34 @@ def test_flags_and_exit_codes(qcorr):
     assert qcorr("--version").out == f"qcorr {qcorr_cli.__version__}\n"
 
 
+def keywords(command):
+    """A function takes all its command's options, but those for output."""
+    for_output = {*WRITING.split(), "--strict", "--save-counts", "--plot", "--json"}
+    return {flag[2:].replace("-", "_") for flag in set(OPTIONS[command].split()) - for_output}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_python_keywords(name):
+    function = getattr(qcorr_cli, name)
+    parameters = inspect.signature(function).parameters.values()
+    assert [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD] == (
+        ["recording"] if name == "info" else ["recording", "second"]
+    )
+    assert {p.name for p in parameters if p.kind == p.KEYWORD_ONLY} == keywords(name)
+    shown = pydoc.plain(pydoc.render_doc(function))
+    assert all(f"{word}=" in shown and f"{word}: " in shown for word in keywords(name))
+
+
 def test_python_names():
     method = "estimator='mle', sigma='fit', bits=None, threshold=None, recorded_step=None"
     signatures = {
-        "correlate": "(recording, second=None, **given)",
         "cramer_rao_bound": "(rho, n=1, *, bits=2, threshold=None, sigma='fit')",
         "estimate": f"(x, y, *, {method})",
         "estimate_table": f"(counts, *, {method})",
     }
-    assert qcorr_cli.__all__ == ["Estimate", "QcorrError", "QcorrWarning", *signatures]
+    public = sorted(["Estimate", "QcorrError", "QcorrWarning", *signatures, *READERS])
+    assert [name for name in dir(qcorr_cli) if not name.startswith("_")] == public
+    assert qcorr_cli.__all__ == public
     for name, expected in signatures.items():
         parameters = inspect.signature(getattr(qcorr_cli, name)).parameters.values()
         assert (

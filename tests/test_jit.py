@@ -58,6 +58,16 @@ def test_a_full_disk_only_costs_the_cache(fresh_kernel, monkeypatch):
     assert not was_cached(fresh_kernel())
 
 
+def test_kernels_run_where_no_cache_can_be_written(fresh_kernel, monkeypatch, tmp_path):
+    # A file in each folder's place stops even root.
+    for name in ("cache", "__pycache__", "home"):
+        (tmp_path / name).touch()
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    function = fresh_kernel()
+    assert not was_cached(function) and function.stats.cache_path is None
+
+
 def test_the_digest_follows_imports_within_the_package(tmp_path, monkeypatch):
     monkeypatch.setattr(jit, "_PACKAGE", tmp_path)
     (tmp_path / "room").mkdir()

@@ -1,38 +1,31 @@
-from typing import Annotated
+"""What `qcorr simulate` does."""
 
-import typer
+import sys
 
-from qcorr_cli.cli.wiring import Overwrite, Quiet, examples, names_of
-from qcorr_cli.parsing.options import Framing, Model, Simulating
+from qcorr_cli.cli import forecast, process
+from qcorr_cli.cli.console import working
+from qcorr_cli.cli.wiring import Given
+from qcorr_cli.commands.simulate import Simulator
+from qcorr_cli.errors import UsageError
+from qcorr_cli.output.sink import check_destinations
+from qcorr_cli.parsing.options import Manners, Model
+from qcorr_cli.parsing.simulation import parse_simulation
+from qcorr_cli.parsing.synthetic_options import Extras, Framing, Simulating
 
-EXAMPLES = examples(
-    "qcorr simulate dual.vdif --rho 0.1,0.9 --threads 2",
-    "qcorr simulate a.vdif b.m5b --rho 0.05 --delay 4.29us --fringe-rate 12Hz",
-)
 
-
-def simulate(
-    out: Annotated[
-        str,
-        typer.Argument(
-            metavar="OUT", help="VDIF; Mark5B if it ends in .m5b; - for standard output."
-        ),
-    ],
-    out2: Annotated[
-        str | None, typer.Argument(metavar="[OUT2]", help="A second station's.")
-    ] = None,
-    *,
-    signal: Simulating,
-    framing: Framing,
-    model: Model,
-    overwrite: Overwrite = False,
-    quiet: Quiet = False,
-) -> None:
-    """Write recordings with a known answer."""
-    from qcorr_cli.cli.console import working
-    from qcorr_cli.commands.simulate import simulate as job
-    from qcorr_cli.output.sink import check_destinations
-
-    check_destinations([out, out2], overwrite, [])
-    with working(quiet) as console:
-        job(names_of(out, out2), signal, framing, model, console)
+def simulate(given: Given) -> None:
+    names, manners = given.names, given[Manners]
+    if "-" in names:
+        process.require_standard_output()
+        if sys.stdout.isatty():
+            raise UsageError("a recording cannot be shown on a terminal. Name a file, or pipe it.")
+    check_destinations([*names], manners.overwrite, [])
+    request = parse_simulation(
+        names, given[Simulating], given[Extras], given[Framing], given[Model]
+    )
+    with working(manners.quiet) as console:
+        simulator = Simulator(request)
+        for name, size in zip(names, simulator.sizes(), strict=True):
+            if problem := forecast.lack_of_room(name, size):
+                console.note(f"{problem} Give a shorter --duration.")
+        simulator.write(console)

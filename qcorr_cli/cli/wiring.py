@@ -1,87 +1,91 @@
-"""Turn a function that takes groups of options into a Typer command."""
+"""Turn a command's declaration into a Typer command."""
 
 import dataclasses
-import functools
+import importlib
 import inspect
-import os
 import sys
-from collections.abc import Callable
-from typing import Annotated, Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, TypeVar
 
 import typer
 
+from qcorr_cli.cli import process
+from qcorr_cli.cli.help import PlainCommand
 from qcorr_cli.parsing.options import Options
 
-Recording = Annotated[
-    str,
-    typer.Argument(
-        metavar="REC",
-        help="A file, - for standard input, or a directory or quoted glob of its parts.",
-        show_default=False,
-    ),
-]
-SecondRecording = Annotated[
-    str | None,
-    typer.Argument(metavar="REC2", help="A second station's recording.", show_default=False),
-]
-Overwrite = Annotated[bool, typer.Option("--overwrite", metavar="", help="Replace existing files.")]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", metavar="", help="No progress or notes.")]
+Group = TypeVar("Group", bound=Options)
 
 
-def names_of(first: str, second: str | None) -> list[str]:
-    return [first] if second is None else [first, second]
+@dataclass(frozen=True)
+class Given:
+    """What was typed after a command's name."""
+
+    names: list[str]
+    groups: list[Options]
+
+    def __getitem__(self, kind: type[Group]) -> Group:
+        return next(group for group in self.groups if isinstance(group, kind))
 
 
-def _is_group(annotation: Any) -> bool:
-    return inspect.isclass(annotation) and issubclass(annotation, Options)
+@dataclass(frozen=True)
+class Command:
+    name: str
+    summary: str
+    action: str
+    """`module.function` in this package, which takes a `Given`."""
+    arguments: dict[str, str]
+    """The help of each. All but the first may be left out."""
+    groups: tuple[type[Options], ...]
+    examples: tuple[str, ...]
+
+    def add_to(self, app: typer.Typer) -> None:
+        """The action's module is imported only if it runs, so that --help is quick."""
+
+        def run(**values: Any) -> None:
+            names = [values[name.lower()] for name in self.arguments]
+            groups = [
+                group(**{field.name: values[field.name] for field in dataclasses.fields(group)})
+                for group in self.groups
+            ]
+            module, function = self.action.split(".")
+            action = getattr(importlib.import_module(f"{__package__}.{module}"), function)
+            try:
+                action(Given([name for name in names if name is not None], groups))
+            except BrokenPipeError:  # the reader has what it wanted, as with `| head`
+                process.discard(sys.stdout.fileno())
+
+        parameters = list(self._parameters())
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        epilog = "\n".join(["Examples:", *(f"  {line}" for line in self.examples)])
+        app.command(self.name, cls=PlainCommand, help=self.summary, epilog=epilog)(run)
+
+    def _parameters(self) -> Iterator[inspect.Parameter]:
+        for index, (name, text) in enumerate(self.arguments.items()):
+            argument = typer.Argument(metavar=name, help=text)
+            if index:
+                yield _parameter(name.lower(), Annotated[str | None, argument], None)
+            else:
+                yield _parameter(name.lower(), Annotated[str, argument], inspect.Parameter.empty)
+        for group in self.groups:
+            for field in dataclasses.fields(group):
+                annotation = Annotated[field.type, _option(field, group.panel)]  # type: ignore[name-defined]
+                yield _parameter(field.name, annotation, field.default)
 
 
-def _parameter(group: type[Options], field: dataclasses.Field[Any]) -> inspect.Parameter:
+def _parameter(name: str, annotation: Any, default: Any) -> inspect.Parameter:
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=default, annotation=annotation)
+
+
+def _option(field: dataclasses.Field[Any], panel: str) -> Any:
     rules = field.metadata
-    names = ["--" + field.name.replace("_", "-"), *filter(None, [rules.get("short")])]
-    option = typer.Option(
-        *names,
+    return typer.Option(
+        "--" + field.name.replace("_", "-"),
+        *filter(None, [rules.get("short")]),
         metavar=rules["metavar"],
-        help=rules["help"],
-        rich_help_panel=group.panel,
-        show_default=bool(field.default),
+        help=rules["help"] + (f" [{field.default}]" if field.default else ""),
+        rich_help_panel=panel,
         autocompletion=(lambda: list(rules["choices"])) if "choices" in rules else None,
     )
-    return inspect.Parameter(
-        field.name,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=field.default,
-        annotation=Annotated[field.type, option],
-    )
-
-
-def with_groups(function: Callable[..., None]) -> Callable[..., None]:
-    """Each parameter whose type is a group of options becomes that group's options."""
-    declared = inspect.signature(function).parameters.values()
-    groups = {p.name: p.annotation for p in declared if _is_group(p.annotation)}
-    parameters = []
-    for parameter in declared:
-        if group := groups.get(parameter.name):
-            parameters += [_parameter(group, field) for field in dataclasses.fields(group)]
-        else:
-            parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
-
-    @functools.wraps(function)
-    def command(**values: Any) -> None:
-        built = {
-            name: group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
-            for name, group in groups.items()
-        }
-        try:
-            function(**values, **built)
-        except BrokenPipeError:
-            # The reader has what it wanted, as with `| head`. Python's last flush must not fail.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return command
-
-
-def examples(*lines: str) -> str:
-    return "\n\n".join(["Examples:", *lines])

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from qcorr_cli import interrupts
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import IntArray, RealArray
 from qcorr_cli.output.pictures import NoiseCurve, NoiseFigure
 from qcorr_cli.stats import theory
 from qcorr_cli.stats.cells import cell_probabilities
@@ -21,6 +21,7 @@ _UNQUANTIZED_SAMPLES = 500
 
 
 def paper_figures(seed: int, n_trials: int) -> list[NoiseFigure]:
+    """Each point is the variance of `n_trials` simulated estimates."""
     random = np.random.default_rng(seed)
     curve = partial(_curve, random, n_trials)
     unquantized = [
@@ -58,7 +59,7 @@ def _curve(
     label: str,
     estimator: str,
     sigma: str,
-    thresholds: Array | None,
+    thresholds: RealArray | None,
 ) -> NoiseCurve:
     interrupts.check()
     if thresholds is None:
@@ -86,7 +87,9 @@ def _unquantized(random: np.random.Generator, n_trials: int, rho: float) -> Mome
     return Moments.of_samples(x, rho * x + np.sqrt(1 - rho**2) * y)
 
 
-def _tables(random: np.random.Generator, n_trials: int, rho: float, thresholds: Array) -> Array:
+def _tables(
+    random: np.random.Generator, n_trials: int, rho: float, thresholds: RealArray
+) -> IntArray:
     shares = cell_probabilities(thresholds[:, None], thresholds[:, None], np.array([rho]))
     counts = random.multinomial(_SAMPLES, shares.ravel() / shares.sum(), n_trials)
     return counts.T.reshape(*shares.shape[:2], n_trials)

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli import __version__
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import RealArray
 from qcorr_cli.errors import UsageError
 from qcorr_cli.output.columns import Batch, Column, Result
-from qcorr_cli.parsing.options import ESTIMATORS, SIGMA_MODES, Designing, Ideal, NoiseCases
-from qcorr_cli.parsing.quantities import parse_numbers
+from qcorr_cli.request import Theory
 from qcorr_cli.stats import theory
 from qcorr_cli.stats.quantizer import OPTIMAL_STEP, centroids, efficiency, uniform_thresholds
 
 MAX_TABLE_VALUES = 2 * 10**7
-_DEFAULT_RHO = "0,0.1,0.2,0.3,0.4,0.5,0.6,0.7,0.8,0.9,0.95,0.99"
+_DEFAULT_RHOS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 _RHO = Column("rho", "float", "true correlation")
 _BITS = Column("bits", "int", "bits per sample; 0 if unquantized")
@@ -37,30 +36,25 @@ def _batch(**columns: Any) -> Batch:
     return dict(zip(columns, values, strict=True))
 
 
-def _rhos(text: str | None) -> Array:
-    values = np.array(parse_numbers(_DEFAULT_RHO if text is None else text, "--rho"))
-    if values.imag.any() or (np.abs(values) > 0.999999).any():
-        raise UsageError("--rho takes real values between -0.999999 and 0.999999.")
-    return values.real
+def _quantizer_of(request: Theory) -> tuple[int, RealArray, float]:
+    """Its bits, its thresholds in σ, and their step; NaN if they have none."""
+    if request.thresholds is not None:
+        return len(request.thresholds).bit_length(), np.array(request.thresholds), np.nan
+    bits = request.bits or 2
+    step = request.threshold or OPTIMAL_STEP[bits]
+    return bits, uniform_thresholds(2**bits, step), step if bits > 1 else np.nan
 
 
-def _thresholds(options: Ideal) -> tuple[Array, float]:
-    step = options.threshold or OPTIMAL_STEP[options.bits]
-    return uniform_thresholds(2**options.bits, step), step if options.bits > 1 else np.nan
-
-
-def noise(options: Ideal, cases: NoiseCases) -> Result:
-    rho, (thresholds, step) = _rhos(options.rho), _thresholds(options)
-    bits = options.bits
-    if cases.thresholds is not None:
-        thresholds, step = _listed_thresholds(cases.thresholds), np.nan
-        bits = len(thresholds).bit_length()
-    if cases.unquantized:
+def noise(request: Theory) -> Result:
+    """Each estimator's bias and N × variance, beside the Cramér–Rao bound."""
+    rho = np.array(request.rhos or _DEFAULT_RHOS)
+    bits, thresholds, step = _quantizer_of(request)
+    if request.unquantized:
         bits, step = 0, np.nan
     batches = []
-    for mode in [cases.sigma] if cases.sigma else SIGMA_MODES:
-        for name in [cases.estimator] if cases.estimator else ESTIMATORS:
-            if cases.unquantized:
+    for mode in request.sigmas:
+        for name in request.estimators:
+            if request.unquantized:
                 found = theory.unquantized_noise(name, rho, mode == "fit")
             else:
                 found = theory.quantized_noise(name, rho, thresholds, mode == "fit")
@@ -82,26 +76,12 @@ def noise(options: Ideal, cases: NoiseCases) -> Result:
     )
 
 
-def _listed_thresholds(text: str) -> Array:
-    try:
-        thresholds = np.array([float(part) for part in text.split(",")])
-    except ValueError:
-        thresholds = np.array([np.nan])
-    if (
-        not (np.abs(thresholds) < 8).all()
-        or (np.diff(thresholds) <= 0).any()
-        or len(thresholds) > 255
-    ):
-        raise UsageError(f"--thresholds {text!r} must rise, in σ, as -0.98,0,0.98.")
-    return thresholds
-
-
-def quantizer(options: Designing) -> Result:
+def quantizer(request: Theory) -> Result:
     """A row for each level above zero; those below mirror them."""
     batches = []
-    for depth in [options.bits] if options.bits else [1, 2, 3, 4]:
-        n_levels, fitted = 2**depth, options.sigma == "fit"
-        for rho in _rhos(options.rho).tolist():
+    for depth in [request.bits] if request.bits else [1, 2, 3, 4]:
+        n_levels, fitted = 2**depth, request.sigmas == ("fit",)
+        for rho in request.rhos or (0.0,):
             step = theory.best_uniform_step(n_levels, rho, fitted) if depth > 1 else np.nan
             designs = [("uniform", step, uniform_thresholds(n_levels, step if depth > 1 else None))]
             if rho == 0:
@@ -135,9 +115,10 @@ def quantizer(options: Designing) -> Result:
     return _result("quantizer", columns, batches)
 
 
-def table(options: Ideal, n_samples: int) -> Result:
+def table(request: Theory, n_samples: int) -> Result:
     """The tabulated MLE; or with --rho, the bias and noise of averaging its entries."""
-    (thresholds, _), n_levels = _thresholds(options), 2**options.bits
+    bits, thresholds, _ = _quantizer_of(request)
+    n_levels = 2**bits
     size, n_classes = theory.n_partitions(n_samples, n_levels), n_levels // 2 * (n_levels // 2 + 1)
     if size * n_classes > MAX_TABLE_VALUES or n_classes > 900:
         digits = int(size.bit_length() * np.log10(2))
@@ -148,8 +129,8 @@ def table(options: Ideal, n_samples: int) -> Result:
         )
     counts = theory.partitions(n_samples, n_classes)
     estimates = theory.tabulated_mle(counts, thresholds)
-    if options.rho is not None:
-        rho = _rhos(options.rho)
+    if request.rhos is not None:
+        rho = np.array(request.rhos)
         bias, variance = theory.tabulated_noise(counts, estimates, thresholds, rho)
         bound = theory.quantized_noise("mle", rho, thresholds, sigma_fitted=False)[2]
         batch = _batch(

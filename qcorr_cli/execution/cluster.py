@@ -1,10 +1,10 @@
 """A thin wrapper round a Dask client."""
 
-import logging
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,8 @@ _WORKER_SECONDS = 120
 
 
 class Cluster:
+    """What a `Runner` needs of a client."""
+
     def __init__(self, client: Any, address: str, reporter: Reporter) -> None:
         self._client, self._address = client, address
         self._wait_for_workers(reporter)
@@ -33,6 +35,7 @@ class Cluster:
             try:
                 return future.result(timeout=2)
             except TimeoutError:
+                interrupts.check()
                 self._wait_for_workers(Reporter())
 
     def _wait_for_workers(self, reporter: Reporter) -> None:
@@ -63,6 +66,7 @@ class _Call:
 
 @contextmanager
 def connect(address: str, paths: list[Path], reporter: Reporter) -> Iterator[Cluster]:
+    """A cluster whose workers have this qcorr, and can all read `paths`."""
     try:
         import distributed
     except ImportError:
@@ -70,9 +74,6 @@ def connect(address: str, paths: list[Path], reporter: Reporter) -> Iterator[Clu
             "--scheduler needs Dask. Install qcorr with its `cluster` extra: "
             "pip install '.[cluster]' in its source folder."
         ) from None
-    from concurrent.futures import CancelledError
-
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address or "?", timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -85,15 +86,22 @@ def connect(address: str, paths: list[Path], reporter: Reporter) -> Iterator[Clu
         cluster = Cluster(client, address, reporter)
         _check_workers(client, paths)
         yield cluster
-    except BrokenPipeError:
+    except (QcorrError, BrokenPipeError):
         raise
-    except (distributed.KilledWorker, CancelledError, OSError) as error:
+    except Exception as error:
+        # A client that has lost its scheduler fails in many ways, depending on the moment.
+        is_connected = client.status == "running" and client.scheduler is not None
+        if is_connected and not isinstance(
+            error, distributed.KilledWorker | CancelledError | OSError
+        ):
+            raise
         raise QcorrError(
             f"the cluster at {address} failed ({type(error).__name__}). See its logs; --start "
             "resumes after the last row."
         ) from None
     finally:
-        client.close(timeout=_CONNECT_SECONDS)
+        with suppress(OSError, CancelledError):
+            client.close(timeout=_CONNECT_SECONDS)
 
 
 def _check_workers(client: Any, paths: list[Path]) -> None:

@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from qcorr_cli import interrupts
 from qcorr_cli.errors import QcorrError, UsageError
+from qcorr_cli.execution.cluster import connect
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Running
 
@@ -47,6 +49,7 @@ INLINE = Runner(lambda function, task: lambda: function(task), 1)
 
 
 def usable_cores() -> int:
+    """Those that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -64,8 +67,6 @@ def _workers(options: Running, paths: list[Path] | None, reporter: Reporter) -> 
     if options.scheduler is not None:
         if paths is None:
             raise UsageError("a cluster cannot read a pipe. Name a file, or leave out --scheduler.")
-        from qcorr_cli.execution.cluster import connect
-
         with connect(options.scheduler, paths, reporter) as cluster:
             yield Runner(cluster.submit, cluster.depth)
     elif (workers := options.workers or usable_cores()) == 1:
@@ -75,4 +76,4 @@ def _workers(options: Running, paths: list[Path] | None, reporter: Reporter) -> 
         try:
             yield Runner(lambda function, task: pool.submit(function, task).result, workers + 2)
         finally:
-            pool.shutdown(cancel_futures=True)
+            pool.shutdown(wait=not interrupts.requested(), cancel_futures=True)

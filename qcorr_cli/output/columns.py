@@ -33,6 +33,8 @@ class Result:
     """Keyed by FITS keyword, in lower case."""
     start_ns: int = 0
     inputs: list[Path] = field(default_factory=list)
+    expected_rows: int | None = None
+    """Roughly how many the batches will hold in all; None if that is not known."""
 
 
 _COLUMNS = {

@@ -11,7 +11,7 @@ from qcorr_cli.output.fits import FitsWriter
 from qcorr_cli.output.sink import Sink, check_destinations
 from qcorr_cli.output.terminal import TableWriter
 from qcorr_cli.output.text import CsvWriter, EcsvWriter
-from qcorr_cli.parsing.options import Writing
+from qcorr_cli.request import Writing
 
 
 class Writer(Protocol):

@@ -1,7 +1,7 @@
-"""Every option, declared once for the command line and the Python API. Values are as typed."""
+"""Options, declared once for the command line and the Python API. Values are as typed."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import Field, dataclass, field
+from typing import Any, ClassVar
 
 from qcorr_cli.errors import UsageError
 
@@ -9,10 +9,12 @@ ESTIMATORS = ("mle", "vanvleck", "rq", "pearson", "covariance")
 BAND_ZEROS = ("edge", "centre", "center")
 SIGMA_MODES = ("fit", "known")
 FILE_TYPES = ("table", "csv", "ecsv", "fits")
+_TIME, _FREQUENCY = ("s",), ("Hz",)
 
 
 def option(default: Any, metavar: str, help: str, **more: Any) -> Any:
-    """`more` may hold `choices`, a `short` name, and the `least` and `most` of a number."""
+    """`more` may hold `choices`, a `short` name, the `least` and `most` of a number, and the
+    `units` that a quantity from Python may be converted to."""
     return field(default=default, metadata={"metavar": metavar, "help": help, **more})
 
 
@@ -21,8 +23,10 @@ class Options:
 
     panel = "Options"
 
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+
     def __post_init__(self) -> None:
-        for name, spec in self.__dataclass_fields__.items():  # type: ignore[attr-defined]
+        for name, spec in self.__dataclass_fields__.items():
             value, rules, flag = getattr(self, name), spec.metadata, "--" + name.replace("_", "-")
             if value is None:
                 continue
@@ -45,13 +49,15 @@ class Reading(Options):
         "STRING",
         "A DiFX string, as Mark5B-512-8-2 or VDIF_8000-512-8-2. Twice: one per recording.",
     )
-    sample_rate: str | None = option(None, "HZ", "Samples per second in each stream, as 32MHz.")
+    sample_rate: str | None = option(
+        None, "HZ", "Samples per second in each stream, as 32MHz.", units=_FREQUENCY
+    )
     ref_time: str | None = option(None, "DATE", "The rough date, for Mark5B and Mark4.")
     signed: bool = option(False, "", "The samples are two's complement.")
     unsigned: bool = option(False, "", "The samples are offset binary.")
     order: str | None = option(None, "AXES", "Of a DADA file, slowest first, as TFP.")
     band_zero: str | None = option(
-        None, "WHERE", "Of a complex band: at its edge, or its centre.", choices=BAND_ZEROS
+        None, "WHERE", "Of a complex band: edge or centre.", choices=BAND_ZEROS
     )
 
 
@@ -59,13 +65,17 @@ class Reading(Options):
 class Stretch(Options):
     panel = "What to use"
 
-    start: str | None = option(None, "T", "An offset from the first sample, or a UTC time.")
-    duration: str | None = option(None, "T", "How much to read.")
+    start: str | None = option(
+        None, "T", "An offset from the first sample, or a UTC time.", units=_TIME
+    )
+    duration: str | None = option(None, "T", "How much to read.", units=_TIME)
 
 
 @dataclass(frozen=True)
 class Selection(Stretch):
-    integration: str | None = option(None, "T", "1s by default; or 10ms, 4096samples, all.")
+    integration: str | None = option(
+        None, "T", "1s by default; or 10ms, 4096samples, all.", units=_TIME
+    )
     pairs: str = option("auto", "PAIRS", "auto, adjacent, halves, all, cross, or a list: 0:8,1:9.")
 
 
@@ -75,7 +85,7 @@ class Quantizing(Options):
 
     bits: int | None = option(None, "B", "Requantize to B bits.", least=1, most=16)
     threshold: float | None = option(
-        None, "V", "The step for --bits, in σ; the optimum by default.", least=1e-3, most=10
+        None, "V", "The step for --bits, in σ; by default the best.", least=1e-3, most=10
     )
 
 
@@ -86,16 +96,21 @@ class Estimating(Quantizing):
         "fit", "MODE", "fit: measure the levels. known: they are nominal.", choices=SIGMA_MODES
     )
     recorded_step: float | None = option(
-        None, "V", "The sampler's nominal step in σ; the optimum by default.", least=1e-3, most=10
+        None, "V", "The sampler's step in σ; by default the best.", least=1e-3, most=10
     )
-    sigma_window: str | None = option(None, "T", "Measure the levels over each T.")
+    sigma_window: str | None = option(
+        None,
+        "T",
+        "Measure the levels over each T. A short one, as 2048samples, follows pulses.",
+        units=_TIME,
+    )
 
 
 @dataclass(frozen=True)
 class Cleaning(Options):
     panel = "Interference"
 
-    remove: list[str] | None = option(None, "WHAT", "tones, bursts, or tones,bursts.")
+    remove: list[str] | None = option(None, "WHAT", "Take out tones, bursts, or tones,bursts.")
     keep_tones: bool = option(False, "", "Narrow lines are signal, as a maser's are.")
 
 
@@ -103,7 +118,9 @@ class Cleaning(Options):
 class Folding(Options):
     panel = "Folding"
 
-    fold: str | None = option(None, "P", "A row per phase bin of a period, as 33.7ms or 80Hz.")
+    fold: str | None = option(
+        None, "P", "A row per phase bin of a period: 33.7ms, or 80Hz.", units=_TIME + _FREQUENCY
+    )
     bins: int | None = option(None, "N", "Phase bins; 32 by default.", least=1, most=4096)
     fold_epoch: str | None = option(None, "UTC", "Of phase 0; the last midnight by default.")
 
@@ -112,7 +129,7 @@ class Folding(Options):
 class Schedule(Options):
     panel = "Geometry"
 
-    vex: str | None = option(None, "FILE", "A schedule: the model, clocks, formats and channels.")
+    vex: str | None = option(None, "FILE", "A schedule, for model, clocks, formats and channels.")
     stations: str | None = option(None, "A,B", "By default the headers' ids, or the file names.")
     channel_order: list[str] | None = option(
         None, "NAME,…", "As recorded, as CH03,CH07. Twice: one per recording."
@@ -122,21 +139,24 @@ class Schedule(Options):
 @dataclass(frozen=True)
 class Geometry(Schedule):
     position: list[str] | None = option(None, "X,Y,Z", "ITRF, in metres. Twice: one per station.")
-    source: str | None = option(None, '"RA DEC"', "J2000, as 03h19m48.16s +41d30m42.1s.")
+    source: str | None = option(None, '"RA DEC"', 'J2000, as "03h19m48.16s +41d30m42.1s".')
 
 
 @dataclass(frozen=True)
 class Model(Options):
-    panel = "Model, at the first common sample"
+    panel = "Model at the first common sample; with geometry, added to it"
 
-    delay: str | None = option(None, "T", "Positive if y gets the signal later.")
-    delay_rate: str | None = option(None, "RATE", "As 1e-6 or 1us/s.")
-    delay_accel: str | None = option(None, "ACCEL", "As 0.1ns/s2.")
-    fringe_rate: str | None = option(None, "HZ", "Added to sky frequency × delay rate.")
+    delay: str | None = option(None, "T", "Positive if y gets the signal later.", units=_TIME)
+    delay_rate: str | None = option(None, "RATE", "As 1e-6 or 1us/s.", units=("s/s",))
+    delay_accel: str | None = option(None, "ACCEL", "As 0.1ns/s2.", units=("s/s2",))
+    fringe_rate: str | None = option(
+        None, "HZ", "Added to sky frequency × delay rate.", units=_FREQUENCY
+    )
     sky_freq: list[str] | None = option(
         None,
         "HZ,…",
         "Of each pair's band zero; negative for a lower sideband. Twice: one list per recording.",
+        units=_FREQUENCY,
     )
 
 
@@ -144,8 +164,12 @@ class Model(Options):
 class Search(Options):
     panel = "Search"
 
-    max_delay: str | None = option(None, "T", "Either side of the model; 128us by default.")
-    max_rate: str | None = option(None, "HZ", "Either side; by default 64 turns per integration.")
+    max_delay: str | None = option(
+        None, "T", "Either side of the model; 128us by default.", units=_TIME
+    )
+    max_rate: str | None = option(
+        None, "HZ", "Either side; by default 64 turns per integration.", units=_FREQUENCY
+    )
     combine: bool = option(False, "", "One search over all pairs.")
 
 
@@ -160,11 +184,33 @@ class Running(Options):
 
 
 @dataclass(frozen=True)
-class Writing(Options):
+class Resolution(Options):
+    panel = Quantizing.panel
+
+    points: int = option(128, "N", "Across each band: 16 to 65536.")
+
+
+CORRELATE = (Estimating, Selection, Reading, Geometry, Model, Cleaning, Folding, Running)
+SPECTRUM = (Resolution, Quantizing, Selection, Reading, Geometry, Model, Cleaning, Running)
+FRINGE = (Search, Selection, Geometry, Model, Cleaning, Quantizing, Reading, Running)
+INFO = (Stretch, Reading, Schedule)
+"""The groups that each command shares with its Python function."""
+
+
+@dataclass(frozen=True)
+class Manners(Options):
     panel = "Output"
 
+    overwrite: bool = option(False, "", "Replace existing files.")
+    quiet: bool = option(False, "", "No progress or notes.", short="-q")
+
+
+@dataclass(frozen=True)
+class Writing(Options):
+    panel = Manners.panel
+
     output: str | None = option(
-        None, "PATH", "A .csv, .ecsv or .fits file; standard output by default.", short="-o"
+        None, "PATH", "A .csv, .ecsv or .fits file; by default standard output.", short="-o"
     )
     to: str | None = option(None, "TYPE", ", ".join(FILE_TYPES) + ".", choices=FILE_TYPES)
     overwrite: bool = option(False, "", "Replace existing files.")
@@ -177,64 +223,32 @@ class Reporting(Writing):
 
 
 @dataclass(frozen=True)
-class Simulating(Options):
-    panel = "Signal and sampler"
+class Saving(Options):
+    panel = Manners.panel
 
-    rho: str = option("0.5", "RHO,…", "One for all channels, or one each; 0.3+0.2j has a phase.")
-    channels: int | None = option(
-        None, "N", "Correlated pairs; by default one per --rho.", least=1, most=32768
-    )
-    duration: str = option("10ms", "T", "Rounded up to whole frames.")
-    start: str = option("2024-01-01", "UTC", "The first sample's time.")
-    seed: int = option(0, "N", "The same seed gives the same bytes.", least=0, most=2**63)
-    bandpass: str | None = option(None, "LOW:HIGH", "Pass only this band, as 2MHz:6MHz.")
-    tone: list[str] | None = option(
-        None, "HZ[:POWER]", "A tone in both inputs, with 0.01 of the noise power by default."
-    )
-    recorded_step: float | None = option(
-        None, "V", "The sampler's step in σ; the optimum by default.", least=1e-3, most=10
-    )
-    offset: float = option(0.0, "V", "The signal's mean, in σ.", least=-10, most=10)
+    save_counts: str | None = option(None, "PATH", "Keep the counts, as FITS, to correlate again.")
 
 
 @dataclass(frozen=True)
-class Framing(Options):
-    panel = "Layout"
+class Drawing(Options):
+    panel = Manners.panel
 
-    format: list[str] | None = option(
-        None, "STRING", "A DiFX string, which settles all but --threads. Twice: one per recording."
+    plot: str | None = option(None, "PATH", "Draw what was found: .png, .pdf or .svg.")
+
+
+@dataclass(frozen=True)
+class Describing(Options):
+    panel = Manners.panel
+
+    json: bool = option(False, "", "Print JSON, for scripts.")
+    quiet: bool = option(False, "", "No progress or notes.", short="-q")
+    strict: bool = option(False, "", "Exit with 3 if anything is wrong with the recording.")
+
+
+@dataclass(frozen=True)
+class Picture(Options):
+    panel = Manners.panel
+
+    output: str | None = option(
+        None, "PATH", "A .png, .pdf or .svg; by default RESULT as .png.", short="-o"
     )
-    bits: int | None = option(None, "B", "1, 2, 4 or 8; 2 by default.", least=1, most=8)
-    sample_rate: str | None = option(None, "HZ", "32MHz by default.")
-    threads: int = option(1, "N", "VDIF threads that share the streams.", least=1, most=1024)
-    complex: bool = option(False, "", "Complex samples.")
-
-
-@dataclass(frozen=True)
-class Ideal(Options):
-    panel = "Quantizer and signal"
-
-    bits: int = option(2, "B", "Bits per sample.", least=1, most=8)
-    threshold: float | None = option(
-        None, "V", "The step in σ; the optimum by default.", least=1e-3, most=10
-    )
-    rho: str | None = option(None, "RHO,…", "The true correlations.")
-
-
-@dataclass(frozen=True)
-class NoiseCases(Options):
-    panel = Ideal.panel
-
-    thresholds: str | None = option(None, "V,…", "Any rising thresholds in σ, instead of --bits.")
-    unquantized: bool = option(False, "", "No quantizer at all.")
-    estimator: str | None = option(None, "NAME", "Only this one.", choices=ESTIMATORS)
-    sigma: str | None = option(None, "MODE", "Only fit, or only known.", choices=SIGMA_MODES)
-
-
-@dataclass(frozen=True)
-class Designing(Options):
-    panel = Ideal.panel
-
-    bits: int | None = option(None, "B", "1 to 4 by default.", least=1, most=8)
-    rho: str = option("0", "RHO,…", "The correlations to suit.")
-    sigma: str = option("fit", "MODE", "fit or known.", choices=SIGMA_MODES)

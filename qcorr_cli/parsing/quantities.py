@@ -24,6 +24,8 @@ _SPELLINGS = {
     **dict.fromkeys(["mhz", "msps", "ms/s"], "MHz"),
     **dict.fromkeys(["ghz", "gsps", "gs/s"], "GHz"),
 }
+_MAY_BE_SLOW = ("--fringe-rate", "--max-rate", "--fold", "--pulse", "--burst")
+"""Here mHz means millihertz. Elsewhere it can only be a slip for MHz."""
 
 
 def _tidy(text: object) -> str:
@@ -32,25 +34,25 @@ def _tidy(text: object) -> str:
 
 def parse_quantity(text: object, unit: str, option: str) -> Fraction:
     """The value in `unit`, exactly as written. A bare number is in that unit."""
-    import astropy.units as u
-
     examples = "10ms or 2014-06-13T05:30:01" if option == "--start" else _EXAMPLES[unit]
     problem = UsageError(f"{option} {str(text)!r} is not understood. Write it as {examples}.")
     match = _NUMBER.fullmatch(_tidy(text))
     if not match:
         raise problem
     number, written = Fraction(match[1]), match[2]
-    if not written:
+    if written in ("", unit):
         return number
-    if written == "mhz" and "rate" in option and option != "--sample-rate":
+    if written == "mhz" and option in _MAY_BE_SLOW:
         raise UsageError(f"{option} {str(text)!r} is ambiguous. Write mHz or MHz.")
-    if written == "mHz" and option in ("--fringe-rate", "--max-rate"):
+    if written == "mHz" and option in _MAY_BE_SLOW:
         return number / 1000
     spelled = written.lower()
     if unit == "Hz" or "/" not in spelled:
         spelled = _SPELLINGS.get(spelled, spelled)
     if re.match(r"[\d.,]", spelled):  # astropy would read 1,5s or "1 5s" as a scaled unit
         raise problem
+    import astropy.units as u
+
     try:
         scale = u.Unit(spelled.replace("µ", "u").replace("μ", "u")).to(u.Unit(unit))
     except (ValueError, TypeError):

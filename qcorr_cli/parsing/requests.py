@@ -26,13 +26,14 @@ _REMOVABLE = ("tones", "bursts")
 
 
 def make_request(names: list[str], *groups: options.Options) -> request.Request:
-    """Each group fills its own field of the request."""
+    """Each group fills its own field of the request, if it has one."""
     if names.count("-") > 1:
         raise UsageError("only one recording can come from standard input. Name a file or a pipe.")
     fields = {}
     for group in groups:
-        name, parse = _PARSERS[type(group)]
-        fields[name] = parse(group)
+        if type(group) in _PARSERS:
+            name, parse = _PARSERS[type(group)]
+            fields[name] = parse(group)
     made = request.Request(tuple(names), **fields)
     if len(made.reading.formats) > len(names):
         raise UsageError("--format is given more often than there are recordings. Give one each.")
@@ -201,6 +202,10 @@ def _search(given: options.Search) -> request.Search:
 
 def _running(given: options.Running) -> request.Running:
     return request.Running(given.workers, given.scheduler)
+
+
+def parse_writing(given: options.Writing) -> request.Writing:
+    return request.Writing(given.output, given.to, given.overwrite)
 
 
 _PARSERS: dict[type[options.Options], tuple[str, Any]] = {

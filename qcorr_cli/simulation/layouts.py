@@ -5,23 +5,20 @@ from fractions import Fraction
 from pathlib import Path
 
 from qcorr_cli.errors import UsageError
-from qcorr_cli.parsing.options import Framing
-from qcorr_cli.parsing.quantities import parse_positive
-from qcorr_cli.recording.frames.layout import MAX_FRAME_BYTES, Shape, parse_format
+from qcorr_cli.recording.frames.layout import MAX_FRAME_BYTES, Shape
+from qcorr_cli.simulation.request import Framing
 
 
 def choose_layouts(
-    names: list[str], framing: Framing, given_streams: int, default_streams: int
+    names: tuple[str, ...], framing: Framing, default_channels: int
 ) -> tuple[list[Shape], list[int], Fraction]:
     """Each recording's frame shape and number of threads, and the sample rate."""
-    texts = framing.format or []
-    if len(texts) > len(names):
-        raise UsageError("--format is given more often than there are recordings. Give one each.")
-    said = [(each.shape, each.sample_rate) for each in map(parse_format, texts)]
-    given_rate = framing.sample_rate and parse_positive(framing.sample_rate, "Hz", "--sample-rate")
+    inputs_per_file, given_rate = 2 // len(names), framing.sample_rate
+    given_streams = (framing.n_channels or 0) * inputs_per_file
+    said = [(each.shape, each.sample_rate) for each in framing.formats]
     rates = {rate for _, rate in said} | ({given_rate} if given_rate else set())
     streams = {shape.n_channels for shape, _ in said} | ({given_streams} - {0})
-    kinds = {shape.is_complex for shape, _ in said} | ({True} if framing.complex else set())
+    kinds = {shape.is_complex for shape, _ in said} | ({True} if framing.is_complex else set())
     depths = {shape.bits for shape, _ in said}
     if max(len(rates), len(streams), len(kinds)) > 1 or (
         depths and framing.bits not in (None, *depths)
@@ -33,7 +30,7 @@ def choose_layouts(
     plain = Shape(
         "VDIF",
         0,
-        next(iter(streams), default_streams),
+        next(iter(streams), default_channels * inputs_per_file),
         framing.bits or min(depths, default=2),
         any(kinds),
     )
@@ -48,7 +45,7 @@ def choose_layouts(
             said[0][0].family == shape.family or not any(Path(n).suffix == ".m5b" for n in names)
         ):
             shape = said[0][0]
-        threads = framing.threads if shape.family == "VDIF" else 1
+        threads = framing.n_threads if shape.family == "VDIF" else 1
         shapes.append(_framed(shape, threads, rate))
         n_threads.append(threads)
     return shapes, n_threads, rate

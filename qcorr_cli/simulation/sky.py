@@ -5,77 +5,117 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import ComplexArray, InexactArray, IntArray, RealArray
+from qcorr_cli.delay.band import Band
 from qcorr_cli.delay.track import Track
+from qcorr_cli.simulation.extras import Extras
 
 _KEYED_BLOCK = 1 << 14
 _HALO = 1 << 12
 """Cutting the interpolating filter off here loses about 2e-5 of the correlation."""
+_MOST_DRIFT = 0.03
+"""Samples within a block. It is applied to first order, which errs by 1e-3 at the block's ends."""
 
 
 @dataclass(frozen=True)
 class Sky:
-    """One channel's two inputs, each part of unit variance. Frequencies are in turns/sample."""
+    """One channel's two inputs. Each part of the steady noise has unit variance.
+
+    Times are in samples, and frequencies in turns per sample.
+    """
 
     seed: tuple[int, int]
     rho: complex
-    is_complex: bool
-    track: Track
-    band: tuple[float, float] | None
-    tones: list[tuple[float, float]]
-    """Frequency, and power relative to the noise."""
+    band: Band
+    extras: Extras
 
-    def inputs(self, start: int, stop: int) -> list[Array]:
-        """x is the common signal; y is a share of it, delayed and turned, plus its own noise."""
-        still = Track()
-        x = self._shaped(0, start, stop, still, 1)
-        y = self._shaped(0, start, stop, self.track, np.conj(self.rho))
-        y += np.sqrt(1 - min(abs(self.rho) ** 2, 1)) * self._shaped(1, start, stop, still, 1)
-        for frequency, power in self.tones:
-            tone = np.sqrt(2 * power) * np.exp(
-                2j * np.pi * (frequency * np.arange(start, stop) % 1)
-            )
-            x, y = (side + (tone if self.is_complex else tone.real) for side in (x, y))
-        return [x, y.conj() if self.track.conjugate else y]
+    def inputs(self, start: int, stop: int, track: Track) -> list[InexactArray]:
+        """x and y, each (stop − start,). Pulses follow the track; tones and bursts do not."""
+        times = np.arange(start, stop)
+        x, y = self._correlated(0, start, stop, track, self.rho)
+        source = 2
+        for gate, power, rho in self.extras.pulses:
+            x_pulse, y_pulse = self._correlated(source, start, stop, track, rho)
+            x += np.sqrt(power) * gate.is_open(times) * x_pulse
+            y += np.sqrt(power) * gate.is_open(times - track.delay_at(times)) * y_pulse
+            source += 2
+        for gate, power, frequency in self.extras.bursts:
+            if frequency is None:
+                burst = np.sqrt(power) * self._white(source, start, stop)
+            else:
+                burst = self._tone(frequency, power, times)
+            x, y = (side + gate.is_open(times) * burst for side in (x, y))
+            source += 1
+        for frequency, power in self.extras.tones:
+            tone = self._tone(frequency, power, times)
+            x, y = x + tone, y + tone
+        return [x, y.conj() if track.conjugate else y]
 
-    def _white(self, source: int, start: int, stop: int) -> Array:
+    def _correlated(
+        self, source: int, start: int, stop: int, track: Track, rho: complex
+    ) -> tuple[InexactArray, InexactArray]:
+        """x = s(t), and y = ρ* s(t − τ) exp(−2πi turns) + √(1 − |ρ|²) n(t)."""
+        x = self._shaped(source, start, stop, Track(), 1)
+        y = self._shaped(source, start, stop, track, np.conj(rho))
+        y += np.sqrt(1 - min(abs(rho) ** 2, 1)) * self._shaped(source + 1, start, stop, Track(), 1)
+        return x, y
+
+    def _tone(self, frequency: float, power: float, times: IntArray) -> InexactArray:
+        tone = np.sqrt(2 * power) * np.exp(2j * np.pi * (frequency * times % 1))
+        return tone if self.band.is_complex else tone.real
+
+    def _white(self, source: int, start: int, stop: int) -> InexactArray:
         first, last = start // _KEYED_BLOCK, -(-stop // _KEYED_BLOCK)
         blocks = [
             np.random.default_rng([*self.seed, source, block % 2**63]).standard_normal(
-                _KEYED_BLOCK * (1 + self.is_complex)
+                _KEYED_BLOCK * (1 + self.band.is_complex)
             )
             for block in range(first, last)
         ]
-        values = np.concatenate(blocks).view(complex if self.is_complex else float)
+        values = np.concatenate(blocks).view(complex if self.band.is_complex else float)
         return values[start - first * _KEYED_BLOCK : stop - first * _KEYED_BLOCK]
 
-    def _shaped(self, source: int, start: int, stop: int, track: Track, gain: complex) -> Array:
-        if track == Track() and self.band is None and (self.is_complex or not gain.imag):
-            return self._white(source, start, stop) * (gain if self.is_complex else gain.real)
-        # Within a block the drift is applied to first order, so it must stay small.
+    def _shaped(
+        self, source: int, start: int, stop: int, track: Track, gain: complex
+    ) -> InexactArray:
+        """White noise through the passband, delayed and turned along the track."""
+        is_complex = self.band.is_complex
+        if track == Track() and self.extras.passband is None and (is_complex or not gain.imag):
+            return self._white(source, start, stop) * (gain if is_complex else gain.real)
         rate = max(abs(track.rate_at(start)), abs(track.rate_at(stop)), 1e-12)
-        length = 1 << int(np.clip(np.log2(0.03 / rate), 5, 15))
+        length = 1 << int(np.clip(np.log2(_MOST_DRIFT / rate), 5, 15))
         size = fft.next_fast_len(length + 2 * _HALO, real=True)
-        frequencies = fft.fftfreq(size)
-        response = np.ones(size) if self.is_complex else 1.0 + np.sign(frequencies)
-        if not self.is_complex and size % 2 == 0:
-            response[size // 2] = 1
-        if self.band:
-            within = frequencies if self.is_complex else np.abs(frequencies)
-            passed = (within >= self.band[0]) & (within < self.band[1])
-            response *= passed / np.sqrt(max(passed.mean(), 1e-9))
+        frequencies, response = self._response(size)
+        # The drift's phase at a complex band's middle is applied exactly, as a turn.
+        pivot = self.band.middle if is_complex else 0.0
 
-        blocks = []
+        blocks: list[ComplexArray] = []
         for first in range(start // length * length, stop, length):
             times = first + np.arange(length)
             middle = track.delay_at(first + length / 2)
             begin = first - round(middle) - _HALO
             spectrum = fft.fft(self._white(source, begin, begin + size)) * response
             spectrum *= np.exp(-2j * np.pi * frequencies * (middle - round(middle)))
-            values = fft.ifft(spectrum)[_HALO:][:length]
+            values, turns = fft.ifft(spectrum)[_HALO:][:length], track.turns_at(times)
             if track.drifts:
-                slope = fft.ifft(spectrum * (2j * np.pi * frequencies))[_HALO:][:length]
-                values -= slope * (track.delay_at(times) - middle)
-            blocks.append(values * gain * np.exp(-2j * np.pi * (track.turns_at(times) % 1)))
+                slope = fft.ifft(spectrum * (2j * np.pi * (frequencies - pivot)))[_HALO:][:length]
+                drift = track.delay_at(times) - middle
+                values, turns = values - slope * drift, turns + pivot * drift
+            blocks.append(values * gain * np.exp(-2j * np.pi * (turns % 1)))
         values = np.concatenate(blocks)[start % length :][: stop - start]
-        return values if self.is_complex else values.real
+        return values if is_complex else values.real
+
+    def _response(self, size: int) -> tuple[RealArray, RealArray]:
+        """Each bin's frequency and gain. Real noise becomes its analytic signal."""
+        frequencies = fft.fftfreq(size)
+        if self.band.is_complex:
+            frequencies, response = frequencies + (frequencies < self.band.low), np.ones(size)
+        else:
+            response = 1.0 + np.sign(frequencies)
+            if size % 2 == 0:
+                response[size // 2] = 1
+        if passband := self.extras.passband:
+            within = frequencies if self.band.is_complex else np.abs(frequencies)
+            passed = (within >= passband.low) & (within < passband.high)
+            response *= passed / np.sqrt(max(passed.mean(), 1e-9))
+        return frequencies, response

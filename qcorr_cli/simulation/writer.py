@@ -2,13 +2,14 @@
 
 from fractions import Fraction
 
+import astropy.units as u
 import numpy as np
 from baseband.base.utils import bcd_encode
 from baseband.mark5b import Mark5BHeader, Mark5BPayload
 from baseband.vdif import VDIFHeader
 
 from qcorr_cli import clock
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import ByteArray, IntArray
 from qcorr_cli.recording.blocks import pack
 from qcorr_cli.recording.formats.mark5b import DAYS_PER_CYCLE, time_code_crc
 from qcorr_cli.recording.formats.vdif import epoch_starts
@@ -22,7 +23,7 @@ class FrameWriter:
         self.shape, self.sample_rate, self.epoch, self.station = shape, sample_rate, epoch, station
         self.per_second = int(sample_rate / shape.samples_per_frame)
 
-    def payloads(self, levels: Array) -> Array:
+    def payloads(self, levels: ByteArray) -> ByteArray:
         """(n_streams, n_parts, n_samples) levels as (n_frames, n_threads, payload_bytes)."""
         shape = self.shape
         if shape.family == "Mark5B":
@@ -34,7 +35,7 @@ class FrameWriter:
         packed = pack(np.ascontiguousarray(by_thread.transpose(2, 0, 3, 1)), shape.bits)
         return packed.reshape(n_frames, -1, shape.payload_bytes)
 
-    def frames(self, payloads: Array, first_slot: int) -> Array:
+    def frames(self, payloads: ByteArray, first_slot: int) -> ByteArray:
         """The payloads behind their headers, as (n_frames × n_threads, frame_bytes)."""
         n_frames, n_threads, _ = payloads.shape
         slots = np.repeat(first_slot + np.arange(n_frames), n_threads)
@@ -46,9 +47,7 @@ class FrameWriter:
         headers = np.ascontiguousarray(words.T, "<u4").view(np.uint8)
         return np.hstack([headers, payloads.reshape(len(slots), -1)])
 
-    def _vdif_words(self, seconds: Array, numbers: Array, threads: Array) -> Array:
-        import astropy.units as u
-
+    def _vdif_words(self, seconds: IntArray, numbers: IntArray, threads: IntArray) -> IntArray:
         shape = self.shape
         half_year = int(np.searchsorted(epoch_starts(), self.epoch, side="right")) - 1
         # EDV 1 carries the rate, as a bandwidth in whole kHz.
@@ -71,7 +70,7 @@ class FrameWriter:
         words[3] |= threads << 16
         return words
 
-    def _mark5b_words(self, seconds: Array, numbers: Array) -> Array:
+    def _mark5b_words(self, seconds: IntArray, numbers: IntArray) -> IntArray:
         days = clock.day_of(seconds)
         words = np.tile(np.array(Mark5BHeader.fromvalues().words, np.int64)[:, None], len(seconds))
         words[1] = numbers

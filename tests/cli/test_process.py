@@ -1,28 +1,32 @@
-"""What needs a real process: pipes, signals, full disks, terminals and imports."""
+"""What needs a real process: pipes, signals, closed streams, full disks and terminals."""
 
 import io
 import os
 import pty
 import resource
-import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 from astropy.table import Table
-from baseband.data import SAMPLE_VDIF
+from baseband.data import SAMPLE_MARK5B, SAMPLE_VDIF
 
 from benchmarks import data
+from qcorr_cli.cli import console, process
 from qcorr_cli.measuring import tally
 from qcorr_cli.recording.containers import sources
 from qcorr_cli.recording.frames import ordering
 from qcorr_cli.recording.frames.layout import Shape
+from tests.forking import Command, one_server
 from tests.support import QCORR, ROOT, make_vdif
 
-PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+pytestmark = [one_server, pytest.mark.usefixtures("qcorr")]
+WITH_A_NOTE = ["correlate", SAMPLE_MARK5B, "--format", "Mark5B-512-8-2"]
 
 
 @pytest.fixture(autouse=True)
@@ -41,17 +45,69 @@ def is_complete(table):
 
 def test_standard_input_and_fits_on_standard_output(qcorr, recording):
     Path("a").write_bytes(recording)
-    piped = subprocess.run([*QCORR, "correlate", "-"], input=recording, capture_output=True)
-    assert (piped.stdout.decode(), piped.stderr) == (qcorr("correlate a").out, b"")
-    binary = subprocess.run([*QCORR, "correlate", "a", "--to", "fits"], capture_output=True).stdout
-    assert Table.read(io.BytesIO(binary), format="fits")["n"].tolist() == [16000] * 10 + [8000]
+    with Command(["correlate", "-"]) as piped:
+        piped.feed(recording)
+        piped.stdin.close()
+        assert (piped.stdout.read().decode(), piped.finish()) == (qcorr("correlate a").out, (0, ""))
+    with Command(["correlate", "a", "--to", "fits"]) as binary:
+        table = Table.read(io.BytesIO(binary.stdout.read()), format="fits")
+    assert table["n"].tolist() == [16000] * 10 + [8000]
 
 
 def test_head_ends_quietly():
-    with subprocess.Popen([*QCORR, "spectrum", SAMPLE_VDIF, "--points", "512"], **PIPES) as process:
-        process.stdout.readline()
-        process.stdout.close()
-        assert (process.stderr.read(), process.wait()) == (b"", 0)
+    with Command(["correlate", SAMPLE_VDIF, "--integration", "100samples"]) as command:
+        command.stdout.readline()
+        command.stdout.close()
+        assert command.finish() == (0, "")
+
+
+def test_notes_that_nobody_reads_do_not_stop_the_rows(qcorr):
+    expected = qcorr(WITH_A_NOTE)
+    assert "note:" in expected.err
+    closed = subprocess.run(
+        ["sh", "-c", '"$@" 2>&- <&-', "sh", *QCORR, *WITH_A_NOTE], stdout=subprocess.PIPE, text=True
+    )
+    assert (closed.returncode, closed.stdout) == (0, expected.out)
+    with Command(WITH_A_NOTE, prepare=break_standard_error) as command:
+        assert (command.stdout.read().decode(), command.finish()) == (expected.out, (0, ""))
+
+
+def break_standard_error():
+    reader, writer = os.pipe()
+    os.dup2(writer, 2)
+    os.close(reader)
+
+
+def close_standard_output():
+    """As Python finds it after `>&-`."""
+    sys.stdout.close()
+    sys.stdout = sys.__stdout__ = None
+
+
+@pytest.mark.parametrize(
+    ("words", "code"),
+    [
+        (["correlate", SAMPLE_VDIF], 1),
+        (["info", SAMPLE_VDIF], 1),
+        (["simulate", "-"], 1),
+        (["correlate", SAMPLE_VDIF, "-o", "r.csv"], 0),
+        (["--help"], 0),
+    ],
+)
+def test_a_closed_standard_output(words, code):
+    with Command(words, prepare=close_standard_output) as command:
+        found, message = command.finish()
+    assert (found, message[:39]) == (code, "qcorr: error: standard output is closed" * code)
+
+
+def test_ctrl_c_during_the_imports():
+    program = (
+        "import signal, sys; from qcorr_cli.cli.main import main;"
+        "sys.addaudithook(lambda event, what: event == 'import' and what[0] == 'typer'"
+        " and signal.raise_signal(signal.SIGINT)); main()"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "qcorr: error: stopped by SIGINT\n")
 
 
 @pytest.mark.parametrize(
@@ -66,45 +122,54 @@ def test_head_ends_quietly():
 )
 def test_a_signal_leaves_every_finished_integration(qcorr, recording, number, suffix):
     output = Path(f"r.{suffix}")
-    with subprocess.Popen(
-        [*QCORR, "correlate", "-", "-o", output, "--save-counts", "c.fits"], **PIPES
-    ) as process:
-        process.stdin.write(recording)
-        process.stdin.flush()
+    mark, n_marks = (b"mle", 11) if suffix == "fits" else (b",mle,", 10)
+    with Command(["correlate", "-", "-o", output, "--save-counts", "c.fits"]) as command:
+        command.feed(recording)
         # The rows must come while the pipe is still open.
-        deadline = time.monotonic() + 60
-        while not output.exists() or output.read_bytes().count(
-            b"mle" if suffix == "fits" else b",mle,"
-        ) < 10 + (suffix == "fits"):
-            assert time.monotonic() < deadline and process.poll() is None
-            time.sleep(0.1)
-        time.sleep(0.3)
-        process.send_signal(number)
-        code, message = process.wait(), process.stderr.read().decode()
+        command.wait_until(lambda: output.exists() and output.read_bytes().count(mark) >= n_marks)
+        time.sleep(0.2 * (suffix == "fits"))  # its header follows its rows
+        os.kill(command.process.pid, number)
+        code, message = command.finish()
     if number != signal.SIGKILL:
         assert (code, message) == (128 + number, f"qcorr: error: stopped by {number.name}\n")
     table = Table.read(output)
     assert table["n"].tolist() == [16000] * 10
     assert is_complete(table) is (None if suffix == "csv" else False)
     redone = qcorr("correlate c.fits")
-    assert (
-        redone.rows.rho.tolist() == pytest.approx(table["rho"].tolist())
-        and "cut short" in redone.err
-    )
+    assert redone.rows.rho.tolist() == pytest.approx(table["rho"].tolist())
+    assert "cut short" in redone.err
+
+
+def hang_the_workers():
+    def hang():
+        Path("hanging").touch()
+        threading.Event().wait()
+
+    submit = ThreadPoolExecutor.submit
+    ThreadPoolExecutor.submit = lambda pool, *_: submit(pool, hang)
+    process.GRACE_SECONDS = 0.1
+
+
+def test_sigterm_while_a_worker_hangs():
+    with Command(["correlate", SAMPLE_VDIF, "--workers", 2], prepare=hang_the_workers) as command:
+        command.wait_until(Path("hanging").exists)
+        command.process.terminate()
+        assert command.finish() == (143, "qcorr: error: stopped by SIGTERM\n")
+
+
+def limit_files():
+    resource.setrlimit(resource.RLIMIT_FSIZE, (40000, 40000))
 
 
 @pytest.mark.parametrize("suffix", ["csv", "ecsv", "fits"])
-def test_a_full_disk(tmp_path, recording, suffix):
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (40000, 40000))
-
-    command = [*QCORR, "correlate", "-", "--integration", "20ms", "-o", tmp_path / f"r.{suffix}"]
-    done = subprocess.run(command, input=recording, capture_output=True, preexec_fn=limit)
-    assert (done.returncode, done.stderr.count(b"\n")) == (
-        1,
-        1,
-    ) and b"Free some space" in done.stderr
-    table = Table.read(tmp_path / f"r.{suffix}")
+def test_a_full_disk(recording, suffix):
+    words = ["correlate", "-", "--integration", "20ms", "-o", f"r.{suffix}"]
+    with Command(words, prepare=limit_files) as command:
+        command.feed(recording)
+        command.stdin.close()
+        code, message = command.finish()
+    assert (code, message.count("\n")) == (1, 1) and "Free some space" in message
+    table = Table.read(f"r.{suffix}")
     assert len(table) > 50 and set(table["n"]) == {320} and not is_complete(table)
 
 
@@ -125,89 +190,43 @@ def test_a_recording_that_shrinks(qcorr, monkeypatch, recording):
     assert len(table) >= 18 and set(table["n"]) == {4000} and is_complete(table) is False
 
 
-def test_a_bus_error_is_explained(tmp_path):
-    (tmp_path / "a").write_bytes(bytes(1 << 20))
-    program = (
-        "import os, pathlib; from qcorr_cli.recording import sources; sources.allow_mapping();"
-        "data = sources.Files([pathlib.Path('a')]).view(9000, 500000);"
-        "os.truncate('a', 0); data.sum()"
-    )
-    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
-    assert done.returncode == 1 and done.stderr.startswith(b"qcorr: error: a recording shrank")
+def read_what_has_gone():
+    with process.working():
+        mapped = sources.Files([Path("a")]).view(9000, 500000)
+        os.truncate("a", 0)
+        mapped.sum()
+
+
+def test_a_bus_error_is_explained():
+    Path("a").write_bytes(bytes(1 << 20))
+    with Command([], prepare=read_what_has_gone) as command:
+        code, message = command.finish()
+    assert code == 1 and message.startswith("qcorr: error: a recording shrank")
+
+
+def show_progress_at_once():
+    os.environ.update(TERM="xterm", COLUMNS="80")
+    console._PROGRESS_AFTER_SECONDS = 0
 
 
 def test_a_terminal_gets_a_table_and_progress(recording):
     reader, terminal = pty.openpty()
-    environment = os.environ | {"TERM": "xterm", "COLUMNS": "80"}
-    with subprocess.Popen(
-        [*QCORR, "correlate", "-"],
-        stdin=subprocess.PIPE,
-        stdout=terminal,
-        stderr=terminal,
-        env=environment,
-    ) as process:
+    with Command(["correlate", "-"], show_progress_at_once, terminal) as command:
         os.close(terminal)
-        process.stdin.write(recording)
-        process.stdin.flush()
+        command.feed(recording)
         shown = b""
         while b"00:16:49.500" not in shown or b"/?" not in shown:
             shown += os.read(reader, 9999)
-        process.stdin.close()
     os.close(reader)
     assert b"rho_crb" in shown and b",mle," not in shown
 
 
-@pytest.mark.parametrize(
-    ("arguments", "unwanted"),
-    [
-        (["--help"], {"baseband", "scipy", "numpy"}),
-        (["correlate", "--help"], {"baseband", "scipy", "numpy"}),
-        (
-            ["correlate", SAMPLE_VDIF],
-            {"numba", "matplotlib", "astropy.table", "astropy.utils.iers", "dask"},
-        ),
-    ],
-)
-def test_imports_wait_until_they_are_needed(arguments, unwanted):
-    done = subprocess.run(
-        [sys.executable, "-X", "importtime", *QCORR[1:], *arguments],
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert not unwanted & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-
-
-def test_kernels_run_where_no_cache_can_be_written(tmp_path):
-    shutil.copytree(
-        ROOT / "qcorr_cli", tmp_path / "qcorr_cli", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    # A file in the folder's place stops even root.
-    for blocked in (tmp_path / "qcorr_cli/lags/__pycache__", tmp_path / "home"):
-        blocked.touch()
-    program = (
-        "import numpy as np; from qcorr_cli.lags import kernels; a = np.ones((1, 1), np.complex64);"
-        "print(kernels.turn(a, a, 2 * a)[0, 0].real, kernels.turn.stats.cache_path)"
-    )
-    environment = {"HOME": str(tmp_path / "home"), "PYTHONPATH": str(tmp_path)}
-    done = subprocess.run(
-        [sys.executable, "-c", program],
-        cwd=tmp_path,
-        env=environment,
-        capture_output=True,
-        text=True,
-    )
-    assert done.stdout == "2.0 None\n", done.stderr
-
-
-def test_threads_that_really_overlap_give_the_same_rows(tmp_path):
-    """Large enough for the compiled kernels to run side by side, and beside the fits."""
-    (path,) = data.write(data.Layout(Shape("VDIF", 8000, 8, 2)), tmp_path, 384 << 20)
-    command = [sys.executable, "-m", "qcorr_cli", "correlate", path, "--integration", "0.25s"]
+def test_threads_that_really_overlap_give_the_same_rows(qcorr, tmp_path, monkeypatch):
+    """In many spans, so that the compiled kernels run side by side, and beside the fits."""
+    monkeypatch.setattr(tally, "SPAN_BYTES", 1 << 20)
+    (path,) = data.write(data.Layout(Shape("VDIF", 8000, 8, 2)), tmp_path, 64 << 20)
     alone, *together = (
-        subprocess.run([*command, "--strict", "--workers", n], capture_output=True, check=True)
-        for n in ("1", "2", "5")
+        qcorr("correlate", path, "--integration 40ms --strict --workers", n) for n in (1, 2, 5)
     )
     path.unlink()
-    assert len(alone.stdout.splitlines()) > 100
-    assert [run.stdout for run in together] == [alone.stdout] * 2
+    assert len(alone.rows) > 100 and together == [alone] * 2

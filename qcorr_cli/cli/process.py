@@ -1,0 +1,131 @@
+"""All that is set for the whole process: streams, signals, the allocator, logging and the like.
+
+Only the command line does this. The Python API leaves its host's process as it finds it.
+"""
+
+import gc
+import io
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from qcorr_cli import interrupts
+from qcorr_cli.errors import QcorrError
+
+STOPPING = (signal.SIGINT, signal.SIGTERM)
+GRACE_SECONDS = 5.0
+"""How long a job has to reach a safe point after a signal. A span takes well under a second."""
+_UNWIND_SECONDS = 2.0
+"""How long it then has to close its files."""
+
+
+def take_over() -> None:
+    """What must come before the slow imports."""
+    for number in STOPPING:
+        signal.signal(number, end_now)
+    _open_closed_streams()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every locale has the help's ρ and σ
+    # qcorr runs its own threads; a second pool inside BLAS would only spin against them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make 10⁵ objects that live to the end. Searching them for garbage, again and again
+    # and once more at exit, would take a third of a small job's time.
+    gc.set_threshold(50_000)
+
+
+def wind_down() -> None:
+    """Leave Python nothing slow to do at exit, and nothing that can fail."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        discard(sys.stdout.fileno())
+    gc.freeze()
+
+
+def _open_closed_streams() -> None:
+    """Or the next file opened would take a stream's number, and get its text."""
+    for descriptor, name in enumerate(("stdin", "stdout", "stderr")):
+        if getattr(sys, name) is None:
+            discard(descriptor)
+            stream = os.fdopen(descriptor, "w" if descriptor else "r", errors="replace")
+            setattr(sys, name, stream)
+
+
+def discard(descriptor: int) -> None:
+    """Point a descriptor at the null device."""
+    null = os.open(os.devnull, os.O_RDWR)
+    if null != descriptor:
+        os.dup2(null, descriptor)
+        os.close(null)
+
+
+def require_standard_output() -> None:
+    """Refuse to compute a result that could go nowhere."""
+    if sys.__stdout__ is None:
+        raise QcorrError("standard output is closed. Leave it open, or name an output file.")
+
+
+@contextmanager
+def working() -> Iterator[None]:
+    """Tune the process for a job, and let a signal wait for `interrupts.check`."""
+    import ctypes
+    import logging
+
+    from qcorr_cli.recording.containers.sources import allow_mapping
+
+    allow_mapping()
+    # By default glibc hands large arrays back to the system, and each new one faults in anew.
+    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_option(mmap_threshold, 32 << 20)
+        set_option(trim_threshold, 64 << 20)
+        set_option(arena_max, 1)
+    # Workers need the GIL for moments only, and should not wait Python's usual 5 ms for it.
+    sys.setswitchinterval(2e-4)
+    # Dask logs tracebacks of what qcorr explains in a line.
+    logging.disable(logging.CRITICAL)
+    for number in STOPPING:
+        signal.signal(number, _stop_soon)
+    try:
+        yield
+    finally:
+        if not interrupts.requested():
+            for number in STOPPING:
+                signal.signal(number, end_now)
+
+
+def _stop_soon(number: int, _frame: object) -> None:
+    """Ask the job to stop; then break into it; then end the process.
+
+    A timer takes the later steps unasked, since a worker that hangs never reaches a safe point.
+    """
+    interrupts.received.append(number)
+    if len(interrupts.received) == 1:
+        signal.signal(signal.SIGALRM, _stop_soon)
+        signal.setitimer(signal.ITIMER_REAL, GRACE_SECONDS, _UNWIND_SECONDS)
+    elif len(interrupts.received) == 2:
+        interrupts.check()
+    else:
+        end_now()
+
+
+def end_now(number: int = signal.SIGINT, _frame: object = None) -> None:
+    """Say which signal came first, and exit without waiting for threads."""
+    for later in STOPPING:
+        signal.signal(later, signal.SIG_DFL)
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.setitimer(signal.ITIMER_REAL, _UNWIND_SECONDS)  # standard error may be a full pipe
+    error = interrupts.Interrupted([*interrupts.received, number][0])
+    with suppress(OSError):
+        os.write(2, f"qcorr: error: {error}\n".encode())
+    os._exit(error.exit_code)
+
+
+def tell(text: str) -> None:
+    """A line on standard error. If nobody can read that, the job still goes on."""
+    try:
+        print(text, file=sys.stderr, flush=True)
+    except OSError:
+        discard(sys.stderr.fileno())

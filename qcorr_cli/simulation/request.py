@@ -1,0 +1,83 @@
+"""What `simulate` is asked for, as typed values. Units are as in `qcorr_cli.request`.
+
+Each power is relative to that of the steady noise.
+"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+from qcorr_cli.recording.frames.layout import StatedFormat
+from qcorr_cli.request import Geometry, Length, Model
+
+
+@dataclass(frozen=True)
+class Tone:
+    frequency: Fraction
+    power: float
+
+
+@dataclass(frozen=True)
+class Comb:
+    spacing: Fraction
+    power: float
+    """Of all its tones together."""
+    offset: Fraction
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """Noise from the sky, switched on for the first `length` of each period."""
+
+    period: Fraction
+    length: Fraction
+    power: float
+    rho: complex
+
+
+@dataclass(frozen=True)
+class Burst:
+    """Interference, switched on for the first `length` of each period."""
+
+    period: Fraction
+    length: Fraction
+    power: float
+    frequency: Fraction | None
+    """Of a carrier; None for white noise."""
+
+
+@dataclass(frozen=True)
+class Signal:
+    rhos: tuple[complex, ...]
+    seed: int
+    bandpass: tuple[Fraction, Fraction] | None
+    tones: tuple[Tone, ...]
+    comb: Comb | None
+    pulses: tuple[Pulse, ...]
+    bursts: tuple[Burst, ...]
+
+
+@dataclass(frozen=True)
+class Framing:
+    """None leaves a value to the formats, or else to its default."""
+
+    formats: tuple[StatedFormat, ...]
+    n_channels: int | None
+    bits: int | None
+    sample_rate: Fraction | None
+    n_threads: int
+    is_complex: bool
+    band_zero: str | None
+
+
+@dataclass(frozen=True)
+class Simulation:
+    names: tuple[str, ...]
+    signal: Signal
+    framing: Framing
+    start: Fraction
+    duration: Length
+    step: float | None
+    """The sampler's, in σ of the steady noise; None for the optimum."""
+    offset: float
+    model: Model
+    geometry: Geometry | None = None
