@@ -96,13 +96,15 @@ def test_info_keys(qcorr):
         report,
         "name format format_string station start duration samples sample_rate bits complex threads "
         "channels_per_thread size bytes_read samples_checked frames lost_frames damage streams "
-        "correlated pairs notes",
+        "correlated pairs notes band_zero band_zero_basis ok",
     )
     assert has_in_order(
-        report["streams"][0], "stream thread channel n shares threshold offset lines verdict"
+        report["streams"][0],
+        "stream thread channel n shares threshold offset lines verdict "
+        "line_share comb name sky_freq polarization",
     )
     assert has_in_order(
-        report["lost_frames"], "missing invalid fill cut bad_time wild_time clash late"
+        report["lost_frames"], "missing invalid fill cut bad_time wild_time late clash"
     )
 
 

@@ -1,6 +1,7 @@
 """Numbers as a reader wants them: rounded to their errors, with a dash for no value."""
 
 import math
+from itertools import groupby
 
 
 def with_error(value: float, error: float) -> str:
@@ -23,3 +24,13 @@ def sky_label(sky_freq: float, unit: str = "") -> str:
     if not math.isfinite(sky_freq):
         return "-"
     return f"{abs(sky_freq) / 1e6:.9g}{unit}{'L' if sky_freq < 0 else 'U'}" + "SB" * bool(unit)
+
+
+def number_ranges(numbers: list[int], most: int = 12) -> str:
+    """Rising numbers as `0-3, 7`, cut off after `most` ranges."""
+    runs = [
+        [number for _, number in run]
+        for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    ]
+    texts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:most]]
+    return ", ".join(texts) + f", … ({len(numbers)} in all)" * (len(runs) > most)

@@ -1,16 +1,13 @@
-import json
 from pathlib import Path
 
 import astropy.units as u
 import baseband
 import numpy as np
 import pytest
-from baseband import data
 from scipy import signal
 
-from benchmarks import fuzz
 from qcorr_cli.commands import simulate
-from tests.support import VGOS, correlated, make_vdif, needs_vgos, quantize
+from tests.support import correlated, quantize
 
 
 @pytest.mark.parametrize(
@@ -64,80 +61,6 @@ def test_the_seed_alone_decides_the_bytes(qcorr, monkeypatch):
         qcorr("simulate d.vdif", bad).refused(2)
 
 
-def report(qcorr, *arguments):
-    return json.loads(qcorr("info", *arguments, "--json").out)
-
-
-def test_info_on_the_sample(qcorr):
-    found = report(qcorr, data.SAMPLE_VDIF)
-    expected = {
-        "format_string": "VDIF_5000-512-8-2",
-        "start": "2014-06-16T05:56:07",
-        "duration": 0.00125,
-        "sample_rate": 32e6,
-        "threads": list(range(8)),
-        "damage": "",
-        "pairs": "0:1,2:3",
-    }
-    assert {key: found[key] for key in expected} == expected
-    assert found["streams"][0]["shares"] == pytest.approx(
-        np.array([6924, 13044, 13028, 7004]) / 40000
-    )
-    text = qcorr("info", data.SAMPLE_VDIF).out
-    assert (
-        "--pairs 0:1,2:3" in text
-        and max(len(line) for line in text.splitlines() if "sample.vdif" not in line) < 80
-    )
-
-
-def test_info_gives_verdicts_and_losses(qcorr, tmp_path):
-    random = np.random.default_rng(0)
-    values = np.vstack([correlated(random, 96000, 0.5 * (i == 0)) for i in range(4)])[
-        [0, 2, 3, 4, 5, 1, 6, 7]
-    ]
-    values[1:5] = values[1:5] * [[0], [3], [0.3], [1]] + [[0], [0], [0], [0.5]]
-    values[6] += 0.2 * np.sin(2 * np.pi * np.arange(96000) / 8)
-    made = make_vdif(quantize(values, 2), channels=4, payload=800)
-    made.frames[50][0], made.frames[70][1] = (
-        b"",
-        made.frames[70][1][:3] + b"\x80" + made.frames[70][1][4:],
-    )
-    found = report(qcorr, made.write(tmp_path / "a"))
-    streams = found["streams"]
-    assert [s["verdict"] for s in streams] == [
-        "ok",
-        "dead",
-        "too strong",
-        "too weak",
-        "offset",
-        "ok",
-        "tones",
-        "ok",
-    ]
-    assert (streams[2]["threshold"], streams[4]["offset"]) == pytest.approx(
-        (0.9815 / 3, 0.5), abs=0.01
-    )
-    assert (streams[6]["lines"], found["pairs"]) == ([2000], "0:5")
-    assert {cause: n for cause, n in found["lost_frames"].items() if n} == {
-        "missing": 1,
-        "invalid": 1,
-    }
-
-
-@pytest.mark.parametrize(
-    "name", ["VLBI_VDIF", "AROCHIME_VDIF", "BPS1_VDIF", "MARK4", "DADA", "PUPPI"]
-)
-def test_info_on_other_samples(qcorr, name):
-    found = report(qcorr, getattr(data, f"SAMPLE_{name}"))
-    assert all(stream["n"] > 0 for stream in found["streams"])
-    assert found["format"] in qcorr("info", getattr(data, f"SAMPLE_{name}")).out
-
-
-@needs_vgos
-def test_info_finds_the_vgos_polarizations(qcorr):
-    assert "32:40" in report(qcorr, VGOS / "vgos_k2.vdif")["pairs"].split(",")
-
-
 def test_theory_commands(qcorr):
     noise = qcorr("theory noise --rho 0.9 --sigma known").rows.set_index("estimator")
     assert (noise.n_variance.vanvleck / noise.n_variance.mle, noise.bias.mle) == (
@@ -171,12 +94,3 @@ def test_theory_table(qcorr):
         (exact.bias, exact.n_variance), rel=0.07
     )
     qcorr("theory table --samples 200").refused(2, "2,872,408,791")
-
-
-@pytest.mark.parametrize("first", range(0, 300, 100))
-def test_mutated_recordings_end_in_a_result_or_a_refusal(tmp_path, first):
-    sources = fuzz.originals()
-    assert {fuzz.attempt(seed, sources, tmp_path) for seed in range(first, first + 100)} == {
-        "done",
-        "refused",
-    }

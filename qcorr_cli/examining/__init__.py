@@ -1,0 +1,1 @@
+"""What `info` looks at in one recording: samplers, codings, narrow lines and partners."""
