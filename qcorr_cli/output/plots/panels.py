@@ -17,7 +17,12 @@ MAX_LINES = 10
 _MAX_ERROR_BARS = 300
 """More points in a line get a band for their errors."""
 _MAX_NAMED_TICKS = 8
-_COLOURS = {"signed": "RdBu_r", "offset": "RdBu_r", "magnitude": "viridis", "phase": "twilight"}
+_COLOURS = {
+    "signed": "RdBu_r",
+    "offset": "RdBu_r",
+    "magnitude": "viridis",
+    "phase": "twilight_shifted",
+}
 _MARK = {"color": "black", "linestyle": "", "zorder": 5}
 
 
@@ -148,7 +153,7 @@ def _draw_image(axis: Any, points: Points, across: RealArray, panel: Panel) -> N
     mesh = axis.pcolormesh(xs, ys, grid, shading="nearest", rasterized=True, **colours)
     axis.figure.colorbar(mesh, ax=axis, label=panel.label, pad=0.01)
     axis.set(ylabel="channel", facecolor="0.6")  # an empty cell must not look like a zero
-    _name_ticks(axis.yaxis, points.names, " ")
+    _name_ticks(axis.yaxis, points.names, ", ")
     if (flagged := points.flagged).any():
         # Small enough to leave most of a cell's colour in sight.
         size = float(np.clip(min(60 / len(ys), 250 / len(xs)), 0.5, 4))
