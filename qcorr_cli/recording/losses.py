@@ -13,6 +13,9 @@ LOST = {
     "late": "too far out of order",
 }
 _OTHER = {
+    "gap_samples": "sample(s) lost between parts",
+    "zero_samples": "sample(s) lost to runs of zeros, in one stream or more",
+    "fill_samples": "sample(s) lost to the fill pattern",
     "part_fill": "frame(s) partly of fill pattern",
     "masked": "frame(s) with channels masked",
     "duplicate": "duplicate frame(s) ignored",

@@ -5,11 +5,14 @@ from dataclasses import replace
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.base import Hints, Recording
 from qcorr_cli.recording.containers.sources import Files, Pipe, open_source
-from qcorr_cli.recording.formats.decoded import DecodedRecording, looks_like_mark4, text_format
+from qcorr_cli.recording.formats import dada, guppi, mark4
 from qcorr_cli.recording.frames.layout import StatedFormat
 from qcorr_cli.recording.frames.opening import open_framed, recognize_framed
 
-_MARK4_SEARCH_BYTES = 1 << 19
+_OPENERS = {"DADA": dada.open_dada, "GUPPI": guppi.open_guppi, "Mark4": mark4.open_mark4}
+_TEXT_BYTES = 1 << 12
+_PARTS_TRIED = 8
+"""A directory may hold notes and logs that sort before the first part."""
 
 
 def open_recordings(
@@ -42,7 +45,7 @@ def open_recordings(
 def _recognize(source: Files | Pipe, name: str) -> tuple[str, bool]:
     """The format's name, and whether it is VDIF of 4 bits or more."""
     if isinstance(source, Pipe):
-        source.fill(1 << 12)
+        source.fill(_TEXT_BYTES)
     if not source.size:
         raise QcorrError(f"{name} is empty. Give a recording that holds data.")
     if source.read(0, 9) == b"SIMPLE  =":
@@ -50,11 +53,14 @@ def _recognize(source: Files | Pipe, name: str) -> tuple[str, bool]:
             f"{name} is FITS, not baseband. Saved counts serve only `qcorr correlate FILE`, and "
             "`qcorr plot` draws results."
         )
-    if family := text_format(source.read(0, 1 << 15)):
+    if family := _text_family(source):
         return family, False
     if framed := recognize_framed(source, name):
         return framed
-    if looks_like_mark4(source.read(0, _MARK4_SEARCH_BYTES)):
+    for path in source.paths[1:_PARTS_TRIED] if isinstance(source, Files) else []:
+        if family := _text_family(Files([path])):
+            return family, False
+    if mark4.is_mark4(source):
         return "Mark4", False
     raise QcorrError(
         f"{name} is not VDIF, Mark5B, Mark4, DADA or GUPPI: no frame headers were found. "
@@ -65,6 +71,12 @@ def _recognize(source: Files | Pipe, name: str) -> tuple[str, bool]:
 def _open(source: Files | Pipe, family: str, hints: Hints, name: str) -> Recording:
     if family in ("VDIF", "Mark5B"):
         return open_framed(source, hints, name)
-    if isinstance(source, Pipe):
-        raise QcorrError(f"{name} is {family}, which cannot be read from a pipe. Name the file.")
-    return DecodedRecording(family, source.paths, hints, name)
+    if hints.format:
+        raise QcorrError(f"{name} is {family}, which needs no --format. Leave it out.")
+    return _OPENERS[family](source, hints, name)
+
+
+def _text_family(source: Files | Pipe) -> str | None:
+    """DADA and GUPPI begin with a header in plain text."""
+    head = source.read(0, _TEXT_BYTES)
+    return "GUPPI" if guppi.is_guppi(head) else "DADA" if dada.is_dada(head) else None

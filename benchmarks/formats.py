@@ -1,0 +1,130 @@
+"""Time DADA, GUPPI and Mark4 against the same VDIF: python -m benchmarks.formats [WORD ...]
+
+Words choose cases by name, and --small halves the files and the repeats. It needs about 1.2 GB of
+temporary space.
+"""
+
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import data
+from benchmarks.speed import MB, QCORR, difference, measure
+from qcorr_cli.recording.frames.layout import Shape
+from tests.recording import block_files
+
+_LARGE = 512 << 20
+_POOL_BYTES = 4 << 20
+_GUPPI_BLOCK_BYTES = 32 << 20
+_REPEATS = 4
+_RATE = 32 * 10**6
+
+
+def _pool(n_channels: int, n_parts: int) -> np.ndarray:
+    n = _POOL_BYTES // (2 * n_channels * n_parts)
+    levels = block_files.sky([data.RHO] * n_channels, n, parts=n_parts, sigma=34)
+    return block_files.signed(levels).astype(np.uint8)
+
+
+def dada(n_channels: int, n_parts: int, n_bytes: int, **options) -> Iterator[bytes]:
+    """One header, and a pool of samples again and again."""
+    part = block_files.dada(_pool(n_channels, n_parts), FILE_SIZE=0, TSAMP=1e6 / _RATE, **options)
+    yield part[:-_POOL_BYTES]
+    yield from [part[-_POOL_BYTES:]] * (n_bytes // _POOL_BYTES)
+
+
+def guppi(n_channels: int, n_parts: int, n_bytes: int) -> Iterator[bytes]:
+    """One block under running headers."""
+    codes = np.tile(_pool(n_channels, n_parts), _GUPPI_BLOCK_BYTES // _POOL_BYTES)
+    (block,) = block_files.guppi(codes, 1, TBIN=1 / _RATE, PKTIDX="########")
+    for index in range(n_bytes // _GUPPI_BLOCK_BYTES):
+        yield block.replace(b"########", b"%8d" % (4 * index), 1)
+
+
+def mark4(n_channels: int, n_parts: int, n_bytes: int) -> Iterator[bytes]:
+    """64 tracks: one frame under running time codes."""
+    levels, _ = block_files.mark4_noise(64, 2, 4, 1)
+    (frame,) = block_files.mark4(levels, 2, 4)
+    for index in range(n_bytes // len(frame)):
+        code = np.repeat(block_files.mark4_header_bits(index * 2.5)[96:] * 255, 8)
+        yield frame[: 96 * 8] + code.tobytes() + frame[160 * 8 :]
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    write: Callable[[int, int, int], Iterator[bytes]]
+    n_channels: int = 1
+    """In each of two polarizations."""
+    n_parts: int = 2
+    bits: int = 8
+
+    @property
+    def vdif(self) -> data.Layout:
+        shape = Shape("VDIF", 8192, self.n_channels, self.bits, self.n_parts == 2)
+        return data.Layout(shape, n_threads=2, sample_rate=_RATE * 128 // 125)
+
+
+CASES = [
+    Case("DADA, complex", dada),
+    Case("DADA, real", dada, n_parts=1),
+    Case("DADA from CASPSR", partial(dada, order="FPTD", heap=4, INSTRUMENT="CASPSR"), n_parts=1),
+    Case("DADA in the order TFP, 4 channels", partial(dada, order="TFPD", ORDER="TFP"), 4),
+    Case("GUPPI, 4 channels", guppi, 4),
+    Case("GUPPI, 32 channels", guppi, 32),
+    Case(
+        "DADA from MeerKAT, 32 channels",
+        partial(dada, order="PFTD", heap=256, INSTRUMENT="MKBF"),
+        32,
+    ),
+    Case("Mark4, 8 channels of 2 bits", mark4, 4, n_parts=1, bits=2),
+]
+
+
+def run_case(case: Case, large: int, repeats: int) -> None:
+    """Print the CPU time's rates on one worker; the difference of two sizes drops the start-up."""
+    with tempfile.TemporaryDirectory() as folder:
+        own, vdif = [], []
+        for n_bytes in (_GUPPI_BLOCK_BYTES, large):
+            vdif.append(data.write(case.vdif, Path(folder), n_bytes))
+            own.append([Path(folder) / f"own.{n_bytes}"])
+            with own[-1][0].open("wb") as file:
+                file.writelines(case.write(case.n_channels, case.n_parts, n_bytes))
+        os.sync()
+        options = ["--quiet", "--workers", "1", "--pairs", "halves", "--sample-rate"]
+        commands = (own, [*options, str(_RATE)]), (vdif, [*options, str(case.vdif.sample_rate)])
+        runs = [
+            [
+                [measure([*QCORR, "correlate", *paths, *more]) for paths in sizes]
+                for sizes, more in commands
+            ]
+            for _ in range(repeats)
+        ]
+        (per_byte, _, memory), (vdif_per_byte, _, _) = map(
+            difference, zip(*runs, strict=True), (own, vdif)
+        )
+    print(
+        f"| {case.name} | {1 / per_byte[1] / MB:,.0f} | {1 / vdif_per_byte[1] / MB:,.0f} "
+        f"| {vdif_per_byte[1] / per_byte[1]:.2f} | {'0.5' if case.bits == 8 else ''} "
+        f"| {memory[1] / MB:.0f} |",
+        flush=True,
+    )
+
+
+def main(arguments: list[str]) -> None:
+    """Print a Markdown table."""
+    words, shrink = [word for word in arguments if word != "--small"], 1 + ("--small" in arguments)
+    print("| Case | MB/s | VDIF MB/s | Ratio | Target | Peak MB |\n|---|--:|--:|--:|--:|--:|")
+    for case in CASES:
+        if not words or any(word in case.name for word in words):
+            run_case(case, _LARGE // shrink, _REPEATS // shrink)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

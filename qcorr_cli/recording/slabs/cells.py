@@ -1,0 +1,169 @@
+"""Slabs that are plain arrays of cells, as in DADA and GUPPI. A cell is one stream's sample."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from qcorr_cli.arrays import Array, ByteArray
+from qcorr_cli.errors import QcorrError
+from qcorr_cli.recording.base import MAX_STREAMS
+from qcorr_cli.recording.blocks import MARGIN, pack
+from qcorr_cli.recording.containers.sources import Bytes
+from qcorr_cli.recording.slabs.index import Slab
+
+ROW_BYTES = 1 << 14
+"""Rows of a heap that are shorter than this are cheaper to read whole than in part."""
+_FEW_STREAMS = 8
+"""Up to here, numpy copies faster stream by stream than sample by sample."""
+_TURN_BYTES = 1 << 17
+"""Cells are interleaved this many bytes at a time, which the cache holds."""
+_CACHE_LINE = 64
+
+
+@dataclass(frozen=True)
+class CellLayout:
+    """A slab is a series of heaps, each an array of time (T), channel (F) and polarization (P)."""
+
+    bits: int
+    n_parts: int
+    n_polarizations: int
+    n_channels: int
+    order: str = "TPF"
+    """A heap's axes, slowest first."""
+    heap: int = 1
+    """A heap's length in samples."""
+    high_first: bool = False
+    """The first value in a byte lies in its highest bits."""
+    parts_apart: bool = False
+    """A byte of real parts is followed by a byte of the imaginary ones."""
+
+    @property
+    def n_streams(self) -> int:
+        return self.n_polarizations * self.n_channels
+
+    @property
+    def cell_bits(self) -> int:
+        return self.bits * self.n_parts
+
+    @property
+    def sample_bits(self) -> int:
+        return self.cell_bits * self.n_streams
+
+    @property
+    def n_rows(self) -> int:
+        """In a heap: how many stretches of bytes run through all its times."""
+        return prod(self._sizes(0)[axis] for axis in self.order.partition("T")[0])
+
+    @property
+    def grain(self) -> int:
+        """The fewest samples that can stand alone in a slab."""
+        return self.heap if self.n_rows > 1 or self.parts_apart else max(8 // self.sample_bits, 1)
+
+    @property
+    def is_in_stream_order(self) -> bool:
+        """Whether the values lie as `Coding` has them."""
+        axes = "".join(axis for axis in self.order if self._sizes(2)[axis] > 1)
+        return axes in ("T", "TP", "TF", "TPF") and not (self.high_first or self.parts_apart)
+
+    def check(self, name: str) -> None:
+        """Refuse what cannot be counted."""
+        if self.bits not in (2, 4, 8, 16):
+            raise QcorrError(
+                f"{name} has {self.bits}-bit samples, and qcorr reads integers of 2, 4, 8 or 16 "
+                "bits in this format. Convert it, for example to VDIF."
+            )
+        if self.n_streams > MAX_STREAMS:
+            raise QcorrError(
+                f"{name} has {self.n_streams} streams, and the limit is {MAX_STREAMS}. "
+                "Split it by channel."
+            )
+        is_ragged = self.sample_bits > 4 and self.sample_bits % 8
+        if is_ragged or self.grain * self.sample_bits // self.n_rows % 8:
+            raise QcorrError(
+                f"{name}: {self.n_streams} streams of {self.bits} bits do not fill whole bytes in "
+                f"the order {self.order}. Convert it to 8 bits."
+            )
+
+    def tiles(self, source: Bytes, slab: Slab) -> Iterator[tuple[int, Array]]:
+        """Cells that cover a slab's samples, end to end, each with its first sample.
+
+        They are shaped (polarization, channel, heap, time), and are unsigned, with the real part
+        in the low bits.
+        """
+        start, stop, grain = slab.start - slab.origin, slab.stop - slab.origin, self.grain
+        row_bytes = grain * self.sample_bits // 8 // self.n_rows
+        if row_bytes <= ROW_BYTES or self.n_rows == 1:
+            start, stop = start // grain * grain, -(-stop // grain) * grain
+            offset, n_bytes = slab.offset + start * self.sample_bits // 8, stop - start
+            raw = source.view(offset, n_bytes * self.sample_bits // 8)[MARGIN:-MARGIN]
+            length = grain if self.n_rows > 1 else stop - start
+            yield slab.origin + start, self._cells(raw, length)
+            return
+        time_bits = self.sample_bits // self.n_rows
+        for first in range(start // grain * grain, stop, grain):
+            low, high = max(start - first, 0) // 4 * 4, min(-(-(stop - first) // 4) * 4, grain)
+            offset = slab.offset + (first * self.sample_bits + low * time_bits) // 8
+            n_bytes = (high - low) * time_bits // 8
+            # Rows a power of two apart would evict each other from the cache.
+            pitch = (-(-n_bytes // _CACHE_LINE) | 1) * _CACHE_LINE
+            rows = np.empty((self.n_rows, pitch), np.uint8)[:, :n_bytes]
+            for index, row in enumerate(rows):
+                source.read_into(row, offset + index * row_bytes)
+            yield slab.origin + first + low, self._cells(rows, high - low)
+
+    def interleaved(self, cells: Array) -> ByteArray:
+        """A tile's bytes in the order of time, polarization, channel and part."""
+        by_time = cells.transpose(2, 3, 0, 1)
+        if not by_time.flags.c_contiguous:
+            by_time = _copied(by_time)
+        flat = by_time.reshape(-1)
+        return pack(flat, self.cell_bits) if self.cell_bits < 8 else flat.view(np.uint8)
+
+    def _sizes(self, length: int) -> dict[str, int]:
+        return {"T": length, "F": self.n_channels, "P": self.n_polarizations}
+
+    def _cells(self, raw: ByteArray, length: int) -> Array:
+        if self.high_first:
+            raw = raw << 4 | raw >> 4
+            if self.bits == 2:
+                raw = (raw & 0x33) << 2 | raw >> 2 & 0x33
+        if self.parts_apart:
+            values = _spread(raw, self.bits).reshape(-1, self.n_parts, 8 // self.bits)
+            cells = values[:, 0] | values[:, 1] << self.bits
+        elif self.cell_bits < 8:
+            cells = _spread(raw, self.cell_bits)
+        else:
+            cells = raw.view(f"<u{self.cell_bits // 8}")
+        cells = cells.reshape(-1, *(self._sizes(length)[axis] for axis in self.order))
+        polarization, channel, time = (1 + self.order.index(axis) for axis in "PFT")
+        return cells.transpose(polarization, channel, 0, time)
+
+
+def _spread(raw: ByteArray, bits: int) -> ByteArray:
+    """A byte for each field of 2 or 4 bits, the lowest first."""
+    wide = raw.astype("<u2" if bits == 4 else "<u4")
+    if bits == 4:
+        return ((wide | wide << 4) & 0x0F0F).view(np.uint8)
+    wide = (wide | wide << 12) & 0x000F000F
+    return ((wide | wide << 6) & 0x03030303).view(np.uint8)
+
+
+def _copied(by_time: Array) -> Array:
+    """A contiguous copy of (heap, time, polarization, channel) cells."""
+    copy = np.empty(by_time.shape, by_time.dtype)
+    n_heaps, length, n_polarizations, n_channels = by_time.shape
+    n_streams = n_polarizations * n_channels
+    samples = max(_TURN_BYTES // (n_streams * by_time.itemsize), _CACHE_LINE)
+    heaps = max(samples // length, 1)
+    # numpy runs through the last axis in its inner loop, so that one must be long.
+    streams = list(np.ndindex(n_polarizations, n_channels)) if n_streams <= _FEW_STREAMS else [()]
+    for heap in range(0, n_heaps, heaps):
+        for time in range(0, length, samples):
+            times = range(length) if length <= _FEW_STREAMS else [slice(time, time + samples)]
+            for stream in streams:
+                for within in times:
+                    part = slice(heap, heap + heaps), within, *stream
+                    copy[part] = by_time[part]
+    return copy
