@@ -14,7 +14,9 @@ from qcorr_cli.recording.containers.sources import Bytes
 from qcorr_cli.recording.slabs.index import Slab
 
 ROW_BYTES = 1 << 14
-"""Rows of a heap that are shorter than this are cheaper to read whole than in part."""
+"""Rows of a heap that are shorter than this are cheaper to read whole than in part, unless the heap
+is large and little of it is wanted."""
+_SMALL_HEAP_BYTES = 4 << 20
 _FEW_STREAMS = 8
 """Up to here, numpy copies faster stream by stream than sample by sample."""
 _TURN_BYTES = 1 << 17
@@ -94,7 +96,8 @@ class CellLayout:
         """
         start, stop, grain = slab.start - slab.origin, slab.stop - slab.origin, self.grain
         row_bytes = grain * self.sample_bits // 8 // self.n_rows
-        if row_bytes <= ROW_BYTES or self.n_rows == 1:
+        is_cheap = row_bytes * self.n_rows <= _SMALL_HEAP_BYTES or 2 * (stop - start) >= grain
+        if self.n_rows == 1 or (row_bytes <= ROW_BYTES and is_cheap):
             start, stop = start // grain * grain, -(-stop // grain) * grain
             offset, n_bytes = slab.offset + start * self.sample_bits // 8, stop - start
             raw = source.view(offset, n_bytes * self.sample_bits // 8)[MARGIN:-MARGIN]

@@ -53,10 +53,11 @@ class CellPacking:
     def valid_runs(self, source: Bytes, slab: Slab) -> IntArray:
         """What runs of zeros leave. Streams that share a mask bit lose each other's too."""
         holes = defaultdict(list)
-        for first, cells in self.layout.tiles(source, slab):
-            for streams, starts, stops in self.zeros.holes(cells):
-                for bit in np.unique(self.coding.locate(streams)[2]) if len(starts) else []:
-                    holes[int(bit)].append(first + np.stack([starts, stops]))
+        firsts, tiles = zip(*self.layout.tiles(source, slab), strict=True)
+        cells = tiles[0] if len(tiles) == 1 else np.concatenate(tiles, axis=-1)
+        for streams, starts, stops in self.zeros.holes(cells):
+            for bit in np.unique(self.coding.locate(streams)[2]) if len(starts) else []:
+                holes[int(bit)].append(firsts[0] + np.stack([starts, stops]))
         if not holes:
             return np.array([[slab.start, slab.stop, -1]])
         bounds = {bit: np.sort(np.hstack(own), axis=1) for bit, own in holes.items()}
