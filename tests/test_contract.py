@@ -33,7 +33,8 @@ OPTIONS = {
     "fringe": f"{MEASURING} --max-delay --max-rate --combine --plot",
     "info": f"{READING} {SCHEDULE} --json --quiet -q --strict",
     "plot": f"--output -o {FILES}",
-    "simulate": f"{MODEL} {FILES} --rho --channels --duration --start --seed --bandpass --tone "
+    "simulate": f"{MODEL} {GEOMETRY} {FILES} "
+    "--rho --channels --duration --start --seed --bandpass --tone "
     "--recorded-step --offset --format --bits --sample-rate --threads --complex --band-zero "
     "--comb --pulse --burst",
     "theory noise": f"{WRITING} --bits --threshold --thresholds --rho --unquantized "

@@ -14,7 +14,7 @@ from qcorr_cli.parsing.quantities import (
     parse_positive,
     parse_quantity,
 )
-from qcorr_cli.parsing.requests import parse_band_zero, parse_model
+from qcorr_cli.parsing.requests import parse_band_zero, parse_geometry, parse_model
 from qcorr_cli.recording.frames.layout import parse_format
 from qcorr_cli.request import Length, Model
 from qcorr_cli.simulation.request import Burst, Comb, Framing, Pulse, Signal, Simulation, Tone
@@ -29,6 +29,7 @@ def parse_simulation(
     extras: synthetic.Extras,
     framing: synthetic.Framing,
     model: options.Model,
+    geometry: options.Geometry,
 ) -> Simulation:
     """What depends on the sample rate is checked later, once that is settled."""
     if (duration := parse_length(given.duration, "--duration")) == Length():
@@ -58,11 +59,12 @@ def parse_simulation(
         tuple(names),
         signal,
         layout,
-        parse_date(given.start, "--start"),
+        None if given.start is None else parse_date(given.start, "--start"),
         duration,
         given.recorded_step,
         given.offset,
         parse_model(model) or Model(),
+        parse_geometry(geometry),
     )
 
 

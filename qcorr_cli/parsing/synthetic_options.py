@@ -24,7 +24,7 @@ class Simulating(Options):
         None, "N", "Correlated pairs; by default one per --rho.", least=1, most=32768
     )
     duration: str = option("10ms", "T", "Rounded up to whole frames.")
-    start: str = option("2024-01-01", "UTC", "The first sample's time.")
+    start: str | None = option(None, "UTC", "By default that of the first scan, or 2024-01-01.")
     seed: int = option(0, "N", "The same seed gives the same bytes.", least=0, most=2**63)
     bandpass: str | None = option(None, "LOW:HIGH", "Pass only this band, as 2MHz:6MHz.")
     recorded_step: float | None = option(

@@ -9,6 +9,11 @@ from qcorr_cli.recording.frames.layout import MAX_FRAME_BYTES, Shape
 from qcorr_cli.simulation.request import Framing
 
 
+def is_named_mark5b(name: str) -> bool:
+    """Whether a file's suffix asks for Mark5B."""
+    return Path(name).suffix.lower() in (".m5b", ".mark5b")
+
+
 def choose_layouts(
     names: tuple[str, ...], framing: Framing, default_channels: int
 ) -> tuple[list[Shape], list[int], Fraction]:
@@ -37,7 +42,7 @@ def choose_layouts(
 
     shapes, n_threads = [], []
     for index, name in enumerate(names):
-        is_mark5b = Path(name).suffix.lower() in (".m5b", ".mark5b")
+        is_mark5b = is_named_mark5b(name)
         shape = replace(plain, family="Mark5B", payload_bytes=10000) if is_mark5b else plain
         if len(said) == len(names):
             shape = said[index][0]
@@ -46,12 +51,13 @@ def choose_layouts(
         ):
             shape = said[0][0]
         threads = framing.n_threads if shape.family == "VDIF" else 1
-        shapes.append(_framed(shape, threads, rate))
+        shapes.append(framed(shape, threads, rate))
         n_threads.append(threads)
     return shapes, n_threads, rate
 
 
-def _framed(shape: Shape, n_threads: int, rate: Fraction) -> Shape:
+def framed(shape: Shape, n_threads: int, rate: Fraction) -> Shape:
+    """One thread's share of `shape`, with a payload size that divides a second."""
     per_thread, spare = divmod(shape.n_channels, n_threads)
     if spare or not per_thread or per_thread & (per_thread - 1):
         raise UsageError(

@@ -74,10 +74,11 @@ class Simulation:
     names: tuple[str, ...]
     signal: Signal
     framing: Framing
-    start: Fraction
+    start: Fraction | None
+    """None leaves it to the schedule, or else to the default."""
     duration: Length
     step: float | None
     """The sampler's, in σ of the steady noise; None for the optimum."""
     offset: float
     model: Model
-    geometry: Geometry | None = None
+    geometry: Geometry | None

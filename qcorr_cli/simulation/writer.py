@@ -19,7 +19,16 @@ from qcorr_cli.recording.frames.layout import Shape, rank_codes
 class FrameWriter:
     """Slot 0 is the first frame of the second `epoch`."""
 
-    def __init__(self, shape: Shape, sample_rate: Fraction, epoch: int, station: str) -> None:
+    def __init__(
+        self,
+        shape: Shape,
+        sample_rate: Fraction,
+        epoch: int,
+        station: str,
+        thread_ids: tuple[int, ...] = (),
+    ) -> None:
+        """Without `thread_ids`, threads are numbered from 0."""
+        self._thread_ids = thread_ids
         self.shape, self.sample_rate, self.epoch, self.station = shape, sample_rate, epoch, station
         self.per_second = int(sample_rate / shape.samples_per_frame)
 
@@ -43,7 +52,8 @@ class FrameWriter:
         if self.shape.family == "Mark5B":
             words = self._mark5b_words(seconds, numbers)
         else:
-            words = self._vdif_words(seconds, numbers, np.tile(np.arange(n_threads), n_frames))
+            threads = np.tile(self._thread_ids or np.arange(n_threads), n_frames)
+            words = self._vdif_words(seconds, numbers, threads)
         headers = np.ascontiguousarray(words.T, "<u4").view(np.uint8)
         return np.hstack([headers, payloads.reshape(len(slots), -1)])
 

@@ -47,7 +47,7 @@ def test_simulated_delay_rate_band_and_tone(qcorr):
 
 
 def test_the_seed_alone_decides_the_bytes(qcorr, monkeypatch):
-    options = "--duration 3ms --delay 0.1us --delay-rate 1e-5 --pulse 1ms:0.3:1 --burst 7kHz:9us:4"
+    options = "--duration 2ms --delay 0.1us --delay-rate 1e-6 --pulse 1ms:0.3:1 --burst 7kHz:9us:4"
     qcorr("simulate a.vdif", options), qcorr("simulate c.vdif --seed 1", options)
     monkeypatch.setattr(simulate, "_VALUES_AT_ONCE", 1)
     qcorr("simulate b.vdif", options)
