@@ -30,7 +30,9 @@ def info(request: Request, reporter: Reporter) -> dict[str, Any]:
     first = min(found.starts)
     first_time = found.epoch + (first / rate if rate else 0)
     start = first + max(start_offset(stretch.start, first_time, rate), 0)
-    length = stretch.duration and whole_samples(stretch.duration, "--duration", rate, reporter)
+    length = None
+    if stretch.duration is not None:
+        length = whole_samples(stretch.duration, "--duration", rate, reporter)
 
     cursor = recording.cursor(list(range(n_threads)), start, INLINE.map)
     excerpt, reached = read_excerpt(cursor, found, start, length, reporter)

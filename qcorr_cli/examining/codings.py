@@ -83,7 +83,7 @@ def is_swapped(levels: ByteArray, valid: BoolArray, partner: ByteArray | None) -
         return bool(np.vdot(with_outer, with_inner).real < -limit)
 
     # Uneven thresholds can fake the first, and an offset at a high correlation the second.
-    return n_valid > 0 and is_opposed(*raw) and is_opposed(*(raw - means / n_valid))
+    return bool(n_valid) and is_opposed(*raw) and is_opposed(*(raw - means / n_valid))
 
 
 def remedy(fault: str, format: str, reading: Reading) -> str | None:

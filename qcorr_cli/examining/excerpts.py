@@ -17,7 +17,7 @@ _PIECE_VALUES = 1 << 22
 """Over all streams. The search for partners holds several floats for each value of a piece."""
 _PIECE_SAMPLES = 64, 1 << 21
 _N_PIECES = 8
-"""Enough to show a comb with 0.1% of the power in each of 16 streams, in about a second."""
+"""Enough to show a comb with 0.3% of the power, in 16 teeth, in each of 16 streams."""
 _MOST_LATE_PIECES = 3
 """Beyond those, for threads that start after them."""
 
@@ -55,7 +55,9 @@ def read_excerpt(
         position = following + min(step, n_left)
         n_left -= position - following
         extent = cursor.take(following, position)
-        collector.load(extent, following, position, cursor.ends())
+        rest = collector.load(extent, following, position, cursor.ends())
+        if rest < (end := min(position, max(cursor.ends()))):
+            extent.load(rest, end)  # fill and runs of zeros are found, and counted, on loading
         reporter.progress(int((position - start) * sample_bytes), total or None)
     return collector.excerpt(), position
 
@@ -69,15 +71,15 @@ class _Collector:
         """The pieces in which a thread was first seen."""
         self._others: list[tuple[Block, range]] = []
 
-    def load(self, extent: Extent, position: int, stop: int, ends: list[int]) -> None:
-        """Keep the pieces of an extent that are still wanted."""
+    def load(self, extent: Extent, position: int, stop: int, ends: list[int]) -> int:
+        """Keep the pieces of an extent that are still wanted, and give the end of the last."""
         while True:
             wanted = self._unseen & (len(self._firsts) <= _MOST_LATE_PIECES)
             wants_any = len(self._firsts) + len(self._others) < _N_PIECES
             begins = np.maximum(self._found.starts, position)
             begins = begins[(wanted | wants_any) & (begins < np.minimum(ends, stop))]
             if not len(begins):
-                return
+                return position
             begin = int(begins.min())
             position = min(begin + self.piece_length, stop, max(ends))
             block = extent.load(begin, position)

@@ -58,7 +58,7 @@ def examine_lines(levels: ByteArray, valid: BoolArray, sampler: Sampler, band: B
     """From (n_parts, n) levels."""
     if sampler.weights is None:
         return Lines()
-    size = tones.resolution_for(np.count_nonzero(valid))
+    size = tones.resolution_for(int(np.count_nonzero(valid)))
     power, n_blocks = np.zeros(size), 0
     for start in range(0, len(valid), _SAMPLES_AT_ONCE):
         part = slice(start, start + _SAMPLES_AT_ONCE)

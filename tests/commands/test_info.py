@@ -9,7 +9,7 @@ from baseband import data
 
 from qcorr_cli.examining import excerpts
 from qcorr_cli.output.report import describe_recording
-from tests.support import VGOS, correlated, make_vdif, needs_vgos, noise, quantize
+from tests.support import FILL, VGOS, correlated, make_vdif, needs_vgos, noise, quantize
 
 
 def report(qcorr, *arguments):
@@ -175,6 +175,15 @@ def test_nothing_past_the_duration_is_examined(qcorr, tmp_path):
         assert (found["samples_checked"], found["damage"]) == (16000 * duration, damage)
     qcorr("info", path, "--start 1.6 --duration 0.5").refused(1, "no valid samples")
     qcorr("info", path, "--start 9").refused(1, "past the end")
+
+
+def test_fill_is_found_beyond_the_excerpt(qcorr, tmp_path, monkeypatch):
+    monkeypatch.setattr(excerpts, "_PIECE_SAMPLES", (64, 800))
+    made = make_vdif()
+    made.frames[50][1] = made.frames[50][1][:-64] + FILL * 16
+    found = report(qcorr, made.write(tmp_path / "a"))
+    assert (found["streams"][0]["n"], found["ok"]) == (6400, False)
+    assert "1 frame(s) partly of fill" in found["damage"]
 
 
 def test_long_suggestions_can_be_pasted(qcorr):

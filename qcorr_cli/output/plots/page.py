@@ -34,7 +34,7 @@ class _Sheet:
     def place(self, height: float, right: float = _WIDTH - _RIGHT) -> Any:
         """The cell of a grid that starts at `top`, which then moves below it and its labels."""
         whole = self.figure.get_figheight()
-        edges = {"top": self.top / whole, "bottom": (self.top - height) / whole}
+        edges: Any = {"top": self.top / whole, "bottom": (self.top - height) / whole}
         self.top -= height + _BELOW_AXES
         return self.figure.add_gridspec(left=_LEFT / _WIDTH, right=right / _WIDTH, **edges)[0]
 
