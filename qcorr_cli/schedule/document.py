@@ -10,8 +10,10 @@ from typing import Any
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.schedule.values import Statement, brief
 
-MAX_BYTES = 8 << 20
-"""The parser keeps every token, which takes about 50 times the file's size."""
+MAX_BYTES = 16 << 20
+MAX_SEPARATORS = 1_500_000
+"""Between words. The parser keeps every word and separator, in about 250 bytes for both. A station
+in a scan takes a dozen, so this allows some 100,000 of those."""
 _MARKED_ENCODINGS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -155,6 +157,14 @@ def _read_text(path: Path) -> str:
     text = _BLANKS.sub(" ", text.translate(_TYPOGRAPHY))
     if not re.search(r"vex_rev|\$sched", text, re.IGNORECASE):
         raise QcorrError(f"{path} is not a VEX file: it has no VEX_rev. Check --vex.")
+    # The parser's time goes by the token, and each run of blanks or comment is one.
+    text = re.sub(r"(?m)^ ?(?:\*.*)?", "", re.sub("  +", " ", text))
+    text = re.sub(r" (?=[:;=])|(?<=[:;=]) ", "", text)
+    if sum(map(text.count, ' \n:;=$&"')) > MAX_SEPARATORS:
+        raise QcorrError(
+            f"{path} has more than {MAX_SEPARATORS:,} words, the limit for a schedule. Leave out "
+            "the scans that you do not need."
+        )
     return _KEYWORDS.sub(lambda match: match[0].lower(), text)
 
 

@@ -1,0 +1,217 @@
+import os
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from qcorr_cli.errors import QcorrError
+from qcorr_cli.observation.sides import open_alone
+from qcorr_cli.request import Geometry, Length, Model, Reading, Request, Selection, Start
+from tests.schedule.schedules import (
+    ALL_VDIF,
+    RATE,
+    ROOT,
+    SHARED,
+    SMALL,
+    START,
+    needs_shared,
+    observed,
+    write_mark5b,
+    write_vdif,
+    write_vex,
+)
+
+CALC_DELAY = (19852.93764981 - 21067.59656466) * 1e-6
+"""Of Fd and Hn at the first scan's start at the geocentre, which is this much after Hn's."""
+HN_LEAD = 21067.59656466e-6
+CLOCKS = -3e-6 + 86400e-12 - 2e-6
+
+
+@pytest.fixture
+def pair(tmp_path):
+    return write_vdif(tmp_path / "x_fd.vdif"), write_vdif(tmp_path / "x_hn.vdif")
+
+
+def delay_of(observation, seconds=0.0):
+    position = int(max(seconds, 0) * RATE)
+    return observation.course.tracks(position, position + 1)[0].delay_at(seconds * RATE) / RATE
+
+
+def test_a_schedule_gives_the_format_date_pairs_and_model(tmp_path, pair):
+    paths = pair[0], write_mark5b(tmp_path / "exp_Hn_no1.m5b")
+    found, notes = observed(write_vex(tmp_path), *paths)
+    assert (found.stations, found.source, found.has_geometry) == (("Fd", "Hn"), "3C84", True)
+    assert (found.grid.start_time, found.grid.sample_rate) == (START, RATE)
+    assert found.grid.pairs.tolist() == [[0, 2], [1, 3], [2, 0], [3, 1]]
+    assert found.grid.pair_labels["sky_freq"].tolist() == [-1e8, -1e8, 1e8, 1e8]
+    assert found.grid.pair_labels["polarization"].tolist() == ["RR", "LL"] * 2
+    assert delay_of(found, -HN_LEAD) == pytest.approx(CALC_DELAY + CLOCKS, abs=1e-10)
+    assert notes.text.count("\n") == 1 and "at Fd; assumed CH01,CH02,CH03,CH04" in notes.text
+    assert {"station2": "Hn", "source": "3C84"}.items() <= found.provenance().items()
+
+    crossed, _ = observed(write_vex(tmp_path), *paths, selection=Selection(pairs="cross"))
+    assert crossed.grid.pairs.tolist() == [[0, 3], [1, 2], [2, 1], [3, 0]]
+    assert crossed.grid.pair_labels["polarization"].tolist() == ["RL", "LR"] * 2
+    # One order is for the station that needs it.
+    order = ("ch04", "CH03", "-", "CH01")
+    ordered, notes = observed(write_vex(tmp_path), *paths, orders=(order,))
+    assert ordered.grid.pairs.tolist() == [[0, 1], [1, 0], [3, 2]]
+    assert notes.text == "Hn has no partner for CH02, which is left out.\n"
+
+
+def test_one_recording_pairs_its_polarizations_without_a_model(tmp_path):
+    path = write_mark5b(tmp_path / "hn.m5b")
+    vex = write_vex(tmp_path, ("A : R", "A : L"), ("B : L", "B : R"))
+    found, _ = observed(vex, path)
+    assert found.grid.pairs.tolist() == [[1, 0], [3, 2]] and not found.has_model
+    assert observed(vex, path, model=Model())[0].has_model
+    _, streams = open_alone(Request((str(path),), geometry=Geometry(vex)))
+    assert (streams[3].name, streams[3].sky_freq, streams[3].polarization) == ("CH02", -1e8, "R")
+
+
+def test_a_pipe_takes_its_format_from_the_schedule(tmp_path, pair):
+    reader, writer = os.pipe()
+    os.write(writer, write_mark5b(tmp_path / "b").read_bytes())
+    os.close(writer)
+    found, _ = observed(write_vex(tmp_path), pair[0], f"/dev/fd/{reader}", stations=("fd", "HN"))
+    os.close(reader)
+    assert (found.y.epoch, found.y.n_streams, found.expected_length) == (START, 4, 8000)
+
+
+def test_the_id_in_the_headers_comes_before_the_name(tmp_path, pair):
+    vex = write_vex(tmp_path, ("site_ID = Hn", "site_ID = Te"), ALL_VDIF)
+    found, notes = observed(vex, pair[0])
+    assert found.stations[0] == "Hn" and "its name says Fd" in notes.text
+    assert observed(vex, *pair)[0].stations == ("Fd", "Hn")  # both have that id
+
+
+def test_threads_are_known_by_their_ids(tmp_path):
+    text = (ROOT / "sample_data" / "fringe_test.vex").read_text()
+    begin, end = text.index("    thread = "), text.index("  enddef;\n  def by_polarization")
+    threads = "".join(
+        f"thread = &DS1 : &t{id} : {id} : 1 : 8 Ms/sec : 2 : real : 1000;\n"
+        f"channel = &DS1 : &t{id} : &CH0{index} : 0;\n"
+        for index, id in enumerate([7, 5, 2, 9], 1)
+    )
+    text = (text[:begin] + threads + text[end:]).replace("2024y001d00h", "2023y078d21h")
+    path = write_vdif(tmp_path / "ea.vdif", threads=(2, 7, 9), channels=1)
+    _, streams = open_alone(
+        Request((str(path),), geometry=Geometry(write_vex(tmp_path, text=text)))
+    )
+    assert [each.name for each in streams] == ["CH03", "CH01", "CH04"]
+
+
+def test_opposite_sidebands_of_one_band_are_paired(tmp_path, pair):
+    own = "ref $FREQ = low;", "ref $FREQ = low : Fd; ref $FREQ = high : Hn;"
+    vex = write_vex(tmp_path, ALL_VDIF, own, ("0.15 GHz : L", "100.04 MHz : L"))
+    found, notes = observed(vex, *pair)
+    assert found.grid.pairs.tolist() == [[2, 0], [3, 1]]
+    assert found.course.tracks(0, 1)[0].fringe_rate == 0.5
+    assert "Fd has no partner for CH01,CH02" in notes.text
+
+
+@pytest.mark.parametrize(("format", "edge"), [("VDIF", -1e8), ("VDIFD", -1e8 + 20e3)])
+def test_complex_samples_have_half_the_scheduled_rate(tmp_path, format, edge):
+    path = write_vdif(tmp_path / "fd.vdif", is_complex=True)
+    found, notes = observed(write_vex(tmp_path, ("VDIF/", format + "/")), path)
+    assert (found.grid.sample_rate, found.grid.pair_labels["sky_freq"][0]) == (RATE / 2, edge)
+    assert ("--band-zero centre" in notes.text) == (format == "VDIF")
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "words"),
+    [
+        ([("vdif : Hn", "mark5b : Hn")], {}, "contradicts .* Hn Mark5B, not VDIF"),
+        ([("1032/2", "1032/1")], {}, "contradicts .* 1 bits"),
+        ([("VDIF/", "VDIFC/")], {}, "contradicts .* complex"),
+        ([("0.08 Ms", "0.004 Ms")], {}, "small.vex, a sample rate of 4kHz contradicts"),
+        ([], {"reading": Reading(sample_rate=Fraction(160_000))}, "80kHz, not a rate of 160kHz"),
+        ([("  chan_def = : 100 MHz : U", "*")], {}, "4 stream.* 2 channel"),
+        ([("start = 2023", "start = 2022")], {}, "date of the data.* contradicts"),
+        ([("41d30'", "-71d30'")], {}, "3C84 is .* below the horizon of station Fd"),
+        ([], {"stations": ("Fd", "Ef")}, "names Ef.* Fd, Hn"),
+        ([], {"stations": ("Fd",)}, "1 station.* 2 recording"),
+        ([("Hn", "Hx")], {}, "which station made .*x_hn.vdif"),
+        ([], {"orders": (("CH01", "CH09"),)}, "names CH09"),
+        ([], {"orders": (("CH01", "CH02"),)}, "lists 2 channel"),
+        ([], {"selection": Selection(pairs=((0, 2),))}, "0:2 is of different bands"),
+        ([], {"model": Model(sky_freqs=((Fraction(10**9),),))}, "--sky-freq contradicts"),
+        ([("B : L", "B : R")], {"selection": Selection(pairs="cross")}, "--pairs auto"),
+        ([("2 usec", "2 sec")], {}, "too short to hold the same signal"),
+    ],
+)
+def test_contradictions_are_refused(tmp_path, pair, changes, options, words):
+    with pytest.raises(QcorrError, match=words):
+        observed(write_vex(tmp_path, ALL_VDIF, *changes), *pair, **options)
+
+
+def test_each_scan_is_followed_and_time_outside_them_gets_a_note(tmp_path):
+    vex = write_vex(tmp_path, ALL_VDIF)
+    paths = [write_vdif(tmp_path / name, late=-1, slots=400) for name in ("fd", "hn")]
+    whole, notes = observed(vex, *paths)
+    assert "outside any scan of Fd and Hn, 1 s before No1" in notes.text
+    assert [whole.course.piece_end(at * RATE) / RATE for at in (0, 2, 4)] == [2, 4, 6]
+    later, notes = observed(vex, *paths, selection=Selection(Start(Length(Fraction(9, 2)))))
+    assert later.source == "other" and "outside" not in notes.text
+    assert delay_of(whole, 4.5) == pytest.approx(delay_of(later), abs=1e-15)
+    assert abs(delay_of(whole, 4.5) - delay_of(whole, 3.5)) > 1e-3
+    assert whole.course.tracks(4 * RATE, 5 * RATE)[0].sky_freq == -1.5e8 / RATE
+    columns = whole.grid.leading_columns(np.array([3, 4]) * RATE, np.array([RATE, RATE]))
+    assert columns["sky_freq"][::4].tolist() == [-1e8, -1.5e8]
+
+
+def test_a_mode_that_cannot_be_followed_stops_only_data_that_reach_it(tmp_path):
+    vex = write_vex(tmp_path, ALL_VDIF, ("80 ks", "160 ks"))
+    paths = [write_vdif(tmp_path / name, late=2, slots=90) for name in ("fd", "hn")]
+    course = observed(vex, *paths)[0].course
+    assert course.piece_end(0) == RATE and np.isfinite(course.shift_at(RATE + 1))
+    with pytest.raises(QcorrError, match=r"No2 changes to mode high.*--start 2023-03-19T21:00:03"):
+        course.tracks(RATE, RATE + 1)
+    course = observed(vex, *paths, selection=Selection(duration=Length(Fraction(1))))[0].course
+    assert course.tracks(RATE, RATE) == course.tracks(0, RATE)
+
+
+def test_a_clock_break_starts_a_piece(tmp_path, pair):
+    step = "2 usec;", "2 usec; clock_early = 2023y078d21h00m00.05s : 3 usec;"
+    found, _ = observed(write_vex(tmp_path, ALL_VDIF, step), *pair)
+    course, at = found.course, RATE // 20
+    assert course.piece_end(0) == at
+    assert (course.shift_at(at) - course.shift_at(at - 1)) / RATE == pytest.approx(-1e-6, rel=1e-4)
+
+
+@pytest.mark.parametrize("version", ["1.5", "2.0"])
+@pytest.mark.parametrize("wrong", ["2e-3 sec : 2023y077d21h : -4e-11", None])
+def test_the_clock_statement_mends_a_wrong_or_missing_clock(tmp_path, pair, version, wrong):
+    own, base = SMALL.splitlines()[SMALL.splitlines().index("$EOP;") - 1], ("1.5;", version + ";")
+    right, _ = observed(write_vex(tmp_path, ALL_VDIF), *pair)
+    changed = own, f"def Hn; clock_early = 2023y078d : {wrong}; enddef;" if wrong else ""
+    by_hand = Model(Fraction(1, 10**6), Fraction(1, 10**11))
+    off, notes = observed(write_vex(tmp_path, ALL_VDIF, base, changed), *pair, model=by_hand)
+    assert ("no clock for Hn" in notes.text) == (not wrong)
+    early, late = (delay_of(right, at) - delay_of(off, at) for at in (0.0, 0.1))
+    statement = off.clock_statement(
+        (early + late) / 2, (late - early) / 0.1, START + Fraction(1, 20)
+    )
+    assert ("usec/sec" in statement) == (version == "2.0")
+    pasted = "$EOP;", f"$CLOCK; def Hn; {statement} enddef; $EOP;"
+    mended, _ = observed(write_vex(tmp_path, ALL_VDIF, base, changed, pasted), *pair)
+    for at in (0.0, 1.0):
+        assert delay_of(mended, at) == pytest.approx(delay_of(right, at), abs=2e-12)
+
+
+def test_earth_orientation_is_the_schedules_while_that_reaches_the_date(tmp_path, pair):
+    def delay(*changes):
+        found, notes = observed(write_vex(tmp_path, ALL_VDIF, *changes), *pair)
+        return delay_of(found), "astropy" in notes.text
+
+    wrong, old = ("-0.02", "-0.12"), ("epoch = 2023y077d", "epoch = 2023y007d")
+    assert abs(delay(wrong)[0] - delay()[0]) > 1e-8
+    assert delay(wrong, old) == (pytest.approx(delay()[0], abs=1e-10), True)
+
+
+@needs_shared
+def test_the_simulated_baseline_has_its_true_amplitude(qcorr):
+    folder = SHARED / "recordings"
+    paths = [folder / f"vlba_sim_{name}.vdif" for name in ("fd", "hn")]
+    rows = qcorr("correlate", *paths, "--vex", folder / "vlba_sim.vex", "--stations Fd,Hn").rows
+    assert np.hypot(rows.rho, rows.rho_imag).tolist() == pytest.approx([2 / 7] * 8, abs=0.004)

@@ -1,0 +1,45 @@
+"""small.vex with changes, recordings that go with it, and the shared schedules."""
+
+from pathlib import Path
+
+import pytest
+
+from qcorr_cli import clock
+from qcorr_cli.observation.alignment import observe
+from qcorr_cli.request import Geometry, Request
+from tests.support import ROOT, Notes, make_mark5b, make_vdif
+
+SMALL = Path(__file__).with_name("small.vex").read_text()
+START = clock.parse_utc("2023-03-19T21:00:00")
+RATE = 80_000
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")
+
+ALL_VDIF = ("mark5b : Hn", "vdif : Hn")
+
+
+def write_vex(folder, *changes, text=SMALL):
+    for old, new in changes:
+        assert old in text
+        text = text.replace(old, new)
+    (path := folder / "small.vex").write_text(text)
+    return path
+
+
+def write_vdif(path, levels=None, late=0, slots=8, **options):
+    """Frames of 1000 samples of four channels, from `late` seconds after the first scan's start."""
+    second = 77 * 86400 + 21 * 3600 + late
+    options = {"threads": (0,), "channels": 4, "payload": 1000, "per_second": 80} | options
+    return make_vdif(levels, slots=slots, second=second, epoch=46, **options).write(path)
+
+
+def write_mark5b(path):
+    make_mark5b(path, slots=1, channels=4, per_second=8, time="2023-03-19T21:00:00")
+    return path
+
+
+def observed(vex, *paths, stations=(), orders=(), **fields):
+    """The observation, and its notes."""
+    notes = Notes()
+    request = Request(tuple(map(str, paths)), geometry=Geometry(vex, stations, orders), **fields)
+    return observe(request, notes), notes
