@@ -7,7 +7,7 @@ from qcorr_cli.recording.base import Hints, Recording
 from qcorr_cli.recording.containers.sources import Files, Pipe, open_source
 from qcorr_cli.recording.formats import dada, guppi, mark4
 from qcorr_cli.recording.frames.layout import StatedFormat
-from qcorr_cli.recording.frames.opening import open_framed, recognize_framed
+from qcorr_cli.recording.frames.opening import leap_second_note, open_framed, recognize_framed
 
 _OPENERS = {"DADA": dada.open_dada, "GUPPI": guppi.open_guppi, "Mark4": mark4.open_mark4}
 _TEXT_BYTES = 1 << 12
@@ -39,6 +39,8 @@ def open_recordings(
         if lender and not lender.date_assumed and own.ref_time is None:
             own = replace(own, ref_time=lender.epoch)
         opened[index] = _open(sources[index], families[index], own, names[index])
+    if note := leap_second_note(opened[0].description, opened[len(names) - 1].description):
+        opened[0].description.notes.append(note)
     return [opened[index] for index in range(len(names))]
 
 

@@ -177,14 +177,14 @@ def test_a_recording_that_shrinks(qcorr, monkeypatch, recording):
     Path("a").write_bytes(recording)
     monkeypatch.setattr(tally, "SPAN_BYTES", 4000)
     monkeypatch.setattr(ordering, "CHUNK_BYTES", 4000)
-    view = sources.Files.view
+    rows = sources.Files.rows
 
     def shrink_once_under_way(*arguments):
         if Path("r.fits").exists():
             os.truncate("a", 232 * 40 * 5 + 4000)
-        return view(*arguments)
+        return rows(*arguments)
 
-    monkeypatch.setattr(sources.Files, "view", shrink_once_under_way)
+    monkeypatch.setattr(sources.Files, "rows", shrink_once_under_way)
     qcorr("correlate a -o r.fits --integration 0.25s --workers 1").refused(1, "shrank")
     table = Table.read("r.fits")
     assert len(table) >= 18 and set(table["n"]) == {4000} and is_complete(table) is False

@@ -258,7 +258,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(survey, "_SPOT_BYTES", 1024)
     monkeypatch.setattr(ordering, "CHUNK_BYTES", 8192)
     monkeypatch.setattr(tally, "SPAN_BYTES", 8192)
-    for module in (survey, ordering, recording):
+    for module in (survey, recording):
         monkeypatch.setattr(module, "reorder_limit", lambda source, format: 60000)
 
 

@@ -7,7 +7,7 @@ from baseband.mark5b import Mark5BHeader, Mark5BPayload
 from baseband.mark5b.header import crc16
 
 from qcorr_cli import clock
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import BoolArray, IntArray, RealArray
 from qcorr_cli.recording.frames.layout import (
     BAD_TIME,
     GOOD,
@@ -23,6 +23,8 @@ from qcorr_cli.recording.frames.layout import (
 SYNC = (0xABADDEED).to_bytes(4, "little")
 HEADER_BYTES = 16
 FRAME_BYTES = 10016
+NUMBER_PERIOD = 1 << 15
+"""Frame numbers have 15 bits."""
 DAYS_PER_CYCLE = 1000
 """Headers hold only the last three digits of the MJD."""
 
@@ -31,12 +33,16 @@ _CRC_OF_BIT = np.array([crc16(1 << bit) for bit in range(48)]).reshape(6, 1, 8)
 _CRC_OF_BYTE = np.bitwise_xor.reduce(_CRC_OF_BIT * (np.arange(256)[:, None] >> np.arange(8) & 1), 2)
 
 
-def time_code_crc(words: Array) -> Array:
-    code = words[2].astype(np.int64) << 16 | words[3] >> 16
-    return np.bitwise_xor.reduce([_CRC_OF_BYTE[i, code >> 8 * i & 0xFF] for i in range(6)])
+def time_code_crc(words: IntArray) -> IntArray:
+    """What each header's CRC should be."""
+    code = np.ascontiguousarray(words[2:4].T, "<u4").view(np.uint8)
+    crc = np.zeros(len(code), np.int64)
+    for table, byte in zip(_CRC_OF_BYTE, (6, 7, 0, 1, 2, 3), strict=True):
+        crc ^= table.take(code[:, byte])
+    return crc
 
 
-def _decimal(bcd: Array, n_digits: int) -> Array:
+def _decimal(bcd: IntArray, n_digits: int) -> IntArray:
     """−1 where a digit is not decimal; baseband's decoder would fail the whole array."""
     digits = bcd.astype(np.int64) >> 4 * np.arange(n_digits)[:, None] & 0xF
     values = (digits * 10 ** np.arange(n_digits)[:, None]).sum(axis=0)
@@ -49,40 +55,51 @@ class Mark5b(FrameFormat):
     """Dates are taken within 500 days of this one."""
     checks_crc: bool
     """Some formatters leave the CRC out."""
-    wide_numbers: bool = False
-    """Above 2 Gb/s the frame number spills into the test-vector bit."""
+    frames_per_second: float = 0
+    """Above NUMBER_PERIOD, frame numbers wrap, or spill into the test-vector bit."""
     marker_offset = 0
 
-    def matches(self, words: Array) -> Array:
+    def matches(self, words: IntArray) -> BoolArray:
         return words[0] == int.from_bytes(SYNC, "little")
 
-    def parse(self, words: Array, offsets: Array) -> Frames:
+    def parse(self, words: IntArray, offsets: IntArray) -> Frames:
         header = Mark5BHeader(words, verify=False)
-        short_mjd, second = _decimal(header["bcd_jday"], 3), _decimal(header["bcd_seconds"], 5)
-        half = DAYS_PER_CYCLE // 2
-        ahead = (short_mjd - clock.MJD_2000 - self.near_day + half) % DAYS_PER_CYCLE - half
-        day = self.near_day + ahead
-        time = clock.midnight(day) + second
-        bad = (short_mjd < 0) | (second < 0) | (time >= clock.midnight(day + 1))
+        # Day and second are the same for thousands of frames: decode them once.
+        changes = np.append(True, words[2, 1:] != words[2, :-1])[: len(offsets)]
+        time, bad = (each[np.cumsum(changes) - 1] for each in self._times(words[:, changes]))
         if self.checks_crc:
             bad |= time_code_crc(words) != header["crc"]
         number, is_test = header["frame_nr"].astype(np.int32), header["internal_tvg"]
-        if self.wide_numbers:
-            number, is_test = number + (is_test << 15).astype(np.int32), False
+        if self.frames_per_second > NUMBER_PERIOD:
+            fraction = fraction_of_second(words)
+            laps = np.rint((fraction * self.frames_per_second - number) / NUMBER_PERIOD)
+            laps = np.where(fraction > 0, np.clip(laps, 0, 255), is_test).astype(np.int32)
+            number, is_test = number + laps * NUMBER_PERIOD, is_test & (laps % 2 == 0)
         return Frames(
             offset=offsets,
             second=time,
             number=number,
             thread=np.zeros(len(offsets), np.int16),
             mask=np.full(len(offsets), -1, np.int64),
-            state=np.select([bad, is_test], [BAD_TIME, INVALID], GOOD).astype(np.int8),
+            state=np.where(bad, BAD_TIME, np.where(is_test, INVALID, GOOD)).astype(np.int8),
+            digest=np.zeros(len(offsets), np.int64),
         )
+
+    def _times(self, words: IntArray) -> tuple[IntArray, BoolArray]:
+        """Each header's second, and whether its time code is impossible."""
+        header = Mark5BHeader(words, verify=False)
+        short_mjd, second = _decimal(header["bcd_jday"], 3), _decimal(header["bcd_seconds"], 5)
+        half = DAYS_PER_CYCLE // 2
+        ahead = (short_mjd - clock.MJD_2000 - self.near_day + half) % DAYS_PER_CYCLE - half
+        day = self.near_day + ahead
+        time = clock.midnight(day) + second
+        return time, (short_mjd < 0) | (second < 0) | (time >= clock.midnight(day + 1))
 
     def level_of_code(self) -> tuple[int, ...]:
         return rank_codes(Mark5BPayload, self.shape.bits)
 
 
-def find_headers(data: bytes, is_whole: bool) -> tuple[Array, int] | None:
+def find_headers(data: bytes, is_whole: bool) -> tuple[IntArray, int] | None:
     """The words of the headers in `data` and the gap between frames, if it is Mark5B."""
     places: list[int] = []
     at = data.find(SYNC)
@@ -97,7 +114,7 @@ def find_headers(data: bytes, is_whole: bool) -> tuple[Array, int] | None:
     return None
 
 
-def format_of(words: Array, gap_bytes: int, shape: Shape, near_day: int) -> Mark5b:
+def format_of(words: IntArray, gap_bytes: int, shape: Shape, near_day: int) -> Mark5b:
     """The format of a recording with these first headers."""
     has_crc = np.mean(time_code_crc(words) == words[3] & 0xFFFF) >= 0.5
     first = Mark5b(shape, HEADER_BYTES, gap_bytes, SYNC, near_day, bool(has_crc))
@@ -106,6 +123,6 @@ def format_of(words: Array, gap_bytes: int, shape: Shape, near_day: int) -> Mark
     return replace(first, near_day=int(clock.day_of(seconds[len(seconds) // 2])))
 
 
-def fraction_of_second(words: Array) -> Array:
+def fraction_of_second(words: IntArray) -> RealArray:
     """The time code's own fraction, cut to 0.1 ms; negative if unreadable."""
     return _decimal(Mark5BHeader(words, verify=False)["bcd_fraction"], 4) / 10000

@@ -11,7 +11,7 @@ from baseband.mark5b import Mark5BPayload
 from baseband.vdif import VDIFHeader, VDIFPayload
 
 from qcorr_cli import clock
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import BoolArray, IntArray
 from qcorr_cli.recording.blocks import MASK_BITS
 from qcorr_cli.recording.frames.layout import (
     GOOD,
@@ -35,13 +35,13 @@ _SAMPLE_TYPE_SHIFT = 26
 
 
 @cache
-def epoch_starts() -> Array:
+def epoch_starts() -> IntArray:
     """The 64 half-year reference epochs. baseband's own list stops at today."""
     days = [clock.day_number(date(2000 + half // 2, 1 + half % 2 * 6, 1)) for half in range(64)]
     return clock.midnight(np.array(days))
 
 
-def _header(words: Array) -> VDIFHeader:
+def _header(words: IntArray) -> VDIFHeader:
     """The fields that all EDVs share; words 4–7 may hold anything."""
     if len(words) == 8:
         return VDIFHeader(words, edv=0, verify=False)
@@ -55,7 +55,7 @@ class Vdif(FrameFormat):
     marker_offset = 8
 
     @classmethod
-    def like(cls, words: Array, gap_bytes: int) -> "Vdif":
+    def like(cls, words: IntArray, gap_bytes: int) -> "Vdif":
         """The format of frames with this header."""
         is_legacy = bool(words[0] & _LEGACY_BIT)
         header = _header(words[: 4 if is_legacy else 8].astype(np.int64))
@@ -77,14 +77,18 @@ class Vdif(FrameFormat):
             bool(holds_mark5b) and shape.payload_bytes == 10000 and shape.bits <= 2,
         )
 
-    def matches(self, words: Array) -> Array:
+    def matches(self, words: IntArray) -> BoolArray:
         return (
             (words[2] == int.from_bytes(self.marker, "little"))
             & (words[3] >> _SAMPLE_TYPE_SHIFT == self.sample_type)
             & (words[0] & _LEGACY_BIT == self.shape.is_legacy * _LEGACY_BIT)
         )
 
-    def parse(self, words: Array, offsets: Array) -> Frames:
+    def stand_ins(self, words: IntArray) -> BoolArray:
+        same_length = words[2] & _LENGTH == int.from_bytes(self.marker, "little") & _LENGTH
+        return same_length & (words[0] >> 31 == 1)
+
+    def parse(self, words: IntArray, offsets: IntArray) -> Frames:
         header = _header(words)
         masks = self._masks(words)
         return Frames(
@@ -94,9 +98,10 @@ class Vdif(FrameFormat):
             thread=header["thread_id"].astype(np.int16),
             mask=masks,
             state=np.where(header["invalid_data"] | (masks == 0), INVALID, GOOD).astype(np.int8),
+            digest=np.zeros(len(offsets), np.int64),
         )
 
-    def _masks(self, words: Array) -> Array:
+    def _masks(self, words: IntArray) -> IntArray:
         """EDV 4: word 4 gives a mask's length, and words 6–7 a bit for each group of channels."""
         masks = np.full(words.shape[1], -1, np.int64)
         if self.shape.is_legacy:
@@ -114,31 +119,46 @@ class Vdif(FrameFormat):
             masks[chosen] = np.where(valid.all(axis=1), -1, (valid << groups).sum(axis=1))
         return masks
 
-    def is_sibling(self, header: Array, other: Array) -> bool:
+    def is_sibling(self, header: IntArray, other: IntArray) -> bool:
         return _follows(header, other)
 
     def level_of_code(self) -> tuple[int, ...]:
         payload_class = Mark5BPayload if self.holds_mark5b else VDIFPayload
         return rank_codes(payload_class, min(self.shape.bits, 8))
 
-    def header_rates(self, header: Array) -> list[Fraction]:
+    def header_rates(self, header: IntArray) -> list[Fraction]:
         if self.shape.is_legacy or header[4] >> 24 not in (1, 3) or header[5] != _EDV_SYNC:
             return []
         rate = Fraction(round(VDIFHeader(header.tolist(), verify=False).sample_rate.si.value))
         # The field should hold the bandwidth, but some back ends write the sample rate.
         return [rate, rate / 2] if rate else []
 
-    def station(self, header: Array) -> str:
+    def station(self, header: IntArray) -> str:
         station = _header(header.astype(np.int64)).station
         printable = isinstance(station, str) and station.isascii() and station.isprintable()
         return station if printable else str(header[3] & 0xFFFF)
 
+    def is_lower(self, header: IntArray) -> bool | None:
+        """EDV 3: bit 16 of word 7 is set for an upper sideband.
 
-def _frame_bytes(words: Array) -> int:
+        Word 6 is a tuning within the IF and not a sky frequency, so it is not used.
+        """
+        if self.shape.is_legacy or header[4] >> 24 != 3 or header[5] != _EDV_SYNC:
+            return None
+        # Writers that only want the rate field leave the rest blank.
+        return not header[7] >> 16 & 1 if header[6] or header[7] else None
+
+    def leap_seconds(self, header: IntArray) -> int:
+        epoch = int(epoch_starts()[header[1] >> 24 & 0x3F])
+        day = clock.day_of(epoch + int(header[0] & _SECONDS))
+        return int(clock.midnight(day) - epoch) % clock.DAY
+
+
+def _frame_bytes(words: IntArray) -> int:
     return int(words[2] & _LENGTH) * 8
 
 
-def _follows(first: Array, second: Array) -> bool:
+def _follows(first: IntArray, second: IntArray) -> bool:
     """Whether two candidates look like successive headers: alike in shape, or in time."""
     a, b = first[:4].tolist(), second[:4].tolist()
     if a == b or _frame_bytes(second) <= (16 if b[0] & _LEGACY_BIT else 32):
@@ -173,6 +193,8 @@ def formats_from(data: bytes, position: int, is_whole: bool) -> list[Vdif]:
         if met:
             # A shape seen once among many is a damaged header.
             keys = [key for key, count in met.most_common() if count > 1 or met.total() <= 2]
+            # So is one that only frames marked invalid have.
+            keys = [key for key in keys if not examples[key][0] >> 31] or keys
             return [Vdif.like(examples[key], gap) for key in keys]
     return []
 

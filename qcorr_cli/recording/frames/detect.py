@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from qcorr_cli import clock
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.base import Hints
 from qcorr_cli.recording.containers.sources import Bytes, Pipe
@@ -16,12 +16,14 @@ from qcorr_cli.recording.frames.layout import (
     MAX_FRAME_BYTES,
     SEQUENCE_BYTES,
     FrameFormat,
+    Lane,
     Shape,
 )
+from qcorr_cli.recording.frames.survey import Sampler
 from qcorr_cli.units import hertz
 
 _WINDOWS = (1 << 12, 1 << 15, 1 << 18, 1 << 21, 3 * MAX_FRAME_BYTES)
-_MAX_BLANK_BYTES = 128 << 20
+MAX_BLANK_BYTES = 128 << 20
 
 
 class NeedsFormat(QcorrError):
@@ -51,7 +53,7 @@ def detect(source: Bytes, hints: Hints, name: str) -> Detected | None:
         formats = vdif.formats_from(data, 0, is_whole)
         formats = formats or vdif.formats_from(data, SEQUENCE_BYTES, is_whole)
         if not formats and (found := mark5b.find_headers(data, is_whole)):
-            return Detected(_mark5b(*found, hints, name), start, [])
+            return _with_laps(_mark5b(*found, hints, name), source, start, name)
         # A search could mistake a payload for frames, so headers at the start get their chance.
         if not formats and (is_whole or size >= 1 << 18) and (at := vdif.search(data)) is not None:
             formats = vdif.formats_from(data, at, is_whole)
@@ -68,10 +70,21 @@ def detect(source: Bytes, hints: Hints, name: str) -> Detected | None:
     return None
 
 
+def is_other_format(source: Bytes, format: FrameFormat) -> bool:
+    """Whether bytes without frames of this format hold those of another."""
+    try:
+        detected = detect(source, Hints(), "")
+    except NeedsFormat as need:
+        return need.family == "VDIF" or format.shape.family == "VDIF"
+    except QcorrError:
+        return True
+    return detected is not None and detected.format.shape != format.shape
+
+
 def _past_blank(source: Bytes) -> int:
     """Skip whole blocks of zeros or fill at the start."""
     step = 1 << 12
-    for start in range(0, _MAX_BLANK_BYTES, step):
+    for start in range(0, MAX_BLANK_BYTES, step):
         if isinstance(source, Pipe):
             source.fill(start + step)
         data = source.read(start, step)
@@ -130,7 +143,7 @@ def _agrees(said: Shape, found: Shape) -> bool:
     )
 
 
-def _mark5b(words: Array, gap_bytes: int, hints: Hints, name: str) -> mark5b.Mark5b:
+def _mark5b(words: IntArray, gap_bytes: int, hints: Hints, name: str) -> mark5b.Mark5b:
     if not hints.format:
         raise NeedsFormat(
             "Mark5B",
@@ -149,7 +162,7 @@ def _mark5b(words: Array, gap_bytes: int, hints: Hints, name: str) -> mark5b.Mar
         near_day = int(clock.day_of(int(hints.ref_time)))
     per_second = float(sample_rate / shape.samples_per_frame)
     format = mark5b.format_of(words, gap_bytes, shape, near_day)
-    format = replace(format, wide_numbers=per_second > 1 << 15)
+    format = replace(format, frames_per_second=per_second)
 
     fractions = mark5b.fraction_of_second(words)
     numbers = format.parse(words, fractions).number
@@ -163,3 +176,40 @@ def _mark5b(words: Array, gap_bytes: int, hints: Hints, name: str) -> mark5b.Mar
             "Correct --format."
         )
     return format
+
+
+def _with_laps(format: mark5b.Mark5b, source: Bytes, start: int, name: str) -> Detected:
+    """Prepare for frame numbers that wrap, where time codes have no fraction to show the lap."""
+    period = mark5b.NUMBER_PERIOD
+    n_wrapped = round(format.frames_per_second) - period
+    if n_wrapped <= 0:
+        return Detected(format, start, [])
+    if isinstance(source, Pipe):
+        source.fill(start + _WINDOWS[2])
+    found = mark5b.find_headers(source.read(start, _WINDOWS[2]), is_whole=True)
+    if found is None or (mark5b.fraction_of_second(found[0]) > 0).any():
+        return Detected(format, start, [])
+    if n_wrapped > period:
+        raise QcorrError(
+            f"{name}: at this rate Mark5B frame numbers wrap more than once a second, and its time "
+            "codes have no fraction to tell when. Check --format."
+        )
+    # The first second begins in its first lap if it reaches a number that the second lap lacks.
+    sampler, second = Sampler(source, format, Lane(0, 1 << 62)), None
+    wrapping = replace(format, number_period=period)
+    for offset in range(start, start + (n_wrapped + 1024) * format.stride, 512 * format.stride):
+        if isinstance(source, Pipe):
+            source.fill(offset + 2 * sampler.spot_bytes)
+        frames = sampler.look(min(offset, source.size - sampler.spot_bytes))
+        if not len(frames):
+            continue
+        second = int(frames.second[0]) if second is None else second
+        if frames.number[frames.second == second].max(initial=0) >= n_wrapped:
+            return Detected(wrapping, start, [])
+        if frames.second[-1] > second:
+            return Detected(replace(wrapping, wrapped_second=second), start, [])
+    note = (
+        f"{name} is too short to show whether its frame numbers have wrapped; assumed not. If "
+        f"they have, its times are {period / format.frames_per_second:.6g} s early: see --delay."
+    )
+    return Detected(wrapping, start, [note])

@@ -1,26 +1,17 @@
 """Read the payloads of indexed frames into a block."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
-from qcorr_cli.recording.blocks import (
-    BIT,
-    MARGIN,
-    START,
-    STOP,
-    THREAD,
-    Block,
-    Coding,
-    padded,
-    stretches,
-)
+from qcorr_cli.arrays import BoolArray, ByteArray, IntArray
+from qcorr_cli.ledger import Ledger
+from qcorr_cli.recording.blocks import BIT, MARGIN, START, STOP, THREAD, Block, Coding, padded
+from qcorr_cli.recording.containers.ranges import read_ranges
 from qcorr_cli.recording.containers.sources import Bytes
-from qcorr_cli.recording.frames.layout import FILL_PAIR, FILL_WORD, Shape
-
-_SKIP_BYTES = 1 << 15
-"""A shorter stretch between wanted frames is cheaper to read than to skip."""
+from qcorr_cli.recording.frames import fill
+from qcorr_cli.recording.frames.layout import Shape
 
 
 @dataclass(frozen=True)
@@ -28,13 +19,13 @@ class Narrowing:
     """Turns 16-bit samples into 8-bit ones."""
 
     is_signed: bool
-    shifts: Array
+    shifts: IntArray
     """(n_threads, n_channels × n_parts): how many low bits each input drops."""
 
-    def centred(self, raw: Array) -> Array:
+    def centred(self, raw: IntArray) -> IntArray:
         return (raw if self.is_signed else raw ^ 0x8000).view(np.int16)
 
-    def apply(self, raw: Array, thread: int) -> Array:
+    def apply(self, raw: IntArray, thread: int) -> ByteArray:
         scaled = self.centred(raw).reshape(-1, self.shifts.shape[1]) >> self.shifts[thread]
         return (np.clip(scaled, -128, 127) + 128).astype(np.uint8).ravel()
 
@@ -51,64 +42,62 @@ class Payloads:
 
 @dataclass(frozen=True)
 class FrameExtent:
+    """Frames that the index has placed. Fill within their payloads is found as they are loaded."""
+
     payloads: Payloads
-    runs: Array
+    runs: IntArray
     """One run per frame, as in `Block.runs`, but with BIT the payload's byte in the source."""
-    has_fill: Array
+    part_filled: Ledger
+    """Is given a number for each frame in which a load finds fill."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        first = self.runs[:, BIT]
+        source = self.payloads.source.only(first, first + self.payloads.shape.payload_bytes)
+        return FrameExtent, (replace(self.payloads, source=source), self.runs, self.part_filled)
 
     @property
     def best_load_bytes(self) -> int:
         return self.payloads.source.view_bytes
 
     def load(self, start: int, stop: int) -> Block:
+        """The samples from `start` to `stop`; a run may begin a few earlier."""
         payloads, width = self.payloads, self.payloads.shape.sample_bits
         chosen = (self.runs[:, START] < stop) & (self.runs[:, STOP] > start)
-        runs, has_fill = self.runs[chosen], self.has_fill[chosen]
+        runs = self.runs.compress(chosen, axis=0)
+        # Of a large frame, read only the bytes that are wanted, and the fill that may touch them.
+        skipped = np.maximum(start - runs[:, START], 0) * width // 64 * 8
+        needed = -((runs[:, START] - np.minimum(runs[:, STOP], stop)) * width // 64) * 8
+        skipped = np.maximum(skipped - 8 - width, 0) // 8 * 8
+        needed = np.minimum(needed + 8, payloads.shape.payload_bytes)
+        offsets = runs[:, BIT].copy()
+        data, places = read_ranges(payloads.source, offsets + skipped, offsets + needed)
+        data.flags.writeable = False
+        runs[:, BIT] = (places - skipped) * 8
+        has_fill = fill.find(data, places, needed - skipped)
         if has_fill.any():
-            runs = np.vstack([runs[~has_fill], *map(self._around_fill, runs[has_fill])])
-            runs = runs[(runs[:, START] < stop) & (runs[:, STOP] > start)]
-            runs = runs[np.lexsort((runs[:, START], runs[:, THREAD]))]
-        # Of a large frame, read only the bytes that are wanted.
-        skipped = np.maximum(start - runs[:, START], 0) // 8 * 8
-        runs[:, START] += skipped
+            runs = self._without_fill(runs, offsets, has_fill, start, stop)
+        early = np.maximum(start - runs[:, START], 0) // 8 * 8
+        runs[:, START] += early
+        runs[:, BIT] += early * width
         runs[:, STOP] = np.minimum(runs[:, STOP], stop)
-        first = runs[:, BIT] + skipped * width // 8
-        last = first + ((runs[:, STOP] - runs[:, START]) * width + 7) // 8
-        data, places = _read_ranges(payloads.source, first, last)
-        runs[:, BIT] = places * 8
         block = Block(payloads.coding, data, runs)
         return _narrowed(block, payloads.narrowing) if payloads.narrowing else block
 
-    def _around_fill(self, frame: Array) -> Array:
-        """The runs of a frame that the fill word has left alone."""
-        shape = self.payloads.shape
-        payload = self.payloads.source.read(int(frame[BIT]), shape.payload_bytes)
-        is_fill = np.repeat(np.frombuffer(payload, "<u8") == FILL_PAIR, 2)
-        beside = np.append(is_fill[1:], False) | np.append(False, is_fill[:-1])
-        is_fill |= beside & (np.frombuffer(payload, "<u4") == FILL_WORD)
-        low, high = stretches(~is_fill)
-        low, high = -(-low * 32 // shape.sample_bits), high * 32 // shape.sample_bits
-        runs = np.tile(frame, (len(low), 1))
-        runs[:, START], runs[:, STOP] = frame[START] + low, frame[START] + high
-        runs[:, BIT] += low * shape.sample_bits // 8
-        return runs[high > low]
-
-
-def _read_ranges(source: Bytes, first: Array, last: Array) -> tuple[Array, Array]:
-    """A buffer with these byte ranges, which do not overlap, and where each begins in it."""
-    if not len(first):
-        return padded(0), first
-    low, high = int(first.min()), int(last.max())
-    if high - low <= 2 * (last - first).sum() + _SKIP_BYTES:
-        return source.view(low, high - low), first + (MARGIN - low)
-    lows, highs = np.sort(first), np.sort(last)
-    (breaks,) = np.nonzero(lows[1:] - highs[:-1] > _SKIP_BYTES)
-    lows, highs = lows[[0, *(breaks + 1)]], highs[[*breaks, -1]]
-    ends = MARGIN + np.cumsum(highs - lows)
-    data = padded(ends[-1] - MARGIN)
-    for low, high, end in zip(lows.tolist(), highs.tolist(), ends.tolist(), strict=True):
-        source.read_into(data[end - (high - low) : end], low)
-    return data, first + (ends - highs)[np.searchsorted(lows, first, side="right") - 1]
+    def _without_fill(
+        self, runs: IntArray, offsets: IntArray, has_fill: BoolArray, start: int, stop: int
+    ) -> IntArray:
+        shape, kept = self.payloads.shape, [runs[~has_fill]]
+        self.part_filled.enter((offsets[has_fill] // shape.payload_bytes).tolist())
+        for frame, offset in zip(runs[has_fill], offsets[has_fill].tolist(), strict=True):
+            low, high = fill.clean_words(self.payloads.source.read(offset, shape.payload_bytes))
+            low, high = -(-low * 32 // shape.sample_bits), high * 32 // shape.sample_bits
+            own = np.tile(frame, (len(low), 1))
+            own[:, START], own[:, STOP] = frame[START] + low, frame[START] + high
+            own[:, BIT] += low * shape.sample_bits
+            kept.append(own[high > low])
+        runs = np.vstack(kept)
+        runs = runs[(runs[:, START] < stop) & (runs[:, STOP] > start)]
+        return runs[np.lexsort((runs[:, START], runs[:, THREAD]))]
 
 
 def _narrowed(block: Block, narrowing: Narrowing) -> Block:

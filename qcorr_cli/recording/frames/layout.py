@@ -1,14 +1,17 @@
 """What VDIF and Mark5B have in common: frames of one size, each with a time stamp."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import BoolArray, IntArray
 from qcorr_cli.errors import UsageError
+
+if TYPE_CHECKING:
+    from qcorr_cli.recording.containers.sources import Bytes
 
 FILL_WORD = 0x11223344
 """What recorders write in place of data that never arrived."""
@@ -19,21 +22,41 @@ MAX_FRAME_BYTES = 8 << 20
 SEQUENCE_BYTES = 8
 """The packet sequence number that some recorders leave before each frame."""
 
-GOOD, INVALID, BAD_TIME, FILLED, PART_FILLED = range(5)
+THREAD_IDS = 1024
+"""What a VDIF header can tell apart."""
+MAX_THREAD_IDS = 32 * THREAD_IDS
+
+CAUSES = "good", "invalid", "bad_time", "fill", "cut", "wild_time", "unknown_thread", "stray_bytes"
+GOOD, INVALID, BAD_TIME, FILLED, CUT, WILD, UNKNOWN_THREAD, STRAY = range(len(CAUSES))
+"""The states of a frame, and then what else can spoil bytes. CAUSES has their names as losses."""
+
+
+@dataclass(frozen=True)
+class Lane:
+    """A range of a source's bytes in which time runs forward. Lanes are read side by side."""
+
+    start: int
+    stop: int
+    thread_shift: int = 0
+    """A multiple of THREAD_IDS added to its thread ids, where another lane uses the same ones."""
+    threads: frozenset[int] = frozenset()
+    """The ids seen in it, with that shift."""
 
 
 @dataclass(frozen=True)
 class Frames:
     """An index of frames; each field has one entry per frame."""
 
-    offset: Array
-    second: Array
-    number: Array
-    thread: Array
-    """The id in the header."""
-    mask: Array
+    offset: IntArray
+    second: IntArray
+    number: IntArray
+    thread: IntArray
+    """The id in the header, plus its lane's shift."""
+    mask: IntArray
     """Valid channels, as `Coding.locate` numbers them."""
-    state: Array
+    state: IntArray
+    digest: IntArray
+    """Of the first bytes of the payload, to tell a duplicate from other samples."""
 
     def __len__(self) -> int:
         return len(self.offset)
@@ -118,6 +141,11 @@ class FrameFormat:
     marker: bytes
     """Four bytes that every header holds, at `marker_offset`."""
     marker_offset: ClassVar[int]
+    _: KW_ONLY
+    number_period: int = 0
+    """Where frame numbers wrap within a second and nothing in a header tells the laps apart."""
+    wrapped_second: int | None = None
+    """The second in whose second lap such a recording begins."""
 
     @property
     def frame_bytes(self) -> int:
@@ -127,29 +155,49 @@ class FrameFormat:
     def stride(self) -> int:
         return self.frame_bytes + self.gap_bytes
 
-    def matches(self, words: Array) -> Array:
+    def matches(self, words: IntArray) -> BoolArray:
         """Which of (n_words, n) candidates are headers of this recording."""
         raise NotImplementedError
 
-    def parse(self, words: Array, offsets: Array) -> Frames:
+    def stand_ins(self, words: IntArray) -> BoolArray:
+        """Which candidates that do not match are headers made up for lost frames."""
+        return np.zeros(words.shape[1], bool)
+
+    def parse(self, words: IntArray, offsets: IntArray) -> Frames:
+        """Index (n_words, n) headers. The digests are left at zero."""
         raise NotImplementedError
 
-    def is_sibling(self, header: Array, other: Array) -> bool:
+    def is_sibling(self, header: IntArray, other: IntArray) -> bool:
         """Whether `other` heads a frame of another shape from the same recorder."""
         return False
 
     def level_of_code(self) -> tuple[int, ...]:
+        """As `Coding.level_of_code`."""
         raise NotImplementedError
 
-    def header_rates(self, header: Array) -> list[Fraction]:
+    def header_rates(self, header: IntArray) -> list[Fraction]:
         """The sample rates that a header may mean, the standard reading first."""
         return []
 
-    def station(self, header: Array) -> str | None:
+    def station(self, header: IntArray) -> str | None:
+        """The station's id, if a header has one."""
         return None
 
+    def is_lower(self, header: IntArray) -> bool | None:
+        """Whether a header states a lower sideband; None if it states none."""
+        return None
 
-def words_at(data: Any, position: int, n_words: int, count: int = 1, stride: int = 0) -> Array:
+    def leap_seconds(self, header: IntArray) -> int:
+        """How many lie between the epoch from which a header counts and its time."""
+        return 0
+
+
+def read_header(source: "Bytes", format: FrameFormat, offset: int) -> IntArray:
+    """The words of one header."""
+    return np.frombuffer(source.read(offset, format.header_bytes), "<u4")
+
+
+def words_at(data: Any, position: int, n_words: int, count: int = 1, stride: int = 0) -> IntArray:
     """(n_words, count) little-endian words, at any alignment, without copying."""
     return np.ndarray((n_words, count), "<u4", data, position, (4, stride))
 

@@ -1,187 +1,236 @@
 """Find the intact frames in any range of bytes, whatever lies between them.
 
 A frame belongs to the range in which its header starts, and is judged only by the bytes near it,
-so the result does not depend on how a recording is cut into ranges.
+so the result does not depend on how a recording is cut into ranges. Of a sound frame only the head
+is read: its header, and the first few bytes of its payload.
 """
 
-from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, select
-from qcorr_cli.recording.blocks import MARGIN
+from qcorr_cli.arrays import IntArray, select
 from qcorr_cli.recording.containers.sources import Bytes
+from qcorr_cli.recording.frames import fill
 from qcorr_cli.recording.frames.layout import (
-    BAD_TIME,
+    CUT,
     FILL_BYTES,
     FILL_PAIR,
     FILLED,
     GOOD,
     INVALID,
-    PART_FILLED,
     FrameFormat,
     Frames,
-    words_at,
+    Lane,
 )
 
 _LOOKAHEAD_FRAMES = 3
-_SEARCH_BYTES = 1 << 14
+_SEARCH_BYTES = 1 << 14, 1 << 20
+"""The first and the longest step of a search for a header."""
+_DIGEST_BYTES = 32
+"""With a VDIF header this makes one cache line."""
+_DIGEST_WEIGHTS = np.array([1, 3, 5, 7], np.uint64)
+_WITNESS_FRAMES = 4096
+"""How far frames whose numbers wrap may lie out of order."""
 
 
 @dataclass(frozen=True)
 class ByteRange:
+    """A task for `scan`."""
+
     source: Bytes
     format: FrameFormat
+    lane: Lane
     start: int
     stop: int
+    earlier: Frames | None = None
+    """Frames just before, for a pipe, which cannot look back."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        first = self.start - 2 * self.format.number_period * self.format.stride
+        last = self.stop + lookahead(self.format) + self.format.stride
+        source = self.source.only(np.array([max(first, 0)]), np.array([last]))
+        return ByteRange, (source, self.format, self.lane, self.start, self.stop, self.earlier)
 
 
 @dataclass(frozen=True)
 class Scan:
+    """What a range holds."""
+
     frames: Frames
     """Those with usable samples, in file order."""
-    unusable_threads: Array
+    unusable_threads: IntArray
     """The thread ids of frames that were whole but marked invalid or filled."""
-    losses: Counter[str]
+    spoilt_offsets: IntArray
+    spoilt_states: IntArray
+    """Of all frames that cannot be used, in no order."""
     stop: int
 
 
 def lookahead(format: FrameFormat) -> int:
+    """How many bytes past its range a scan reads."""
     return _LOOKAHEAD_FRAMES * format.stride + format.header_bytes
 
 
 def scan(task: ByteRange) -> Scan:
-    format = task.format
-    step = max(task.source.view_bytes // format.stride, 1) * format.stride
-    found = _Found(format)
-    for start in range(task.start, task.stop, step):
-        _Piece(task.source, format, start, min(step, task.stop - start), found).examine()
-    frames = format.parse(np.concatenate(found.words, axis=1), np.concatenate(found.offsets))
-    frames.state[:] = np.where(frames.state == GOOD, np.concatenate(found.fill), frames.state)
-    counts = np.bincount(frames.state, minlength=PART_FILLED + 1).tolist()
-    losses = found.losses + Counter(
-        invalid=counts[INVALID],
-        bad_time=counts[BAD_TIME],
-        fill=counts[FILLED],
-        part_fill=counts[PART_FILLED],
+    """Index a range."""
+    found = _scan(task)
+    return replace(found, frames=_unwrapped(found.frames, task))
+
+
+def _scan(task: ByteRange) -> Scan:
+    source, format, walk = task.source, task.format, _Walk(task)
+    walk.run()
+    heads, offsets = np.concatenate(walk.heads), np.concatenate(walk.offsets)
+    frames = format.parse(np.ascontiguousarray(heads[:, : format.header_bytes // 4].T), offsets)
+    first_words = heads[:, format.header_bytes // 4 :].view("<u8")
+    frames = replace(
+        frames,
+        thread=frames.thread + task.lane.thread_shift,
+        digest=(first_words @ _DIGEST_WEIGHTS[: first_words.shape[1]]).view(np.int64),
     )
-    usable = (frames.state == GOOD) | (frames.state == PART_FILLED)
-    losses["masked"] = int(np.count_nonzero(usable & (frames.mask != -1)))
-    # This may be negative for one range, as a frame overhangs it; the sum over all is right.
-    accounted = len(frames) + found.losses["fill"]
-    losses["stray_bytes"] = task.stop - task.start - accounted * format.stride
-    return Scan(select(frames, usable), frames.thread[~usable], losses, task.stop)
+    # Fill in just a part of a payload is found when that is loaded.
+    (suspects,) = np.nonzero((first_words[:, 0] == FILL_PAIR) & (frames.state == GOOD))
+    payloads = offsets[suspects] + format.header_bytes
+    frames.state[suspects[fill.is_throughout(source, payloads, format.shape.payload_bytes)]] = (
+        FILLED
+    )
+    frames.state[source.is_broken(offsets, offsets + format.frame_bytes)] = CUT
+    (bad,) = np.nonzero(frames.state != GOOD)
+    return Scan(
+        select(frames, frames.state == GOOD),
+        frames.thread[bad],
+        np.append(offsets[bad], np.array(walk.spoilt_offsets, np.int64)),
+        np.append(frames.state[bad], np.array(walk.spoilt_states, np.int8)),
+        task.stop,
+    )
 
 
-class _Found:
-    def __init__(self, format: FrameFormat) -> None:
-        self.words = [np.empty((format.header_bytes // 4, 0), "<u4")]
+def _unwrapped(frames: Frames, task: ByteRange) -> Frames:
+    """Where frame numbers wrap within a second, a low one after a high one is of the second lap."""
+    format = task.format
+    if not format.number_period or not len(frames):
+        return frames
+    earlier = task.earlier
+    if earlier is None:
+        back = (int(np.median(frames.number[:5])) + _WITNESS_FRAMES) * format.stride
+        start = max(
+            task.start - min(back, 2 * format.number_period * format.stride), task.lane.start
+        )
+        stop = min(start + 64 * format.stride, task.start)
+        earlier = _scan(replace(task, start=start, stop=stop)).frames
+    numbers = frames.number.copy()
+    for second in np.unique(frames.second).tolist():
+        own = frames.second == second
+        highest = earlier.number[earlier.second == second].max(initial=0)
+        highest = np.maximum(np.maximum.accumulate(numbers[own]), highest)
+        is_wrapped = (highest > numbers[own] + _WITNESS_FRAMES) | (second == format.wrapped_second)
+        numbers[own] += format.number_period * (is_wrapped & (numbers[own] < format.number_period))
+    return replace(frames, number=numbers)
+
+
+class _Walk:
+    """Steps from header to header, and searches wherever the next is not in its place."""
+
+    def __init__(self, task: ByteRange) -> None:
+        self._source, self._format = task.source, task.format
+        self._start, self._stop = task.start, task.stop
+        self._end = min(task.stop + lookahead(task.format), task.source.size)
+        self._width = task.format.header_bytes + min(task.format.shape.payload_bytes, _DIGEST_BYTES)
+        self.heads = [np.empty((0, self._width // 4), "<u4")]
         self.offsets = [np.empty(0, np.int64)]
-        self.fill = [np.empty(0, np.int8)]
-        self.losses: Counter[str] = Counter()
+        self.spoilt_offsets: list[int] = []
+        self.spoilt_states: list[int] = []
 
-
-class _Piece:
-    def __init__(
-        self, source: Bytes, format: FrameFormat, start: int, n_own: int, found: _Found
-    ) -> None:
-        self.source, self.format, self.found = source, format, found
-        self.start, self.n_own = start, n_own
-        self.data = source.view(start, n_own + lookahead(format))[MARGIN:-MARGIN]
-        self.size = len(self.data)
-
-    def examine(self) -> None:
-        position = self._next_header(0)
-        first = self.n_own if position is None else min(position, self.n_own)
-        self._count_fill(first % self.format.stride, first)
-        reach = self.n_own
-        while position is not None and position < self.n_own:
-            stop = min(position + reach, self.n_own)
+    def run(self) -> None:
+        position = self._next_header(self._start)
+        phase = 0 if position is None else (position - self._start) % self._format.stride
+        self._note_stand_ins(self._start + phase, position)
+        reach = self._stop - self._start
+        while position is not None and position < self._stop:
+            stop = min(position + reach, self._stop)
             following = self._follow_grid(position, stop)
             # Where the grid keeps shifting, looking far along it is wasted.
             reach = 4 * ((following or stop) - position)
             position = following
 
-    def _headers(self, position: int, count: int = 1) -> Array:
-        format = self.format
-        return words_at(self.data, position, format.header_bytes // 4, count, format.stride)
+    def _heads(self, position: int, count: int = 1, width: int = 0) -> IntArray:
+        """(count, n_words), a stride apart."""
+        rows = self._source.rows(position, self._format.stride, count, width or self._width)
+        return rows.view("<u4")
 
     def _next_header(self, position: int) -> int | None:
-        format = self.format
-        while position + format.header_bytes <= self.size:
-            start = position + format.marker_offset
-            at = self.data[start : start + _SEARCH_BYTES + 3].tobytes().find(format.marker)
-            position += _SEARCH_BYTES if at < 0 else at
-            if at >= 0:
-                whole = position + format.header_bytes <= self.size
-                if whole and format.matches(self._headers(position))[0]:
-                    return position
-                position += 1
+        format, step = self._format, _SEARCH_BYTES[0]
+        while position + format.header_bytes <= self._end:
+            data = self._source.read(
+                position, min(step + format.header_bytes, self._end - position)
+            )
+            at = data.find(format.marker, format.marker_offset) - format.marker_offset
+            while 0 <= at <= len(data) - format.header_bytes:
+                if format.matches(np.frombuffer(data, "<u4", 4, at)[:, None])[0]:
+                    return position + at
+                at = data.find(format.marker, at + 1 + format.marker_offset) - format.marker_offset
+            position, step = position + step, min(2 * step, _SEARCH_BYTES[1])
         return None
 
     def _follow_grid(self, position: int, stop: int) -> int | None:
         """Take the frames at whole strides from `position` to `stop`; return the next header."""
-        format, stride = self.format, self.format.stride
+        format, stride = self._format, self._format.stride
         n_wanted = -(-(stop - position) // stride)
-        n_readable = (self.size - format.header_bytes - position) // stride + 1
-        words = np.ascontiguousarray(self._headers(position, min(n_wanted + 1, n_readable)).T).T
-        is_header = np.append(format.matches(words), False)
+        n_readable = max((self._end - format.header_bytes - position) // stride + 1, 0)
+        heads = self._heads(position, min(n_wanted + 1, n_readable))
+        is_header = np.append(format.matches(heads.T), False)
         keep = is_header[: min(n_wanted, n_readable)].copy()
         resume: int | None = position + n_wanted * stride
         for index in np.flatnonzero(keep & ~is_header[1 : len(keep) + 1]).tolist():
             at = position + index * stride
             following = self._next_header(at + 1)
             keep[index] = self._is_intact(at, following)
-            self.found.losses["cut"] += not keep[index]
-            self._count_fill(at + stride, min(following or self.n_own, self.n_own))
+            if not keep[index]:
+                self.spoilt_offsets.append(at)
+                self.spoilt_states.append(CUT)
+            self._note_stand_ins(at + stride, following)
             if following is None or following >= stop or (following - at) % stride:
                 keep, resume = keep[: index + 1], following
                 break
         (kept,) = np.nonzero(keep)
-        if kept.size:
-            self.found.words.append(words[:, kept])
-            self.found.offsets.append(self.start + position + kept * stride)
-            self.found.fill.append(self._fill_states(position, kept[-1] + 1)[kept])
+        self.heads.append(heads[: len(keep)] if len(kept) == len(keep) else heads[kept])
+        self.offsets.append(position + kept * stride)
         return resume
 
     def _is_intact(self, at: int, following: int | None) -> bool:
         """For a frame with no header right after it: could bytes of it have been lost?"""
-        format = self.format
+        source, format = self._source, self._format
         end, after = at + format.frame_bytes, at + format.stride
-        if end > self.size or (following is not None and following < after):
+        if end > self._end or (following is not None and following < after):
             return False
-        behind = self.data[after : after + 16].tobytes()
+        behind = source.read(after, 40)
+        is_blank = not any(behind[:16])
         # Cut short and then padded, unless the input is dead and gave zeros throughout.
-        if not any(behind) and not self.data[end - 8 : end].any():
-            return not self.data[at + format.header_bytes : end].any() and not behind
-        if self.size - after < format.header_bytes or self.source.ends_a_file(self.start + end):
+        if is_blank and not any(source.read(end - 8, 8)):
+            payload = source.read(at + format.header_bytes, format.shape.payload_bytes)
+            return not behind and not payload.strip(b"\0")
+        if len(behind) < format.header_bytes or source.ends_a_file(end):
             return True
-        if not any(behind) or behind.startswith(FILL_BYTES):
+        # Fill for a lost frame begins just where that would, or just after its header.
+        if is_blank or behind.startswith(FILL_BYTES) or behind.find(FILL_BYTES * 2) in (16, 32):
             return True
         # Only the next header was spoilt, if a later one is still in its place.
         in_place = range(after, after + _LOOKAHEAD_FRAMES * format.stride, format.stride)
         if following is not None and following in in_place:
             return True
-        return format.is_sibling(self._headers(at)[:, 0], self._headers(after)[:, 0])
+        own, other = self._heads(at, 2)
+        return bool(format.stand_ins(other[:, None])[0]) or format.is_sibling(own, other)
 
-    def _count_fill(self, start: int, stop: int) -> None:
-        """Count whole frames of the fill word, header and all."""
-        for at in range(start, stop, self.format.stride):
-            self.found.losses["fill"] += FILL_BYTES * 2 in self.data[at : at + 24].tobytes()
-
-    def _fill_states(self, position: int, n_frames: int) -> Array:
-        format = self.format
-        n_words, first = format.stride // 8, format.header_bytes // 8
-        size = (n_frames - 1) * n_words + format.frame_bytes // 8
-        is_fill = np.empty(n_frames * n_words, bool)
-        is_fill[size:] = False
-        np.equal(
-            self.data[position : position + 8 * size].view("<u8"), FILL_PAIR, out=is_fill[:size]
-        )
-        states = np.full(n_frames, GOOD, np.int8)
-        if is_fill.any():
-            in_payload = is_fill.reshape(n_frames, -1)[:, first : format.frame_bytes // 8]
-            states[in_payload.any(axis=1)] = PART_FILLED
-            states[in_payload.all(axis=1)] = FILLED
-        return states
+    def _note_stand_ins(self, start: int, following: int | None) -> None:
+        """Note the frames that a recorder made up for lost ones, up to the next true header."""
+        stride = self._format.stride
+        room = (self._end if following is None else following) + self._format.gap_bytes
+        offsets = np.arange(start, min(self._stop, room - stride + 1), stride)
+        if len(offsets):
+            heads = self._heads(start, len(offsets), 48)
+            is_filled = fill.shows_in(heads)
+            is_known = is_filled | self._format.stand_ins(heads.T)
+            self.spoilt_offsets += offsets[is_known].tolist()
+            self.spoilt_states += np.where(is_filled, FILLED, INVALID)[is_known].tolist()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.frames.extents import Narrowing, Payloads
 from qcorr_cli.recording.frames.layout import FILL_WORD
@@ -15,7 +15,7 @@ _NARROWED_SIGMA = 32
 
 
 def settle_coding(
-    payloads: Payloads, offsets: Array, threads: Array, is_signed: bool, name: str
+    payloads: Payloads, offsets: IntArray, threads: IntArray, is_signed: bool, name: str
 ) -> tuple[Payloads, list[str]]:
     """Apply --signed, refuse samples that contradict it, and choose a scale for 16 bits."""
     shape, coding = payloads.shape, payloads.coding
@@ -35,7 +35,7 @@ def settle_coding(
         return replace(payloads, coding=coding), []
 
     n_inputs = shape.sample_bits // 16
-    narrowing = Narrowing(is_signed, np.full((1024, n_inputs), 8, np.int16)[: max(present) + 1])
+    narrowing = Narrowing(is_signed, np.full((max(present) + 1, n_inputs), 8, np.int16))
     for thread in present:
         values = narrowing.centred(_some_samples(payloads, offsets[threads == thread]))
         values = values[: len(values) // n_inputs * n_inputs].reshape(-1, n_inputs)
@@ -48,7 +48,7 @@ def settle_coding(
     return replace(payloads, narrowing=narrowing), [note]
 
 
-def _some_samples(payloads: Payloads, offsets: Array) -> Array:
+def _some_samples(payloads: Payloads, offsets: IntArray) -> IntArray:
     """Raw samples from a thread's first frames that hold no fill."""
     shape = payloads.shape
     size = min(shape.payload_bytes, max(_BYTES_PER_THREAD, shape.sample_bits // 8))
@@ -60,7 +60,7 @@ def _some_samples(payloads: Payloads, offsets: Array) -> Array:
     return np.frombuffer(b"".join(parts), "<u2" if shape.bits == 16 else np.uint8)
 
 
-def _check_bell_shape(codes: Array, bits: int, is_signed: bool, name: str) -> None:
+def _check_bell_shape(codes: IntArray, bits: int, is_signed: bool, name: str) -> None:
     """Read with the wrong coding, noise has a hollow at its middle and peaks at both ends."""
     n_codes = 1 << bits
     levels = codes ^ (n_codes // 2 * is_signed)

@@ -1,0 +1,252 @@
+"""Arrange a recording's parts: end to end where they follow each other, else side by side."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from qcorr_cli import clock
+from qcorr_cli.arrays import IntArray, select
+from qcorr_cli.errors import QcorrError
+from qcorr_cli.recording.containers.naming import name_distance
+from qcorr_cli.recording.containers.parts import Part, several_scans
+from qcorr_cli.recording.containers.sources import Gathered, end_to_end
+from qcorr_cli.recording.frames.detect import MAX_BLANK_BYTES, is_other_format
+from qcorr_cli.recording.frames.layout import (
+    MAX_THREAD_IDS,
+    THREAD_IDS,
+    FrameFormat,
+    Frames,
+    Lane,
+    read_header,
+)
+from qcorr_cli.recording.frames.survey import Sampler
+
+MAX_LANES = 1024
+_NUMBER_BITS = 24
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """One source, in which each lane has its own range of offsets."""
+
+    source: Gathered
+    lanes: list[Lane]
+    notes: list[str]
+
+
+@dataclass
+class _Link:
+    """A part, or several that were cut from one stream, with the frames at its two ends."""
+
+    parts: list[Part]
+    rank: int
+    """Its place in the order of names."""
+    head: Frames
+    tail: Frames
+    n_left_over: int
+    """Bytes after the last frame."""
+    threads: set[int]
+    broken: list[int] = field(default_factory=list)
+    """The parts before which frames are missing."""
+
+    def __post_init__(self) -> None:
+        # Medians, since a stamp may be wild.
+        self.first, self.last = _median(_stamps(self.head)[:5]), _median(_stamps(self.tail)[-5:])
+
+    def extend(self, other: "_Link") -> None:
+        if _skips(self.tail, other.head):
+            self.broken.append(len(self.parts))
+        self.broken += [len(self.parts) + index for index in other.broken]
+        self.parts += other.parts
+        self.tail, self.last, self.n_left_over = other.tail, other.last, other.n_left_over
+        self.threads |= other.threads
+
+    def source(self) -> Gathered:
+        return end_to_end([part.source for part in self.parts], self.broken)
+
+
+def arrange(parts: list[Part], format: FrameFormat, name: str) -> Arrangement:
+    """`parts` come in the order of their names."""
+    notes = [note for part in parts for note in part.notes]
+    links, foreign = _links(parts, format) if len(parts) > 1 else ([], [])
+    if not links:
+        source = end_to_end([part.source for part in parts])
+        return Arrangement(source, [Lane(0, source.size)], notes)
+    if foreign:
+        notes.append(
+            f"{name}: left out {foreign[0].path.name}"
+            f"{f' and {len(foreign) - 1} more' * (len(foreign) > 1)}, whose frames differ from "
+            f"those of {links[0].parts[0].path.name}."
+        )
+    links.sort(key=lambda link: link.first)
+    notes += _check_one_scan(links, name)
+    chains = sorted(_chained(links, name), key=lambda chain: chain.rank)
+    sources = [chain.source() for chain in chains]
+    shifts = _thread_shifts(chains, sources, format, name)
+    if any(shifts):
+        twins = [chains[shifts.index(shift)].parts[0].path for shift in sorted(set(shifts))]
+        notes.append(
+            f"{name}: files that run side by side hold different samples under one thread id. "
+            f"They are read as separate threads, in the order {twins[0]}, {twins[1]}"
+            f"{', …' * (len(twins) > 2)}."
+        )
+    bounds = np.cumsum([0, *(source.size for source in sources)]).tolist()
+    lanes = [
+        Lane(start, stop, shift, frozenset(thread + shift for thread in chain.threads))
+        for (start, stop), shift, chain in zip(pairwise(bounds), shifts, chains, strict=True)
+    ]
+    return Arrangement(end_to_end(sources, range(1, len(sources))), lanes, notes)
+
+
+def _links(parts: list[Part], format: FrameFormat) -> tuple[list[_Link], list[Part]]:
+    """Join the parts that were cut in mid-frame. Also gives the parts of another format."""
+    links: list[_Link] = []
+    foreign, scraps = [], []
+    for rank, part in enumerate(parts):
+        head = _frames_at_end(part.source, format, is_head=True)
+        if not len(head):
+            (foreign if is_other_format(part.source, format) else scraps).append(part)
+            continue
+        tail = _frames_at_end(part.source, format, is_head=False)
+        tail = tail if len(tail) else head
+        n_left_over = part.source.size - int(tail.offset[-1]) - format.stride
+        threads = {*head.thread.tolist(), *tail.thread.tolist()}
+        link = _Link([part], rank, head, tail, n_left_over, threads)
+        begins_cut = head.offset[0] % format.stride != format.gap_bytes
+        if scraps and (begins_cut or not links):  # they may be pieces of frames
+            link.parts, link.head = scraps + link.parts, select(head, slice(0)) if links else head
+        elif scraps:
+            links[-1].parts += scraps
+        if links and begins_cut and (scraps or _completes(links[-1], link, format)):
+            links[-1].extend(link)
+        else:
+            links.append(link)
+        scraps = []
+    if links:
+        links[-1].parts += scraps
+    return links, foreign
+
+
+def _frames_at_end(source: Gathered, format: FrameFormat, is_head: bool) -> Frames:
+    sampler = Sampler(source, format)
+    n_bytes = min(sampler.spot_bytes, 256 * format.stride)
+    while True:
+        frames = sampler.look(0 if is_head else source.size - n_bytes, n_bytes + 8)
+        if len(frames) or n_bytes >= min(source.size, MAX_BLANK_BYTES):
+            return frames
+        n_bytes *= 8
+
+
+def _completes(link: _Link, following: _Link, format: FrameFormat) -> bool:
+    """Whether the first bytes of one part are the rest of the last frame of another."""
+    fits = (link.n_left_over + following.head.offset[0]) % format.stride == 0
+    is_next = name_distance(link.parts[-1].path, following.parts[0].path) == 1
+    return bool(fits) and is_next and following.first >= link.first
+
+
+def _skips(tail: Frames, head: Frames) -> bool:
+    """Whether more is missing between two parts than the one frame that may straddle them."""
+    if not len(head):
+        return False
+    second, number = divmod(int(_stamps(tail).max()), 1 << _NUMBER_BITS)
+    next_second, next_number = divmod(int(_stamps(head).min()), 1 << _NUMBER_BITS)
+    if next_second <= second:
+        return next_second == second and next_number > number + 2
+    return next_second - second + next_number > 2
+
+
+def _check_one_scan(links: list[_Link], name: str) -> list[str]:
+    """Refuse a recorder's scans that follow each other, and note gaps between plain files."""
+    scans = [link for link in links if link.parts[0].scan]
+    if scans and scans[-1].first > min(link.last for link in scans) and len(scans) > 1:
+        raise several_scans(name, [part.scan for link in scans for part in link.parts if part.scan])
+    reached = np.maximum.accumulate([link.last >> _NUMBER_BITS for link in links]).tolist()
+    gaps = [
+        (link, (link.first >> _NUMBER_BITS) - second)
+        for link, second in zip(links[1:], reached, strict=False)
+        if (link.first >> _NUMBER_BITS) - second > 1
+    ]
+    if not gaps:
+        return []
+    link, seconds = gaps[0]
+    return [
+        f"{name} may hold {len(gaps) + 1} scans, which are read as one recording: "
+        f"{link.parts[0].path.name} starts at {clock.describe(link.first >> _NUMBER_BITS)}, about "
+        f"{seconds:,} s after the files before it end. To keep scans apart, name each alone."
+    ]
+
+
+def _chained(links: list[_Link], name: str) -> list[_Link]:
+    """Put each link, in the order of time, behind one of its threads that has ended."""
+    chains: list[_Link] = []
+    for link in links:
+        ended = [each for each in chains if each.last <= link.first and each.threads & link.threads]
+        if ended:
+            path = link.parts[0].path
+            min(ended, key=lambda chain: name_distance(chain.parts[-1].path, path)).extend(link)
+        elif len(chains) < MAX_LANES:
+            chains.append(link)
+        else:
+            raise QcorrError(
+                f"{name} has more than {MAX_LANES:,} files side by side in time, which is the "
+                "limit. Name fewer."
+            )
+    return chains
+
+
+def _thread_shifts(
+    chains: list[_Link], sources: list[Gathered], format: FrameFormat, name: str
+) -> list[int]:
+    """What to add to each chain's thread ids, so that no id stands for two signals."""
+    shifts: list[int] = []
+    for chain, source in zip(chains, sources, strict=True):
+        taken: set[int] = set()
+        for other, other_source, shift in zip(chains, sources, shifts, strict=False):
+            overlaps = other.first <= chain.last and chain.first <= other.last
+            if shift not in taken and overlaps and other.threads & chain.threads:
+                start = max(chain.first, other.first)
+                if _differ((other_source, source), start, format, name):
+                    taken.add(shift)
+        free = sorted(set(range(0, MAX_THREAD_IDS, THREAD_IDS)) - taken)
+        if not free:
+            raise QcorrError(
+                f"{name}: more than {len(taken)} files hold different samples under one thread "
+                "id and time, which is the limit. Name fewer."
+            )
+        shifts.append(free[0])
+    return shifts
+
+
+def _differ(sources: tuple[Gathered, Gathered], stamp: int, format: FrameFormat, name: str) -> bool:
+    """Whether the frames that two sources share from `stamp` on hold different samples."""
+    found = []
+    for source in sources:
+        sampler = Sampler(source, format)
+        at = sampler.bisect(0, source.size, lambda frames: _median(_stamps(frames)) >= stamp)
+        frames = sampler.look(at, 16 * sampler.spot_bytes)
+        keys = zip(frames.thread.tolist(), _stamps(frames).tolist(), strict=True)
+        found.append((frames, {key: index for index, key in enumerate(keys)}))
+    (a, in_a), (b, in_b) = found
+    pairs = [(index, in_b[key]) for key, index in in_a.items() if key in in_b]
+    if 2 * sum(a.digest[i] != b.digest[j] for i, j in pairs) <= len(pairs):
+        return False
+    stations = [
+        format.station(read_header(source, format, int(frames.offset[index])))
+        for source, frames, index in zip(sources, (a, b), pairs[0], strict=True)
+    ]
+    if stations[0] != stations[1]:
+        raise QcorrError(
+            f"{name} mixes stations {stations[0]} and {stations[1]} under one thread id. Give "
+            "each as its own recording."
+        )
+    return True
+
+
+def _stamps(frames: Frames) -> IntArray:
+    """One number for each frame, which rises with time whatever the frame rate."""
+    return frames.second << _NUMBER_BITS | frames.number
+
+
+def _median(values: IntArray) -> int:
+    return int(np.sort(values)[len(values) // 2])
