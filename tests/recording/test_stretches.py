@@ -1,10 +1,12 @@
 """--start and --duration among gaps: the rows, and the losses that are reported."""
 
+import json
+
 import numpy as np
 import pytest
 
 from qcorr_cli.measuring import tally
-from tests.support import make_vdif
+from tests.support import FILL, make_vdif
 
 RATE = "--sample-rate 16kHz"
 
@@ -63,3 +65,24 @@ def test_seeking_in_a_clean_file_reports_no_damage(qcorr, tmp_path):
 def test_a_short_overlap_is_noted(qcorr, tmp_path):
     paths = [make_vdif(slots=n).write(tmp_path / str(n)) for n in (200, 60)]
     assert "overlap for only 3 s of 10 s" in qcorr("correlate", *paths, RATE).err
+
+
+@pytest.mark.parametrize(
+    ("stretch", "note"),
+    [
+        ("--duration 2", ""),
+        ("--duration 3", "lost 40 of 120 frames (40 marked invalid)"),
+        ("--start 3.5 --duration 1", "lost 20 of 40 frames (20 marked invalid)"),
+        ("--start 4 --duration 2", ""),
+        ("--start 6 --duration 1", "lost 1 of 40 frames (1 of fill pattern)"),
+        ("--start 7", "lost 1 of 120 frames (1 cut short); 132 byte(s) outside whole frames"),
+    ],
+)
+def test_damage_outside_the_stretch_is_not_reported(qcorr, tmp_path, stretch, note):
+    frames = make_vdif(slots=200).flat()
+    frames[80:160] = [frame[:3] + b"\x80" + frame[4:] for frame in frames[80:160]]
+    frames[240], frames[399] = FILL * 58, frames[399][:132]
+    (tmp_path / "a").write_bytes(b"".join(frames))
+    first_note = qcorr("correlate a", RATE, stretch).err.partition("\n")[0]
+    assert first_note == (note and f"qcorr: note: a: {note}.")
+    assert json.loads(qcorr("info a --json", RATE, stretch).out)["damage"] == note

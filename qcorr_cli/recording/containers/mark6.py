@@ -123,9 +123,10 @@ class _Headers:
             return number, size
         if not self._is_sound(number, self.n_bytes, last_number):
             number = last_number
-        for each in (size, self._usual_size):
-            if each >= self.n_bytes and self._begins_block(position + each, number):
-                return number, each
+        sizes = [each for each in (size, self._usual_size) if each >= self.n_bytes]
+        fits = [self._fit(position + each, number) for each in sizes]
+        if any(fits):
+            return number, sizes[fits.index(max(fits))]
         return (number, size) if is_sound else None
 
     def _read(self, position: int) -> tuple[int, int]:
@@ -135,7 +136,9 @@ class _Headers:
     def _is_sound(self, number: int, size: int, last_number: int) -> bool:
         return number >= 0 and abs(number - last_number) < _MAX_STEP and size >= self.n_bytes
 
-    def _begins_block(self, position: int, last_number: int) -> bool:
+    def _fit(self, position: int, last_number: int) -> int:
+        """2 at the file's end or a block of the usual size, 1 at another block, and else 0."""
         if position + self.n_bytes > self.file_size:
-            return position == self.file_size
-        return self._is_sound(*self._read(position), last_number)
+            return 2 * (position == self.file_size)
+        number, size = self._read(position)
+        return self._is_sound(number, size, last_number) * (1 + (size == self._usual_size))

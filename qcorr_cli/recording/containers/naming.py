@@ -2,6 +2,7 @@
 
 import glob
 import re
+from itertools import zip_longest
 from pathlib import Path
 
 from qcorr_cli.errors import QcorrError
@@ -34,8 +35,20 @@ def name_order(path: Path) -> str:
 
 def name_distance(first: Path, second: Path) -> int:
     """In how many words and numbers two paths differ."""
-    a, b = (re.findall(r"\d+|[^\W\d_]+", str(path)) for path in (first, second))
-    return sum(x != y for x, y in zip(a, b, strict=False)) + abs(len(a) - len(b))
+    return len(_differences(str(first), str(second)))
+
+
+def is_numbered_next(first: Path, second: Path) -> bool:
+    """Whether two files' names are the same but for a number that rises by one."""
+    match _differences(first.name, second.name):
+        case [(a, b)] if a.isdecimal() and b.isdecimal():
+            return int(b) == int(a) + 1
+    return False
+
+
+def _differences(first: str, second: str) -> list[tuple[str, str]]:
+    a, b = (re.findall(r"\d+|[^\W\d_]+", text) for text in (first, second))
+    return [(x, y) for x, y in zip_longest(a, b, fillvalue="") if x != y]
 
 
 def _files_in(folders: list[Path]) -> list[Path]:

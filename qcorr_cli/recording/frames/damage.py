@@ -66,7 +66,7 @@ class DamageMap:
             before = np.maximum(after - 1, 0)
             start = slots[before] + (first - offsets[before]) / slot_bytes
             # Stray bytes take no time, so stay clear of the frames that follow.
-            ceiling = np.maximum(np.append(slots, np.inf)[after], slots[before] + 1)
+            ceiling = np.maximum(np.append(slots, np.inf)[after] + 1 - share, slots[before] + 1)
         else:
             start, ceiling = np.full(len(first), self._first_slot - 2.0), self._first_slot - 1
         start = np.minimum(start, ceiling - share)

@@ -8,7 +8,7 @@ import numpy as np
 from qcorr_cli import clock
 from qcorr_cli.arrays import IntArray, select
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.containers.naming import name_distance
+from qcorr_cli.recording.containers.naming import is_numbered_next, name_distance
 from qcorr_cli.recording.containers.parts import Part, several_scans
 from qcorr_cli.recording.containers.sources import Gathered, end_to_end
 from qcorr_cli.recording.frames.detect import MAX_BLANK_BYTES, is_other_format
@@ -55,7 +55,8 @@ class _Link:
         self.first, self.last = _median(_stamps(self.head)[:5]), _median(_stamps(self.tail)[-5:])
 
     def extend(self, other: "_Link") -> None:
-        if _skips(self.tail, other.head):
+        is_next = is_numbered_next(self.parts[-1].path, other.parts[0].path)
+        if not is_next and _skips(self.tail, other.head):
             self.broken.append(len(self.parts))
         self.broken += [len(self.parts) + index for index in other.broken]
         self.parts += other.parts

@@ -136,7 +136,7 @@ class _Walk:
     def __init__(self, task: ByteRange) -> None:
         self._source, self._format = task.source, task.format
         self._start, self._stop = task.start, task.stop
-        self._end = min(task.stop + lookahead(task.format), task.source.size)
+        self._end = min(task.stop + lookahead(task.format), task.source.size, task.lane.stop)
         self._width = task.format.header_bytes + min(task.format.shape.payload_bytes, _DIGEST_BYTES)
         self.heads = [np.empty((0, self._width // 4), "<u4")]
         self.offsets = [np.empty(0, np.int64)]
@@ -205,13 +205,15 @@ class _Walk:
         end, after = at + format.frame_bytes, at + format.stride
         if end > self._end or (following is not None and following < after):
             return False
-        behind = source.read(after, 40)
+        behind = source.read(after, min(40, self._end - after))
         is_blank = not any(behind[:16])
         # Cut short and then padded, unless the input is dead and gave zeros throughout.
         if is_blank and not any(source.read(end - 8, 8)):
             payload = source.read(at + format.header_bytes, format.shape.payload_bytes)
             return not behind and not payload.strip(b"\0")
         if len(behind) < format.header_bytes or source.ends_a_file(end):
+            return True
+        if source.is_broken(np.array([end]), np.array([after + format.header_bytes]))[0]:
             return True
         # Fill for a lost frame begins just where that would, or just after its header.
         if is_blank or behind.startswith(FILL_BYTES) or behind.find(FILL_BYTES * 2) in (16, 32):
