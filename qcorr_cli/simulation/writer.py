@@ -12,7 +12,7 @@ from qcorr_cli import clock
 from qcorr_cli.arrays import ByteArray, IntArray
 from qcorr_cli.recording.blocks import pack
 from qcorr_cli.recording.formats.mark5b import DAYS_PER_CYCLE, time_code_crc
-from qcorr_cli.recording.formats.vdif import epoch_starts
+from qcorr_cli.recording.formats.vdif import OWN_NAME, epoch_starts
 from qcorr_cli.recording.frames.layout import Shape, rank_codes
 
 
@@ -74,6 +74,7 @@ class FrameWriter:
         )
         if edv:
             header.sample_rate = int(self.sample_rate) * u.Hz
+            header["das_id"] = int.from_bytes(OWN_NAME, "little")
         words = np.tile(np.array(header.words, np.int64)[:, None], len(seconds))
         words[0] |= seconds - epoch_starts()[half_year]
         words[1] |= numbers

@@ -191,7 +191,7 @@ def test_files_of_other_threads_are_not_read(tmp_path):
         save(tmp_path / str(thread), thread_bytes(made, thread))
     (found,) = open_inputs(Request((str(tmp_path),)))
     (tmp_path / "1").unlink()
-    assert len(found.cursor([0, 2], 0, INLINE.map).take(0, 48000).load(0, 48000).runs) == 120
+    assert len(found.cursor([0, 2], 0, INLINE.map).take(0, 48000).load(0, 48000).runs) == 24
     with pytest.raises(QcorrError, match="cannot read"):
         found.cursor([0, 1], 0, INLINE.map).take(0, 48000)
 

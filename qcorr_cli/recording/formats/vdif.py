@@ -25,6 +25,8 @@ from qcorr_cli.recording.frames.layout import (
     words_at,
 )
 
+OWN_NAME = b"qcorr\0\0\0"
+"""What `qcorr simulate` writes where EDV 1 names the back end."""
 _EDV_SYNC = 0xACABFEED
 _EDV_MARK5B = 0xAB
 _LEGACY_BIT = 1 << 30
@@ -130,6 +132,8 @@ class Vdif(FrameFormat):
         if self.shape.is_legacy or header[4] >> 24 not in (1, 3) or header[5] != _EDV_SYNC:
             return []
         rate = Fraction(round(VDIFHeader(header.tolist(), verify=False).sample_rate.si.value))
+        if header[6:8].tobytes() == OWN_NAME:
+            return [rate] if rate else []
         # The field should hold the bandwidth, but some back ends write the sample rate.
         return [rate, rate / 2] if rate else []
 

@@ -113,7 +113,7 @@ def settle_rate(
                 f"second was seen to hold more than {hertz(counted)}. If that is wrong, give "
                 "--sample-rate."
             ]
-        if allows(in_header[1]):
+        if any(map(allows, in_header[1:])):
             notes.append(
                 f"{name}: took the headers' rate field as a bandwidth, so the sample rate as "
                 f"{hertz(rate)}; that is unconfirmed, as no second ends. If the field holds the "

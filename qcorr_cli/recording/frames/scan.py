@@ -203,7 +203,12 @@ class _Walk:
         """For a frame with no header right after it: could bytes of it have been lost?"""
         source, format = self._source, self._format
         end, after = at + format.frame_bytes, at + format.stride
-        if end > self._end or (following is not None and following < after):
+        if end > self._end:
+            return False
+        # A known break explains a spoilt header.
+        if source.is_broken(np.array([end - 1]), np.array([after + format.header_bytes]))[0]:
+            return True
+        if following is not None and following < after:
             return False
         behind = source.read(after, min(40, self._end - after))
         is_blank = not any(behind[:16])
@@ -212,8 +217,6 @@ class _Walk:
             payload = source.read(at + format.header_bytes, format.shape.payload_bytes)
             return not behind and not payload.strip(b"\0")
         if len(behind) < format.header_bytes or source.ends_a_file(end):
-            return True
-        if source.is_broken(np.array([end]), np.array([after + format.header_bytes]))[0]:
             return True
         # Fill for a lost frame begins just where that would, or just after its header.
         if is_blank or behind.startswith(FILL_BYTES) or behind.find(FILL_BYTES * 2) in (16, 32):
