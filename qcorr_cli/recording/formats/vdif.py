@@ -27,6 +27,8 @@ from qcorr_cli.recording.frames.layout import (
 
 OWN_NAME = b"qcorr\0\0\0"
 """What `qcorr simulate` writes where EDV 1 names the back end."""
+_RDBE_DDC = 0x83
+"""The firmware type in word 7 of EDV 3 from the VLBA's back end, for which EDV 3 was defined."""
 _EDV_SYNC = 0xACABFEED
 _EDV_MARK5B = 0xAB
 _LEGACY_BIT = 1 << 30
@@ -132,10 +134,14 @@ class Vdif(FrameFormat):
         if self.shape.is_legacy or header[4] >> 24 not in (1, 3) or header[5] != _EDV_SYNC:
             return []
         rate = Fraction(round(VDIFHeader(header.tolist(), verify=False).sample_rate.si.value))
-        if header[6:8].tobytes() == OWN_NAME:
-            return [rate] if rate else []
         # The field should hold the bandwidth, but some back ends write the sample rate.
         return [rate, rate / 2] if rate else []
+
+    def has_sure_rate(self, header: IntArray) -> bool:
+        if self.shape.is_legacy:
+            return False
+        is_rdbe = header[4] >> 24 == 3 and header[7] & 0xFF == _RDBE_DDC
+        return bool(is_rdbe) or header[6:8].tobytes() == OWN_NAME
 
     def station(self, header: IntArray) -> str:
         station = _header(header.astype(np.int64)).station

@@ -179,6 +179,10 @@ class FrameFormat:
         """The sample rates that a header may mean, the standard reading first."""
         return []
 
+    def has_sure_rate(self, header: IntArray) -> bool:
+        """Whether a header names a writer that is known to mean the standard reading."""
+        return False
+
     def station(self, header: IntArray) -> str | None:
         """The station's id, if a header has one."""
         return None

@@ -71,6 +71,7 @@ def settle_rate(
     counts: FrameCounts,
     samples_per_frame: int,
     in_header: list[Fraction],
+    header_is_sure: bool,
     given: Fraction | None,
     name: str,
 ) -> tuple[Fraction | None, list[str]]:
@@ -113,7 +114,7 @@ def settle_rate(
                 f"second was seen to hold more than {hertz(counted)}. If that is wrong, give "
                 "--sample-rate."
             ]
-        if any(map(allows, in_header[1:])):
+        if not header_is_sure and allows(in_header[1]):
             notes.append(
                 f"{name}: took the headers' rate field as a bandwidth, so the sample rate as "
                 f"{hertz(rate)}; that is unconfirmed, as no second ends. If the field holds the "

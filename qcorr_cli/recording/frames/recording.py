@@ -65,13 +65,14 @@ class FramedRecording:
                 f"{MAX_STREAMS}. Split it by thread."
             )
         headers = self._headers(survey.frames.offset[:: len(survey.frames) // 32 | 1])
-        station = self._station(headers, name)
+        typical, station = headers[len(headers) // 2], self._station(headers, name)
         if clashing_share(survey.frames) > _MAX_CLASHING:
             raise shared_stamps(name)
         rate, notes = settle_rate(
             survey.counts,
             shape.samples_per_frame,
-            format.header_rates(headers[len(headers) // 2]),
+            format.header_rates(typical),
+            format.has_sure_rate(typical),
             _given_rate(hints, format, len(ids), name),
             name,
         )
@@ -105,7 +106,7 @@ class FramedRecording:
             date_assumed=shape.family == "Mark5B" and hints.ref_time is None,
             bands=self._bands(frames, ids),
             notes=detected.notes + notes + coding_notes,
-            leap_seconds=format.leap_seconds(headers[len(headers) // 2]),
+            leap_seconds=format.leap_seconds(typical),
         )
         # Lanes share the limit, since each may be indexed that far ahead of the counting.
         limit = reorder_limit(source, format) // min(len(lanes), 8)
