@@ -7,7 +7,6 @@ from pathlib import Path
 
 import erfa
 import numpy as np
-from astropy_iers_data import IERS_A_FILE
 
 from qcorr_cli import clock
 from qcorr_cli.arrays import RealArray
@@ -93,6 +92,8 @@ def bundled_orientation(time: Fraction, baseline_length: float) -> tuple[Orienta
 @cache
 def _finals() -> list[bytes]:
     """A line per day, up to the last that has values."""
+    from astropy_iers_data import IERS_A_FILE
+
     lines = Path(IERS_A_FILE).read_bytes().splitlines()
     while not _field(lines[-1], "ut1").strip():
         lines.pop()

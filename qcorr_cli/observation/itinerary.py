@@ -59,6 +59,12 @@ class Itinerary(Route):
             read_clocks(booking.document, station, self._reporter)
             for station in booking.stations * self._has_geometry
         ]
+        for station, own in zip(booking.stations, self._clocks, strict=False):
+            if (own[0].valid_from or 0) >= first.stop:
+                self._reporter.note(
+                    f"the first clock of {station.name} is valid only from after scan "
+                    f"{brief(first.name)}, and is used all the same."
+                )
         breaks = {each.valid_from or Fraction(0) for own in self._clocks for each in own[1:]}
         self.changes = sorted(breaks.union(booking.timetable.changes))
         self._orientation: Orientation | None = None

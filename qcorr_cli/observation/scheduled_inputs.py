@@ -70,12 +70,27 @@ def open_scheduled(
             for setup, each, order in zip(setups, found, booking.orders(setups), strict=True)
         ]
     else:
+        other = next(filter(None, seen), None)
         expected = [
-            set(_formats(document, [own] if own else stations, each))
-            for own, each in zip(chosen(seen, Reporter()), seen, strict=True)
+            set(_formats(document, [own] if own else stations, other))
+            for own in chosen(seen, Reporter())
         ]
     recordings = _open(request, reading, expected, document.file)
-    return recordings, *booked([each.description for each in recordings], is_glance=False)
+    booking, scan = booked([each.description for each in recordings], is_glance=False)
+    is_guess = not (any(seen) or reading.sample_rate or any(reading.formats))
+    if is_guess or not any(each.description.sample_rate for each in recordings):
+        _check_piped_rate(recordings[0].description, booking.setups(scan)[0])
+    return recordings, booking, scan
+
+
+def _check_piped_rate(found: Description, setup: Setup) -> None:
+    """A pipe was opened before its scan, or the kind of its samples, was known."""
+    rate = setup.sample_rate(found.coding.is_complex)
+    if found.sample_rate != rate:
+        raise QcorrError(
+            f"the schedule alone cannot settle the rate of {found.name} before a pipe is read. "
+            f"Give --sample-rate {hertz(rate)}."
+        )
 
 
 def stated_format(
@@ -123,7 +138,10 @@ def check_format(found: Description, setup: Setup, file: str, is_glance: bool = 
 def _formats(
     document: Document, stations: list[Station], found: Description | None = None
 ) -> Iterator[StatedFormat]:
-    """All in which these stations ever record. What is wrong with one is said if it is used."""
+    """All in which these stations ever record, with the kind of sample that was `found`.
+
+    What is wrong with a mode is said only if it is used.
+    """
     for station in stations:
         with contextlib.suppress(QcorrError):
             booking = Booking(document, [station], (), Reporter())
@@ -138,7 +156,7 @@ def _glance(
     name: str, reading: Reading, index: int, possible: Iterable[StatedFormat]
 ) -> Description | None:
     """None for a pipe, and for a file that does not open: the second opening says why."""
-    if name == "-" or Path(name).is_fifo():
+    if _is_pipe(name):
         return None
 
     def formats() -> Iterator[StatedFormat | None]:
@@ -151,6 +169,10 @@ def _glance(
             alone = replace(reading, formats=(format,), signed=False)
             return open_inputs(Request((name,), alone))[0].description
     return None
+
+
+def _is_pipe(name: str) -> bool:
+    return name == "-" or Path(name).is_fifo()
 
 
 def _is_mark5b(format: StatedFormat) -> bool:
@@ -191,4 +213,9 @@ def _open(
         if " contradicts " not in str(error) or given or reading.sample_rate:
             raise
         cause = str(error).rpartition(". ")[0].replace("--format", "the format")
-        raise QcorrError(f"by {file}, {cause}. Check --stations and the schedule.") from None
+        remedy = "; for complex samples from a pipe, give --sample-rate" * any(
+            map(_is_pipe, request.names)
+        )
+        raise QcorrError(
+            f"by {file}, {cause}. Check --stations and the schedule{remedy}."
+        ) from None

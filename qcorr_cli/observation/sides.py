@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from qcorr_cli.arrays import IntArray
-from qcorr_cli.errors import QcorrError
 from qcorr_cli.observation.booking import Booking
 from qcorr_cli.observation.inputs import open_inputs
 from qcorr_cli.observation.matching import match_channels
@@ -14,14 +13,12 @@ from qcorr_cli.observation.scheduled_inputs import (
     USUAL_BITS,
     check_format,
     open_scheduled,
-    stated_format,
 )
 from qcorr_cli.observation.streams import Stream, StreamFacts
 from qcorr_cli.recording.base import Description, Recording
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Pairs, Request
 from qcorr_cli.schedule.scans import Scan
-from qcorr_cli.units import hertz
 
 
 @dataclass(frozen=True)
@@ -66,12 +63,6 @@ def open_sides(request: Request, reporter: Reporter) -> Sides:
     recordings, booking, scan = open_scheduled(request, geometry, reporter)
     found, setups = [each.description for each in recordings], booking.setups(scan)
     rate = common_rate(found[0], found[-1], reporter)
-    if not rate:
-        scheduled = stated_format(setups[0], found[0].coding.is_complex).sample_rate
-        raise QcorrError(
-            f"{found[0].name} does not show its rate, and a pipe cannot be read again with that "
-            f"of its scan. Give --sample-rate {hertz(scheduled)}."
-        )
     channels = booking.channels(scan, found)
     booking.note_guesses(scan)
     for setup in setups:

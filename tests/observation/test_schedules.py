@@ -1,4 +1,3 @@
-import os
 from fractions import Fraction
 
 import numpy as np
@@ -16,6 +15,7 @@ from tests.schedule.schedules import (
     START,
     needs_shared,
     observed,
+    piped,
     write_mark5b,
     write_vdif,
     write_vex,
@@ -70,12 +70,17 @@ def test_one_recording_pairs_its_polarizations_without_a_model(tmp_path):
 
 
 def test_a_pipe_takes_its_format_from_the_schedule(tmp_path, pair):
-    reader, writer = os.pipe()
-    os.write(writer, write_mark5b(tmp_path / "b").read_bytes())
-    os.close(writer)
-    found, _ = observed(write_vex(tmp_path), pair[0], f"/dev/fd/{reader}", stations=("fd", "HN"))
-    os.close(reader)
+    with piped(write_mark5b(tmp_path / "b")) as name:
+        found, _ = observed(write_vex(tmp_path), pair[0], name, stations=("fd", "HN"))
     assert (found.y.epoch, found.y.n_streams, found.expected_length) == (START, 4, 8000)
+
+
+def test_a_complex_pipe_is_not_read_at_the_rate_of_real_samples(tmp_path):
+    vex, path = write_vex(tmp_path, ALL_VDIF), write_vdif(tmp_path / "a", is_complex=True)
+    with piped(path) as name, pytest.raises(QcorrError, match="--sample-rate 40kHz"):
+        observed(vex, name, stations=("Fd",))
+    with piped(path) as name:
+        assert observed(vex, name, path, stations=("Fd", "Hn"))[0].grid.sample_rate == RATE / 2
 
 
 def test_the_id_in_the_headers_comes_before_the_name(tmp_path, pair):

@@ -1,4 +1,3 @@
-import os
 import re
 from fractions import Fraction
 
@@ -15,7 +14,7 @@ from qcorr_cli.parsing.requests import parse_model
 from qcorr_cli.recording.base import StatedBand
 from qcorr_cli.request import Model, Reading, Request
 from qcorr_cli.units import hertz
-from tests.schedule.schedules import SHARED, needs_shared
+from tests.schedule.schedules import SHARED, needs_shared, piped
 from tests.support import Notes, make_vdif, noise, quantize
 
 RATE = Reading(sample_rate=Fraction(400_000))
@@ -78,15 +77,12 @@ def test_the_band_is_settled_only_when_it_matters_and_the_option_comes_first(tmp
 
 def test_measuring_a_pipe_loses_none_of_it(tmp_path):
     name = write_band(tmp_path / "a", "edge")
-    reader, writer = os.pipe()
-    os.write(writer, (tmp_path / "a").read_bytes())
-    os.close(writer)
-    piped, streams = open_alone(Request((f"/dev/fd/{reader}",), RATE))
-    os.close(reader)
+    with piped(tmp_path / "a") as pipe:
+        recording, streams = open_alone(Request((pipe,), RATE))
     assert streams[0].band == COMPLEX["edge"]
     blocks = [
         each.cursor([0], 0, map).take(0, N).load(0, N)
-        for each in (piped, *open_inputs(Request((name,), RATE)))
+        for each in (recording, *open_inputs(Request((name,), RATE)))
     ]
     assert blocks[0].validity([0, 1], 0, N).all()
     assert np.array_equal(*(block.levels([0, 1], 0, N) for block in blocks))

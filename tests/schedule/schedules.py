@@ -1,5 +1,7 @@
 """small.vex with changes, recordings that go with it, and the shared schedules."""
 
+import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -36,6 +38,18 @@ def write_vdif(path, levels=None, late=0, slots=8, **options):
 def write_mark5b(path):
     make_mark5b(path, slots=1, channels=4, per_second=8, time="2023-03-19T21:00:00")
     return path
+
+
+@contextmanager
+def piped(path):
+    """The name of a pipe that holds a file of under 64 kB."""
+    reader, writer = os.pipe()
+    os.write(writer, path.read_bytes())
+    os.close(writer)
+    try:
+        yield f"/dev/fd/{reader}"
+    finally:
+        os.close(reader)
 
 
 def observed(vex, *paths, stations=(), orders=(), **fields):
