@@ -62,10 +62,10 @@ def _bandpass(recording: Recording) -> RealArray | None:
     shape = len(streams), -1, _POINTS
     levels = block.levels(streams, start, stop).astype(np.float32)
     values = (levels[:, 0] + 1j * levels[:, 1]).reshape(shape)
-    is_whole = block.validity(streams, start, stop).reshape(shape).all(axis=-1)
+    valid = block.validity(streams, start, stop).reshape(shape)
     shapes, n_spectra = [], 0
-    for own, usable in zip(values, is_whole, strict=True):
-        if usable.any():
+    for own, own_valid in zip(values, valid, strict=True):
+        if (usable := own_valid.all(axis=-1)).any():
             tapered = (own[usable] - own[usable].mean()) * np.hanning(_POINTS).astype(np.float32)
             power = np.mean(np.abs(np.fft.fft(tapered)) ** 2, axis=0)
             if (middle := np.median(power)) > 1e-3:  # not stuck

@@ -43,7 +43,7 @@ def open_scheduled(
     )
 
     def chosen(found: Sequence[Description | None], notes: Reporter) -> list[Station | None]:
-        ids = [each and each.station for each in found]
+        ids = [each.station if each else None for each in found]
         return identify(stations, geometry.stations, names, ids, notes)
 
     def booked(found: list[Description], is_glance: bool) -> tuple[Booking, Scan]:

@@ -1,7 +1,7 @@
 """The facts about each stream, settled once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
@@ -32,16 +32,12 @@ class Stream:
 def scheduled_streams(channels: Channels, plain: Stream, band_zero: str | None) -> list[Stream]:
     """`plain` with each channel's frequency, polarization and name."""
     return [
-        Stream(
-            plain.sample_rate,
-            plain.band,
-            channel and channel.sky_freq(band_zero),
-            channel and channel.polarization,
-            channel and channel.name,
-            plain.assumed,
-            plain.measured,
+        replace(
+            plain, sky_freq=each.sky_freq(band_zero), polarization=each.polarization, name=each.name
         )
-        for channel in channels
+        if each
+        else plain
+        for each in channels
     ]
 
 
@@ -85,15 +81,8 @@ class StreamFacts:
         return [scheduled_streams(own, self._plain, self.band_zero) for own in channels]
 
     def _from_header(self, stated: StatedBand) -> Stream:
-        plain, sky_freq = self._plain, stated.sky_freq
-        return Stream(
-            plain.sample_rate,
-            plain.band,
-            -sky_freq if sky_freq and stated.is_lower else sky_freq,
-            stated.polarization,
-            assumed=plain.assumed,
-            measured=plain.measured,
-        )
+        sky_freq = -stated.sky_freq if stated.sky_freq and stated.is_lower else stated.sky_freq
+        return replace(self._plain, sky_freq=sky_freq, polarization=stated.polarization)
 
     @cached_property
     def _plain(self) -> Stream:
