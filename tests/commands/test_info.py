@@ -168,6 +168,8 @@ def test_nothing_past_the_duration_is_examined(qcorr, tmp_path):
     values = noise(np.random.default_rng(0), (2, 80000))
     values[:, 40000:] *= 5
     made = make_vdif(quantize(values, 2))
+    made.frames[70][1] = made.frames[70][1][:3] + b"\x80" + made.frames[70][1][4:]
+    made.frames[80][0] += b"stray 8b"
     path = made.write(tmp_path / "a", [f for s in made.frames[:30] + made.frames[50:] for f in s])
     for duration, n, damage in ((1, 16000, ""), (2, 24000, "lost 20 of 80 frames (20 missing)")):
         found = report(qcorr, path, "--duration", duration)
