@@ -31,7 +31,8 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     """
     if function is None:
         return partial(kernel, **options)
-    compiled = numba.njit(**{"nogil": True, "error_model": "numpy"} | options)(function)
+    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", **options}
+    compiled: Any = numba.njit(**settings)(function)
     with suppress(RuntimeError, OSError):  # no cache directory is writable
         compiled._cache = _OptionalCache(function)
     return compiled

@@ -94,7 +94,7 @@ def test_estimates_take_values_as_the_other_functions_do():
 
 def test_notes_are_warnings_and_errors_are_exceptions():
     with pytest.warns(QcorrWarning, match="--ref-time") as warned:
-        qcorr_cli.correlate(data.SAMPLE_MARK5B, format="Mark5B-512-8-2")
+        qcorr_cli.correlate(data.SAMPLE_MARK5B, format="Mark5B-512-8-2", pairs=(0, 1))
     assert warned[0].filename == __file__
     with pytest.raises(QcorrError, match="no such file"):
         qcorr_cli.correlate("missing")

@@ -12,6 +12,7 @@ from baseband.data import SAMPLE_VDIF
 import qcorr_cli
 from qcorr_cli.cli.commands import app
 from qcorr_cli.measuring.flags import MEANINGS
+from tests.support import ROOT
 
 READING = (
     "--format --sample-rate --ref-time --signed --unsigned --order --band-zero --start --duration"
@@ -43,6 +44,8 @@ OPTIONS = {
     "theory table": f"{WRITING} --bits --threshold --rho --samples",
     "theory figures": f"--output -o {FILES} --seed --trials",
 }
+SAMPLES = ROOT / "sample_data"
+VEX = ["--vex", SAMPLES / "fringe_test.vex"]
 READERS = ["correlate", "spectrum", "fringe", "info"]
 PLACE = "time,duration,channel,x,y"
 COLUMNS = {
@@ -85,6 +88,23 @@ def test_help_has_examples(qcorr, command):
 @pytest.mark.parametrize("command", COLUMNS, ids=range(len(COLUMNS)))
 def test_columns(qcorr, command):
     assert qcorr(command).out.splitlines()[0] == COLUMNS[command]
+
+
+@pytest.mark.xfail(strict=True, reason="the commands do not write these columns yet")
+@pytest.mark.parametrize(
+    ("command", "options", "added"),
+    [
+        ("correlate", "--fold 1ms", "bin,power_x,power_y"),
+        ("correlate", VEX, "sky_freq,polarization"),
+        ("spectrum", VEX, "sky_freq,polarization"),
+        ("fringe", VEX, "sky_freq,polarization,residual_delay,residual_rate"),
+    ],
+    ids=["fold", "correlate", "spectrum", "fringe"],
+)
+def test_columns_that_an_option_adds(qcorr, command, options, added):
+    pair = [SAMPLES / f"fringe_test_{station}.vdif" for station in ("ea", "we")]
+    found = qcorr(command, pair, options, "--duration 4ms").out.splitlines()[0]
+    assert found == COLUMNS[f"{command} {SAMPLE_VDIF}"].replace("flags", f"{added},flags")
 
 
 def has_in_order(found, words):

@@ -17,7 +17,7 @@ LAYERS = [
     {"cli", "api"},
     {"parsing"},
     {"commands"},
-    {"search"},
+    {"search", "examining"},
     {"measuring"},
     {"lags"},
     {"counting", "simulation"},

@@ -29,7 +29,7 @@ def _write_help(command: Any, context: Any, formatter: Any) -> None:
     for parameter in command.get_params(context):
         panel = getattr(parameter, "rich_help_panel", None) or "Other"
         title = "Arguments" if _is_argument(parameter) else panel
-        sections.setdefault(title, []).append((_term(parameter), parameter.help))
+        sections.setdefault(title, []).append((_term(parameter), parameter.help or ""))
 
     formatter.width += 2  # click keeps two columns spare, and its lists keep two more
     command.format_usage(context, formatter)

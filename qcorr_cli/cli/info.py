@@ -22,5 +22,5 @@ def info(given: Given) -> None:
         report = job(request, console)
     text = json.dumps(report, indent=2) if describing.json else describe_recording(report)
     Sink(None).append(f"{text}\n".encode())
-    if describing.strict and not report.get("ok", True):
+    if describing.strict and not report["ok"]:
         raise typer.Exit(FLAGGED_EXIT_CODE)

@@ -12,7 +12,7 @@ import pytest
 import typer
 from baseband.data import SAMPLE_VDIF
 
-from qcorr_cli.cli import commands, console, forecast, info, messages, rows
+from qcorr_cli.cli import commands, console, forecast, messages, rows
 from qcorr_cli.measuring.flags import MEANINGS
 from qcorr_cli.output.columns import CORRELATE, Column, Result
 from qcorr_cli.parsing.options import Reporting
@@ -170,10 +170,8 @@ def test_a_type_that_belies_the_name(qcorr):
         assert qcorr("theory noise --rho 0", words).err == ""
 
 
-@pytest.mark.parametrize(
-    ("is_ok", "words", "code"), [(False, "--strict", 3), (False, "", 0), (True, "--strict", 0)]
-)
-def test_info_strict(qcorr, monkeypatch, is_ok, words, code):
-    monkeypatch.setattr(info, "job", lambda *_: {"ok": is_ok})
-    run = qcorr("info a --json", words)
-    assert (run.code, '"ok"' in run.out) == (code, True)
+def test_info_strict(qcorr):
+    qcorr("simulate good.vdif --duration 2ms")
+    qcorr("simulate loud.vdif --duration 2ms --recorded-step 0.2")
+    runs = [qcorr("info", w) for w in ("good.vdif --strict", "loud.vdif --strict", "loud.vdif")]
+    assert [run.code for run in runs] == [0, 3, 0] and runs[1].out == runs[2].out
