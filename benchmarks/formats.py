@@ -1,12 +1,13 @@
 """Time DADA, GUPPI and Mark4 against the same VDIF: python -m benchmarks.formats [WORD ...]
 
-Words choose cases by name, and --small halves the files and the repeats. It needs about 1.2 GB of
-temporary space.
+Words choose cases by name. It needs about 600 MB of temporary space.
 """
 
 import os
 import sys
 import tempfile
+import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -14,15 +15,18 @@ from pathlib import Path
 
 import numpy as np
 
+import qcorr_cli
 from benchmarks import data
-from benchmarks.speed import MB, QCORR, difference, measure
+from benchmarks.speed import MB
+from qcorr_cli.errors import QcorrWarning
+from qcorr_cli.recording.containers.sources import allow_mapping
 from qcorr_cli.recording.frames.layout import Shape
 from tests.recording import block_files
 
-_LARGE = 512 << 20
+_FILE_BYTES = 256 << 20
 _POOL_BYTES = 4 << 20
 _GUPPI_BLOCK_BYTES = 32 << 20
-_REPEATS = 4
+_REPEATS = 3
 _RATE = 32 * 10**6
 
 
@@ -87,43 +91,38 @@ CASES = [
 ]
 
 
-def run_case(case: Case, large: int, repeats: int) -> None:
-    """Print the CPU time's rates on one worker; the difference of two sizes drops the start-up."""
+def cpu_seconds(path: Path, sample_rate: int) -> float:
+    """For `correlate` on one worker, in this process, which spares each run the start-up."""
+    started = time.process_time()
+    with warnings.catch_warnings(action="ignore", category=QcorrWarning):
+        qcorr_cli.correlate(path, workers=1, pairs="halves", sample_rate=f"{sample_rate}Hz")
+    return time.process_time() - started
+
+
+def run_case(case: Case) -> None:
+    """The two formats take turns, and each keeps its best; the first turn loads the kernels."""
     with tempfile.TemporaryDirectory() as folder:
-        own, vdif = [], []
-        for n_bytes in (_GUPPI_BLOCK_BYTES, large):
-            vdif.append(data.write(case.vdif, Path(folder), n_bytes))
-            own.append([Path(folder) / f"own.{n_bytes}"])
-            with own[-1][0].open("wb") as file:
-                file.writelines(case.write(case.n_channels, case.n_parts, n_bytes))
+        (vdif,), own = data.write(case.vdif, Path(folder), _FILE_BYTES), Path(folder) / "own"
+        with own.open("wb") as file:
+            file.writelines(case.write(case.n_channels, case.n_parts, _FILE_BYTES))
         os.sync()
-        options = ["--quiet", "--workers", "1", "--pairs", "halves", "--sample-rate"]
-        commands = (own, [*options, str(_RATE)]), (vdif, [*options, str(case.vdif.sample_rate)])
-        runs = [
-            [
-                [measure([*QCORR, "correlate", *paths, *more]) for paths in sizes]
-                for sizes, more in commands
-            ]
-            for _ in range(repeats)
-        ]
-        (per_byte, _, memory), (vdif_per_byte, _, _) = map(
-            difference, zip(*runs, strict=True), (own, vdif)
-        )
+        files = (own, _RATE), (vdif, case.vdif.sample_rate)
+        runs = [[cpu_seconds(*file) for file in files] for _ in range(_REPEATS)]
+        rate, vdif_rate = [path.stat().st_size for path, _ in files] / np.min(runs, axis=0)
     print(
-        f"| {case.name} | {1 / per_byte[1] / MB:,.0f} | {1 / vdif_per_byte[1] / MB:,.0f} "
-        f"| {vdif_per_byte[1] / per_byte[1]:.2f} | {'0.5' if case.bits == 8 else ''} "
-        f"| {memory[1] / MB:.0f} |",
+        f"| {case.name} | {rate / MB:,.0f} | {vdif_rate / MB:,.0f} | {rate / vdif_rate:.2f} "
+        f"| {'0.5' if case.bits == 8 else ''} |",
         flush=True,
     )
 
 
-def main(arguments: list[str]) -> None:
+def main(words: list[str]) -> None:
     """Print a Markdown table."""
-    words, shrink = [word for word in arguments if word != "--small"], 1 + ("--small" in arguments)
-    print("| Case | MB/s | VDIF MB/s | Ratio | Target | Peak MB |\n|---|--:|--:|--:|--:|--:|")
+    allow_mapping()  # as the command line does
+    print("| Case | MB/s | VDIF MB/s | Ratio | Target |\n|---|--:|--:|--:|--:|")
     for case in CASES:
         if not words or any(word in case.name for word in words):
-            run_case(case, _LARGE // shrink, _REPEATS // shrink)
+            run_case(case)
 
 
 if __name__ == "__main__":

@@ -97,6 +97,7 @@ def test_sixteen_bits(tmp_path, instrument):
         ({"NBIT": 2, "NCHAN": 3, "NPOL": 1}, ["whole bytes"]),
         ({"NCHAN": "many"}, ["NCHAN 'many'"]),
         ({"NCHAN": 65536}, ["131072 streams"]),
+        ({"NPOL": None}, ["lacks NPOL"]),
         ({"TSAMP": None}, ["lacks TSAMP", "--sample-rate"]),
         ({"HDR_SIZE": 1 << 21}, ["HDR_SIZE", "1,048,576"]),
         ({"OBS_OFFSET": 1 << 61}, ["years"]),
@@ -104,6 +105,11 @@ def test_sixteen_bits(tmp_path, instrument):
 )
 def test_refusals_name_their_reason(qcorr, tmp_path, changes, words):
     qcorr("correlate", save(tmp_path / "a", dada(signed(ONE), **changes))).refused(1, *words)
+
+
+def test_one_stream_of_an_unknown_layout_gets_a_note(tmp_path):
+    found = described(save(tmp_path / "a", dada(signed(ONE[:1]), INSTRUMENT="PuMa2", NANT=14)))
+    assert "INSTRUMENT PuMa2" in found.notes[0] and "NANT" in found.notes[1]
 
 
 def test_options_that_do_not_suit(qcorr, tmp_path):

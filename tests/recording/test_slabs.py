@@ -11,7 +11,7 @@ from qcorr_cli.execution.runner import INLINE
 from qcorr_cli.recording.base import Hints
 from qcorr_cli.recording.containers import sources
 from qcorr_cli.recording.opening import open_recordings
-from qcorr_cli.recording.slabs import cells, packing, recording
+from qcorr_cli.recording.slabs import cells, index, packing, recording
 from tests.recording.block_files import (
     dada,
     dada_parts,
@@ -147,6 +147,7 @@ def test_format_layout_depth_parts_and_losses_change_nothing(tmp_path, monkeypat
     del slabs[missing]
     monkeypatch.setattr(sources, "_may_map", seed % 2 == 0)
     monkeypatch.setattr(sources, "_PIPE_BLOCK", 4096)
+    monkeypatch.setattr(index, "COMPILING_BYTES", random.choice([0, 1 << 30]))
     monkeypatch.setattr(cells, "ROW_BYTES", int(random.choice([8, 1 << 14])))
     monkeypatch.setattr(packing, "_LOAD_BYTES", int(random.integers(2000, 20000)))
     monkeypatch.setattr(recording, "_BATCH_FINDINGS", int(random.integers(1, 9)))

@@ -42,8 +42,8 @@ def shape_of(keys: Keys) -> CellLayout:
     """What a sample holds, in baseband's order. Detected data are refused."""
     shape = CellLayout(
         keys.whole("NBIT", -64, 64),
-        keys.whole("NDIM", 1, 4, 1),
-        keys.whole("NPOL", 1, _MOST, 1),
+        keys.whole("NDIM", 1, 4),
+        keys.whole("NPOL", 1, _MOST),
         keys.whole("NCHAN", 1, _MOST, 1),
     )
     state, reason = keys.text("STATE"), None
@@ -81,10 +81,19 @@ def choose_layout(
         layout = _ordered(shape, known.order, 0)
         assert layout
         return layout, is_signed, []
-    if (known or instrument.upper() in _UNREAD_INSTRUMENTS) and shape.n_streams > 1:
-        raise QcorrError(
+    if known or instrument.upper() in _UNREAD_INSTRUMENTS:
+        problem = (
             f"{name}: INSTRUMENT {instrument} has a layout of its own at {shape.bits} bits, which "
-            "qcorr does not know. If it is a plain order, give that as --order TFP or PFT256."
+            "qcorr does not know."
+        )
+        if shape.n_streams > 1:
+            raise QcorrError(
+                f"{problem} If it is a plain order, give that as --order TFP or PFT256."
+            )
+        notes.append(f"{problem} Its one stream is read in time order; --order T confirms that.")
+    if (keys.stated("NANT") or 1) > 1:
+        notes.append(
+            f"{name}: NANT is taken to count antennas that were added, not recorded apart."
         )
     if order := keys.text("ORDER").upper():
         if layout := _ordered(shape, order, _stated_heap(keys, shape)):

@@ -9,13 +9,15 @@ import numpy as np
 
 from qcorr_cli.arrays import ByteArray, IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.blocks import MARGIN, Coding
+from qcorr_cli.recording.blocks import MARGIN, Coding, padded
 from qcorr_cli.recording.containers.sources import Bytes
 from qcorr_cli.recording.frames.layout import FILL_BYTES
-from qcorr_cli.recording.slabs.index import Slab
+from qcorr_cli.recording.slabs.index import Slab, is_worth_compiling
 
 _FILL_RUN = re.compile(b"(?:%s){2,}" % re.escape(FILL_BYTES))
 """Two fill words or more, as for VDIF."""
+_FILL_ROTATIONS = [int.from_bytes((2 * FILL_BYTES)[at : at + 4], "little") for at in range(4)]
+"""Wherever such a run begins, it covers one of these in an aligned place."""
 
 
 @dataclass(frozen=True)
@@ -36,45 +38,49 @@ class TrackPacking:
 
     def unpack(self, source: Bytes, slab: Slab) -> Iterator[tuple[int, ByteArray]]:
         """See `Packing`."""
-        first, offset, n_bytes = self._words(slab)
-        tables = _shuffles(self.track_of_bit)
-        raw = source.view(offset, n_bytes)[MARGIN:-MARGIN]
-        fields = raw.view(f"<u{self.word_bytes // len(tables)}").reshape(-1, len(tables))
-        words = tables[0].take(fields[:, 0])
-        for table, field in zip(tables[1:], fields.T[1:], strict=True):
-            words |= table.take(field)
-        yield first, words.view(np.uint8)
+        first, raw = self._words(source, slab)
+        tables, fields = _shuffles(self.track_of_bit), raw.reshape(-1, self.word_bytes)
+        data = padded(len(raw))
+        words = data[MARGIN:-MARGIN].view(tables.dtype)
+        if is_worth_compiling(source):
+            from qcorr_cli.recording.slabs.kernels import shuffle_bits
+
+            shuffle_bits(fields, tables, words)
+        else:
+            words[:] = 0
+            for table, field in zip(tables, fields.T, strict=True):
+                words |= table.take(field)
+        yield first, data
 
     def valid_runs(self, source: Bytes, slab: Slab) -> IntArray:
         """What the fill pattern leaves. A word that it touches is lost whole."""
-        first, offset, n_bytes = self._words(slab)
-        data = source.read(offset, n_bytes)
-        edges = [slab.start]
-        if (at := data.find(2 * FILL_BYTES)) >= 0:
-            for run in _FILL_RUN.finditer(data, at):
+        first, data = self._words(source, slab)
+        quads, edges = data[: len(data) // 4 * 4].view("<u4"), [slab.start]
+        if any((quads == rotation).any() for rotation in _FILL_ROTATIONS):
+            for run in _FILL_RUN.finditer(data.tobytes()):
                 low, high = run.start() // self.word_bytes, -(-run.end() // self.word_bytes)
                 edges += [first + low * self.fan_out, first + high * self.fan_out]
         runs = zip(edges[::2], [*edges[1::2], slab.stop], strict=True)
         kept = [(start, min(stop, slab.stop), -1) for start, stop in runs if start < stop]
         return np.array(kept, np.int64).reshape(-1, 3)
 
-    def _words(self, slab: Slab) -> tuple[int, int, int]:
-        """The words that cover a slab's samples: their first sample, offset and size."""
+    def _words(self, source: Bytes, slab: Slab) -> tuple[int, ByteArray]:
+        """The words that cover a slab's samples, and their first sample. Too few to map."""
         low = (slab.start - slab.origin) // self.fan_out
         high = -(-(slab.stop - slab.origin) // self.fan_out)
-        size = self.word_bytes
-        return slab.origin + low * self.fan_out, slab.offset + low * size, (high - low) * size
+        raw = np.empty((high - low) * self.word_bytes, np.uint8)
+        source.read_into(raw, slab.offset + low * self.word_bytes)
+        return slab.origin + low * self.fan_out, raw
 
 
 @lru_cache(maxsize=8)
 def _shuffles(track_of_bit: tuple[int, ...]) -> IntArray:
-    """(n_fields, n_values): what each value of each 16 tracks, or of all 8, adds to a word."""
-    n_tracks = len(track_of_bit)
-    width = min(n_tracks, 16)
-    tables = np.zeros((n_tracks // width, 1 << width), f"<u{n_tracks // 8}")
-    values = np.arange(1 << width).astype(tables.dtype)
+    """(word_bytes, 256): what each value of each byte of tracks adds to the reordered word."""
+    word_bytes = len(track_of_bit) // 8
+    tables = np.zeros((word_bytes, 256), f"<u{word_bytes}")
+    values = np.arange(256).astype(tables.dtype)
     for bit, track in enumerate(track_of_bit):
-        tables[track // width] |= (values >> track % width & 1) << bit
+        tables[track // 8] |= (values >> track % 8 & 1) << bit
     return tables
 
 

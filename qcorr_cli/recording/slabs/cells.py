@@ -9,7 +9,7 @@ import numpy as np
 from qcorr_cli.arrays import Array, ByteArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.base import MAX_STREAMS
-from qcorr_cli.recording.blocks import MARGIN, pack
+from qcorr_cli.recording.blocks import MARGIN, pack, padded
 from qcorr_cli.recording.containers.sources import Bytes
 from qcorr_cli.recording.slabs.index import Slab
 
@@ -17,10 +17,9 @@ ROW_BYTES = 1 << 14
 """Rows of a heap that are shorter than this are cheaper to read whole than in part, unless the heap
 is large and little of it is wanted."""
 _SMALL_HEAP_BYTES = 4 << 20
-_FEW_STREAMS = 8
-"""Up to here, numpy copies faster stream by stream than sample by sample."""
-_TURN_BYTES = 1 << 17
-"""Cells are interleaved this many bytes at a time, which the cache holds."""
+_TURN_BYTES = 1 << 14
+"""Cells are interleaved about this many bytes at a time, which the first cache holds."""
+_LEAST_TURN = 16
 _CACHE_LINE = 64
 
 
@@ -116,13 +115,16 @@ class CellLayout:
                 source.read_into(row, offset + index * row_bytes)
             yield slab.origin + first + low, self._cells(rows, high - low)
 
-    def interleaved(self, cells: Array) -> ByteArray:
-        """A tile's bytes in the order of time, polarization, channel and part."""
+    def interleaved(self, cells: Array, compiled: bool) -> ByteArray:
+        """A tile's bytes in the order of time, polarization, channel and part, with margins."""
+        data = padded(cells.nbytes)
+        flat = data[MARGIN:-MARGIN].view(cells.dtype)
         by_time = cells.transpose(2, 3, 0, 1)
-        if not by_time.flags.c_contiguous:
-            by_time = _copied(by_time)
-        flat = by_time.reshape(-1)
-        return pack(flat, self.cell_bits) if self.cell_bits < 8 else flat.view(np.uint8)
+        if compiled and not by_time.flags.c_contiguous:
+            _copy(cells, flat.reshape(by_time.shape))
+        else:
+            flat.reshape(by_time.shape)[...] = by_time
+        return np.pad(pack(flat, self.cell_bits), MARGIN) if self.cell_bits < 8 else data
 
     def _sizes(self, length: int) -> dict[str, int]:
         return {"T": length, "F": self.n_channels, "P": self.n_polarizations}
@@ -153,20 +155,18 @@ def _spread(raw: ByteArray, bits: int) -> ByteArray:
     return ((wide | wide << 6) & 0x03030303).view(np.uint8)
 
 
-def _copied(by_time: Array) -> Array:
-    """A contiguous copy of (heap, time, polarization, channel) cells."""
-    copy = np.empty(by_time.shape, by_time.dtype)
-    n_heaps, length, n_polarizations, n_channels = by_time.shape
-    n_streams = n_polarizations * n_channels
-    samples = max(_TURN_BYTES // (n_streams * by_time.itemsize), _CACHE_LINE)
-    heaps = max(samples // length, 1)
-    # numpy runs through the last axis in its inner loop, so that one must be long.
-    streams = list(np.ndindex(n_polarizations, n_channels)) if n_streams <= _FEW_STREAMS else [()]
-    for heap in range(0, n_heaps, heaps):
-        for time in range(0, length, samples):
-            times = range(length) if length <= _FEW_STREAMS else [slice(time, time + samples)]
-            for stream in streams:
-                for within in times:
-                    part = slice(heap, heap + heaps), within, *stream
-                    copy[part] = by_time[part]
-    return copy
+def _copy(cells: Array, copy: Array) -> None:
+    """Copy a tile into a (heap, time, polarization, channel) array, with a kernel."""
+    from qcorr_cli.recording.slabs.kernels import copy_cells
+
+    n_polarizations, n_channels, n_heaps, length = cells.shape
+    turn = max(_TURN_BYTES // (n_polarizations * n_channels * cells.itemsize), _LEAST_TURN)
+    source, target = cells.transpose(2, 1, 0, 3), copy.transpose(0, 3, 2, 1)
+    source.flags.writeable = False  # as mapped data are, or numba would compile for both
+    if length >= _LEAST_TURN:
+        copy_cells(source, target, turn)
+        return
+    # The inner loop must be long, so it runs through the heaps.
+    for first in range(0, n_heaps, turn):
+        part = slice(first, first + turn)
+        copy_cells(source[part].swapaxes(0, 3), target[part].swapaxes(0, 3), turn)

@@ -12,6 +12,8 @@ from qcorr_cli.recording.losses import LOST
 
 MAX_SLAB_BYTES = 1 << 30
 """Eight times a usual GUPPI block. A pipe's slab is held whole."""
+COMPILING_BYTES = 48 << 20
+"""numpy reorders about this much in the time that numba takes to load."""
 _MAX_OVERTAKEN = 8
 """A slab may come this many places early; one that is further ahead has a wild stamp."""
 _MAX_LATE = 16
@@ -71,10 +73,18 @@ class Packing(Protocol):
         """The key under which the samples outside `valid_runs` are counted."""
 
     def unpack(self, source: Bytes, slab: Slab) -> Iterator[tuple[int, ByteArray]]:
-        """Bytes as `coding` says, end to end, each with its first sample. They cover the slab's."""
+        """Successive parts that cover the slab's samples, each with its first sample.
+
+        Their bytes are as `coding` says, with MARGIN spare ones on both sides.
+        """
 
     def valid_runs(self, source: Bytes, slab: Slab) -> IntArray:
         """(n_runs, 3): start, stop and mask, as in `Block.runs`."""
+
+
+def is_worth_compiling(source: Bytes) -> bool:
+    """Whether to reorder its bytes with a kernel, or with numpy. Both give the same."""
+    return source.size > COMPILING_BYTES
 
 
 def arrival(source: Bytes, offset: int, size: int) -> Generator[Wait, None, None]:

@@ -9,11 +9,11 @@ import numpy as np
 
 from qcorr_cli.arrays import Array, ByteArray, IntArray
 from qcorr_cli.recording.base import Hints
-from qcorr_cli.recording.blocks import MASK_BITS, Coding
+from qcorr_cli.recording.blocks import MARGIN, MASK_BITS, Coding
 from qcorr_cli.recording.containers.sources import Bytes
 from qcorr_cli.recording.frames.extents import Narrowing
 from qcorr_cli.recording.slabs.cells import ROW_BYTES, CellLayout
-from qcorr_cli.recording.slabs.index import Finding, Slab, patiently
+from qcorr_cli.recording.slabs.index import Finding, Slab, is_worth_compiling, patiently
 from qcorr_cli.recording.slabs.zeros import ZeroFinder
 
 _LOAD_BYTES = 4 << 20
@@ -47,8 +47,10 @@ class CellPacking:
     def unpack(self, source: Bytes, slab: Slab) -> Iterator[tuple[int, ByteArray]]:
         """See `Packing`."""
         for first, cells in self.layout.tiles(source, slab):
-            data = self.layout.interleaved(cells)
-            yield first, self.narrowing.apply(data.view("<u2"), 0) if self.narrowing else data
+            data = self.layout.interleaved(cells, is_worth_compiling(source))
+            if self.narrowing:
+                data = np.pad(self.narrowing.apply(data[MARGIN:-MARGIN].view("<u2"), 0), MARGIN)
+            yield first, data
 
     def valid_runs(self, source: Bytes, slab: Slab) -> IntArray:
         """What runs of zeros leave. Streams that share a mask bit lose each other's too."""

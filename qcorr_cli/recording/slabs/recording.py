@@ -108,14 +108,18 @@ class SlabExtent:
         return self.source.view(low, high - low), [bit + 8 * (MARGIN - low) for bit in firsts]
 
     def _unpacked(self, slabs: list[Slab]) -> tuple[ByteArray, list[int]]:
-        margin = np.zeros(MARGIN, np.uint8)
-        parts, bits, size = [margin], [], MARGIN
+        parts: list[ByteArray] = []
+        bits, size = [], MARGIN
         for slab in slabs:
-            own = list(self.packing.unpack(self.source, slab))
-            bits.append(8 * size + (slab.start - own[0][0]) * self.packing.coding.sample_bits)
-            parts += [data for _, data in own]
-            size += sum(len(data) for _, data in own)
-        return np.concatenate([*parts, margin]), bits
+            firsts, own = zip(*self.packing.unpack(self.source, slab), strict=True)
+            bits.append(8 * size + (slab.start - firsts[0]) * self.packing.coding.sample_bits)
+            parts += own
+            size += sum(len(part) - 2 * MARGIN for part in own)
+        if len(parts) == 1:
+            return parts[0], bits
+        data = padded(size - MARGIN)
+        np.concatenate([part[MARGIN:-MARGIN] for part in parts], out=data[MARGIN:-MARGIN])
+        return data, bits
 
 
 def _clipped(runs: IntArray, start: int, stop: int) -> IntArray:

@@ -65,6 +65,9 @@ class ZeroFinder:
         n_looks = n_heaps * length // step
         if n_heaps == 1:
             seen = cells[:, :, 0, : n_looks * step : step] == blank
+        elif step % length == 0 or length % step == 0:
+            seen = cells[:, :, :: max(step // length, 1), ::step] == blank
+            seen = seen.reshape(*cells.shape[:2], -1)[..., :n_looks]
         else:
             seen = cells[:, :, *np.divmod(np.arange(n_looks) * step, length)] == blank
         suspects = np.zeros(cells.shape[:2], bool)
