@@ -155,6 +155,8 @@ def _read_text(path: Path) -> str:
         )
     text = re.sub(r"\r\r?\n|\r", "\n", _decode(data))
     text = _BLANKS.sub(" ", text.translate(_TYPOGRAPHY))
+    unseen = [letter for letter in set(text) - {"\n"} if not letter.isprintable()]
+    text = text.translate(dict.fromkeys(map(ord, unseen), "?"))  # so that messages show them
     if not re.search(r"vex_rev|\$sched", text, re.IGNORECASE):
         raise QcorrError(f"{path} is not a VEX file: it has no VEX_rev. Check --vex.")
     # The parser's time goes by the token, and each run of blanks or comment is one.
