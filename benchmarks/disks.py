@@ -1,4 +1,4 @@
-"""Recordings on many disks against one file, as Markdown: python -m benchmarks.disks [GB [WORD ...]]
+"""Print the speed of many disks against one file: python -m benchmarks.disks [GB [WORD ...]]
 
 Each set holds the same frames as its one file: 3 GB by default. It needs twice that of temporary
 space, and of page cache. Words choose cases by name.
@@ -36,7 +36,9 @@ def mark6(whole: Path, folder: Path, version: int = 2) -> str:
     with whole.open("rb") as source, ExitStack() as stack:
         disks = [stack.enter_context(_new(folder / f"{i}/scan.vdif")) for i in range(_N_DISKS)]
         for disk in disks:
-            disk.write(struct.pack("<5I", 0xFEED6666, version, size + header_bytes, 0, _FRAME_BYTES))
+            disk.write(
+                struct.pack("<5I", 0xFEED6666, version, size + header_bytes, 0, _FRAME_BYTES)
+            )
         for number, block in enumerate(iter(partial(source.read, size), b"")):
             header = struct.pack("<2I", number, len(block) + header_bytes)[:header_bytes]
             disks[random.integers(_N_DISKS)].write(header + block)

@@ -1,15 +1,19 @@
-"""Mutate small recordings at random, and run qcorr on each: python -m benchmarks.fuzz [N [FIRST]]
+"""Mutate small recordings at random, and run qcorr: python -m benchmarks.fuzz [N [FIRST]] [--quick]
 
-Any outcome is fine but a traceback, a warning, a hang or more memory than the cap.
+Any outcome is fine but a traceback, a warning, a hang or more memory than the cap. With --quick,
+one mutation in fifty goes through a whole command; the others are only opened, indexed and loaded.
 """
 
+import pickle
 import resource
+import shutil
 import signal
 import sys
 import tempfile
 import traceback
 import warnings
 from collections import Counter
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +24,8 @@ from qcorr_cli.commands.fringe import Findings, fringe
 from qcorr_cli.commands.info import info
 from qcorr_cli.commands.spectrum import spectrum
 from qcorr_cli.errors import QcorrError
+from qcorr_cli.execution.runner import INLINE
+from qcorr_cli.observation.inputs import open_inputs
 from qcorr_cli.output.report import describe_recording
 from qcorr_cli.output.writers import write_result
 from qcorr_cli.parsing.options import (
@@ -34,15 +40,34 @@ from qcorr_cli.parsing.options import (
     Writing,
 )
 from qcorr_cli.parsing.requests import make_request
+from qcorr_cli.recording.losses import summarize
 from qcorr_cli.reporter import Reporter
+from qcorr_cli.request import Request
+from tests.recording.block_files import fuzz_originals
+from tests.recording.disk_files import cuts_of, mark6_files, random_disks, save
 from tests.support import FILL, make_vdif
 
 _SECONDS_EACH = 20
 _MEMORY_BYTES = 3 << 30
+_WHOLE_SHARE = 0.02
+_TAKEN_SAMPLES = 1 << 16
+_MOST_TAKES = 8
 
 
-def originals() -> list[tuple[bytes, int, Reading]]:
-    """Each with its frame size and the options that it needs."""
+@dataclass(frozen=True)
+class Original:
+    """A sound recording."""
+
+    files: dict[str, bytes]
+    """By their paths within its folder."""
+    frame: int
+    """The bytes from one header to the next."""
+    reading: Reading = field(default_factory=Reading)
+    first_header: int = 0
+
+
+def originals() -> list[Original]:
+    """Of every format and container."""
     masked = (4 << 24 | 2 << 16, 0xACABFEED, 3, 0)
     made = [
         make_vdif(),
@@ -59,9 +84,80 @@ def originals() -> list[tuple[bytes, int, Reading]]:
         (data.SAMPLE_DADA, 70, Reading()),
         (data.SAMPLE_PUPPI, 80, Reading()),
     ]
-    return [(b"".join(m.flat()), len(m.flat()[0]), Reading()) for m in made] + [
-        (Path(path).read_bytes(), size, reading) for path, size, reading in samples
+    single = [
+        *((b"".join(m.flat()), len(m.flat()[0]), Reading()) for m in made),
+        *((Path(path).read_bytes(), size, reading) for path, size, reading in samples),
+        *((content, size, Reading(**words)) for content, size, words in fuzz_originals()),
     ]
+    return [Original({"a": content}, *rest) for content, *rest in single] + _on_many_disks()
+
+
+def _on_many_disks() -> list[Original]:
+    made, found = make_vdif(), []
+    mark5b = Path(data.SAMPLE_MARK5B).read_bytes(), Reading(format=["Mark5B-512-8-2"])
+    vdif = b"".join(made.flat()), Reading()
+    for (content, reading), size, version in (vdif, 2320, 1), (vdif, 2320, 2), (mark5b, 5008, 2):
+        cuts = cuts_of(len(content), size)
+        disks = mark6_files(content, cuts, random_disks(len(cuts)), version)
+        files = {f"{disk}/scan": own for disk, own in disks.items()}
+        # One has its file headers mutated more often, and the other its block headers.
+        found.append(Original(files, size + 4 * version, reading))
+        found.append(Original(files, size + 4 * version, reading, first_header=20))
+    for name, size in ("disk{disk}/s/s.{number:08}", 4640), ("part{number}", 5001):
+        files = {
+            name.format(disk=number % 3, number=number): vdif[0][start:stop]
+            for number, (start, stop) in enumerate(cuts_of(len(vdif[0]), size))
+        }
+        found.append(Original(files, 232))
+    for each, n_slots in (made, 60), (made, 25), (make_vdif(threads=(4, 4)), 35):
+        files = {
+            f"t{thread}_{slot}": b"".join(frames[thread] for frames in each.frames[slot:][:n_slots])
+            for thread in range(2)
+            for slot in range(0, 60, n_slots)
+        }
+        found.append(Original(files, 232))
+    return found
+
+
+def write_mutant(original: Original, folder: Path, random: np.random.Generator) -> str:
+    """Change one file or a few, and perhaps lose, copy or swap some. Gives the name to read."""
+    files, names = dict(original.files), list(original.files)
+    for name in random.choice(names, min(random.geometric(0.6), len(names)), replace=False):
+        kept, rest = files[name][: original.first_header], files[name][original.first_header :]
+        files[name] = kept + mutated(rest, original.frame, random)
+    if len(names) > 1:
+        first, second = random.choice(names, 2, replace=False)
+        match random.integers(12):
+            case 0:
+                del files[first]
+            case 1:
+                files[first] = files[second]
+            case 2:
+                files[first], files[second] = files[second], files[first]
+            case 3:
+                files[first] = b""
+    shutil.rmtree(folder, ignore_errors=True)
+    for name, content in files.items():
+        save(folder / name, content)
+    return str(folder if len(names) > 1 else folder / names[0])
+
+
+def open_and_load(request: Request, random: np.random.Generator) -> None:
+    """Go through a recording as the commands do, but count nothing."""
+    (recording,) = open_inputs(request)
+    found = recording.description
+    position = min(found.starts) + int(2 ** random.uniform(0, 16)) * (random.random() < 0.25)
+    cursor = recording.cursor(list(range(len(found.thread_ids))), position, INLINE.map)
+    for _ in range(_MOST_TAKES):
+        if (start := cursor.next_sample(position)) is None:
+            break
+        position = start + _TAKEN_SAMPLES // int(random.integers(1, 5))
+        extent = cursor.take(start, position)
+        if random.random() < 0.2:
+            extent = pickle.loads(pickle.dumps(extent))
+        block, last_stream = extent.load(start, position), [found.n_streams - 1]
+        block.levels(last_stream, start, position), block.validity(last_stream, start, position)
+    summarize(cursor.losses())
 
 
 def mutated(original: bytes, frame: int, random: np.random.Generator) -> bytes:
@@ -93,48 +189,52 @@ def mutated(original: bytes, frame: int, random: np.random.Generator) -> bytes:
     return bytes(content)
 
 
-def attempt(seed: int, sources: list[tuple[bytes, int, Reading]], folder: Path) -> str:
+def attempt(seed: int, sources: list[Original], folder: Path, whole_share: float = 1) -> str:
     """`done` or `refused`; anything else is raised."""
     random = np.random.default_rng(seed)
-    original, frame, reading = sources[random.integers(len(sources))]
-    path = folder / "mutant"
-    path.write_bytes(mutated(original, frame, random))
-    start, duration = (
-        f"{int(2 ** random.uniform(0, 16))}samples" if random.random() < 0.25 else None
-        for _ in range(2)
-    )
-    selection = Selection(start, duration, str(random.choice(["1s", "all", "4000samples"])))
-    names = [str(path)]
-    if random.random() < 0.2:
-        names.append(str(folder / "second"))
-        Path(names[1]).write_bytes(mutated(original, frame, random))
-    estimating = Estimating(
-        estimator=str(random.choice(ESTIMATORS)), sigma=str(random.choice(["fit", "known"]))
-    )
-    command, reporter = random.integers(12), Reporter()
+    original = sources[random.integers(len(sources))]
+    names = [write_mutant(original, folder / "mutant", random)]
     try:
-        if command < 2:
-            describe_recording(
-                info(make_request([str(path)], reading, Stretch(start, duration)), reporter)
-            )
-            return "done"
-        model = Model(delay="3.3us", fringe_rate="50") if command == 4 else Model()
-        method = Quantizing() if command < 4 else estimating
-        request = make_request(names, reading, selection, method, model, Running(workers=1))
-        if command == 2:
-            result = spectrum(request, reporter, 16)
-        elif command == 3:
-            result = fringe(request, reporter, Findings())
+        if random.random() >= whole_share:
+            open_and_load(make_request(names, original.reading), random)
         else:
-            result = correlate(request, reporter)
-        kind = str(random.choice(["csv", "fits", "table"]))
-        write_result(result, Writing(str(folder / "rows"), kind, overwrite=True))
+            if random.random() < 0.2:
+                names.append(write_mutant(original, folder / "second", random))
+            run_command(names, original.reading, folder, random)
     except QcorrError:
         return "refused"
     return "done"
 
 
-def main(n_mutations: int = 10000, first: int = 0) -> int:
+def run_command(names: list[str], reading: Reading, folder: Path, random: np.random.Generator):
+    """Any command, with any of the commoner options."""
+    start, duration = (
+        f"{int(2 ** random.uniform(0, 16))}samples" if random.random() < 0.25 else None
+        for _ in range(2)
+    )
+    selection = Selection(start, duration, str(random.choice(["1s", "all", "4000samples"])))
+    estimating = Estimating(
+        estimator=str(random.choice(ESTIMATORS)), sigma=str(random.choice(["fit", "known"]))
+    )
+    command, reporter = random.integers(12), Reporter()
+    if command < 2:
+        request = make_request(names[:1], reading, Stretch(start, duration))
+        describe_recording(info(request, reporter))
+        return
+    model = Model(delay="3.3us", fringe_rate="50") if command == 4 else Model()
+    method = Quantizing() if command < 4 else estimating
+    request = make_request(names, reading, selection, method, model, Running(workers=1))
+    if command == 2:
+        result = spectrum(request, reporter, 16)
+    elif command == 3:
+        result = fringe(request, reporter, Findings())
+    else:
+        result = correlate(request, reporter)
+    kind = str(random.choice(["csv", "fits", "table"]))
+    write_result(result, Writing(str(folder / "rows"), kind, overwrite=True))
+
+
+def main(n_mutations: int = 10000, first: int = 0, whole_share: float = 1) -> int:
     def hang(*_):
         raise KeyboardInterrupt(f"no result within {_SECONDS_EACH} s")
 
@@ -142,15 +242,16 @@ def main(n_mutations: int = 10000, first: int = 0) -> int:
     signal.signal(signal.SIGALRM, hang)
     warnings.simplefilter("error")
     sources, outcomes = originals(), Counter()
-    with tempfile.TemporaryDirectory() as folder:
+    in_memory = "/dev/shm" if Path("/dev/shm").is_dir() else None
+    with tempfile.TemporaryDirectory(dir=in_memory) as folder:
         for seed in range(first, first + n_mutations):
             signal.alarm(_SECONDS_EACH)
             try:
-                outcomes[attempt(seed, sources, Path(folder))] += 1
+                outcomes[attempt(seed, sources, Path(folder), whole_share)] += 1
             except (Exception, KeyboardInterrupt) as error:
                 outcomes["failed"] += 1
                 where = traceback.extract_tb(error.__traceback__)
-                own = [frame for frame in where if "qcorr_cli" in frame.filename][-1]
+                own = [where[-1], *(frame for frame in where if "qcorr_cli" in frame.filename)][-1]
                 print(
                     f"seed {seed}: {Path(own.filename).name}:{own.lineno} {error!r}"[:200],
                     flush=True,
@@ -161,4 +262,5 @@ def main(n_mutations: int = 10000, first: int = 0) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])) > 0)
+    numbers = [int(word) for word in sys.argv[1:] if word != "--quick"]
+    sys.exit(main(*numbers, whole_share=_WHOLE_SHARE if "--quick" in sys.argv else 1) > 0)

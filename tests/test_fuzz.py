@@ -5,10 +5,8 @@ import pytest
 from benchmarks import fuzz
 
 
-@pytest.mark.parametrize("first", range(0, 300, 100))
-def test_mutated_recordings_end_in_a_result_or_a_refusal(tmp_path, first):
+@pytest.mark.parametrize(("n_mutations", "whole_share"), [(300, 0), (60, 1)])
+def test_mutated_recordings_end_in_a_result_or_a_refusal(tmp_path, n_mutations, whole_share):
     sources = fuzz.originals()
-    assert {fuzz.attempt(seed, sources, tmp_path) for seed in range(first, first + 100)} == {
-        "done",
-        "refused",
-    }
+    outcomes = {fuzz.attempt(seed, sources, tmp_path, whole_share) for seed in range(n_mutations)}
+    assert outcomes == {"done", "refused"}

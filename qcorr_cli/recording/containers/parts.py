@@ -38,7 +38,8 @@ def parts_of(files: Files, name: str) -> list[Part]:
     parts = []
     for path in files.paths:
         if len(files.paths) > 1 and (match := _CHUNK_NAME.fullmatch(path.name)):
-            chunks[match[1]].append((int(match[2]), path))
+            if path.stat().st_size:  # an empty chunk is a missing one
+                chunks[match[1]].append((int(match[2]), path))
         elif (source := Files([path])).read(0, 4) == mark6.SYNC:
             disks[path.name].append(path)
         else:

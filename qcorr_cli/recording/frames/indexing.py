@@ -104,9 +104,13 @@ class LaneIndex:
         return dropped
 
     def _ranges(self, offset: int) -> Iterator[ByteRange]:
-        for start in range(offset, self._lane.stop, self._chunk_bytes):
-            stop = min(start + self._chunk_bytes, self._lane.stop)
-            yield ByteRange(self._source, self._timeline.format, self._lane, start, stop)
+        """The first is short, so that a short stretch reads little."""
+        format, start = self._timeline.format, offset
+        n_bytes = -(-self._chunk_bytes // (4 * format.stride)) * format.stride
+        while start < self._lane.stop:
+            stop = min(start + n_bytes, self._lane.stop)
+            yield ByteRange(self._source, format, self._lane, start, stop)
+            start, n_bytes = stop, min(2 * n_bytes, self._chunk_bytes)
 
     def _scan_pipe(self, pipe: Pipe, patience: float | None) -> Scan | None:
         format, start = self._timeline.format, self._scanned

@@ -23,9 +23,10 @@ from qcorr_cli.recording.frames.timeline import (
     between,
 )
 
-CHUNK_BYTES = 64 << 20
+CHUNK_BYTES = 128 << 20
+"""Each chunk costs a few ms of Python, whatever its size."""
 _PIPE_CHUNK_BYTES = 16 << 20
-_LANES_AT_FULL_CHUNKS = 8
+_LANES_AT_FULL_CHUNKS = 4
 """More lanes get shorter chunks, or the index would run further ahead than the page cache holds."""
 
 
