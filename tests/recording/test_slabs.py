@@ -168,6 +168,21 @@ def test_format_layout_depth_parts_and_losses_change_nothing(tmp_path, monkeypat
     assert np.array_equal(found[0], tables(levels, bits, valid))
 
 
+@pytest.mark.parametrize(("n_channels", "heap"), [(1, 4), (3, 4), (3, 4096)])
+def test_the_kernels_reorder_cells(tmp_path, monkeypatch, n_channels, heap):
+    monkeypatch.setattr(index, "COMPILING_BYTES", 0)
+    levels = sky([0.5] * n_channels, 16384, parts=1)
+    path = save(tmp_path / "a", dada(signed(levels), order="FPTD", heap=heap))
+    assert np.array_equal(count(path, order=f"FPT{heap}")[0], tables(levels))
+
+
+def test_the_kernel_reorders_tracks(tmp_path, monkeypatch):
+    monkeypatch.setattr(index, "COMPILING_BYTES", 0)
+    levels, valid = mark4_noise(64, 2, 4, 2)
+    found = count(save(tmp_path / "a", *mark4(levels, 2, 4)), pairs="halves")
+    assert np.array_equal(found[0], tables(levels[:, None], 2, valid))
+
+
 def test_a_late_start_reads_little(tmp_path):
     codes = signed(sky([0.5], 2048))
     path = save(tmp_path / "a", *(guppi(codes, 1, PKTIDX=4 * k)[0] for k in range(512)))

@@ -39,16 +39,15 @@ class TrackPacking:
     def unpack(self, source: Bytes, slab: Slab) -> Iterator[tuple[int, ByteArray]]:
         """See `Packing`."""
         first, raw = self._words(source, slab)
-        tables, fields = _shuffles(self.track_of_bit), raw.reshape(-1, self.word_bytes)
-        data = padded(len(raw))
+        tables, data = _shuffles(self.track_of_bit), padded(len(raw))
         words = data[MARGIN:-MARGIN].view(tables.dtype)
         if is_worth_compiling(source):
             from qcorr_cli.recording.slabs.kernels import shuffle_bits
 
-            shuffle_bits(fields, tables, words)
+            shuffle_bits(raw.view(tables.dtype), tables.ravel(), words)
         else:
             words[:] = 0
-            for table, field in zip(tables, fields.T, strict=True):
+            for table, field in zip(tables, raw.reshape(-1, self.word_bytes).T, strict=False):
                 words |= table.take(field)
         yield first, data
 
@@ -75,9 +74,8 @@ class TrackPacking:
 
 @lru_cache(maxsize=8)
 def _shuffles(track_of_bit: tuple[int, ...]) -> IntArray:
-    """(word_bytes, 256): what each value of each byte of tracks adds to the reordered word."""
-    word_bytes = len(track_of_bit) // 8
-    tables = np.zeros((word_bytes, 256), f"<u{word_bytes}")
+    """(8, 256): what each value of each byte of tracks adds to the reordered word."""
+    tables = np.zeros((8, 256), f"<u{len(track_of_bit) // 8}")
     values = np.arange(256).astype(tables.dtype)
     for bit, track in enumerate(track_of_bit):
         tables[track // 8] |= (values >> track % 8 & 1) << bit

@@ -157,16 +157,17 @@ def _spread(raw: ByteArray, bits: int) -> ByteArray:
 
 def _copy(cells: Array, copy: Array) -> None:
     """Copy a tile into a (heap, time, polarization, channel) array, with a kernel."""
-    from qcorr_cli.recording.slabs.kernels import copy_cells
+    from qcorr_cli.recording.slabs.kernels import copy_cells, weave_bytes
 
     n_polarizations, n_channels, n_heaps, length = cells.shape
     turn = max(_TURN_BYTES // (n_polarizations * n_channels * cells.itemsize), _LEAST_TURN)
     source, target = cells.transpose(2, 1, 0, 3), copy.transpose(0, 3, 2, 1)
     source.flags.writeable = False  # as mapped data are, or numba would compile for both
-    if length >= _LEAST_TURN:
+    if source.shape[1:] == (1, 2, 4) and source.itemsize == 1 and source.flags.c_contiguous:
+        weave_bytes(source.ravel().view("<u8"), copy.ravel().view("<u8"))  # CASPSR's layout
+    elif length >= _LEAST_TURN:
         copy_cells(source, target, turn)
-        return
-    # The inner loop must be long, so it runs through the heaps.
-    for first in range(0, n_heaps, turn):
-        part = slice(first, first + turn)
-        copy_cells(source[part].swapaxes(0, 3), target[part].swapaxes(0, 3), turn)
+    else:  # the inner loop must be long, so it runs through the heaps
+        for first in range(0, n_heaps, turn):
+            part = slice(first, first + turn)
+            copy_cells(source[part].swapaxes(0, 3), target[part].swapaxes(0, 3), turn)
