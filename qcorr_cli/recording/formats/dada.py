@@ -214,7 +214,7 @@ def _index(source: Files, name: str) -> list[tuple[int, Keys, int]]:
 
 def _time_of(part: Files, name: str) -> tuple[Fraction, int] | None:
     keys = _keys_at(part, 0, name)
-    return keys and (_start_time(keys)[0] or Fraction(0), _byte_offset(keys))
+    return (_start_time(keys)[0] or Fraction(0), _byte_offset(keys)) if keys else None
 
 
 def open_dada(source: Files | Pipe, hints: Hints, name: str) -> SlabRecording:

@@ -181,7 +181,8 @@ def open_mark4(source: Files | Pipe, hints: Hints, name: str) -> SlabRecording:
             f"{name} is Mark4 with barrel roll, which moves its channels from track to track. "
             "Convert it to VDIF with a tool that undoes the roll."
         )
-    packing = packing_of(*(_field(words, place) for place in (_PLACE, _MAGNITUDE, _CHANNEL)), name)
+    places, is_magnitude, ids = (_field(words, place) for place in (_PLACE, _MAGNITUDE, _CHANNEL))
+    packing = packing_of(places, is_magnitude, ids, name)
 
     first = islice(first_slabs(source, headers, offset), _N_STAMPS)
     ticks = [slab.origin // FRAME_WORDS for slab in first]

@@ -129,7 +129,8 @@ class CellLayout:
     def _sizes(self, length: int) -> dict[str, int]:
         return {"T": length, "F": self.n_channels, "P": self.n_polarizations}
 
-    def _cells(self, raw: ByteArray, length: int) -> Array:
+    def _cells(self, raw: Array, length: int) -> Array:
+        cells: Array
         if self.high_first:
             raw = raw << 4 | raw >> 4
             if self.bits == 2:

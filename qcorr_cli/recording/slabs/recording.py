@@ -29,7 +29,7 @@ class Piece:
     runs: IntArray
 
 
-@dataclass(frozen=True)
+@dataclass
 class SlabRecording:
     description: Description
     source: Files | Pipe
@@ -223,8 +223,10 @@ class SlabCursor:
             batch = next(self._batches, None)
         elif isinstance(finding := next(self._findings, None), Wait):
             return self._wait(finding, patience)
+        elif finding is None:
+            batch = None
         else:
-            batch = finding and _examine(self._source, self._packing, [*self._expanded(finding)])
+            batch = _examine(self._source, self._packing, [*self._expanded(finding)])
         self._ended = batch is None
         for found in batch or []:
             if isinstance(found, Loss):

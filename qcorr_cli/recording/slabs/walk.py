@@ -177,7 +177,7 @@ class Walk:
             yield from self._stray(offset, at)
             yield from arrival(source, at, slab.end + headers.most_bytes)
             following = headers.slab_at(source, slab.end)
-            found, offset = following and (slab.end, following), slab.end
+            found, offset = (slab.end, following) if following else None, slab.end
             is_cut = slab.end > source.size
             if not following and not source.ends_a_file(slab.end):
                 # Bytes lost or inserted may lie inside this slab, unless only padding follows it.
