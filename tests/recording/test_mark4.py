@@ -9,6 +9,7 @@ from baseband import data, mark4
 from qcorr_cli import clock
 from qcorr_cli.execution.runner import INLINE
 from qcorr_cli.recording.base import Hints
+from qcorr_cli.recording.losses import summarize
 from qcorr_cli.recording.opening import open_recordings
 from tests.recording import block_files
 from tests.recording.block_files import mark4_noise, mark4_tracks, save
@@ -18,12 +19,13 @@ HINTS = Hints(ref_time=clock.parse_utc("2015-01-01"))
 
 
 def loaded(path):
-    """The description, and the (channel, time) levels and validity of all samples."""
+    """The description, the (channel, time) levels and validity of all samples, and the damage."""
     (recording,) = open_recordings([str(path)], HINTS, [None])
     found = recording.description
     stretch = np.arange(found.n_streams), 0, found.stops[0]
-    block = recording.cursor([0], 0, INLINE.map).take(*stretch[1:]).load(*stretch[1:])
-    return found, block.levels(*stretch)[:, 0], block.validity(*stretch)
+    cursor = recording.cursor([0], 0, INLINE.map)
+    block = cursor.take(*stretch[1:]).load(*stretch[1:])
+    return found, block.levels(*stretch)[:, 0], block.validity(*stretch), summarize(cursor.losses())
 
 
 @pytest.mark.parametrize("n_tracks", [8, 16, 32, 64])
@@ -32,7 +34,7 @@ def loaded(path):
 def test_every_standard_mode(tmp_path, n_tracks, bits, fan_out):
     levels, valid = mark4_noise(n_tracks, bits, fan_out, 1)
     frames = block_files.mark4(np.tile(levels, 2), bits, fan_out, frame_ms=1.25)
-    found, read, read_valid = loaded(save(tmp_path / "a", frames[0], frames[1][:2000]))
+    found, read, read_valid, _ = loaded(save(tmp_path / "a", frames[0], frames[1][:2000]))
     assert np.array_equal(read_valid, valid) and np.array_equal(read[valid], levels[valid])
     assert found.sample_rate == 16_000_000 * fan_out
     assert clock.describe(found.epoch) == "2014-06-16T07:38:59.995"
@@ -41,7 +43,7 @@ def test_every_standard_mode(tmp_path, n_tracks, bits, fan_out):
 @pytest.mark.parametrize("name", ["", "_16TRACK", "_32TRACK_FANOUT2", "_64TRACK_FANOUT2_FT"])
 def test_times_and_samples_are_basebands(name):
     path = getattr(data, f"SAMPLE_MARK4{name}")
-    found, levels, valid = loaded(path)
+    found, levels, valid, _ = loaded(path)
     with mark4.open(path, "rs", decade=2010) as stream:
         values, start = stream.read().T, stream.start_time.isot
         assert found.sample_rate == round(stream.sample_rate.si.value)
@@ -52,7 +54,7 @@ def test_times_and_samples_are_basebands(name):
 def test_the_headers_assign_the_tracks(qcorr, tmp_path):
     levels, valid = mark4_noise(16, 2, 2, 2)
     tracks = np.random.default_rng(0).permutation(16).reshape(4, 2, 2)
-    _, read, _ = loaded(save(tmp_path / "a", *block_files.mark4(levels, 2, 2, tracks)))
+    _, read, _, _ = loaded(save(tmp_path / "a", *block_files.mark4(levels, 2, 2, tracks)))
     assert np.array_equal(read[valid], levels[np.argsort(tracks[:, 0, 0])][valid])
     tracks = mark4_tracks(16, 2, 2)
     tracks[0, 1, 1] = tracks[1, 0, 0]
@@ -75,16 +77,22 @@ def changed(frame, at, content):
         (lambda f: f[:5000] + f[5003:], slice(None), "(1 cut short)"),
     ],
 )
-def test_damage(qcorr, tmp_path, damage, lost, words):
+def test_damage(tmp_path, damage, lost, words):
     levels, valid = mark4_noise(16, 2, 4, 5)
     frames = block_files.mark4(levels, 2, 4)
     frames[1] = damage(frames[1])
     valid[:, 80000:160000][:, lost] = False
-    _, read, read_valid = loaded(save(tmp_path / "a", *frames))
+    _, read, read_valid, damage_note = loaded(save(tmp_path / "a", *frames))
     assert np.array_equal(read_valid, valid) and np.array_equal(read[valid], levels[valid])
-    run = qcorr("correlate a")
-    assert run.rows.n[0] == valid[0].sum() and "lost" in run.rows["flags"][0] and words in run.err
-    assert words in json.loads(qcorr("info a --json").out)["damage"]
+    assert words in damage_note
+
+
+def test_fill_is_flagged_and_reported(qcorr, tmp_path):
+    frames = block_files.mark4(mark4_noise(8, 2, 2, 2)[0], 2, 2)
+    save(tmp_path / "a", frames[0], changed(frames[1], 1000, FILL * 500))
+    rows = qcorr("correlate a").rows
+    assert (rows.n[0], rows["flags"][0]) == (2 * (2 * 19840 - 2000), "lost")
+    assert "4,000 sample(s) lost to" in json.loads(qcorr("info a --json").out)["damage"]
 
 
 def test_rates(qcorr, tmp_path):
