@@ -15,17 +15,11 @@ import numpy as np
 
 import qcorr_cli
 from qcorr_cli.commands.correlate import correlate
-from qcorr_cli.commands.simulate import simulate
-from qcorr_cli.parsing.options import (
-    Estimating,
-    Framing,
-    Model,
-    Reading,
-    Running,
-    Selection,
-    Simulating,
-)
+from qcorr_cli.commands.simulate import Simulator
+from qcorr_cli.parsing import options
+from qcorr_cli.parsing import synthetic_options as synthetic
 from qcorr_cli.parsing.requests import make_request
+from qcorr_cli.parsing.simulation import parse_simulation
 from qcorr_cli.reporter import Reporter
 
 RHOS = (0.0, 0.5, 0.9, 0.99)
@@ -63,26 +57,20 @@ class Outcome:
 
 def run(case: Case, ways=ALL_WAYS) -> list[Outcome]:
     rho = case.rho * _PHASE if case.is_complex else case.rho
-    signal = Simulating(
+    signal = synthetic.Simulating(
         rho=str(rho),
         duration=f"{case.n_rows * case.row_length}samples",
         seed=case.bits + 10 * case.is_complex + 20 * case.coloured + int(4000 * case.rho),
         bandpass=("-1MHz:3MHz" if case.is_complex else "1MHz:3MHz") if case.coloured else None,
     )
-    selection = Selection(duration=signal.duration, integration=f"{case.row_length}samples")
+    selection = options.Selection(duration=signal.duration, integration=f"{case.row_length}samples")
     outcomes = []
     with tempfile.TemporaryDirectory() as folder:
         recording, counts = (str(Path(folder) / name) for name in ("a.vdif", "counts.fits"))
-        simulate(
-            [recording],
-            signal,
-            Framing(bits=case.bits, complex=case.is_complex),
-            Model(),
-            Reporter(),
-        )
-        request = make_request(
-            [recording], Reading(), selection, Estimating(), Model(), Running(workers=1)
-        )
+        framing = synthetic.Framing(bits=case.bits, complex=case.is_complex)
+        groups = signal, synthetic.Extras(), framing, options.Model(), options.Geometry()
+        Simulator(parse_simulation([recording], *groups), Reporter()).write()
+        request = make_request([recording], selection, options.Running(workers=1))
         list(correlate(request, Reporter(), counts).batches)
         for estimator, sigma in ways:
             mode = (

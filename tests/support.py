@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qcorr_cli.execution.runner import start_runner
-from qcorr_cli.measuring import tally
+from qcorr_cli.measuring.pipeline import measure_windows
+from qcorr_cli.measuring.recipe import make_recipe
 from qcorr_cli.observation.alignment import observe
 from qcorr_cli.parsing.options import Reading, Running, Selection
 from qcorr_cli.parsing.requests import make_request
@@ -199,8 +199,5 @@ def count(*paths, reporter=None, **options):
     assert not options
     request = make_request([str(path) for path in paths], reading, selection, running)
     observation = observe(request, reporter)
-    plan = tally.tally_of(observation)
-    with start_runner(request.running, observation.paths, reporter) as runner:
-        counts = tally.count_recordings(observation, plan, runner, reporter)
-        windows = tally.gather_windows(counts, plan, plan.rows_per_window(), reporter)
-        return np.concatenate([window.tables for window in windows]).astype(int)
+    windows = measure_windows(observation, make_recipe(observation, reporter), reporter)
+    return np.concatenate([window.sums.tables for window in windows]).astype(int)

@@ -90,7 +90,6 @@ def test_columns(qcorr, command):
     assert qcorr(command).out.splitlines()[0] == COLUMNS[command]
 
 
-@pytest.mark.xfail(strict=True, reason="the commands do not write these columns yet")
 @pytest.mark.parametrize(
     ("command", "options", "added"),
     [

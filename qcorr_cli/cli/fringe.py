@@ -15,13 +15,16 @@ def fringe(given: Given) -> None:
         from qcorr_cli.output import plots
 
         plots.picture_type(plot)
-    request, findings = make_request(given.names, *given.groups), Findings()
+    request, findings = (
+        make_request(given.names, *given.groups),
+        Findings(wants_page=plot is not None),
+    )
 
     def conclude(reporter: Reporter) -> None:
         for note in findings.advice:
             reporter.note(note)
-        if plot is not None and findings.plane:
-            plots.save(plots.draw_plane(findings.plane), plot)
+        if plot is not None and findings.page:
+            plots.save(plots.draw_page(findings.page), plot)
         elif plot is not None:
             reporter.note(f"{plot} is not written, as no pair had samples to search.")
 

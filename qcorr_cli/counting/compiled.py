@@ -5,11 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import IntArray
 from qcorr_cli.counting.histograms import count_complex_bytes, count_samples
-from qcorr_cli.counting.plan import PARTS, TablePlan
+from qcorr_cli.counting.plan import KEY, PARTS, TablePlan
 from qcorr_cli.counting.planes import N_PLANES, VECTOR_BITS, count_planes
-from qcorr_cli.counting.segments import find_segments
+from qcorr_cli.counting.segments import TABLE, find_segments
 from qcorr_cli.recording.blocks import Block, Coding
 
 # Inclusion and exclusion: from sums of 1, the low bit, the high bit and both, to counts of codes.
@@ -28,17 +28,18 @@ class CompiledCounter:
         key = x, y, plan.pairs.astype(np.int64).tobytes()
         self._threads, self._pairs = _locate(*key)
         self._coding = np.array([x.sample_bits, y.sample_bits, x.bits, y.bits])
-        n_rows, n_pairs, n_tables, n_x, n_y = plan.shape
+        n_keys, n_pairs, n_tables, n_x, n_y = plan.shape
         if self._by_planes:
             self._sweeps = _sweeps(*key)
-            self._sums = np.zeros((n_rows, n_pairs * n_tables, N_PLANES), np.int64)
+            self._sums = np.zeros((n_keys, n_pairs * n_tables, N_PLANES), np.int64)
         else:
-            self._sums = np.zeros((n_rows, n_pairs, n_tables, n_x * n_y), np.uint32)
+            self._sums = np.zeros((n_keys, n_pairs, n_tables, n_x * n_y), np.uint32)
 
-    def add(self, x: Block, y: Block, start: int, stop: int) -> None:
+    def add(self, x: Block, y: Block, stretches: IntArray) -> None:
         plan = self.plan
-        times = np.array([start, stop, plan.lag, plan.row_start, plan.row_length])
-        segments = find_segments(x.runs, y.runs, self._threads, self._coding, times)
+        segments = find_segments(x.runs, y.runs, self._threads, self._coding, stretches)
+        if self._by_planes and (np.diff(stretches[:, KEY]) < 0).any():
+            segments = _by_key(*segments)
         if self._by_planes:
             count_planes(x.data, y.data, *segments, *self._sweeps, self._coding, self._sums)
         else:
@@ -46,7 +47,7 @@ class CompiledCounter:
             count = count_complex_bytes if is_bytes else count_samples
             count(x.data, y.data, *segments, self._pairs, self._coding, self._sums)
 
-    def tables(self) -> Array:
+    def tables(self) -> IntArray:
         plan, by_code = self.plan, self._sums
         if self._by_planes:
             matrix = _CODES_FROM_PLANES[plan.x.bits]
@@ -58,8 +59,14 @@ class CompiledCounter:
         return tables
 
 
+def _by_key(segments: IntArray, bounds: IntArray) -> tuple[IntArray, IntArray]:
+    """Keys that come round again are brought together, since each change empties the sums."""
+    groups = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    return segments[np.lexsort((segments[:, TABLE], groups))], bounds
+
+
 @lru_cache(maxsize=64)
-def _locate(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[Array, Array]:
+def _locate(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[IntArray, IntArray]:
     """The distinct thread pairs, and the pairs as `count_samples` takes them."""
     streams = np.frombuffer(pair_bytes, np.int64).reshape(-1, 2)
     (x_thread, x_bit, x_mask), (y_thread, y_bit, y_mask) = (
@@ -71,7 +78,7 @@ def _locate(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=64)
-def _sweeps(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[Array, Array]:
+def _sweeps(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[IntArray, IntArray]:
     """Sweeps and outlets for `count_planes`. Tables whose codes lie the same distance
     apart, and at the same place within a nibble, share a sweep."""
     width, n_tables = x.sample_bits, x.n_parts**2

@@ -2,20 +2,17 @@
 
 from typing import Protocol
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import IntArray
 from qcorr_cli.counting.plan import TablePlan
 from qcorr_cli.counting.reference import ReferenceCounter
 from qcorr_cli.recording.blocks import Block
 
-WORTH_COMPILING = 3 * 10**7
-"""Table entries that numpy counts in the time numba takes to load."""
-
 
 class Counter(Protocol):
-    def add(self, x: Block, y: Block, start: int, stop: int, /) -> None:
-        """Count x's samples from `start` to `stop`."""
+    def add(self, x: Block, y: Block, stretches: IntArray, /) -> None:
+        """Count (n, 4) stretches, in order and apart: see `plan.stretches_of`."""
 
-    def tables(self) -> Array:
+    def tables(self) -> IntArray:
         """As `TablePlan.shape`, of uint32, indexed by level."""
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import IntArray
 from qcorr_cli.counting.segments import (
     LENGTH,
-    ROW,
+    TABLE,
     X_BIT,
     X_MASK,
     Y_BIT,
@@ -21,11 +21,17 @@ _BYTES_PER_TURN = 1 << 19
 
 @kernel
 def count_samples(
-    x: Array, y: Array, segments: Array, bounds: Array, pairs: Array, coding: Array, tables: Array
+    x: IntArray,
+    y: IntArray,
+    segments: IntArray,
+    bounds: IntArray,
+    pairs: IntArray,
+    coding: IntArray,
+    tables: IntArray,
 ) -> None:
     """Any depths, a sample at a time. A pair is (thread pair, bit of x, of y, mask bit of x, of y).
 
-    Tables are (n_rows, n_pairs, 1 or 4, n_cells) and indexed by code. Indices are unsigned, which
+    Tables are (n_keys, n_pairs, 1 or 4, n_cells) and indexed by code. Indices are unsigned, which
     spares numba's test for negative ones.
     """
     u = np.uint64
@@ -46,7 +52,7 @@ def count_samples(
             s = u(index)
             if not segments[s, X_MASK] >> x_mask_bit & segments[s, Y_MASK] >> y_mask_bit & 1:
                 continue
-            table = u((segments[s, ROW] * len(pairs) + pair) * n_tables) * n_cells
+            table = u((segments[s, TABLE] * len(pairs) + pair) * n_tables) * n_cells
             i, j = u(segments[s, X_BIT] + x_place), u(segments[s, Y_BIT] + y_place)
             length = segments[s, LENGTH]
             if n_tables == 1 and x_bits == 8 and y_bits == 8:
@@ -70,7 +76,13 @@ def count_samples(
 
 @kernel
 def count_complex_bytes(
-    x: Array, y: Array, segments: Array, bounds: Array, pairs: Array, coding: Array, tables: Array
+    x: IntArray,
+    y: IntArray,
+    segments: IntArray,
+    bounds: IntArray,
+    pairs: IntArray,
+    coding: IntArray,
+    tables: IntArray,
 ) -> None:
     """As `count_samples`, for 4-bit complex samples, which come in hundreds of channels and few to
     a frame. It lists where a batch of samples lies, and then serves every pair from that list."""
@@ -94,7 +106,7 @@ def count_complex_bytes(
                     )
                     if pairs[pair, 0] != group or not valid & 1:
                         continue
-                    table = u((segments[s, ROW] * len(pairs) + pair) * 1024)
+                    table = u((segments[s, TABLE] * len(pairs) + pair) * 1024)
                     i, j = u(pairs[pair, 1] >> 3), u(pairs[pair, 2] >> 3)
                     for k in range(n):
                         a, b = u(x[x_bytes[u(k)] + i]), u(y[y_bytes[u(k)] + j])

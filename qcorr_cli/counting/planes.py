@@ -10,10 +10,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import IntArray
 from qcorr_cli.counting.segments import (
     LENGTH,
-    ROW,
+    TABLE,
     X_BIT,
     X_MASK,
     Y_BIT,
@@ -132,14 +132,14 @@ def _tally(
 
 
 @kernel
-def _aligned_zeros(n_bytes: int) -> Array:
+def _aligned_zeros(n_bytes: int) -> IntArray:
     """A vector that straddles two cache lines is slow to store."""
     room = np.zeros(n_bytes + 64, np.uint8)
     return room[-np.int64(room.ctypes.data) % 64 :][:n_bytes]
 
 
 @kernel
-def _spill(sums: Array, totals: Array) -> None:
+def _spill(sums: IntArray, totals: IntArray) -> None:
     for index in range(len(sums)):
         totals[index] += sums[index]
     for index in range(len(sums)):
@@ -148,20 +148,20 @@ def _spill(sums: Array, totals: Array) -> None:
 
 @kernel
 def count_planes(
-    x: Array,
-    y: Array,
-    segments: Array,
-    bounds: Array,
-    sweeps: Array,
-    outlets: Array,
-    coding: Array,
-    planes: Array,
+    x: IntArray,
+    y: IntArray,
+    segments: IntArray,
+    bounds: IntArray,
+    sweeps: IntArray,
+    outlets: IntArray,
+    coding: IntArray,
+    planes: IntArray,
 ) -> None:
     """1 and 2 bits, a vector at a time, for inputs whose samples are equally wide.
 
     A sweep is (thread pair, bit of x, bit of y, phase, first outlet, last outlet) and tallies the
     codes at every fourth bit from there. An outlet is (nibble, table, mask bit of x, of y, whether
-    it counts the samples). `planes` is (n_rows, n_tables, N_PLANES).
+    it counts the samples). `planes` is (n_keys, n_tables, N_PLANES).
     """
     width, bits = coding[0], coding[2]
     sums = _aligned_zeros(N_PLANES * NIBBLES)
@@ -194,16 +194,16 @@ def count_planes(
                 if filled == _BYTE_CAPACITY:
                     _spill(sums, totals)
                     filled = 0
-            row, x_mask, y_mask = segments[s, ROW], segments[s, X_MASK], segments[s, Y_MASK]
+            key, x_mask, y_mask = segments[s, TABLE], segments[s, X_MASK], segments[s, Y_MASK]
             if s < last and alike(segments, s, s + 1):
                 continue
             _spill(sums, totals)
             for outlet in outlets[sweep[4] : sweep[5]]:
                 if x_mask >> outlet[2] & y_mask >> outlet[3] & 1:
                     place = outlet[0] % 2 * (NIBBLES // 2) + outlet[0] // 2
-                    planes[row, outlet[1], 0] += n_samples * outlet[4]
+                    planes[key, outlet[1], 0] += n_samples * outlet[4]
                     for plane in range(1, N_PLANES):
-                        planes[row, outlet[1], plane] += totals[plane * NIBBLES + place]
+                        planes[key, outlet[1], plane] += totals[plane * NIBBLES + place]
             for index in range(len(totals)):
                 totals[index] = 0
             n_samples, filled = 0, 0

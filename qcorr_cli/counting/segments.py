@@ -2,55 +2,62 @@
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import IntArray
+from qcorr_cli.counting.plan import END, FIRST, KEY, LAG
 from qcorr_cli.jit import kernel
 from qcorr_cli.recording.blocks import BIT, MASK, START, STOP, THREAD
 
-ROW, LENGTH, X_BIT, Y_BIT, X_MASK, Y_MASK = range(6)
-"""The columns of a segment: samples that are valid in both inputs and lie in one row."""
+TABLE, LENGTH, X_BIT, Y_BIT, X_MASK, Y_MASK = range(6)
+"""The columns of a segment: samples that are valid in both inputs and have one key, TABLE."""
 
 
 @kernel
 def find_segments(
-    x_runs: Array, y_runs: Array, threads: Array, widths: Array, times: Array
-) -> tuple[Array, Array]:
+    x_runs: IntArray, y_runs: IntArray, threads: IntArray, widths: IntArray, stretches: IntArray
+) -> tuple[IntArray, IntArray]:
     """The segments of each of (n, 2) thread pairs, and where each pair's begin."""
-    start, stop, lag, row_start, row_length = times[0], times[1], times[2], times[3], times[4]
     x_threads, y_threads = x_runs[:, THREAD].copy(), y_runs[:, THREAD].copy()
-    limits = np.empty((len(threads), 4), np.int64)
-    most = 0
-    for pair in range(len(threads)):
-        for end in range(2):
-            limits[pair, end] = _first_not_below(x_threads, threads[pair, 0] + end)
-            limits[pair, 2 + end] = _first_not_below(y_threads, threads[pair, 1] + end)
-        most += limits[pair, 1] - limits[pair, 0] + limits[pair, 3] - limits[pair, 2]
-        most += (stop - start) // row_length + 2
-    segments = np.empty((most, 6), np.int64)
+    segments = np.empty((0, 6), np.int64)
     bounds = np.zeros(len(threads) + 1, np.int64)
-    n = 0
-    for pair in range(len(threads)):
-        i, j = limits[pair, 0], limits[pair, 2]
-        while i < limits[pair, 1] and j < limits[pair, 3]:
-            low = max(x_runs[i, START], y_runs[j, START] - lag, start)
-            high = min(x_runs[i, STOP], y_runs[j, STOP] - lag, stop)
-            while low < high:
-                row = (low - row_start) // row_length
-                end = min(high, row_start + (row + 1) * row_length)
-                segments[n, ROW], segments[n, LENGTH] = row, end - low
-                segments[n, X_BIT] = x_runs[i, BIT] + (low - x_runs[i, START]) * widths[0]
-                segments[n, Y_BIT] = y_runs[j, BIT] + (low + lag - y_runs[j, START]) * widths[1]
-                segments[n, X_MASK], segments[n, Y_MASK] = x_runs[i, MASK], y_runs[j, MASK]
-                n, low = n + 1, end
-            if x_runs[i, STOP] < y_runs[j, STOP] - lag:
-                i += 1
-            else:
-                j += 1
-        bounds[pair + 1] = n
+    for is_counted in (False, True):
+        n = 0
+        for pair in range(len(threads)):
+            i = _first_not_below(x_threads, threads[pair, 0])
+            j = y_first = _first_not_below(y_threads, threads[pair, 1])
+            x_end = _first_not_below(x_threads, threads[pair, 0] + 1)
+            y_end = _first_not_below(y_threads, threads[pair, 1] + 1)
+            for s in range(len(stretches)):
+                low, end, lag = stretches[s, FIRST], stretches[s, END], stretches[s, LAG]
+                while j > y_first and y_runs[j - 1, STOP] - lag > low:  # the lag has fallen
+                    j -= 1
+                while i < x_end and j < y_end:
+                    low = max(x_runs[i, START], y_runs[j, START] - lag, low)
+                    high = min(x_runs[i, STOP], y_runs[j, STOP] - lag)
+                    if low < min(high, end):
+                        if is_counted:
+                            x_skipped = low - x_runs[i, START]
+                            y_skipped = low + lag - y_runs[j, START]
+                            segments[n, TABLE] = stretches[s, KEY]
+                            segments[n, LENGTH] = min(high, end) - low
+                            segments[n, X_BIT] = x_runs[i, BIT] + x_skipped * widths[0]
+                            segments[n, Y_BIT] = y_runs[j, BIT] + y_skipped * widths[1]
+                            segments[n, X_MASK] = x_runs[i, MASK]
+                            segments[n, Y_MASK] = y_runs[j, MASK]
+                        n += 1
+                    if max(low, high) >= end:
+                        break
+                    if x_runs[i, STOP] == high:
+                        i += 1
+                    else:
+                        j += 1
+            bounds[pair + 1] = n
+        if not is_counted:
+            segments = np.empty((n, 6), np.int64)
     return segments, bounds
 
 
 @kernel
-def _first_not_below(ascending: Array, value: int) -> int:
+def _first_not_below(ascending: IntArray, value: int) -> int:
     low, high = 0, len(ascending)
     while low < high:
         middle = (low + high) // 2
@@ -59,7 +66,7 @@ def _first_not_below(ascending: Array, value: int) -> int:
 
 
 @kernel
-def most_segments(bounds: Array) -> int:
+def most_segments(bounds: IntArray) -> int:
     most = 0
     for group in range(len(bounds) - 1):
         most = max(most, bounds[group + 1] - bounds[group])
@@ -67,11 +74,11 @@ def most_segments(bounds: Array) -> int:
 
 
 @kernel
-def alike(segments: Array, s: int, t: int) -> bool:
+def alike(segments: IntArray, s: int, t: int) -> bool:
     """Whether two segments add to the same tables."""
-    same_row = segments[s, ROW] == segments[t, ROW]
+    same_key = segments[s, TABLE] == segments[t, TABLE]
     return (
-        same_row
+        same_key
         and segments[s, X_MASK] == segments[t, X_MASK]
         and segments[s, Y_MASK] == segments[t, Y_MASK]
     )

@@ -6,12 +6,12 @@ import numpy as np
 
 from qcorr_cli.arrays import BoolArray, ByteArray, InexactArray, IntArray, RealArray
 from qcorr_cli.examining import codings
-from qcorr_cli.measuring import flags
+from qcorr_cli.measuring import judge
 from qcorr_cli.stats.levels import make_levels, measure_thresholds
 from qcorr_cli.stats.normal import FAR
 from qcorr_cli.stats.sampler import is_dead, level_faults
 
-_LEVEL_SIGMAS = 2 * flags.SIGNIFICANT
+_LEVEL_SIGMAS = 2 * judge.SIGNIFICANT
 """Twice a row's limit, as the binomial errors of `level_faults` understate a coloured band's."""
 
 
@@ -48,7 +48,7 @@ def examine_sampler(levels: ByteArray, valid: BoolArray, n_levels: int) -> Sampl
     """
     kept = levels if valid.all() else levels[:, valid]
     counts = np.stack([np.bincount(part, minlength=n_levels) for part in kept], 1)
-    if (n := kept.shape[1]) < flags.FEW_SAMPLES:
+    if (n := kept.shape[1]) < judge.FEW_SAMPLES:
         return Sampler(counts, ["too few samples" if n else "no data"])
     if is_dead(counts).any():
         return Sampler(counts, ["dead"])

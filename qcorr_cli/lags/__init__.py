@@ -1,1 +1,1 @@
-"""Sampled signals to lag products and spectra, corrected for quantization."""
+"""Sums of lag products along a model, and from them complex ρ and spectra; narrow lines."""

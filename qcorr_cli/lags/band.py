@@ -1,193 +1,234 @@
 """The correlation over a whole band, along a track."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, ratio, select
-from qcorr_cli.delay.track import Track
-from qcorr_cli.lags import products
-from qcorr_cli.lags.signal import Signal
-from qcorr_cli.lags.sums import Sums, bohman_window, to_spectrum
+from qcorr_cli.arrays import BoolArray, ComplexArray, IntArray, RealArray, ratio
+from qcorr_cli.delay.band import Band
+from qcorr_cli.lags.cells import sum_by
+from qcorr_cli.lags.correlations import Correlations
+from qcorr_cli.lags.counted import FASTEST_FRINGE
+from qcorr_cli.lags.weights import Scale
+from qcorr_cli.lags.window import WindowLoss, band_kernels
 
-N_LAGS = 256
-_WEAK = 0.25
-"""Below this correlation the errors come from the power spectra."""
-_TABLES_ABOVE = 0.5
-"""Below this correlation the MLE's variance is within 0.2% of Van Vleck's, at 2 bits."""
-
-TableCorrection = Callable[[int], complex]
-"""For a shift of y, the MLE minus Van Vleck's estimate from the count tables there."""
+_VALUES_AT_ONCE = 1 << 18
+_WEAK = 0.316
+"""The |ρ| at which the noise of uncorrelated signals counts as much as 100 cells' scatter. What
+that formula misses goes as ρ⁴, so its weight goes as ρ⁻⁸."""
+_LEAST_SHARE = 0.1
+"""Of the uncorrelated noise. Quantization leaves about this much, however high ρ is."""
+_MOST_POOLED = 64
+"""The most cells that other rows count for, against a row's own."""
+_SIGNIFICANT_SCATTER = 4.0
+_SUDDEN = 40
+"""Times the median square: 4.3σ, if all the noise lies in one part of ρ."""
+_FEWEST_FOR_MEDIAN = 32
 
 
 @dataclass(frozen=True)
-class BandSums(Sums):
-    """Sums over cells, weighted by their samples. S is the cross spectrum, ν is in turns/sample."""
+class BandSums:
+    """Sums over cells, weighted by their samples. The first axes are (n_keys, n_pairs).
 
-    moments: Array
+    S is the cross spectrum, and ν is in turns per sample.
+    """
+
+    n: RealArray
+    moments: ComplexArray
     """∫ ν^j S dν for j = 0, 1, 2. The first is ρ."""
-    uncorrected: complex
+    uncorrected: ComplexArray
     """ρ with quantization left in."""
-    times: Array
+    nearest: ComplexArray
+    """What a correlation of 1 at the nearest lag adds to ρ."""
+    times: RealArray
     """t and t², with t counted from the row's start."""
-    timed_rho: complex
-    scatter: Array
+    timed_rho: ComplexArray
+    scatter: RealArray
     """(4, 4): products of successive differences of Re and Im of the first two moments."""
-    n_differences: int
-    noise: Array
+    n_differences: RealArray
+    noise: RealArray
     """∫ ν^j N dν, where N is n × the variance of one part of S for uncorrelated signals."""
-    breadth: Array
+    breadth: RealArray
     """As `moments`, were the coherence the same across the band."""
-    n_by_tables: int
+    by_signs: ComplexArray
+    """ρ from the signs alone less ρ from the weights, both at the nearest lag: its sum, its
+    weight, and the sum's variance."""
+    history: ComplexArray
+    """ρ in equal bins of the row's time. Only a search asks for any."""
+    history_n: RealArray
 
     @property
-    def rho(self) -> complex:
-        return complex(self.moments[0] / self.n)
+    def rho(self) -> ComplexArray:
+        return ratio(self.moments[..., 0], self.n)
 
-    def variance(self, phase: float, centre: float | None = None) -> float:
+    def variance(
+        self, phase: RealArray | float, centre: RealArray | None = None, pooled: bool = False
+    ) -> RealArray:
         """Of ρ's part along a phase; or with `centre`, of that part of ∫ (ν − centre) S dν.
 
         Weak signals have the noise of uncorrelated ones, which is known well. For strong ones the
-        scatter between neighbouring cells decides.
+        scatter between neighbouring cells decides. `pooled` lets each pair's rows share theirs.
         """
-        mix = np.array([1.0, 0.0] if centre is None else [-centre, 1.0])
-        along = np.kron(mix, [np.cos(phase), np.sin(phase)])
-        power = min(abs(self.rho) ** 2, 1)
-        aligned = min((self.rho * np.exp(-1j * phase)).real ** 2, 1)
-        expected = np.convolve(mix, mix) @ self.noise / self.n
-        expected *= max((1 - power) * (1 - aligned), 0.1)
-        trust = 1 + 1e-2 / (power**4 + 1e-12)
-        return float(
-            (trust * expected + along @ self.scatter @ along)
-            / (trust + self.n_differences)
-            / self.n
+        ones = np.ones(self.n.shape)
+        a, b = (ones, 0 * ones) if centre is None else (-centre * ones, ones)
+        along = np.stack([w * part(phase) for w in (a, b) for part in (np.cos, np.sin)], axis=-1)
+        scatter = np.einsum("...i,...ij,...j->...", along, self.scatter, along)
+        power = np.minimum(np.abs(self.rho) ** 2, 1)
+        aligned = np.minimum((self.rho * np.exp(-1j * phase)).real ** 2, 1)
+        expected = ratio(
+            (np.stack([a * a, 2 * a * b, b * b], axis=-1) * self.noise).sum(-1), self.n
         )
+        expected *= np.maximum((1 - power) * (1 - aligned), _LEAST_SHARE)
+
+        found, n_own = ratio(scatter, expected), self.n_differences
+        found_in_all, n_all = (each.sum(axis=0) if pooled else each for each in (found, n_own))
+        trust = 1 + 100 * _WEAK**8 / (power**4 + 1e-12)
+        # Successive differences have a variance of 3 / their number. Noise that is plainly not as
+        # expected is measured, however weak the signal.
+        surprise = np.abs(np.log(ratio(found_in_all, n_all, 1.0) + 1e-9)) * np.sqrt(n_all / 3)
+        trust = np.where((surprise > _SIGNIFICANT_SCATTER) & (n_all > _MOST_POOLED / 2), 1, trust)
+        share = np.minimum(ratio(_MOST_POOLED, n_all - n_own), 1)
+        n_others, found_in_others = (n_all - n_own) * share, (found_in_all - found) * share
+        factor = (trust + found + found_in_others) / (trust + n_own + n_others)
+        return ratio(expected * factor, self.n)
 
 
-def band_sums(
-    x: Signal,
-    y: Signal,
-    track: Track,
-    positions: range,
-    row: range,
-    normalize: bool = True,
-    by_tables: TableCorrection | None = None,
-) -> BandSums:
-    """`normalize` scales each cell by its own power, as `--sigma fit` does."""
-    # Noise biases the inversion of a short cell, but only many cells show their scatter.
-    long, short = (int(np.clip(len(row) // parts, 1024, 1 << 16)) for parts in (8, 128))
-    sums = _sum_cells(x, y, track, positions, row.start, long, normalize, by_tables)
-    if short < long and abs(sums.moments[0]) > _WEAK * sums.n:
-        finer = _sum_cells(x, y, track, positions, row.start, short, normalize, None)
-        return replace(sums, scatter=finer.scatter, n_differences=finer.n_differences)
-    return sums
+@dataclass(frozen=True)
+class BandSetting:
+    band: Band
+    loss: WindowLoss | None
+    n_lags: int
+    """No more than the cells have."""
+    noise: RealArray
+    breadth: RealArray
+    """This and `noise` are as in a `PairPreview`."""
+    origins: IntArray
+    """The start of each key's row."""
+    sign_scales: tuple[Scale, Scale] | None
+    """None where the signs are all there is."""
+    history: tuple[int, int]
+    """The number of bins, and the length of a row."""
 
 
-def _sum_cells(
-    x: Signal,
-    y: Signal,
-    track: Track,
-    positions: range,
-    row_start: int,
-    cell_length: int,
-    normalize: bool,
-    by_tables: TableCorrection | None,
-) -> BandSums:
-    n_lags = int(np.clip(len(positions) // 4, 1, N_LAGS))
-    cells = products.measure_cells(x, y, track, positions, n_lags, cell_length)
-    cells = select(cells, cells.n > 0)
-    power = np.sqrt(cells.auto_x[n_lags].real * cells.auto_y[n_lags].real)
-    measured = ratio(cells.cross, power) if normalize else cells.cross
-    cross = products.corrected_cross(cells, x, y, track, measured)
-    n = int(cells.n.sum())
-    used_tables = False
-    if by_tables and n and not (track.rotates or track.drifts):
-        strength = np.abs(cross @ cells.n) / n
-        for lag in np.argsort(-strength)[:8].tolist():
-            if strength[lag] > _TABLES_ABOVE:
-                correction = by_tables(int(cells.shift[0]) + lag - n_lags)
-                cross[lag] += correction if np.iscomplexobj(cross) else correction.real
-                used_tables = True
+def band_sums(fine: Correlations, part_of_cell: IntArray, setting: BandSetting) -> BandSums:
+    """Of one pair, so without that axis.
 
-    is_complex = np.iscomplexobj(x.values)
-    kernels = _band_kernels(cells, n_lags, is_complex)
-    if not track.rotates:
-        kernels = kernels * np.exp(-1j * cells.middle_phase)
-    moments = np.einsum("jkc,kc->jc", kernels, cross)
-    steps = np.diff(moments[:2], axis=1) / np.sqrt(1 / cells.n[1:] + 1 / cells.n[:-1])
-    steps = np.stack([steps.real, steps.imag], axis=1).reshape(4, -1)
-    time = cells.time - row_start
-    noise, breadth = _power_moments(cells, n_lags, is_complex, normalize)
-    return BandSums(
-        n=n,
-        x_counts=x.counts,
-        y_counts=y.counts,
-        n_stuck=x.n_stuck + y.n_stuck,
-        moments=moments @ cells.n,
-        uncorrected=np.einsum("kc,kc,c", kernels[0], measured, cells.n),
-        times=np.stack([time, time**2]) @ cells.n,
-        timed_rho=(moments[0] * time) @ cells.n,
-        scatter=steps @ steps.T,
-        n_differences=steps.shape[1],
-        noise=n * noise / ((1 + is_complex) * (x.gain * y.gain) ** 2),
-        breadth=n * breadth,
-        n_by_tables=n * used_tables,
-    )
-
-
-def _band(size: int, is_complex: bool) -> tuple[Array, Array]:
-    """Frequencies across the band, and the trapezoid weights that give ρ from S."""
-    frequencies = np.arange(-size // 2 * is_complex, size // 2 + 1) / size
-    weights = np.full(len(frequencies), 1 / (len(frequencies) - 1))
-    weights[[0, -1]] /= 2
-    return frequencies, weights
-
-
-def _band_kernels(cells: products.Cells, n_lags: int, is_complex: bool) -> Array:
-    """∫ ν^j e^(2πiν(k − fraction)) dν over the band, as (3, 2 n_lags + 1, n_cells).
-
-    Sharp band edges leave a share 1 / K of the correlation beyond lag K. That is as much as lies
-    between K / 2 and K, so those lags count twice.
+    Noise biases the inversion of a short cell, but only many cells show their scatter. So ρ comes
+    from longer cells, of which each of `fine` is a part.
     """
-    fractions, index = np.unique(cells.fraction, return_inverse=True)
-    lags = np.arange(-n_lags, n_lags + 1)[:, None]
-    low, high = (-0.5 if is_complex else 0.0), 0.5
-    offset = lags - fractions
-    # Near its zero the closed form cancels badly, and a quadrature is exact.
-    nodes, weights = np.polynomial.legendre.leggauss(12)
-    nodes = low + (nodes + 1) / 2 * (high - low)
-    near = np.exp(2j * np.pi * nodes[:, None] * offset[n_lags]) * (weights / 2)[:, None]
-    offset[n_lags] = 1
-    inverse = -1j / (2 * np.pi * offset)
-    at_low, at_high = (
-        np.exp(2j * np.pi * e * lags) * np.exp(-2j * np.pi * e * fractions) / (high - low)
-        for e in (low, high)
+    is_merged = part_of_cell.max() + 1 < len(part_of_cell)
+    long = fine.merged(part_of_cell) if is_merged else fine
+    moments, uncorrected, nearest, at_nearest = _moments(long, setting)
+    n, keys = long.cells.n, long.keys
+
+    def by_key(values: ComplexArray | RealArray) -> RealArray:
+        return sum_by(values * n.reshape(-1, *[1] * (values.ndim - 1)), keys, long.n_keys)
+
+    fine_moments, fine_n = _moments(fine, setting)[0] if is_merged else moments, fine.cells.n
+    follows = fine.keys[1:] == fine.keys[:-1]
+    steps = (
+        np.diff(fine_moments[:, :2], axis=0) / np.sqrt(1 / fine_n[1:] + 1 / fine_n[:-1])[:, None]
     )
-    kernels = np.empty((4, *offset.shape), complex)
-    for order in range(3):
-        kernels[order] = high**order * at_high - low**order * at_low
-        if order:
-            kernels[order] -= order * kernels[order - 1]
-        kernels[order] *= inverse
-    for order in range(3):
-        kernels[order, n_lags] = nodes**order @ near
-    kernels = kernels[:3] * np.where(np.abs(lags) > max(n_lags // 2, 8), 2, 1)
-    kernels = kernels[..., index]
+    steps = np.ascontiguousarray(steps[follows]).view(float)
+    step_keys = fine.keys[1:][follows]
+    is_noise = _is_noise(steps[:, 0] ** 2 + steps[:, 1] ** 2, step_keys)
+    steps, step_keys = steps[is_noise], step_keys[is_noise]
+    fine_time = fine.cells.time / fine_n - setting.origins[fine.keys]
+    gain = long.gains.prod(axis=1)
+    n_parts = 1 + setting.band.is_complex
+
+    def by_fine_key(values: ComplexArray | RealArray) -> RealArray:
+        return sum_by(values, fine.keys, fine.n_keys)
+
+    # The short cells' bias would pass for a slope in time, were their mean not replaced.
+    fine_sums = fine_n * _recentred(fine, fine_moments, by_key(moments))
+    n_bins, row_length = setting.history
+    in_bin = np.minimum(fine_time * n_bins // row_length, n_bins - 1)[:, None] == np.arange(n_bins)
+    return BandSums(
+        n=by_fine_key(fine_n),
+        moments=by_key(moments),
+        uncorrected=by_key(uncorrected),
+        nearest=by_key(nearest),
+        times=by_fine_key(fine_n[:, None] * np.stack([fine_time, fine_time**2], axis=1)),
+        timed_rho=by_fine_key(fine_sums * fine_time),
+        scatter=sum_by(steps[:, :, None] * steps[:, None], step_keys, long.n_keys),
+        n_differences=np.bincount(step_keys, minlength=long.n_keys).astype(float),
+        noise=by_key(setting.noise / (n_parts * gain[:, None] ** 2)),
+        breadth=by_key(np.tile(setting.breadth, (len(n), 1))),
+        by_signs=by_key(_by_signs(long, setting, nearest, at_nearest)),
+        history=by_fine_key(fine_sums[:, None] * in_bin),
+        history_n=by_fine_key(fine_n[:, None] * in_bin),
+    )
+
+
+def _is_noise(squares: RealArray, keys: IntArray) -> BoolArray:
+    """Which squared steps between cells are no sudden change in ρ itself. `keys` are in order."""
+    counts = np.bincount(keys)
+    middles = (np.cumsum(counts) - (counts + 1) // 2)[keys]
+    medians = squares[np.lexsort((squares, keys))][middles]
+    return (squares <= _SUDDEN * medians) | (counts[keys] < _FEWEST_FOR_MEDIAN)
+
+
+def _recentred(fine: Correlations, moments: ComplexArray, sums: ComplexArray) -> ComplexArray:
+    """Each short cell's ρ, moved so that each key's add up to `sums`."""
+    n, own = (sum_by(fine.cells.n * each, fine.keys, fine.n_keys) for each in (1, moments[:, 0]))
+    return moments[:, 0] + ratio(sums[:, 0] - own, n)[fine.keys]
+
+
+def _moments(
+    pair: Correlations, setting: BandSetting
+) -> tuple[ComplexArray, ComplexArray, ComplexArray, ComplexArray]:
+    """Each cell's three moments, its uncorrected ρ, and the nearest lag's weight and value."""
+    cells, n_lags = pair.cells, setting.n_lags
+    lags = slice(cells.n_lags - n_lags, cells.n_lags + n_lags + 1)
+    measured, true = (each[:, lags] for each in pair.of_band())
+    fraction = cells.fraction
+    moments, (uncorrected, nearest) = (
+        np.empty((len(true), 3), complex),
+        np.empty((2, len(true)), complex),
+    )
+    step = max(_VALUES_AT_ONCE // true.shape[1], 1)
+    for own in (slice(first, first + step) for first in range(0, len(true), step)):
+        kernels = band_kernels(fraction[own], n_lags, setting.band)
+        moments[own] = np.einsum("jck,ck->cj", kernels, true[own])
+        uncorrected[own] = np.einsum("ck,ck->c", kernels[0], measured[own])
+        nearest[own] = kernels[0, :, n_lags]
     # A drift d within a cell loses 1 − sinc(ν d) at each frequency.
-    kernels[0] += (np.pi * cells.drift) ** 2 / 6 * kernels[2]
-    return kernels
+    moments[:, 0] += (np.pi * cells.drift) ** 2 / 6 * moments[:, 2]
+    mirror = pair.phases[:, 2].conj()
+    if not pair.rotates:
+        back = pair.phases[:, 1].conj()
+        moments, uncorrected, nearest = moments * back[:, None], uncorrected * back, nearest * back
+    if setting.loss:
+        restored = setting.loss.undone(moments[:, 0], fraction, mirror)
+        # What the window lost is taken to have lain at the signal's own frequencies.
+        moments += np.outer(restored - moments[:, 0], setting.breadth / setting.breadth[0])
+    return moments, uncorrected, nearest, true[:, n_lags]
 
 
-def _power_moments(cells: products.Cells, n_lags: int, is_complex: bool, normalize: bool) -> Array:
-    """∫ ν^j P_x P_y dν and ∫ ν^j √(P_x P_y) dν, as (2, 3)."""
-    size = 4 * n_lags
-    frequencies, weights = _band(size, is_complex)
-    product = np.ones(len(frequencies))
-    for auto in (cells.auto_x, cells.auto_y):
-        mean = auto @ cells.n
-        mean = ratio(mean, mean[n_lags].real if normalize else cells.n.sum())
-        product *= to_spectrum(mean * bohman_window(n_lags), size, frequencies).real
-    return (
-        np.stack([product, np.abs(product) ** 0.5]) * weights @ frequencies[:, None] ** np.arange(3)
+def _by_signs(
+    pair: Correlations, setting: BandSetting, nearest: ComplexArray, at_nearest: ComplexArray
+) -> ComplexArray:
+    """(n_cells, 3), for `BandSums.by_signs`.
+
+    The weights' estimate is the more efficient, so the variance of the difference is the
+    difference of the variances: π²/4 for signs, less 1 / gain², at small ρ, and less beyond.
+    """
+    cells, scales = pair.cells, setting.sign_scales
+    if (
+        scales is None
+        or pair.filtered
+        or (np.abs(cells.frequency) > FASTEST_FRINGE * cells.n).any()
+    ):
+        return np.zeros((len(cells.n), 3), complex)
+    n_parts = 1 + setting.band.is_complex
+    spreads = n_parts * (scales[0].spread * scales[1].spread)[pair.keys]
+    by_signs = pair.analogue((cells.signs / (cells.n * spreads))[:, None], scales)[:, 0]
+    # A real product that is turned keeps half of its amplitude.
+    factor = 2 if pair.rotates and n_parts == 1 else 1
+    variance = np.maximum(np.pi**2 / 4 - pair.gains.prod(axis=1) ** -2.0, 0.5)
+    variance *= 1 - 0.7 * np.minimum(np.abs(factor * at_nearest) ** 2, 1)
+    weight = np.abs(nearest) ** 2
+    return np.stack(
+        [factor * nearest * (by_signs - at_nearest), weight, factor**2 * weight * variance], 1
     )

@@ -4,33 +4,42 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, select
+from qcorr_cli.arrays import ComplexArray, InexactArray, IntArray, RealArray
 from qcorr_cli.counting.plan import PARTS
-from qcorr_cli.lags.signal import Signal
+from qcorr_cli.lags.cells import N_PHASES
+from qcorr_cli.lags.weights import Scale
 from qcorr_cli.stats import normal
-from qcorr_cli.stats.levels import Levels
 
-N_PHASES = 32
-_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 513)
+_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 257)
+"""In arcsin ρ the response is nearly straight: chords of this length are good to 2e-5."""
 _RHO = np.sin(_ANGLES)
 _MAX_CORNERS = 225
-_SERIES_LIMIT = 0.5
-"""Below this product a short Hermite series is exact enough, and cheaper than the integral."""
+"""Up to 4 bits the integral over the thresholds' corners is affordable."""
+_WEAK = 0.5
+"""Below this product a short Hermite series is exact enough, and so are 8 fringe phases."""
+STRAIGHT = 0.02
+"""Below this product the response's curvature is under 1e-4 of it."""
+_AT_ONCE = 4096
 
 
-def _curves(x: Levels, y: Levels, largest: float) -> Array:
-    """The expected product at each of _RHO, (n_tables, n_points)."""
-    if largest < _SERIES_LIMIT or len(x.thresholds) * len(y.thresholds) > _MAX_CORNERS:
-        n_terms = 20 if largest < _SERIES_LIMIT else 256
-        alpha, beta = (
-            normal.hermite_coefficients(s.thresholds, s.weights, n_terms) for s in (x, y)
-        )
+def _curves(
+    x: tuple[RealArray, RealArray], y: tuple[RealArray, RealArray], largest: float
+) -> RealArray:
+    """E[w(x) v(y)] at each of _RHO, (n_tables, n_points), from (thresholds, weights) by column.
+
+    By the Hermite series Σ α_k β_k ρ^k, or by Price's theorem: the slope is the joint density at
+    each corner of the thresholds, weighted by the jumps in w and v there.
+    """
+    if largest < _WEAK or len(x[0]) * len(y[0]) > _MAX_CORNERS:
+        n_terms = 20 if largest < _WEAK else 256
+        alpha, beta = (normal.hermite_coefficients(*side, n_terms) for side in (x, y))
         powers = np.cumprod(np.broadcast_to(_RHO, (n_terms, len(_RHO))), axis=0)
         return np.maximum.accumulate((alpha * beta).T @ powers, axis=1)
     middles = (_ANGLES[1:] + _ANGLES[:-1]) / 2
-    jumps = np.diff(x.weights, axis=0)[:, None] * np.diff(y.weights, axis=0)[None]
-    corners = x.thresholds[:, None, :, None], y.thresholds[None, :, :, None], np.sin(middles)
-    slopes = np.einsum("ijt,ijtk->tk", jumps, np.exp(normal.log_joint_density(*corners)))
+    slopes = np.zeros((x[0].shape[1], len(middles)))
+    for cut, jump in zip(x[0], np.diff(x[1], axis=0), strict=True):
+        density = np.exp(normal.log_joint_density(cut[:, None], y[0][..., None], np.sin(middles)))
+        slopes += np.einsum("jt,jtk->tk", jump * np.diff(y[1], axis=0), density)
     curves = np.cumsum(
         np.pad(slopes * np.cos(middles) * np.diff(_ANGLES), ((0, 0), (1, 0))), axis=1
     )
@@ -39,60 +48,117 @@ def _curves(x: Levels, y: Levels, largest: float) -> Array:
 
 @dataclass(frozen=True)
 class Response:
-    """The mean product that a true correlation gives, part by part, over its slope at zero."""
+    """The mean product g(ρ) that a true correlation gives, part by part, over its slope at zero."""
 
-    curves: Array
-    """(1 or 2, n_points) at _RHO."""
+    curves: RealArray
+    """(n_keys, 1 or 2, n_points) at _RHO."""
 
     @classmethod
-    def between(cls, x: Signal, y: Signal, largest: float) -> "Response":
-        """`largest` is the greatest normalized product that it must serve."""
-        x_parts, y_parts = np.array(PARTS[: x.levels.step.size**2]).T
-        curves = _curves(select(x.levels, x_parts), select(y.levels, y_parts), largest)
-        if len(curves) == 4:
-            curves = np.stack([curves[0] + curves[1], curves[2] - curves[3, ::-1]]) / 2
-        return cls(curves / (x.gain * y.gain))
+    def between(cls, x: Scale, y: Scale, largest: float) -> "Response":
+        """`largest` is the greatest correlation that it must serve."""
+        n_keys, n_parts = x.means.shape
 
-    def invert(self, products: Array) -> Array:
-        """True correlations, where the phase stands still."""
-        parts = [
-            np.sin(np.interp(values, curve, _ANGLES))
-            for values, curve in zip((products.real, products.imag), self.curves, strict=False)
-        ]
+        def columns(scale: Scale, parts: IntArray) -> tuple[RealArray, RealArray]:
+            thresholds, weights = scale.thresholds[:, parts], scale.weights[:, parts]
+            return thresholds.reshape(n_keys * len(parts), -1).T, weights.reshape(
+                n_keys * len(parts), -1
+            ).T
+
+        x_parts, y_parts = np.array(PARTS[: n_parts**2]).T
+        curves = _curves(columns(x, x_parts), columns(y, y_parts), largest)
+        curves = curves.reshape(n_keys, len(x_parts), -1)
+        if n_parts == 2:
+            curves = (
+                np.stack([curves[:, 0] + curves[:, 1], curves[:, 2] - curves[:, 3, ::-1]], 1) / 2
+            )
+        return cls(curves / (x.gain * y.gain)[:, None, None])
+
+    def invert(self, products: InexactArray, keys: IntArray) -> InexactArray:
+        """g⁻¹ of each product, by its key's curve, where the phase stands still."""
+        parts = []
+        for part, values in enumerate((products.real, products.imag)[: self.curves.shape[1]]):
+            # The keys' curves are laid end to end, so that one interpolation serves them all.
+            curves = self.curves[:, part]
+            gap = 2 * np.abs(curves).max() + 1
+            knots = (curves + gap * np.arange(len(curves))[:, None]).ravel()
+            within = np.clip(values, curves[keys, 0], curves[keys, -1]) + gap * keys
+            parts.append(np.sin(np.interp(within, knots, np.tile(_ANGLES, len(curves)))))
         return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
 
-    def invert_rotating(self, products: Array, phases: Array, weights: Array) -> Array:
+    def invert_rotating(
+        self, products: ComplexArray, keys: IntArray, harmonics: ComplexArray, cells: IntArray
+    ) -> ComplexArray:
         """What unquantized samples would have given for ⟨x y* e^(−iφ)⟩.
 
-        `phases` and `weights`, (n_products, N_PHASES), describe the fringe phases φ that each
-        product was averaged over. At a phase φ the parts of C e^(iφ) are the true correlations, so
-        Newton's method finds the C that explains the product.
+        `harmonics[cells]` are each product's ⟨e^(ihφ)⟩. They give weights on evenly spaced phases
+        that average any smooth function of φ as the samples did.
         """
-        axes = np.stack([np.exp(-1j * phases), 1j * np.exp(-1j * phases)])[: len(self.curves)]
-        slopes = np.diff(self.curves, axis=1) / np.diff(_RHO)
-        true = products * (2 / len(axes))
-        true *= np.minimum(1, 0.98 / np.abs(true))
+        true = np.empty_like(products)
+        is_weak = np.abs(products) * (2 / self.curves.shape[1]) < _WEAK
+        for group, n_phases in ((is_weak, 8), (~is_weak, N_PHASES)):
+            chosen = np.flatnonzero(group)
+            weights = np.fft.irfft(harmonics[:, : n_phases // 2 + 1].conj(), n_phases)
+            for first in range(0, len(chosen), _AT_ONCE):
+                own = chosen[first : first + _AT_ONCE]
+                true[own] = self._newton(products[own], keys[own], weights[cells[own]])
+        return true
+
+    def _newton(self, products: ComplexArray, keys: IntArray, weights: RealArray) -> ComplexArray:
+        """Solve Σ_φ weight(φ) g(C e^(iφ)) e^(−iφ) = product for C, and give the same sum without g.
+
+        g acts on each part, of which real samples have only the first.
+        """
+        _, n_parts, n_points = self.curves.shape
+        back = np.exp(-2j * np.pi * np.arange(weights.shape[1]) / weights.shape[1])
+        axes = np.concatenate([back, 1j * back][:n_parts])
+        weights = np.tile(weights, n_parts)
+        rows = (keys[:, None] * n_parts + np.arange(len(axes)) // len(back)) * n_points
+        curves = self.curves.ravel()
+        slopes = (np.diff(self.curves, append=0) / np.diff(_RHO, append=2)).ravel()
+        true = products * (2 / n_parts)
+        true *= np.minimum(1, 0.98 / (np.abs(true) + 1e-30))
         for _ in range(12):
-            seen = (true[:, None] * axes.conj()).real
+            seen = np.outer(true.real, axes.real) + np.outer(true.imag, axes.imag)
             # Past ±1, where noise can lead, the last chord continues.
             place = np.arcsin(np.clip(seen, -0.999, 0.999)) / np.pi + 0.5
-            chord = (place * (len(_RHO) - 1)).astype(int)
-            part = np.arange(len(axes))[:, None, None]
-            slope = slopes[part, chord]
-            mean = self.curves[part, chord] + slope * (seen - _RHO[chord])
-            miss = products - (weights * mean * axes).sum(axis=(0, 2))
+            chord = (place * (n_points - 1)).astype(int)
+            slope = slopes[rows + chord]
+            mean = curves[rows + chord] + slope * (seen - _RHO[chord])
+            miss = products - (weights * mean) @ axes
+            if np.abs(miss).max() < 1e-5:
+                break
             # The Jacobian maps d to (trace × d + twist × d*) / 2. It is singular for real samples
             # at a steady phase, hence the ridge.
-            trace = (weights * slope).sum(axis=(0, 2)) * 1.001
-            twist = (weights * slope * axes**2).sum(axis=(0, 2))
-            step = 2 * (trace * miss - twist * miss.conj()) / (trace**2 - np.abs(twist) ** 2)
-            step *= np.minimum(1, 0.3 / (np.abs(step) + 1e-30))
-            true += step
-            if np.abs(miss).max() < 1e-6:
-                break
-        return products - (weights * (mean - seen) * axes).sum(axis=(0, 2))
+            trace, twist = (weights * slope).sum(axis=1) * 1.001, (weights * slope) @ axes**2
+            step = (
+                2 * (trace * miss - twist * miss.conj()) / (trace**2 - np.abs(twist) ** 2 + 1e-30)
+            )
+            true += step * np.minimum(1, 0.3 / (np.abs(step) + 1e-30))
+        return products - (weights * (mean - seen)) @ axes
 
 
-def phase_weights(harmonics: Array) -> Array:
-    """Weights on N_PHASES even phases that have the given ⟨e^(ihφ)⟩, (n, N_PHASES / 2 + 1)."""
-    return np.fft.irfft(harmonics.conj(), N_PHASES)
+def undo_quantization(
+    products: ComplexArray,
+    x: Scale,
+    y: Scale,
+    keys: IntArray,
+    n: RealArray,
+    harmonics: ComplexArray | None,
+) -> ComplexArray:
+    """Normalized mean products, (n_cells, n_lags), as unquantized signals would give them.
+
+    Each cell has a key and n samples. `harmonics` are its ⟨e^(ihφ)⟩, or None if φ stands still.
+    """
+    linear = products / (x.gain * y.gain)[keys, None]
+    # Below 4σ of a cell's noise, the curvature is lost in that noise.
+    cell, lag = np.nonzero(np.abs(linear) > np.maximum(STRAIGHT, 4 / np.sqrt(n))[:, None])
+    if not len(cell):
+        return linear
+    curved = linear[cell, lag]
+    is_halved = harmonics is not None and x.means.shape[1] == 1
+    response = Response.between(x, y, np.abs(curved).max() * (1 + is_halved))
+    if harmonics is None:
+        linear[cell, lag] = response.invert(curved, keys[cell])
+    else:
+        linear[cell, lag] = response.invert_rotating(curved, keys[cell], harmonics, cell)
+    return linear

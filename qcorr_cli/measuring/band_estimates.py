@@ -1,158 +1,83 @@
-"""`qcorr correlate` with a model: complex ρ from lag products."""
+"""Estimates from the sums of lags, where the tables at the nearest lag do not hold the answer."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
-from qcorr_cli.counting.counters import make_counter
-from qcorr_cli.counting.plan import TablePlan
-from qcorr_cli.lags.band import BandSums, band_sums
-from qcorr_cli.measuring import flags
-from qcorr_cli.measuring.method import method_provenance
-from qcorr_cli.measuring.pairing import Pairing, PairSums, Tracking
-from qcorr_cli.observation.spans import Span
-from qcorr_cli.output.columns import CORRELATE, Batch, Result
-from qcorr_cli.recording.blocks import Block
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Request
-from qcorr_cli.stats.pairs import part_weights
-from qcorr_cli.stats.quantizer import bits_of
-from qcorr_cli.stats.sampler import Method, choose_levels
-from qcorr_cli.stats.solution import TOLERATED_SHIFT, UNCORRECTED
-from qcorr_cli.stats.tables import fit_tables
+from qcorr_cli.arrays import IntArray, RealArray, ratio
+from qcorr_cli.lags.band import BandSums
+from qcorr_cli.measuring.estimates import Estimates, Shift
+from qcorr_cli.measuring.judge import FEW_ALONG_MODEL
+from qcorr_cli.measuring.weighting import fitted_rho, level_counts
+from qcorr_cli.stats.sampler import Method, choose_levels, is_dead
+from qcorr_cli.stats.solution import TOLERATED_SHIFT, UNCORRECTED, disagreement
 from qcorr_cli.stats.theory import bound_for
 
-_FEW_SAMPLES = 1024
-"""The shortest transform; in a shorter row the lags that matter are cut off."""
+_BOUNDARY = 1 - 1e-6
 
 
-@dataclass(frozen=True)
-class _BandWork:
-    pairing: Pairing
+def band_estimates(
+    by_tables: Estimates, band: BandSums, tables: IntArray, method: Method, is_still: bool
+) -> Estimates:
+    """The tables still give n, the levels and the inputs' health."""
+    rho = band.rho
+    error = np.sqrt(np.stack([band.variance(phase, pooled=True) for phase in (0, np.pi / 2)], -1))
+    if is_still and method.estimator in ("mle", "rq"):
+        # At the nearest lag the chosen estimator replaces Van Vleck's.
+        flat = tables.reshape(-1, *tables.shape[2:])
+        van_vleck = fitted_rho(flat, replace(method, estimator="vanvleck"))[0].reshape(rho.shape)
+        rho = rho + ratio(band.nearest, band.n) * (by_tables.complex_rho - van_vleck)
+    reported = rho
+    if method.estimator in UNCORRECTED:
+        reported = ratio(band.uncorrected, band.n)
+        error = error * np.clip(ratio(np.abs(reported), np.abs(rho), 1.0), 0.5, 1)[..., None]
 
-    def __call__(self, span: Span) -> tuple[dict[int, PairSums], int]:
-        pairing, method = self.pairing, self.pairing.method
-        fitted = method.sigma == "fit" or method.estimator == "pearson"
-        found = {}
-        for row, positions in pairing.pieces(span):
-            length = min(pairing.row_length, pairing.expected_length or pairing.row_length)
-            whole = range(row * pairing.row_length, row * pairing.row_length + length)
-            each = []
-            for index, (x, y, blocks) in enumerate(pairing.signals(span, positions)):
-                by_tables = None
-                if method.estimator == "mle" and fitted:
-                    by_tables = partial(self._by_tables, blocks, span, positions, index, x.compiled)
-                each.append(
-                    band_sums(x, y, pairing.tracks[index], positions, whole, fitted, by_tables)
-                )
-            found[row] = PairSums(each)
-        return found, span.reached
+    dead = by_tables.dead | (band.n == 0)
+    blank = np.where(dead, np.nan, 1.0)
+    counts = [side.reshape(-1, side.shape[-1]).T for side in level_counts(tables)]
+    x, y = (choose_levels(np.where(is_dead(side), 1.0, side), method)[0] for side in counts)
+    n_parts = counts[0].shape[1] // rho.size
+    bound = bound_for(x, y, np.repeat(np.nan_to_num(rho.real).ravel(), n_parts))
+    bound = bound.reshape(*rho.shape, n_parts).mean(axis=-1)
+    size = np.minimum(np.abs(rho), 1)
+    amplitude_error = np.sqrt(band.variance(np.angle(rho), pooled=True))
 
-    def _by_tables(
-        self,
-        blocks: tuple[Block, Block],
-        span: Span,
-        positions: range,
-        index: int,
-        compiled: bool,
-        shift: int,
-    ) -> complex:
-        pairing, (x_zero, y_zero) = self.pairing, span.zeros
-        start, stop = x_zero + positions.start, x_zero + positions.stop
-        pair = pairing.pairs[index : index + 1]
-        plan = TablePlan(
-            blocks[0].coding,
-            blocks[1].coding,
-            pair,
-            y_zero - x_zero + shift,
-            start,
-            len(positions),
-            1,
-        )
-        counter = make_counter(plan, compiled)
-        counter.add(*blocks, start, stop)
-        tables = np.moveaxis(counter.tables()[0, 0], 0, -1)
-        mle, van_vleck = (
-            fit_tables(tables, replace(pairing.method, estimator=name))
-            for name in ("mle", "vanvleck")
-        )
-        change = np.where(mle.dead, 0, mle.solution.rho - van_vleck.solution.rho)
-        if pairing.tracks[index].conjugate:
-            change[1::2] *= -1
-        return complex(*part_weights(len(change)) @ change)
+    def parts(values: RealArray) -> RealArray:
+        return np.stack([values.real, values.imag], axis=-1) * blank[..., None]
 
-
-def correlate_with_model(request: Request, reporter: Reporter) -> Result:
-    tracking = Tracking.open(request, reporter)
-    grid, method = tracking.observation.grid, tracking.pairing.method
-    n_levels = min(
-        side.coding.n_levels for side in (tracking.observation.x, tracking.observation.y)
-    )
-
-    def batches() -> Iterator[Batch]:
-        for start, length, sums in tracking.rows(_BandWork(tracking.pairing), most_rows=64):
-            rows = [
-                _row(each, method, tracking.input_flags(each, start, length, track))
-                for each, track in zip(
-                    sums.each if sums else [None] * len(grid.pairs),
-                    tracking.pairing.tracks,
-                    strict=True,
-                )
-            ]
-            yield {
-                **grid.leading_columns(np.array([start]), np.array([length])),
-                **{name: np.array([row.get(name, np.nan) for row in rows]) for name in _MEASURED},
-                "bits": np.full(len(rows), bits_of(method.n_levels(n_levels))),
-            }
-
-    provenance = tracking.provenance() | method_provenance(method) | {"complex": True}
-    return Result(
-        "correlate", CORRELATE, batches(), provenance, grid.start_ns, tracking.observation.paths
+    return replace(
+        by_tables,
+        rho=parts(reported),
+        error=error * blank[..., None],
+        bound=np.sqrt(ratio(bound, by_tables.n * n_parts)) * blank,
+        fewest=np.maximum(by_tables.fewest, FEW_ALONG_MODEL),
+        boundary=np.abs(rho) >= _BOUNDARY,
+        converged=np.ones(rho.shape, bool),
+        bias=parts(reported - rho),
+        mismatch=_level_mismatch(tables, method, size, amplitude_error, by_tables.serial),
+        misfit=_misfit(band, size, amplitude_error, by_tables.serial),
     )
 
 
-_MEASURED = [column.name for column in CORRELATE[5:] if column.name != "bits"]
+def _misfit(band: BandSums, size: RealArray, error: RealArray, serial: RealArray) -> Shift:
+    """The signs alone against the weights, as the tables' own test does at zero lag."""
+    total, weight, variance = np.moveaxis(band.by_signs, -1, 0)
+    shift, weight = np.abs(ratio(total, weight.real)), weight.real
+    shift, significance = disagreement(shift, ratio(variance.real * serial, weight**2), size)
+    return Shift(ratio(shift, error)[..., None], significance[..., None])
 
 
-def _row(sums: BandSums | None, method: Method, raised: dict[str, bool]) -> dict[str, object]:
-    estimator = method.estimator
-    if estimator == "mle" and not (sums and 2 * sums.n_by_tables > sums.n):
-        estimator = "vanvleck"
-    if estimator == "rq" and method.sigma == "known":
-        estimator = "vanvleck"
-    row: dict[str, object] = {"n": sums.n if sums else 0, "estimator": estimator}
-    if sums and sums.n and not raised["dead"]:
-        rho, errors = sums.rho, np.sqrt([sums.variance(0), sums.variance(np.pi / 2)])
-        raised = raised | {"few": sums.n < _FEW_SAMPLES, "boundary": abs(rho) >= 1 - 1e-6}
-        x, y = (choose_levels(counts, method)[0] for counts in (sums.x_counts, sums.y_counts))
-        bound = bound_for(x, y, np.full(x.step.size, rho.real)).mean() / (sums.n * x.step.size)
-        if method.sigma == "known":
-            raised["levels"] |= _levels_mislead(sums, method, errors[0])
-        if estimator in UNCORRECTED:
-            plain = sums.uncorrected / sums.n
-            errors *= np.clip(abs(plain) / (abs(rho) + 1e-30), 0.5, 1)
-            rho, raised["biased"] = plain, abs(plain - rho) > errors.min()
-        row |= {
-            "rho": rho.real,
-            "rho_imag": rho.imag,
-            "rho_err": errors[0],
-            "rho_imag_err": errors[1],
-        }
-        row |= {
-            "rho_crb": np.sqrt(bound),
-            "threshold_x": x.step.mean(),
-            "threshold_y": y.step.mean(),
-        }
-    return row | {"flags": flags.as_text((), **raised)[0]}
-
-
-def _levels_mislead(sums: BandSums, method: Method, error: float) -> bool:
-    """Whether the inputs' power is far enough from nominal to move ρ."""
-    gain = 1.0
-    for counts in (sums.x_counts, sums.y_counts):
-        weights = choose_levels(counts, replace(method, bits=None))[0].weights
-        gain *= np.sqrt((counts * weights**2).sum() / counts.sum())
-    unexplained = abs(gain - 1) - flags.SIGNIFICANT / np.sqrt(sums.n)
-    return bool(unexplained > TOLERATED_SHIFT and unexplained * abs(sums.rho) > error)
+def _level_mismatch(
+    tables: IntArray, method: Method, size: RealArray, error: RealArray, serial: RealArray
+) -> Shift:
+    """Levels that are assumed scale ρ by the rms of the weights, which should be 1."""
+    if method.sigma != "known":
+        return Shift.none(size.shape)
+    gain, n = np.ones(size.shape), tables[:, :, 0].sum(axis=(-2, -1))
+    for side in level_counts(tables):
+        counts = side.reshape(-1, side.shape[-1]).T
+        weights = choose_levels(np.where(is_dead(counts), 1.0, counts), replace(method, bits=None))
+        power = ratio((counts * weights[0].weights ** 2).sum(axis=0), counts.sum(axis=0), 1.0)
+        gain *= np.sqrt(power.reshape(*size.shape, -1).mean(axis=-1))
+    off = np.abs(gain - 1) * (np.abs(gain - 1) > TOLERATED_SHIFT)
+    return Shift(ratio(off * size, error)[..., None], (off * np.sqrt(n / serial))[..., None])

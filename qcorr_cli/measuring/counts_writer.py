@@ -1,4 +1,4 @@
-"""Write --save-counts files: a COUNTS and a PROBE table per window. See docs/counts.md."""
+"""Write --save-counts files: a COUNTS, a PROBE and a LINES table per window. See docs/counts.md."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -9,15 +9,36 @@ import numpy as np
 from qcorr_cli import clock
 from qcorr_cli.arrays import Array
 from qcorr_cli.errors import UsageError
-from qcorr_cli.measuring.tally import Tally, Window
+from qcorr_cli.measuring.counts_layout import (
+    COUNTS_VERSION,
+    KEPT_PROVENANCE,
+    check_columns,
+    line_columns,
+)
+from qcorr_cli.measuring.recipe import Recipe
+from qcorr_cli.measuring.tally import Tally
+from qcorr_cli.measuring.windows import Window
 from qcorr_cli.output.fits import SealedHeader, add_cards
 from qcorr_cli.output.fits_units import table_unit
 from qcorr_cli.output.sink import Sink
 from qcorr_cli.recording.blocks import pack
 from qcorr_cli.stats.quantizer import bits_of
 
-COUNTS_VERSION = 1
-KEPT_PROVENANCE = ("input1", "format1", "station1", "input2", "format2", "station2", "samprate")
+
+def check_can_save(recipe: Recipe) -> None:
+    """Saved counts are one zero-lag table for each row and pair."""
+    unsaved = {
+        "a model": recipe.has_model,
+        "--fold": recipe.tally.fold,
+        "--remove tones": recipe.cleaning.remove_tones,
+        "a --sigma-window shorter than the integration": recipe.sigma_window.n_samples,
+    }
+    for option, is_given in unsaved.items():
+        if is_given:
+            raise UsageError(
+                f"--save-counts keeps one zero-lag table for each row, and {option} needs more. "
+                "Leave out one or the other."
+            )
 
 
 def save_windows(
@@ -46,9 +67,11 @@ def save_windows(
     with closing(Sink(name)) as sink:
         if not sink.can_rewrite:
             raise UsageError("--save-counts needs an ordinary file. Name one.")
-        sink.append(
-            primary.sealed() + table_unit("PAIRS", {"X": grid.pairs[:, 0], "Y": grid.pairs[:, 1]})
-        )
+        pairs = {"X": grid.pairs[:, 0], "Y": grid.pairs[:, 1]}
+        if labels := grid.pair_labels:
+            letters = labels["polarization"].astype("S4").view(np.uint8).reshape(-1, 4)
+            pairs |= {"SKY_FREQ": labels["sky_freq"], "POL": letters}
+        sink.append(primary.sealed() + table_unit("PAIRS", pairs))
         number = 0
         while window is not None:
             number += 1
@@ -62,9 +85,10 @@ def save_windows(
 
 def _window_tables(window: Window, tally: Tally, number: int) -> bytes:
     starts, lengths = tally.grid.row_bounds(window.start, window.length)
-    largest = window.tables.max()
+    largest = window.sums.tables.max()
     count_type = next(t for t in ("u1", "i2", "i4", "i8") if largest <= np.iinfo(t).max)
-    counts = {"START": starts, "LENGTH": lengths, "COUNTS": window.tables.astype(count_type)}
+    counts = {"START": starts, "LENGTH": lengths, "COUNTS": window.sums.tables.astype(count_type)}
+    counts |= check_columns(window.sums)
     own = {at: s for at, s in window.snippets.items() if at + tally.snippet_length > window.start}
     probe: dict[str, Array] = {"START": np.array(list(own), np.int64)}
     for side, n_levels in zip("xy", tally.table_shape[1:], strict=True):
@@ -75,4 +99,6 @@ def _window_tables(window: Window, tally: Tally, number: int) -> bytes:
             probe[f"{side.upper()}_VALID"] = np.stack(
                 [pack(getattr(s, f"{side}_valid").view(np.uint8), 1) for s in own.values()]
             )
-    return table_unit("COUNTS", counts, number) + table_unit("PROBE", probe, number)
+    lines = line_columns(window.effects) if window.effects else {"SERIAL": np.zeros(0)}
+    tables = {"COUNTS": counts, "PROBE": probe, "LINES": lines}
+    return b"".join(table_unit(name, columns, number) for name, columns in tables.items())

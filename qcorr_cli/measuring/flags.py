@@ -1,4 +1,4 @@
-"""Reasons to doubt a row."""
+"""Reasons to doubt a row, each with its cure."""
 
 from typing import Any
 
@@ -7,34 +7,31 @@ import numpy as np
 from qcorr_cli.arrays import Array
 
 MEANINGS = {
-    "dead": "an input is dead or stuck",
-    "lost": "samples were lost",
-    "few": "too few independent samples for the error to hold",
-    "levels": "a sampler's levels are badly set, or not as assumed",
-    "misfit": "interference, dropouts or a non-Gaussian signal move ρ",
-    "biased": "quantization bias exceeds the error",
-    "boundary": "the estimate is at ±1",
-    "unconverged": "the fit did not converge",
-    "faint": "too little power at this frequency to measure a coherence",
-    "edge": "aliasing hides the coherence at the band's edge",
-    "tone": "narrow lines were found",
-    "no_fringe": "noise could have made this peak",
-    "unsteady": "power that changes within the row moves ρ",
-    "window": "the fringe may lie outside the search",
-    "incoherent": "the fringe's phase wanders within the row",
+    "dead": "an input is dead or stuck; see `qcorr info`",
+    "lost": "samples were lost; `qcorr info` says how",
+    "few": "too few independent samples; lengthen --integration",
+    "levels": "a sampler is badly set, or not as --sigma known assumes",
+    "misfit": "bursts, dropouts or a non-Gaussian signal; try --remove bursts",
+    "biased": "quantization bias exceeds the error; use --estimator mle",
+    "boundary": "the estimate is at ±1; check --pairs, or lengthen --integration",
+    "unconverged": "the fit did not converge; try --estimator vanvleck",
+    "faint": "too little power at this frequency; give fewer --points",
+    "edge": "aliasing hides the band's edge; leave this point out",
+    "tone": "narrow lines; --remove tones, or --keep-tones if they are signal",
+    "no_fringe": "noise could make this peak; try --combine or a longer --integration",
+    "unsteady": "power changes within the row; correlate with a short --sigma-window",
+    "window": "the fringe may lie outside the search; widen --max-delay or --max-rate",
+    "incoherent": "the phase wanders within the row; shorten --integration",
 }
-SIGNIFICANT = 5.0
-"""Standard errors that a test must reach, so that clean data are seldom flagged."""
-FEW_SAMPLES = 16
 
 
-def as_text(shape: tuple[int, ...], **raised: Any) -> Array:
+def as_text(shape: tuple[int, ...], raised: dict[str, Any]) -> Array:
     """Words joined by |, flattened. A dead input explains all else but loss."""
     bits = np.zeros(shape, int)
     for position, name in enumerate(MEANINGS):
         if name in raised:
             hidden = name not in ("dead", "lost") and np.asarray(raised.get("dead", False))
-            bits |= (np.asarray(raised[name]) & ~np.asarray(hidden)) << position
+            bits |= (np.asarray(raised[name]) & ~np.asarray(hidden)).astype(int) << position
     distinct, index = np.unique(bits, return_inverse=True)
     words = ["|".join(n for i, n in enumerate(MEANINGS) if value >> i & 1) for value in distinct]
     return np.array(words)[index.ravel()]

@@ -8,12 +8,15 @@ import numpy as np
 from qcorr_cli.arrays import Array
 from qcorr_cli.counting.plan import PARTS
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.measuring import flags
+from qcorr_cli.measuring.estimates import Estimates
+from qcorr_cli.measuring.judge import FEW_SAMPLES
 from qcorr_cli.measuring.method import choose_method
+from qcorr_cli.measuring.rows import measured_columns
 from qcorr_cli.measuring.table_estimates import describe_fits
 from qcorr_cli.output.columns import Batch
 from qcorr_cli.request import Estimating
 from qcorr_cli.stats import moments, theory
+from qcorr_cli.stats.levels import FINE_LEVELS
 from qcorr_cli.stats.pairs import Dependence, measure_dependence
 from qcorr_cli.stats.quantizer import uniform_thresholds
 from qcorr_cli.stats.solution import Solution
@@ -34,7 +37,7 @@ def estimate_counts(counts: Any, options: Estimating) -> Batch:
     if not (np.isfinite(table) & (table >= 0)).all():
         raise QcorrError("counts must be finite and not negative.")
     fits = fit_tables(table[..., None], choose_method(options, table.shape))
-    return describe_fits(fits, (1, 1, 1), Dependence.none(1, 1), expected=1)
+    return _row(describe_fits(fits, (1, 1, 1), Dependence.none(1, 1)), is_lost=not table.any())
 
 
 def estimate_series(x: Any, y: Any, options: Estimating) -> Batch:
@@ -49,6 +52,9 @@ def estimate_series(x: Any, y: Any, options: Estimating) -> Batch:
     x_parts, y_parts = np.array(PARTS[: len(sides[0]) ** 2]).T
 
     levels = [_levels(side) for side in sides]
+    is_fine = [own is None or own[1] > FINE_LEVELS for own in levels]
+    if None in levels and all(is_fine):
+        levels = [None, None]  # too many values for a table in one, and nearly as many in the other
     if options.bits and any(side is None for side in levels):
         if options.bits > 8:
             raise QcorrError("bits must be 8 or fewer.")
@@ -77,7 +83,12 @@ def estimate_series(x: Any, y: Any, options: Estimating) -> Batch:
 
     n = influence.shape[-1]
     dependence = measure_dependence(influence[:, None], np.ones((1, n), bool), np.zeros(1, int), n)
-    return describe_fits(fits, (1, 1, len(x_parts)), dependence, expected=len(valid))
+    return _row(describe_fits(fits, (1, 1, len(x_parts)), dependence), is_lost=not valid.all())
+
+
+def _row(found: Estimates, is_lost: bool) -> Batch:
+    columns = measured_columns(replace(found, n_missing=found.n_missing + is_lost))
+    return {name: values.ravel() for name, values in columns.items()}
 
 
 def _numbers(series: Any) -> Array:
@@ -90,7 +101,7 @@ def _numbers(series: Any) -> Array:
 def _levels(values: Array) -> tuple[Array, int] | None:
     """Each value's level and the number of levels; None if the values are not quantized."""
     distinct, rank = np.unique(values, return_inverse=True)
-    repeats = values.size >= max(2 * len(distinct), flags.FEW_SAMPLES)
+    repeats = values.size >= max(2 * len(distinct), FEW_SAMPLES)
     if len(distinct) > _MAX_LEVELS or not (repeats or values.dtype.kind == "i"):
         return None
     if len(distinct) <= 4:

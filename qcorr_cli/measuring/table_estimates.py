@@ -1,74 +1,76 @@
-"""Turn windows of count tables into rows."""
+"""Estimates from a window's count tables and its probe."""
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, ratio
-from qcorr_cli.counting.counters import WORTH_COMPILING
+from qcorr_cli.arrays import IntArray, RealArray, ratio
+from qcorr_cli.compiling import FIT_COST, worth_compiling
 from qcorr_cli.counting.plan import PARTS
-from qcorr_cli.measuring import flags
-from qcorr_cli.measuring.tally import Tally, Window
-from qcorr_cli.output.columns import Batch
+from qcorr_cli.lags.cells import sum_by
+from qcorr_cli.measuring.estimates import Estimates, Shift
+from qcorr_cli.measuring.judge import FEW_SAMPLES
+from qcorr_cli.measuring.tally import Tally
+from qcorr_cli.measuring.windows import Window
 from qcorr_cli.stats.pairs import Dependence, measure_dependence, part_weights
-from qcorr_cli.stats.quantizer import bits_of
 from qcorr_cli.stats.sampler import Method, is_dead
+from qcorr_cli.stats.strays import without_strays
 from qcorr_cli.stats.tables import TableFits, fit_tables
 
 _PROBE_VALUES_AT_ONCE = 1 << 18
-_TABLES_WORTH_COMPILING = 3 * 10**4
 _ENOUGH_PROBED = 256
 """With fewer valid samples in the probe, a pair keeps its last measurement."""
 
 
-class WindowEstimator:
-    def __init__(self, tally: Tally, method: Method, rows_per_sigma: int) -> None:
+class TableEstimator:
+    """Remembers the dependence between samples from one window to the next."""
+
+    def __init__(
+        self, tally: Tally, method: Method, rows_per_sigma: int, drops_strays: bool
+    ) -> None:
         self._tally, self._method, self._rows_per_sigma = tally, method, rows_per_sigma
-        self._weights = part_weights(tally.table_shape[0])
-        self._dependence = Dependence.none(len(tally.grid.pairs), len(self._weights))
+        self._drops_strays = drops_strays
+        n_parts = len(part_weights(tally.table_shape[0]))
+        self.dependence = Dependence.none(len(tally.grid.pairs), n_parts)
         self._power_serial = np.ones(len(tally.grid.pairs))
         self._n_solved = 0
 
-    def rows(self, window: Window) -> Batch:
-        grid, tables = self._tally.grid, window.tables
-        n_rows, n_pairs, n_tables = tables.shape[:3]
-        # The probe is read against the whole window's table, which joins the batch as a last row.
-        if n_rows > 1:
+    def estimates(self, window: Window, serial: RealArray | None, levels_only: bool) -> Estimates:
+        """`serial`, (n_pairs,), stands in for the probe where none was taken.
+
+        `levels_only` is for a ρ that will come from lags alone.
+        """
+        tables = window.sums.tables
+        n_keys, n_pairs, n_tables = shape = tables.shape[:3]
+        # The probe is read against the whole window's table, which joins the batch as a last key.
+        if n_keys > 1 and window.snippets:
             tables = np.concatenate([tables, tables.sum(axis=0, keepdims=True, dtype=np.int64)])
         by_table = np.moveaxis(tables.reshape(-1, *tables.shape[-2:]), 0, -1)
-        held = self._held_levels(tables, n_rows) if self._rows_per_sigma > 1 else None
+        held = self._held_levels(tables, n_keys) if self._rows_per_sigma > 1 else None
         # Decided by the rows so far alone, so that the last digits depend on nothing else.
         self._n_solved += by_table.shape[-1]
         n_counted = (window.start + window.length) * n_pairs * n_tables
-        compiled = self._n_solved > _TABLES_WORTH_COMPILING or n_counted > WORTH_COMPILING
-        fits = fit_tables(by_table, self._method, held, n_pairs * n_tables, compiled)
+        compiled = worth_compiling(max(self._n_solved * FIT_COST, n_counted))
+        counts = without_strays(by_table) if self._drops_strays else by_table
+        n_influences = n_pairs * n_tables * bool(window.snippets)
+        fits = fit_tables(counts, self._method, held, n_influences, compiled, levels_only)
         self._probe(window, fits.solution.influence)
+        if serial is not None:
+            self.dependence.between_samples[:] = serial[:, None]
+        return describe_fits(fits, shape, self.dependence, self._power_serial)
 
-        starts, lengths = grid.row_bounds(window.start, window.length)
-        expected = lengths[:, None] * (1 - 1.5 * self._tally.header_share)
-        shape = n_rows, n_pairs, n_tables
-        columns = describe_fits(fits, shape, self._dependence, expected, self._power_serial)
-        bits = bits_of(self._method.n_levels(min(self._tally.table_shape[1:])))
-        return {
-            **grid.leading_columns(starts, lengths),
-            **columns,
-            "estimator": np.full(n_rows * n_pairs, self._method.estimator),
-            "bits": np.full(n_rows * n_pairs, bits),
-        }
-
-    def _held_levels(self, tables: Array, n_rows: int) -> tuple[Array, Array]:
-        """For each table, the level counts of the --sigma-window round it."""
-        group = np.arange(n_rows) // self._rows_per_sigma
+    def _held_levels(self, tables: IntArray, n_keys: int) -> tuple[RealArray, RealArray]:
+        """For each table, the level counts of the --sigma-window round it, in its own bin."""
+        rows, bins = np.divmod(np.arange(n_keys), self._tally.n_bins)
+        group = rows // self._rows_per_sigma * self._tally.n_bins + bins
         sides = []
         for axis in (-1, -2):
-            counts = np.moveaxis(tables.sum(axis=axis, dtype=float), -1, 0)
-            counts *= ~is_dead(counts)
-            sums = np.add.reduceat(
-                counts[:, :n_rows], np.flatnonzero(np.diff(group, prepend=-1)), 1
-            )
-            pooled = counts[:, n_rows:] * min(self._rows_per_sigma, n_rows)
-            sides.append(np.concatenate([sums[:, group], pooled], axis=1).reshape(len(counts), -1))
+            counts = tables.sum(axis=axis, dtype=float)
+            counts *= ~is_dead(np.moveaxis(counts, -1, 0))[..., None]
+            sums = sum_by(counts[:n_keys], group, group.max() + 1)
+            pooled = counts[n_keys:] * min(self._rows_per_sigma, rows[-1] + 1)
+            sides.append(np.concatenate([sums[group], pooled]).reshape(-1, counts.shape[-1]).T)
         return sides[0], sides[1]
 
-    def _probe(self, window: Window, influence: Array) -> None:
+    def _probe(self, window: Window, influence: RealArray) -> None:
         """Update the dependence from the influence of each of the probe's samples."""
         if not window.snippets:
             return
@@ -95,15 +97,15 @@ class WindowEstimator:
                 lookup.take(cells + tables[..., None], 1), valid, breaks, length
             )
             usable = np.count_nonzero(valid, axis=1) >= _ENOUGH_PROBED
-            self._dependence.between_tables[pairs[usable]] = found.between_tables[usable]
-            self._dependence.between_samples[pairs[usable]] = found.between_samples[usable]
+            self.dependence.between_tables[pairs[usable]] = found.between_tables[usable]
+            self.dependence.between_samples[pairs[usable]] = found.between_samples[usable]
             if self._method.sigma == "known" or self._rows_per_sigma > 1:
                 sizes = np.abs(cells // n_y - np.float32((n_x - 1) / 2))
                 factors = measure_dependence(sizes[None], valid, breaks, length).between_samples
                 self._power_serial[pairs[usable]] = factors[usable].max(axis=1)
 
 
-def _breaks(positions: list[int], length: int, row_length: int) -> Array:
+def _breaks(positions: list[int], length: int, row_length: int) -> IntArray:
     """Where snippets and rows begin, among the snippets laid end to end."""
     row_length = max(row_length, 8)
     return np.unique(
@@ -117,57 +119,55 @@ def _breaks(positions: list[int], length: int, row_length: int) -> Array:
 
 def describe_fits(
     fits: TableFits,
-    shape: tuple[int, int, int],
+    shape: tuple[int, ...],
     dependence: Dependence,
-    expected: Array | float,
-    power_serial: Array | float = 1.0,
-) -> Batch:
-    """The measured columns and flags of the first (n_rows, n_pairs, n_tables) fits.
+    power_serial: RealArray | float = 1.0,
+) -> Estimates:
+    """Of the first (n_keys, n_pairs, n_tables) fits.
 
     `power_serial` is what dependence does to the variance of x's power. At high ρ that is far more
     than it does to the MLE's, and it decides whether assumed levels are significantly wrong.
     """
     weights, solution = part_weights(shape[2]), fits.solution
 
-    def each(values: Array) -> Array:
+    def each(values: RealArray) -> RealArray:
         return values[: np.prod(shape)].reshape(shape)
 
-    n = each(fits.n)[..., 0]
-    dead = each(fits.dead).any(axis=-1)
-    blank = np.where(dead, np.nan, 1.0)
+    n, dead = np.rint(each(fits.n)[..., 0]), each(fits.dead).any(axis=-1)
+    blank = np.where(dead, np.nan, 1.0)[..., None]
+
+    def both_parts(values: RealArray) -> RealArray:
+        missing = np.full((*n.shape, 2 - len(weights)), np.nan)
+        return np.concatenate([values * blank, missing], axis=-1)
+
     serial = np.maximum(dependence.between_samples.max(axis=1), 1)
     factor = dependence.between_tables * dependence.between_samples
-    rho = each(solution.rho) @ weights.T * blank[..., None]
-    error = np.sqrt(ratio(each(solution.variance) @ weights.T**2 * factor, n[..., None]))
-    error *= blank[..., None]
-    table_error = np.sqrt(ratio(each(solution.variance), n[..., None]) * serial[:, None])
+    variance = ratio(each(solution.variance), n[..., None])
+    table_error = np.sqrt(variance * serial[:, None])
 
-    def disagrees(test: Array, own_serial: Array = serial) -> Array:
-        significant = each(test[1]) > flags.SIGNIFICANT * np.sqrt(own_serial)[:, None]
-        return (significant & (each(test[0]) > table_error)).any(axis=-1)
+    def shift(test: RealArray, own_serial: RealArray) -> Shift:
+        in_errors = ratio(each(test[0]), table_error, np.inf)
+        return Shift(in_errors, each(test[1]) / np.sqrt(own_serial)[:, None])
 
-    few = n < flags.FEW_SAMPLES * serial
-    mismatched = disagrees(solution.mismatch, np.maximum(serial, power_serial)) & ~few
-    badly_set = each(fits.level_fault).max(axis=-1) > flags.SIGNIFICANT * np.sqrt(2 * serial)
-    no_value = np.full(n.size, np.nan)
-    return {
-        "n": n.ravel().astype(np.int64),
-        "rho": rho[..., 0].ravel(),
-        "rho_err": error[..., 0].ravel(),
-        "rho_crb": (np.sqrt(ratio(each(solution.bound) @ weights[0] ** 2, n)) * blank).ravel(),
-        "rho_imag": rho[..., 1].ravel() if len(weights) > 1 else no_value,
-        "rho_imag_err": error[..., 1].ravel() if len(weights) > 1 else no_value,
-        "threshold_x": (each(fits.step_x).mean(axis=-1) * blank).ravel(),
-        "threshold_y": (each(fits.step_y).mean(axis=-1) * blank).ravel(),
-        "flags": flags.as_text(
-            n.shape,
-            dead=dead & (n >= flags.FEW_SAMPLES),
-            lost=n < expected,
-            few=few & (n > 0),
-            levels=(badly_set | mismatched) & ~dead,
-            misfit=disagrees(solution.misfit) & ~mismatched & ~few & ~dead,
-            biased=(np.abs(each(solution.bias) @ weights.T) > error).any(axis=-1),
-            boundary=each(solution.boundary).any(axis=-1) & ~dead,
-            unconverged=~each(solution.converged).all(axis=-1) & ~dead,
-        ),
-    }
+    return Estimates(
+        n=n,
+        rho=both_parts(each(solution.rho) @ weights.T),
+        error=both_parts(np.sqrt(variance @ weights.T**2 * factor)),
+        bound=np.sqrt(ratio(each(solution.bound) @ weights[0] ** 2, n)) * blank[..., 0],
+        steps=np.stack([each(step).mean(axis=-1) for step in (fits.step_x, fits.step_y)], -1)
+        * blank,
+        serial=serial * np.ones(n.shape),
+        fewest=FEW_SAMPLES * serial * np.ones(n.shape),
+        dead=dead,
+        boundary=each(solution.boundary).any(axis=-1),
+        converged=each(solution.converged).all(axis=-1),
+        level_fault=each(fits.level_fault).max(axis=-1),
+        bias=both_parts(each(solution.bias) @ weights.T),
+        mismatch=shift(solution.mismatch, np.maximum(serial, power_serial)),
+        misfit=shift(solution.misfit, serial),
+        unsteady=Shift.none(n.shape),
+        common_bursts=np.zeros(n.shape),
+        by_lines=np.zeros(n.shape),
+        n_missing=np.zeros(n.shape),
+        n_stuck=np.zeros(n.shape),
+    )

@@ -8,7 +8,7 @@ from qcorr_cli import interrupts
 from qcorr_cli.delay.track import Track
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.runner import Runner
-from qcorr_cli.observation.alignment import Observation
+from qcorr_cli.observation.observation import Observation
 from qcorr_cli.recording.base import Cursor, Extent
 from qcorr_cli.recording.blocks import Block
 from qcorr_cli.recording.losses import summarize
@@ -57,7 +57,10 @@ def plan_spans(
 
     def ranges(start: int, stop: int) -> list[tuple[int, int]]:
         x = zeros[0] + start - halo, zeros[0] + stop + halo
-        y = zeros[1] + start + shift_at(start) - halo, zeros[1] + stop + shift_at(stop) + halo
+        y = (
+            zeros[1] + start + shift_at(start) - halo,
+            zeros[1] + stop + shift_at(max(stop - 1, start)) + halo,
+        )
         return [(min(x[0], y[0]), max(x[1], y[1]))] if is_single else [x, y]
 
     cursors = [
@@ -86,7 +89,9 @@ def plan_spans(
             continue
         extents = [cursor.take(*within) for cursor, within in wanted]
         x_ends, y_ends = cursors[0].ends(), cursors[-1].ends()
-        shift = shift_at(stop)
+        # The shift that counts is that at y's last sample, which may lie well within the span.
+        y_end = max(y_ends) - zeros[1] - shift_at(position)
+        shift = shift_at(max(min(y_end, stop - 1), position))
         end = max(min(x_ends[i] - zeros[0], y_ends[j] - zeros[1] - shift) for i, j in thread_pairs)
         reached = max(reached, min(end, stop))
         yield Span(position, stop, reached, extents, zeros, course.tracks(position, stop))

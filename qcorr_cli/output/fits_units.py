@@ -11,7 +11,7 @@ from qcorr_cli.arrays import Array
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.output.fits import BLOCK, SealedHeader, word_sum
 
-_FITS_TYPES = {"u1": "B", "i2": "I", "i4": "J", "i8": "K"}
+_FITS_TYPES = {"u1": "B", "i2": "I", "i4": "J", "i8": "K", "f8": "D"}
 
 
 def is_fits(name: str) -> bool:

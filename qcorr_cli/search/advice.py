@@ -1,9 +1,9 @@
-"""What to do after a fringe search: the options for `correlate`, or a wider search."""
+"""What to do after a fringe search without geometry: the options for `correlate`."""
 
 import shlex
 
 from qcorr_cli.delay.track import Track
-from qcorr_cli.measuring.pairing import Tracking
+from qcorr_cli.observation.observation import Observation
 from qcorr_cli.request import Model
 
 _MOST_LINES = 4
@@ -11,22 +11,15 @@ _TURNS_WITHOUT_DRIFT = 30
 """At 8 GHz and 32 MHz sampling, the delay drifts by an eighth of a sample over this many."""
 
 
-def advise(
-    tracking: Tracking, detections: dict[int, tuple[float, Track]], searched: tuple[float, float]
-) -> list[str]:
-    """`searched` is the range on either side of the model, in seconds and Hz."""
-    if not detections:
-        return [
-            f"no fringe was found within {searched[0] * 1e6:.6g}us and {searched[1]:.4g}Hz of the "
-            "model. Try a wider --max-delay or --max-rate."
-        ]
-    options, x = _tracking_options(tracking, detections), tracking.observation.x
+def advise(observation: Observation, detections: dict[int, tuple[float, Track]]) -> list[str]:
+    """`detections` are each pair's signal-to-noise ratio and track, and there is at least one."""
+    options, x = _tracking_options(observation, detections), observation.x
     notes = [f"to track this fringe, give correlate: {line}" for line in options[:_MOST_LINES]]
     if (n_more := len(options) - _MOST_LINES) > 0:
         notes.append(f"{n_more} weaker pair(s) need other options; search them with --pairs.")
     length = max(x.stops) - min(x.starts) if x.stops else float(x.sample_rate or 1)
     fastest = max(abs(track.fringe_rate) for _, track in detections.values())
-    if fastest * length > _TURNS_WITHOUT_DRIFT and not tracking.pairing.tracks[0].sky_freq:
+    if fastest * length > _TURNS_WITHOUT_DRIFT and not observation.course.tunings[0].sky_freq:
         notes.append(
             "on the sky, such a fringe rate comes with a drifting delay. To follow it, search "
             "again with --sky-freq."
@@ -34,9 +27,11 @@ def advise(
     return notes
 
 
-def _tracking_options(tracking: Tracking, detections: dict[int, tuple[float, Track]]) -> list[str]:
+def _tracking_options(
+    observation: Observation, detections: dict[int, tuple[float, Track]]
+) -> list[str]:
     """`correlate` options that track the detections: one line if they agree, else one per pair."""
-    observation, given = tracking.observation, tracking.request.model or Model()
+    given = observation.request.model or Model()
     rate = float(observation.grid.sample_rate or 1)
     tracks = {
         pair: track.from_time(-observation.skipped)
@@ -57,7 +52,7 @@ def _tracking_options(tracking: Tracking, detections: dict[int, tuple[float, Tra
             "--fringe-rate": track.fringe_rate != track.oscillator_offset
             and f"{(track.fringe_rate - track.oscillator_offset) * rate:z.4f}Hz",
         }
-        pairs = tracking.request.selection.pairs
+        pairs = observation.request.selection.pairs
         if not isinstance(pairs, str):
             pairs = ",".join(f"{x}:{y}" for x, y in pairs)
         if pair is not None:

@@ -1,209 +1,197 @@
-"""Look for a peak in the plane of delay and fringe rate. Units are samples and turns/sample."""
+"""Find the peak in a plane of delay and fringe rate. Units are samples and turns per sample."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
 
-from qcorr_cli.arrays import Array
-from qcorr_cli.delay.track import Track
-from qcorr_cli.lags import products
-from qcorr_cli.lags.signal import Signal
+from qcorr_cli.arrays import ComplexArray, IntArray, RealArray
+from qcorr_cli.delay.band import COMPLEX, Band
+from qcorr_cli.search.segments import spectrum_near
+from qcorr_cli.search.tiles import GUARD, Tile, points_per_lag
 
-EDGE = 16
-"""Lags beyond a tile's own, for interpolating a peak at its edge."""
-_MAX_SEGMENTS = 512
-_MAX_TILE_CELLS = 1 << 23
-_MAP_WIDTH = 512
+_COLUMNS_AT_ONCE = 128
+_PICTURE_WIDTH = 512
+_WORTH_FOLLOWING = 12.0
+"""Power, in units of the noise's mean: an SNR of 5. Noise alone is not followed out."""
+_SIDELOBE_SHARE = 0.2
+"""Of a peak's power. A sidelobe has about as much beside it all the way to the window's edge."""
+
+PowerAt = Callable[[slice, IntArray], RealArray]
+"""The plane at some columns and rates, as (n_rates, n_columns). Noise has a mean of 1 per pair."""
 
 
 @dataclass(frozen=True)
-class Tile:
-    """A part of the plane that fits in memory, as offsets from the track."""
+class Axes:
+    """Of a tile's plane. The rates go to twice its own range, beyond which they alias."""
 
-    delay: int
-    half_width: int
-    frequency: float
-    half_range: float
-    segment: int
-    """Samples summed coherently: a quarter turn at the tile's edge."""
-    n_segments: int
+    tile: Tile
+    band: Band
 
     @property
-    def n_lags(self) -> int:
-        return 2 * (self.half_width + EDGE) + 1
+    def n_rates(self) -> int:
+        return 2 * fft.next_fast_len(self.tile.n_segments)
 
     @property
-    def longest_block(self) -> int:
-        return max(3 * self.n_lags, 8192)
+    def frequencies(self) -> RealArray:
+        """In the order of a transform."""
+        return fft.fftfreq(self.n_rates, self.tile.segment)
 
+    @property
+    def own_rates(self) -> IntArray:
+        """Those within the tile, rising."""
+        order, limit = np.argsort(self.frequencies), self.tile.half_range + self.frequencies[1] / 2
+        return order[np.abs(self.frequencies[order]) <= limit]
 
-def plan_tiles(length: int, max_delay: int, max_frequency: float, is_complex: bool) -> list[Tile]:
-    n_rates = int(np.ceil(4 * max_frequency * length / _MAX_SEGMENTS))
-    half_range = max_frequency / n_rates
-    segment = max(int(min(1 / (4 * half_range), length / 8)), 1)
-    n_segments = -(-length // segment)
-    widest = min(_MAX_TILE_CELLS // (n_segments * (2 + 2 * is_complex)), 1 << 16)
-    n_delays = max(-(-max_delay // widest), 1)
-    half_width = -(-max_delay // n_delays)
-    return [
-        Tile(
-            (2 * i + 1 - n_delays) * half_width,
-            half_width,
-            (2 * j + 1 - n_rates) * half_range,
-            half_range,
-            segment,
-            n_segments,
+    @property
+    def lags(self) -> RealArray:
+        return (
+            np.arange(self.tile.n_points(self.band)) / points_per_lag(self.band) - self.tile.reach
         )
-        for j in range(n_rates)
-        for i in range(n_delays)
-    ]
-
-
-def segment_sums(
-    x: Signal, y: Signal, track: Track, tile: Tile, positions: range, row_start: int
-) -> tuple[int, Array, Array]:
-    """The first segment's number, Σ x y* by segment and lag, and the products at each lag.
-
-    The sums are analytic and twice oversampled: one per lag for real samples, else two. x must be
-    zero outside `positions`, and y extend a block and the tile's lags past them.
-    """
-    is_complex = np.iscomplexobj(x.values)
-    reach = tile.half_width + EDGE
-    longest = min(tile.longest_block, 4 * products.longest_cell(track, positions, 0))
-    per_segment = -(-tile.segment // longest)
-    block = -(-tile.segment // per_segment)
-    first, last = ((at - row_start) // tile.segment for at in (positions.start, positions.stop - 1))
-    segments = np.repeat(np.arange(first, last + 1), per_segment)
-    starts = (
-        row_start
-        + segments * tile.segment
-        + np.tile(np.arange(per_segment) * block, last + 1 - first)
-    )
-    stops = np.minimum(starts + block, row_start + (segments + 1) * tile.segment)
-    inside = (stops > positions.start) & (starts < positions.stop)
-    segments, starts, stops = (
-        segments[inside],
-        starts[inside],
-        np.minimum(stops[inside], positions.stop),
-    )
-
-    size = fft.next_fast_len(block + 2 * reach + 1, real=True)
-    frequencies = (fft.fftfreq(size) if is_complex else fft.rfftfreq(size)).astype(np.float32)
-    spectra = np.zeros((last + 1 - first, len(frequencies)), np.complex64)
-    step = max((1 << 18) // size, 1)
-    for chosen in (slice(i, i + step) for i in range(0, len(starts), step)):
-        delay = track.shift_at(starts[chosen] + block / 2)
-        shift = np.rint(delay).astype(int)
-        at = starts[chosen, None] + np.arange(block)
-        a = x.rows(starts[chosen], block)[0] * (
-            (at >= positions.start) & (at < stops[chosen, None])
-        )
-        b = y.rows(starts[chosen] + shift - reach, block + 2 * reach)[0]
-        if track.rotates:
-            factors = products.phasors(track, starts[chosen] + shift - reach, b.shape[1])
-            b = products.turned(b, *factors, x.compiled)
-        cross = _transform(a, size, is_complex) * _transform(b, size, is_complex).conj()
-        if track.drifts or (delay != shift).any():
-            angle = (
-                np.float32(-2 * np.pi) * (delay - shift).astype(np.float32)[:, None] * frequencies
-            )
-            cross *= np.cos(angle) + 1j * np.sin(angle)
-        for segment, spectrum in zip(segments[chosen] - first, cross, strict=True):
-            spectra[segment] += spectrum
-
-    if is_complex:
-        spectra = np.insert(spectra, [(size + 1) // 2] * size, 0, axis=1)
-    n_points = (tile.n_lags - 1) * (1 + is_complex) + 1
-    sums = fft.fft(spectra, size * (1 + is_complex))[:, :n_points] / size
-    return first, sums, _overlap(x, y, track, positions, reach)
-
-
-def _transform(values: Array, size: int, is_complex: bool) -> Array:
-    if not np.iscomplexobj(values):
-        return fft.rfft(values, size)
-    return fft.fft(values, size)[:, : None if is_complex else size // 2 + 1]
-
-
-def _overlap(x: Signal, y: Signal, track: Track, positions: range, reach: int) -> Array:
-    n = float(len(positions))
-    x_valid = x.rows(np.array([positions.start]), len(positions))[1]
-    first = positions.start + round(track.shift_at(positions.start + n / 2)) - reach
-    y_valid = y.rows(np.array([first]), len(positions) + 2 * reach)[1]
-    if y_valid is None:
-        return np.full(2 * reach + 1, n if x_valid is None else x_valid.sum())
-    size = fft.next_fast_len(y_valid.size, real=True)
-    ones = np.ones(len(positions)) if x_valid is None else x_valid[0] * 1.0
-    return fft.irfft(fft.rfft(y_valid[0] * 1.0, size) * fft.rfft(ones, size).conj(), size)[
-        : 2 * reach + 1
-    ]
 
 
 @dataclass(frozen=True)
 class Peak:
-    strength: float
-    """|sum|² per product, in proportion to the squared signal-to-noise ratio."""
+    power: float
+    """Above the noise's mean, and in units of it: half the square of the SNR."""
     delay: float
     frequency: float
-    delays: Array
-    frequencies: Array
-    plane: Array
-    """Strengths round the peak, (n_frequencies, n_delays), for drawing."""
+    is_at_limit: bool
+    """It may be a sidelobe of a fringe beyond the greatest delay searched."""
+    delays: RealArray
+    frequencies: RealArray
+    picture: RealArray
+    """The plane round it, (n_frequencies, n_delays)."""
+    by_other_zero: float = 0.0
+    """Its power, were the complex band's zero where the other convention has it."""
 
 
-def find_peak(sums: Array, overlap: Array, tile: Tile, is_complex: bool) -> Peak:
-    """A tile's highest point, refined between grid points. `sums` is (n_segments, n_points)."""
-    per_lag = 1 + is_complex
-    lags = np.arange(sums.shape[1]) / per_lag - tile.half_width - EDGE
-    overlap = np.interp(lags, np.arange(len(overlap)) - tile.half_width - EDGE, overlap)
-    usable = (np.abs(lags) <= tile.half_width) & (overlap > max(overlap.max() / 100, 16))
-    scale = (usable / np.maximum(overlap, 1)).astype(np.float32)
-    size = fft.next_fast_len(2 * len(sums))
-    frequencies = fft.fftfreq(size, tile.segment)
-    rows = np.argsort(frequencies)
-    rows = rows[np.abs(frequencies[rows]) <= tile.half_range + 0.5 / (size * tile.segment)]
+def noise_scale(overlap: RealArray, noise: float, band: Band) -> RealArray:
+    """What makes each column's mean power 1 for noise; 0 where a lag has too few products.
 
-    def plane(columns: slice) -> Array:
-        spectrum = fft.fft(sums[:, columns], size, axis=0)[rows]
-        return (spectrum.real**2 + spectrum.imag**2) * scale[columns]
+    `noise` is the mean of P_x P_y over the band.
+    """
+    usable = overlap > max(overlap.max() / 100, 16)
+    return (usable * band.width / (np.maximum(overlap, 1) * noise)).astype(np.float32)
 
-    by_lag = np.concatenate(
-        [plane(slice(i, i + 256)).max(axis=0) for i in range(0, len(lags), 256)]
+
+def power_of(
+    sums: ComplexArray, scale: RealArray, axes: Axes, is_reversed: bool = False
+) -> PowerAt:
+    """`is_reversed` is for a channel whose phase turns the other way."""
+
+    def power_at(columns: slice, rates: IntArray) -> RealArray:
+        spectrum = fft.fft(sums[:, columns], axes.n_rates, axis=0)[-rates if is_reversed else rates]
+        power = np.abs(spectrum)
+        power *= power
+        power *= scale[columns]
+        return power
+
+    return power_at
+
+
+def in_columns(n_columns: int) -> list[slice]:
+    return [
+        slice(first, first + _COLUMNS_AT_ONCE) for first in range(0, n_columns, _COLUMNS_AT_ONCE)
+    ]
+
+
+def highest_point(power_at: PowerAt, axes: Axes, n_pairs: int) -> Peak:
+    """Of a plane that is the sum of `n_pairs`. A strong peak is followed a little way out."""
+    lags, own_rates, all_rates = axes.lags, axes.own_rates, np.arange(axes.n_rates)
+    by_column = np.concatenate(
+        [power_at(own, own_rates).max(axis=0) for own in in_columns(len(lags))]
     )
-    column = int(by_lag.argmax())
-    shown = slice(max(column - _MAP_WIDTH // 2, 0), column + _MAP_WIDTH // 2)
-    picture = plane(shown)
-    frequency = frequencies[rows[picture[:, column - shown.start].argmax()]]
+    column = int((by_column * (np.abs(lags) <= axes.tile.half_width)).argmax())
+    shown = slice(max(column - _PICTURE_WIDTH // 2, 0), column + _PICTURE_WIDTH // 2)
+    plane, column = power_at(shown, all_rates), column - shown.start
+    rate = int(own_rates[plane[own_rates, column].argmax()])
+    if (inside := plane[rate, column] - n_pairs) > _WORTH_FOLLOWING * np.sqrt(n_pairs):
+        best = np.unravel_index(plane.argmax(), plane.shape)
+        if plane[best] - n_pairs > 1.5 * inside:
+            rate, column = int(best[0]), int(best[1])
+    power, n_outer = float(plane[rate, column] - n_pairs), GUARD // 2 * points_per_lag(axes.band)
+    ends = slice(n_outer), slice(len(lags) - n_outer, None)
+    at_ends = [
+        power_at(end, np.array([rate])).mean() - n_pairs
+        for end, is_outer in zip(ends, axes.tile.outer_sides, strict=True)
+        if is_outer
+    ]
+    beside = plane[rate, np.clip(column + np.arange(-1, 2), 0, plane.shape[1] - 1)]
+    delay = lags[shown][column] + _vertex(beside) / points_per_lag(axes.band)
+    frequency = axes.frequencies[rate]
+    frequency += (
+        _vertex(plane[(rate + np.arange(-1, 2)) % axes.n_rates, column]) * axes.frequencies[1]
+    )
+    drawn = own_rates if rate in own_rates else np.argsort(axes.frequencies)
+    return Peak(
+        power=power,
+        delay=axes.tile.delay + float(delay),
+        frequency=axes.tile.frequency + float(frequency),
+        is_at_limit=max(at_ends, default=-np.inf) > _SIDELOBE_SHARE * power,
+        delays=axes.tile.delay + lags[shown],
+        frequencies=axes.tile.frequency + axes.frequencies[drawn],
+        picture=plane[drawn],
+    )
 
-    near = np.arange(max(column - EDGE, 0), min(column + EDGE + 1, len(lags)))
-    times = np.arange(len(sums)) * tile.segment
-    point, steps = float(column), np.linspace(-1, 1, 9)
-    for zoom in 4.0 ** -np.arange(4):
-        points, rates = point + zoom * steps, frequency + zoom * steps / (size * tile.segment)
+
+def _vertex(powers: RealArray) -> float:
+    """Of a parabola through three amplitudes, in steps from the middle one."""
+    before, middle, after = np.sqrt(powers.astype(float))
+    bend = 2 * middle - before - after
+    return float(np.clip((after - before) / (2 * bend), -0.5, 0.5)) if bend > 0 else 0.0
+
+
+def zoomed(peak: Peak, sums: ComplexArray, scale: RealArray, axes: Axes, fraction: float) -> Peak:
+    """One pair's peak, refined between the grid's points on the sums that were kept.
+
+    `fraction` is the model's delay beyond a whole number of samples.
+    """
+    tile, band, per_lag = axes.tile, axes.band, points_per_lag(axes.band)
+    point = (peak.delay - tile.delay + tile.reach) * per_lag
+    frequency, column = (
+        peak.frequency - tile.frequency,
+        int(np.clip(round(point), 0, len(scale) - 1)),
+    )
+    near = np.arange(max(column - GUARD, 0), min(column + GUARD + 1, len(scale)))
+    times, steps = np.arange(len(sums)) * tile.segment, np.linspace(-1, 1, 9)
+    kept = sums[:, near]
+    for zoom in (1 / 2, 1 / 8, 1 / 32):
+        points, rates = point + zoom * steps, frequency + zoom * steps * axes.frequencies[1]
         offset = near[:, None] - points
-        # The sums fill half of their band: its middle half if complex, else from 0 to 1/2.
-        kernel = np.sinc(offset) * np.cos(np.pi * offset / (2 * EDGE + 4)) ** 2
-        kernel = kernel * np.exp(0.5j * np.pi * offset * (not is_complex))
-        grid = np.abs(np.exp(-2j * np.pi * rates[:, None] * times) @ sums[:, near] @ kernel) ** 2
+        # The sums fill half of their own band, round the middle of the signal's.
+        kernel = np.sinc(offset) * np.cos(np.pi * offset / (2 * GUARD + 4)) ** 2
+        kernel = kernel * np.exp(2j * np.pi * offset * band.middle / per_lag)
+        turning = np.exp(-2j * np.pi * (np.outer(rates, times) % 1).astype(np.float32))
+        grid = np.abs(turning @ kept @ kernel) ** 2
         best = np.unravel_index(grid.argmax(), grid.shape)
         frequency, point = rates[best[0]], points[best[1]]
-    return Peak(
-        strength=float(grid.max() * scale[column]),
-        delay=tile.delay + point / per_lag - tile.half_width - EDGE,
+    found = replace(
+        peak,
+        power=float(grid.max() * scale[column] - 1),
+        delay=tile.delay + point / per_lag - tile.reach,
         frequency=tile.frequency + frequency,
-        delays=tile.delay + lags[shown][usable[shown]],
-        frequencies=tile.frequency + frequencies[rows],
-        plane=picture[:, usable[shown]],
     )
+    whole = column // per_lag * per_lag
+    n_beside = min(GUARD, whole // per_lag, (len(scale) - 1 - whole) // per_lag)
+    if not band.is_complex or n_beside < 2:
+        return found
+    lags = turning[best[0]] @ sums[:, whole - 2 * n_beside : whole + 2 * n_beside + 1 : 2]
+    own, other = _by_both_zeros(lags, band, fraction)
+    return replace(found, by_other_zero=(found.power + 1) * other / max(own, 1e-30) - 1)
 
 
-def false_alarm(snr: float, delay_extent: float, rate_extent: float) -> float:
-    """The chance that noise exceeds `snr` somewhere in a continuous search.
+def _by_both_zeros(lags: ComplexArray, band: Band, fraction: float) -> tuple[float, float]:
+    """The highest power within two samples of the middle lag: in this band, and in the other.
 
-    The expected Euler characteristic of a Rayleigh field's excursions. Each extent is the range
-    searched × 2π × the rms spread of frequency, or of time, in the data.
+    Half of the frequencies are a whole turn per sample apart in the two, which a fractional delay
+    turns into a step in phase.
     """
-    level = max(snr, 1.5)
-    shape = 1 + (delay_extent + rate_extent) * level / np.sqrt(2 * np.pi)
-    shape += delay_extent * rate_extent * (level**2 - 1) / (2 * np.pi)
-    return float(-np.expm1(-shape * np.exp(-(min(snr, level) ** 2) / 2)))
+    frequencies, spectrum = spectrum_near(lags, band)
+    other = next(each for each in COMPLEX.values() if each != band)
+    others = (frequencies - other.low) % 1 + other.low
+    delays = np.linspace(-2, 2, 161)[:, None]
+    turns = delays * frequencies, delays * others + (others - frequencies) * fraction
+    own, theirs = (np.abs(np.exp(-2j * np.pi * each) @ spectrum).max() ** 2 for each in turns)
+    return float(own), float(theirs)

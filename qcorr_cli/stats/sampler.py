@@ -33,15 +33,19 @@ class Method:
         return min(recorded, 2**self.bits) if self.bits else recorded
 
 
-def choose_levels(counts: Array, method: Method) -> tuple[Levels, Array | None]:
-    """Levels for (n_recorded_levels, n_tables) counts, and the cuts that requantize, if any."""
+def choose_levels(
+    counts: Array, method: Method, cuts: Array | None = None
+) -> tuple[Levels, Array | None]:
+    """Levels for (n_recorded_levels, n_tables) counts, and the cuts that requantize, if any.
+
+    `cuts`, (n_levels − 1, n_tables), are for samples that have been requantized already.
+    """
     known = method.sigma == "known"
     step = method.recorded_step
     thresholds = nominal_thresholds(counts, step) if known else measure_thresholds(counts)
-    cuts = None
     if (n_levels := method.n_levels(len(counts))) < len(counts):
         step = method.threshold
-        cuts = coarser_cuts(thresholds, n_levels, step)
+        cuts = coarser_cuts(thresholds, n_levels, step) if cuts is None else cuts
         thresholds = np.take_along_axis(thresholds, cuts, axis=0)
         if not known:
             thresholds = measure_thresholds(merge_levels(counts, cuts), thresholds)

@@ -53,6 +53,11 @@ class Solution:
     influence: Array
     """(n_parts, n_x_levels, n_y_levels, n_tables). The parts' variances add up to `variance`."""
 
+    @classmethod
+    def blank(cls, n_tables: int) -> "Solution":
+        zeros, no_test = np.zeros(n_tables), np.zeros((2, n_tables))
+        return cls(zeros, zeros, zeros, zeros, zeros > 0, zeros == 0, no_test, no_test, zeros[:0])
+
 
 def mean_over(shares: Array, values: Array) -> Array:
     return np.einsum("ijt,ijt->t", shares, values)

@@ -33,12 +33,13 @@ def fit_tables(
     window: tuple[Array, Array] | None = None,
     n_influences: int = 0,
     compiled: bool = False,
+    levels_only: bool = False,
 ) -> TableFits:
     """Fit (n_x_levels, n_y_levels, n_tables) counts.
 
     `window` gives level counts of x and y, (n_levels, n_tables), to take the levels from instead.
     The solution keeps the influence of the last `n_influences` tables only. `compiled` allows the
-    numba kernel, which agrees with numpy only to rounding.
+    numba kernel, which agrees with numpy only to rounding. `levels_only` leaves the solution blank.
     """
     return join(
         [
@@ -48,6 +49,7 @@ def fit_tables(
                 window and (window[0][:, batch], window[1][:, batch]),
                 max(counts.shape[-1] - n_influences - batch.start, 0),
                 compiled,
+                levels_only,
             )
             for batch in _batches(counts, at_least=16)
         ]
@@ -76,6 +78,7 @@ def _fit_batch(
     window: tuple[Array, Array] | None,
     first_kept: int,
     compiled: bool,
+    levels_only: bool,
 ) -> TableFits:
     recorded_x, recorded_y, n_tables = counts.shape
     own = counts.sum(axis=1), counts.sum(axis=0)
@@ -92,6 +95,9 @@ def _fit_batch(
         counts = merge_levels(counts.swapaxes(0, 1), y_cuts).swapaxes(0, 1)
     if x_cuts is not None or y_cuts is not None:
         dead |= (counts.sum(1).max(0) == n) | (counts.sum(0).max(0) == n)
+
+    if levels_only:
+        return TableFits(Solution.blank(n_tables), n, dead, x.step, y.step, np.max(faults, axis=0))
 
     total = counts.sum(axis=(0, 1))
     sigma_fitted = method.sigma == "fit" and window is None

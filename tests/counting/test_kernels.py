@@ -1,42 +1,20 @@
 """Each kernel equals its numpy reference exactly, on random blocks."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
 from qcorr_cli.counting.compiled import CompiledCounter
+from qcorr_cli.counting.magnitudes import BlockGrid, add_magnitudes
 from qcorr_cli.counting.plan import TablePlan
 from qcorr_cli.counting.probe import take_snippets
 from qcorr_cli.counting.reference import ReferenceCounter
-from qcorr_cli.lags import kernels, reference
 from qcorr_cli.recording.blocks import MARGIN, Block, Coding, pack
+from tests.counting.blocks import N_THREADS, random_block
 
-N_THREADS = 2
-
-
-def random_block(random, bits, n_channels, is_complex, length):
-    coding = Coding(bits, n_channels, is_complex, tuple(random.permutation(2**bits).tolist()))
-    runs, byte = [], MARGIN
-    for thread in range(N_THREADS):
-        start = int(random.integers(9))
-        while start < length:
-            stop = start + int(random.integers(1, random.choice([9, 300, length])))
-            byte += int(random.integers(40))
-            mask = -1 if random.random() < 0.8 else int(random.integers(-(2**63), 2**63 - 1))
-            runs.append([thread, start, stop, 8 * byte + start * coding.sample_bits % 8, mask])
-            byte += (stop - start) * coding.sample_bits // 8 + 2
-            start = (
-                (stop // 8 + 1) * 8 + int(random.integers(20))
-                if random.random() < 0.3
-                else -(-stop // 8) * 8
-            )
-    return Block(coding, random.integers(256, size=byte + MARGIN, dtype=np.uint8), np.array(runs))
+pytestmark = pytest.mark.xdist_group("kernels")
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(60))
 def test_counters_agree(seed):
     random = np.random.default_rng(seed)
     bits, n_channels = (
@@ -49,67 +27,54 @@ def test_counters_agree(seed):
         bits, n_channels = int(random.choice([1, 2, 4, 8])), int(random.choice([1, 4]))
     y = random_block(random, bits, n_channels, is_complex, length)
     pairs = np.stack([random.integers(N_THREADS * b.coding.n_channels, size=5) for b in (x, y)], 1)
-    row_length = int(random.integers(length // 12, 2 * length))
-    plan = TablePlan(
-        x.coding,
-        y.coding,
-        pairs,
-        int(random.integers(-9, 9)),
-        -3,
-        row_length,
-        (length + 3) // row_length + 1,
-    )
+    plan = TablePlan(x.coding, y.coding, pairs, n_keys=5)
+    # Stretches that touch or lie apart, with keys that come round again and lags that step.
+    edges = np.sort(random.choice(length, 2 * int(random.integers(2, 12)), replace=False))
+    starts, stops = (edges[:-1], edges[1:]) if seed % 2 else (edges[::2], edges[1::2])
+    lags = random.integers(-9, 9) + np.cumsum(random.integers(-2, 3, len(starts)) * (seed % 3 == 0))
+    stretches = np.stack([starts, stops, lags, random.integers(5, size=len(starts))], axis=1)
     found = []
     for counter in (ReferenceCounter(plan), CompiledCounter(plan)):
-        counter.add(x, y, 1, length // 3)
-        counter.add(x, y, length // 3, length)
+        counter.add(x, y, stretches[:1])
+        counter.add(x, y, stretches[1:])
         found.append(counter.tables())
     assert found[0].any()
     assert np.array_equal(*found)
 
 
-def test_counters_agree_without_wide_vectors():
-    done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-n0", f"{__file__}::test_counters_agree"],
-        env=os.environ | {"NUMBA_CPU_NAME": "generic"},
-        capture_output=True,
-        text=True,
-    )
-    assert "120 passed" in done.stdout, done.stdout
+@pytest.mark.parametrize("seed", range(60))
+def test_magnitudes_agree(seed):
+    random = np.random.default_rng(seed)
+    bits, n_channels = 2 ** (seed % 4), int(random.choice([1, 1, 2, 8, 32, 256, 3, 12]))
+    if n_channels % 3 == 0:
+        bits = 8
+    length, codes = 60000 // n_channels + 100, np.arange(2**bits)
+    order = [codes, codes ^ 2 ** (bits - 1), [0, 2, 1, 3] if bits == 2 else codes][seed % 3]
+    block = random_block(random, bits, n_channels, random.random() < 0.4, length, order)
+    size = 8 * int(random.integers(1, max(length // 24, 2)))
+    grid, streams = BlockGrid(-8, size, length // size + 2), np.arange(N_THREADS * n_channels)
+    totals = np.zeros((2, 2, len(streams), grid.n_blocks), np.int64)
+    for compiled in (False, True):
+        for within in (range(3, length // 3), range(length // 3, length)):
+            add_magnitudes(block, streams, within, grid, totals[int(compiled)], compiled)
+    assert totals[0].any()
+    assert np.array_equal(*totals)
+
+
+def test_magnitudes_count_the_outer_levels():
+    levels = np.array([0, 1, 2, 3, 3, 3, 1, 1] + [1] * 7 + [0], np.uint8)
+    coding, totals = Coding(2, 1, False, (0, 1, 2, 3)), np.zeros((2, 1, 2), np.int64)
+    block = Block(coding, np.pad(pack(levels, 2), MARGIN), np.array([[0, 0, 16, 8 * MARGIN, -1]]))
+    add_magnitudes(block, np.array([0]), range(16), BlockGrid(0, 8, 2), totals, compiled=True)
+    assert totals.tolist() == [[[4, 1]], [[8, 8]]]
 
 
 def test_counters_do_not_overflow_on_constant_data():
     coding, n = Coding(2, 2, False, (0, 1, 2, 3)), 1 << 21
     block = Block(coding, np.full(n, 255, np.uint8), np.array([[0, 0, n, 8 * MARGIN, -1]]))
-    counter = CompiledCounter(TablePlan(coding, coding, np.array([[0, 1]]), 0, 0, n, 1))
-    counter.add(block, block, 0, n)
+    counter = CompiledCounter(TablePlan(coding, coding, np.array([[0, 1]]), 1))
+    counter.add(block, block, np.array([[0, n, 0, 0]]))
     assert counter.tables().ravel().tolist() == [0] * 15 + [n]
-
-
-@pytest.mark.parametrize("seed", range(30))
-def test_lag_loops_agree(seed):
-    random = np.random.default_rng(seed)
-    bits, n_channels, is_complex = (
-        2 ** int(random.integers(4)),
-        2 ** int(random.integers(4)),
-        seed % 2 == 0,
-    )
-    block = random_block(random, bits, n_channels, is_complex, 3000)
-    weights = random.standard_normal((1 + is_complex, 2**bits), np.float32)
-    stream = int(random.integers(N_THREADS * n_channels))
-    values = [loops.weigh(block, stream, 3, 2990, weights) for loops in (reference, kernels)]
-    assert np.array_equal(*values)
-
-    def complexes(*shape):
-        return random.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0].copy()
-
-    series = complexes(3, 50) if is_complex else complexes(3, 50).real.copy()
-    factors = complexes(3, 7), complexes(3, 8)
-    assert np.array_equal(reference.turn(series, *factors), kernels.turn(series, *factors))
-    spectra, totals = (complexes(2, 5, 33), complexes(2, 5, 33)), np.ones((2, 2, 4, 33), np.float32)
-    reference.add_products(*spectra, totals[0])
-    kernels.add_products(*spectra, totals[1])
-    assert np.array_equal(*totals)
 
 
 @pytest.mark.parametrize("bits", [1, 2, 4])

@@ -80,7 +80,7 @@ SIGNALS = {
 def test_flags_from_the_signal(qcorr, tmp_path, flag):
     random = np.random.default_rng(2)
     paths = write_pair(tmp_path, *SIGNALS[flag](random, correlated(random, 400_000, 0.2)))
-    run, flag = qcorr("correlate", *paths), flag.strip()
+    run, flag = qcorr("correlate", *paths, "--sample-rate 32MHz"), flag.strip()
     assert run.rows["flags"][0] == flag
     assert run.rows.rho.isna()[0] == (flag == "dead")
     assert run.err == (

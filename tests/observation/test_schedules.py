@@ -218,7 +218,5 @@ def test_earth_orientation_is_the_schedules_while_that_reaches_the_date(tmp_path
 def test_the_simulated_baseline_has_its_true_amplitude(qcorr):
     folder = SHARED / "recordings"
     paths = [folder / f"vlba_sim_{name}.vdif" for name in ("fd", "hn")]
-    rows = qcorr(
-        "correlate", *paths, "--vex", folder / "vlba_sim.vex", "--stations Fd,Hn --delay 0"
-    ).rows
+    rows = qcorr("correlate", *paths, "--vex", folder / "vlba_sim.vex", "--stations Fd,Hn").rows
     assert np.hypot(rows.rho, rows.rho_imag).tolist() == pytest.approx([2 / 7] * 8, abs=0.004)

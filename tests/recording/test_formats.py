@@ -10,7 +10,7 @@ import pytest
 from astropy.time import Time
 from baseband import data, vdif
 
-from qcorr_cli.counting import counters
+from qcorr_cli import compiling
 from qcorr_cli.measuring import tally
 from qcorr_cli.recording.containers import sources
 from qcorr_cli.recording.frames import ordering
@@ -173,7 +173,7 @@ def test_layout_chunks_and_workers_change_nothing(tmp_path, monkeypatch, seed):
     monkeypatch.setattr(ordering, "CHUNK_BYTES", int(random.integers(200, 30000)))
     monkeypatch.setattr(sources, "_COPY_BYTES", int(random.integers(200, 30000)))
     monkeypatch.setattr(sources, "_may_map", seed % 4 == 0)
-    monkeypatch.setattr(tally, "WORTH_COMPILING", random.choice([0, counters.WORTH_COMPILING]))
+    monkeypatch.setattr(compiling, "WORTH_COMPILING", random.choice([0, compiling.WORTH_COMPILING]))
     row = int(random.integers(700, 9000))
     path = made.write(tmp_path / "a.vdif")
     found = count(

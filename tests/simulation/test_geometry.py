@@ -85,7 +85,7 @@ def in_two_threads(text):
 def test_correlate_finds_what_other_schedules_ask_for(qcorr, schedule, names, options, pairs):
     Path("s.vex").write_text(schedule)
     assert qcorr("simulate", names, "--vex s.vex --duration 4ms", options).code == 0
-    run = qcorr("correlate", names, "--vex s.vex --delay 0", options)
+    run = qcorr("correlate", names, "--vex s.vex", options)
     assert " ".join(f"{x}:{y}" for x, y in zip(run.rows.x, run.rows.y, strict=True)) == pairs
     assert run.rows.rho.tolist() == pytest.approx([0.5] * len(run.rows), abs=0.025)
     assert "threads of" not in run.err and not any(run.rows["flags"].str.contains("dead"))

@@ -3,7 +3,6 @@
 from qcorr_cli.output.plots.canvas import picture_type, save
 from qcorr_cli.output.plots.noise import draw_noise
 from qcorr_cli.output.plots.page import draw_page
-from qcorr_cli.output.plots.plane import draw_plane
 from qcorr_cli.output.plots.result import draw_result
 
-__all__ = ["draw_noise", "draw_page", "draw_plane", "draw_result", "picture_type", "save"]
+__all__ = ["draw_noise", "draw_page", "draw_result", "picture_type", "save"]

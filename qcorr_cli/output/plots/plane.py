@@ -7,21 +7,12 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from qcorr_cli.output.pictures import FringePlane
-from qcorr_cli.output.plots.canvas import delay_unit, plain_text, shortened
+from qcorr_cli.output.plots.canvas import delay_unit
 
 _DELAYS_AROUND, _RATES_AROUND = 60, 50
 """Cells shown on each side of the peak: more would shrink it to a pixel or two."""
 _LEAST_TOP = 8
 """The scale reaches at least this SNR, which noise does not, so that noise looks dim."""
-
-
-@plain_text()
-def draw_plane(plane: FringePlane) -> Figure:
-    """The plane alone."""
-    figure = Figure(figsize=(8.5, 6), dpi=110, layout="constrained")
-    add_plane(figure, figure.add_gridspec()[0], plane)
-    figure.suptitle(f"Fringe search, {shortened(plane.title, 70)}")
-    return figure
 
 
 def add_plane(figure: Figure, place: Any, plane: FringePlane, prefix: str = "") -> None:

@@ -1,0 +1,125 @@
+"""Estimates and their flags as the rows of `correlate` and of `spectrum`."""
+
+import numpy as np
+
+from qcorr_cli.arrays import Array, RealArray, ratio
+from qcorr_cli.delay.band import Band
+from qcorr_cli.lags.spectra import band_frequencies, lines_at_points
+from qcorr_cli.measuring import flags
+from qcorr_cli.measuring.estimates import Estimates
+from qcorr_cli.measuring.judge import judge_points, judge_rows
+from qcorr_cli.measuring.tally import Tally
+from qcorr_cli.measuring.weighting import level_counts, powers_of
+from qcorr_cli.measuring.windows import Window
+from qcorr_cli.output.columns import Batch
+from qcorr_cli.request import Cleaning
+from qcorr_cli.stats.quantizer import bits_of
+from qcorr_cli.stats.sampler import Method
+
+_POINT_COLUMNS = (
+    "rho",
+    "rho_err",
+    "rho_imag",
+    "rho_imag_err",
+    "amp",
+    "phase",
+    "power_x",
+    "power_y",
+)
+
+
+def measured_columns(found: Estimates) -> Batch:
+    """Those of `correlate`, each (n_keys, n_pairs)."""
+    return {
+        "n": found.n.astype(np.int64),
+        "rho": found.rho[..., 0],
+        "rho_err": found.error[..., 0],
+        "rho_crb": found.bound,
+        "rho_imag": found.rho[..., 1],
+        "rho_imag_err": found.error[..., 1],
+        "threshold_x": found.steps[..., 0],
+        "threshold_y": found.steps[..., 1],
+        "flags": flags.as_text(found.n.shape, judge_rows(found)).reshape(found.n.shape),
+    }
+
+
+def correlation_rows(window: Window, found: Estimates, tally: Tally, method: Method) -> Batch:
+    """In order of time, then pair, then bin."""
+    columns, n_bins = measured_columns(found), tally.n_bins
+
+    def by_bin(values: Array) -> Array:
+        return values.reshape(-1, n_bins, values.shape[1]).swapaxes(1, 2)
+
+    batch = {name: by_bin(values) for name, values in columns.items()}
+    if tally.fold:
+        batch["bin"] = np.broadcast_to(np.arange(n_bins), batch["n"].shape)
+        for name, counts in zip(
+            ("power_x", "power_y"), level_counts(window.sums.tables), strict=True
+        ):
+            is_known = by_bin(~found.dead & (counts.shape[-1] > 2))
+            powers = by_bin(powers_of(counts)) * is_known
+            mean = ratio(powers.sum(axis=-1, keepdims=True), is_known.sum(axis=-1, keepdims=True))
+            batch[name] = np.where(is_known, ratio(powers, mean), np.nan)
+    size, bits = found.n.size, bits_of(method.n_levels(min(tally.table_shape[1:])))
+    return {
+        **tally.grid.leading_columns(*tally.grid.row_bounds(window.start, window.length), n_bins),
+        **{name: values.ravel() for name, values in batch.items()},
+        "estimator": np.full(size, method.estimator),
+        "bits": np.full(size, bits),
+    }
+
+
+class SpectrumRows:
+    """In order of time, then pair, then frequency."""
+
+    def __init__(self, tally: Tally, band: Band, cleaning: Cleaning) -> None:
+        self._tally, self._band, self._cleaning = tally, band, cleaning
+        rate = float(tally.grid.sample_rate or np.nan)
+        self._frequencies = band_frequencies(tally.n_points, band) * rate
+        self._preview: object = None
+        self._line_noise = np.zeros((2, len(tally.grid.pairs), tally.n_points))
+        self._line_share = np.zeros(self._line_noise.shape[1:])
+
+    def __call__(self, window: Window, found: Estimates) -> Batch:
+        grid, n_points, sums = self._tally.grid, self._tally.n_points, window.sums.spectra
+        shape = (*found.n.shape, n_points)
+        if sums is None:
+            nothing = np.zeros(shape)
+            values = dict.fromkeys(_POINT_COLUMNS, nothing + np.nan)
+            raised = judge_points(found, nothing, nothing, nothing > 0, nothing > 0, nothing)
+        else:
+            self._note_lines(window)
+            rho, variances = sums.coherence()
+            along = np.cos(np.angle(rho)) ** 2
+            added = self._line_noise[0] * np.stack([along, 1 - along])
+            added += self._line_noise[1] * np.stack([1 - along, along])
+            errors: RealArray = np.sqrt(variances + ratio(added, sums.n))
+            measured = (
+                rho.real,
+                errors[0],
+                rho.imag,
+                errors[1],
+                np.abs(rho),
+                np.angle(rho, deg=True),
+            )
+            blank = np.where(found.dead, np.nan, 1.0)[..., None]
+            each = zip(_POINT_COLUMNS, (*measured, *sums.powers), strict=True)
+            values = {name: own * blank for name, own in each}
+            by_lines = ratio(self._line_share, np.nan_to_num(errors.max(axis=0)))
+            tests = sums.n_spectra, sums.power_significance, sums.at_edge(), ~np.isnan(rho)
+            raised = judge_points(found, *tests, by_lines * (not self._cleaning.keep_tones))
+        return {
+            **grid.leading_columns(*grid.row_bounds(window.start, window.length), n_points),
+            "freq": np.tile(self._frequencies, found.n.size),
+            "n": np.repeat(found.n.astype(np.int64).ravel(), n_points),
+            **{name: own.ravel() for name, own in values.items()},
+            "flags": flags.as_text(shape, raised),
+        }
+
+    def _note_lines(self, window: Window) -> None:
+        if window.preview is None or window.preview is self._preview or self._cleaning.remove_tones:
+            return
+        self._preview = window.preview
+        for pair, own in enumerate(window.preview.pairs):
+            effects = own.lines and lines_at_points(own.lines, self._tally.n_points, self._band)
+            self._line_noise[:, pair], self._line_share[pair] = effects or (0, 0)

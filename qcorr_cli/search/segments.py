@@ -1,0 +1,192 @@
+"""A pair's lag products, segment by segment of a row: all that a search keeps of the samples."""
+
+import numpy as np
+from scipy import fft
+
+from qcorr_cli.arrays import ComplexArray, InexactArray, IntArray, RealArray
+from qcorr_cli.counting.keys import Keys, overlaps, split_evenly
+from qcorr_cli.delay.band import Band
+from qcorr_cli.delay.track import Track
+from qcorr_cli.lags import fourier
+from qcorr_cli.lags.layout import drift_length
+from qcorr_cli.lags.signal import SLACK, Signal, joined
+from qcorr_cli.search.tiles import Tile, points_per_lag
+
+_SAMPLES_AT_ONCE = 1 << 19
+_POINTS_KEPT = 1 << 20
+"""Of the spectra that wait for their inverse transform."""
+_FINE_STEPS = 256
+"""A phase is exact at every so many points, and linear between."""
+_OVERLAP_POINTS = 129
+
+
+class SegmentSums:
+    """Σ x y* along a track, as (n_segments, n_points) from lag −reach to reach.
+
+    The sums are analytic and twice oversampled. x and y have unit variance, and quantization is
+    left in: it moves no peak.
+    """
+
+    def __init__(self, tile: Tile, segment: int, row: range, band: Band) -> None:
+        """`segment` may be longer than the tile's, so that a lower sky frequency turns as much."""
+        self._tile, self._segment, self._row, self._band = tile, segment, row, band
+        self.sums = np.zeros((-(-len(row) // segment), tile.n_points(band)), np.complex64)
+        self._lags = np.linspace(-tile.reach, tile.reach, _OVERLAP_POINTS)
+        self._overlap = np.zeros(_OVERLAP_POINTS)
+
+    @property
+    def overlap(self) -> RealArray:
+        """How many products each point has."""
+        points = np.linspace(-self._tile.reach, self._tile.reach, self.sums.shape[1])
+        return np.interp(points, self._lags, self._overlap)
+
+    def add(self, x: Signal, y: Signal, track: Track, positions: range) -> None:
+        """y must reach the tile's lags past `positions`."""
+        reach, origin = self._tile.reach, self._row.start
+        own = range(positions.start - origin, positions.stop - origin)
+        segments = Keys.of_rows(own, self._segment)
+        # Over four times the drift of a cell, a peak loses 3%.
+        drifting = 4 * drift_length(track, Keys.of_rows(positions, 1 << 62))
+        size = _fast_size(min(self._segment, max(6 * reach, 8192), drifting) + 2 * reach)
+        starts, stops, whose = split_evenly(
+            segments.starts + origin, segments.stops + origin, min(size - 2 * reach, drifting)
+        )
+        delays = track.shift_at((starts + stops) / 2)
+        shifts = np.rint(delays).astype(np.int64)
+        x_valid, y_valid = joined(x.runs), joined(y.runs)
+        used = np.intersect1d(
+            overlaps(starts, stops, *x_valid)[2],
+            overlaps(starts + shifts - reach, stops + shifts + reach, *y_valid)[2],
+        )
+        if not len(used):
+            return
+        self._add_overlap(positions, x_valid, y_valid, shifts[len(shifts) // 2])
+        numbers = whose + own.start // self._segment
+        by_time, by_count = starts[used] // _SAMPLES_AT_ONCE, numbers[used] * size // _POINTS_KEPT
+        for some in np.split(used, np.flatnonzero(np.diff(by_time + by_count)) + 1):
+            blocks = starts[some], stops[some], shifts[some], delays[some] - shifts[some]
+            distinct, which = np.unique(numbers[some], return_inverse=True)
+            spectra = self._cross_spectra((x, y), track, blocks, which, size)
+            self._add_lags(spectra, distinct, size, x.compiled)
+
+    def _add_overlap(
+        self,
+        positions: range,
+        x: tuple[IntArray, IntArray],
+        y: tuple[IntArray, IntArray],
+        shift: int,
+    ) -> None:
+        edges, lengths = np.stack(y, axis=1).ravel(), y[1] - y[0]
+        before = np.stack([np.cumsum(lengths) - lengths, np.cumsum(lengths)], axis=1).ravel()
+        low, high = (
+            np.interp(
+                np.clip(end, positions.start, positions.stop) + shift + self._lags[:, None],
+                edges,
+                before,
+            )
+            for end in x
+        )
+        self._overlap += (high - low).sum(axis=1)
+
+    def _cross_spectra(
+        self,
+        signals: tuple[Signal, Signal],
+        track: Track,
+        blocks: tuple[IntArray, IntArray, IntArray, RealArray],
+        segments: IntArray,
+        size: int,
+    ) -> ComplexArray:
+        """X Y* of the blocks, added up by segment, at the band's frequencies in rising order."""
+        (starts, stops, shifts, fractions), reach, band = blocks, self._tile.reach, self._band
+        y_starts, lengths = starts + shifts - reach, stops - starts
+        x_first, y_first = int(starts[0]), int(y_starts.min())
+        x = _standardized(signals[0], x_first, int(stops[-1]))
+        y = _standardized(signals[1], y_first, int((y_starts + lengths).max()) + 2 * reach)
+        if track.rotates:
+            coarse = track.turns_at(y_first + np.arange(0.0, len(y), _FINE_STEPS))
+            y = y * _phasors(coarse, track.frequency_at(y_first + len(y) / 2))[: len(y)]
+
+        n_rows, n_bins = max(fourier.POINTS_AT_ONCE // size, 1), int(size * band.width)
+        compiled = signals[0].compiled
+        transforms = [
+            fourier.transform_for(n_rows, size, compiled, np.isrealobj(series), name)
+            for name, series in (("x", x), ("y", y))
+        ]
+        places = (starts - x_first, lengths), (y_starts - y_first, lengths + 2 * reach)
+        frequencies = np.arange(0, n_bins, _FINE_STEPS) / size
+        spectra = np.zeros((segments[-1] + 1, n_bins), np.complex64)
+        for first in range(0, len(starts), n_rows):
+            batch = slice(first, first + n_rows)
+            for series, transform, (offsets, counts) in zip(
+                (x, y), transforms, places, strict=True
+            ):
+                for row, at, n in zip(
+                    transform.source, offsets[batch], counts[batch], strict=False
+                ):
+                    row[:n], row[n:] = series[at : at + n], 0
+                transform.run()
+            cross = np.conjugate(transforms[1].spectra[:, :n_bins])
+            cross *= transforms[0].spectra[:, :n_bins]
+            for row, segment, fraction in zip(
+                cross, segments[batch], fractions[batch], strict=False
+            ):
+                if fraction:
+                    row *= _phasors(-fraction * frequencies, -fraction / size)[:n_bins]
+                    if band.low:  # the upper half of the bins is a turn lower
+                        row[size // 2 :] *= np.complex64(np.exp(2j * np.pi * fraction))
+                spectra[segment] += row
+        return spectra
+
+    def _add_lags(
+        self, spectra: ComplexArray, segments: IntArray, size: int, compiled: bool
+    ) -> None:
+        n_bins, size = spectra.shape[1], size * points_per_lag(self._band)
+        n_negative, n_rows = int(-self._band.low * n_bins), max(fourier.POINTS_AT_ONCE // size, 1)
+        transform = fourier.transform_for(n_rows, size, compiled, name="lags")
+        transform.source[:] = 0
+        scale = np.float32(1 / n_bins)
+        for first in range(0, len(spectra), n_rows):
+            own = spectra[first : first + n_rows]
+            transform.source[: len(own), : n_bins - n_negative] = own[:, : n_bins - n_negative]
+            transform.source[: len(own), size - n_negative :] = own[:, n_bins - n_negative :]
+            transform.run()
+            for segment, lags in zip(segments[first:], transform.spectra[: len(own)], strict=False):
+                self.sums[segment] += lags[: self.sums.shape[1]] * scale
+
+
+def _fast_size(least: int) -> int:
+    """The next of 4, 5 or 6 times a power of two, for which FFTW is at its best."""
+    unit = 1 << max((least - 1).bit_length() - 3, 1)
+    return next(size for factor in (4, 5, 6, 8) if (size := factor * unit) >= least)
+
+
+def _phasors(coarse_turns: RealArray, frequency: float) -> ComplexArray:
+    """e^(2πi turns), from the turns at every _FINE_STEPS points and their rate between."""
+    coarse, fine = (
+        np.exp(2j * np.pi * (turns % 1)).astype(np.complex64)
+        for turns in (coarse_turns, frequency * np.arange(_FINE_STEPS))
+    )
+    return np.outer(coarse, fine).ravel()
+
+
+def _standardized(signal: Signal, start: int, stop: int) -> InexactArray:
+    """Of zero mean and unit variance where valid, and zero elsewhere."""
+    values = signal.values(start, stop)[:, :-SLACK]
+    low, high = (np.clip(ends - start, 0, stop - start) for ends in joined(signal.runs))
+    n_valid = max(int((high - low).sum()), 1)
+    parts = np.empty((stop - start, len(values)), np.float32)
+    for part, own in zip(parts.T, values, strict=True):
+        np.subtract(own, np.float32(own.sum(dtype=np.int64) / n_valid), out=part)
+    for gap in zip([0, *high.tolist()], [*low.tolist(), stop - start], strict=True):
+        parts[slice(*gap)] = 0
+    flat = parts.ravel()
+    flat *= np.float32(np.sqrt(n_valid / max(float(flat @ flat), 1e-9)))
+    return flat if len(values) == 1 else flat.view(np.complex64)
+
+
+def spectrum_near(lags: ComplexArray, band: Band) -> tuple[RealArray, ComplexArray]:
+    """The band's frequencies and the cross spectrum there, from an odd number of whole lags."""
+    size = 4 * len(lags)
+    frequencies = (fft.fftfreq(size) - band.low) % 1 + band.low
+    centred = np.exp(-2j * np.pi * frequencies * (len(lags) // 2))
+    return frequencies, fft.ifft(lags, size) * centred

@@ -1,0 +1,74 @@
+"""Each kernel of the two engines equals its numpy twin exactly."""
+
+import numpy as np
+import pytest
+
+from qcorr_cli.lags import counted, counting_kernels, transform_kernels, transformed
+from qcorr_cli.lags.signal import Signal
+from tests.counting.blocks import N_THREADS, random_block
+
+pytestmark = pytest.mark.xdist_group("kernels")
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_decoding_agrees_across_frame_edges_and_gaps(seed):
+    random = np.random.default_rng(seed)
+    bits, n_channels = int(random.choice([1, 2, 2, 4, 8])), 2 ** int(random.integers(6))
+    block = random_block(random, bits, n_channels, seed % 3 == 0, 3000)
+    weights = random.integers(-255, 256, (2**bits, block.coding.n_parts))
+    stream, zero = int(random.integers(N_THREADS * n_channels)), int(random.integers(-50, 50))
+    plain, compiled = (
+        Signal(block, stream, zero, weights, is_compiled).values(-20, 2990)
+        for is_compiled in (False, True)
+    )
+    assert np.array_equal(plain, compiled)
+
+
+def random_places(random, n_slices, longest, room):
+    lengths = random.integers(1, longest, n_slices)
+    starts = random.integers(counted.REACH, room - longest - 3 * counted.REACH, (2, n_slices))
+    return np.column_stack([*starts, lengths, random.integers(-(2**23), 2**23, n_slices)])
+
+
+@pytest.mark.parametrize("step", [32, 64, 128, 256])
+def test_counted_lags_agree(step):
+    random = np.random.default_rng(step)
+    x, y = random.choice(np.array([-10, -3, 0, 3, 10], np.int16), (2, 4000))
+    places = random_places(random, 20, 1500, len(x))
+    for name in ("count_lags", "sum_moments"):
+        found = [getattr(loops, name)(x, y, places, step) for loops in (counted, counting_kernels)]
+        assert np.array_equal(*found), name
+
+
+def test_counted_lags_are_the_plain_sums_and_do_not_overflow():
+    random, n = np.random.default_rng(0), 1 << 15
+    x, y = random.choice(np.array([-10, -3, 3, 10], np.int16), (2, n + 200))
+    place = np.array([[40, 50, n, 0]])
+    sums = counting_kernels.count_lags(x, y, place, 256)[0] // counted.PHASOR_SCALE
+    plain = [x[40 : 40 + n].astype(int) @ y[50 + k : 50 + k + n] for k in range(-32, 32)]
+    assert sums.tolist() == [plain, [0] * 64]
+    loudest = np.full(n + 200, 10, np.int16)
+    assert (counting_kernels.count_lags(loudest, loudest, place, 256)[0, 0] == 100 * n * 512).all()
+    filtered = np.full(n + 200, 1433, np.int16)
+    assert counting_kernels.sum_moments(filtered, filtered, place, 256)[0, 2] == 1433**2 * n
+
+
+@pytest.mark.parametrize(("n_parts", "is_shared"), [(1, True), (1, False), (2, False)])
+def test_transformed_blocks_agree(n_parts, is_shared):
+    random, size = np.random.default_rng(n_parts), 2048
+    x, y = random.integers(-255, 256, (2, n_parts, 4000), dtype=np.int16)
+    # Two slices with a gap in one block, none in the next, and a block to spare at the end.
+    where = [[0, 5], [0, 900], [2, 0], [3, 1100]]
+    places = np.column_stack(
+        [random_places(random, 4, 800, 4000), random.integers(2**32, size=4), where]
+    )
+    means = random.standard_normal((4, 2, 2), np.float32)
+    scales = np.array([0.01, 0.3], np.float32)
+    outs = np.ones((2, 5 * (2 - is_shared), size), np.complex64)
+    totals = np.ones((2, 2, 4, size // 2 + 1 if is_shared else size), np.float32)
+    for loops, out, own in zip((transformed, transform_kernels), outs, totals, strict=True):
+        loops.fill_blocks(x, y, places, means, scales, out, is_shared)
+        add = loops.add_shared_products if is_shared else loops.add_products
+        add(out, np.array([0, 1, 1, 0]), own)
+    assert np.array_equal(*outs)
+    assert np.array_equal(*totals)
