@@ -96,11 +96,13 @@ def run_case(case: Case, folder: Path, n_bytes: int) -> None:
     os.sync()
     command = [*QCORR, "correlate", "--quiet", "--workers"]
     runs = [[measure([*command, 1, name]) for name in names] for _ in range(_REPEATS)]
-    seconds = np.min(runs, axis=0)[:, 1]
-    one, many = (whole.stat().st_size - small.stat().st_size) / (seconds[1:] - seconds[0])
+    seconds = np.array(runs)[..., 1]
+    net = seconds[:, 1:] - np.median(seconds[:, 0])
+    one, many = (whole.stat().st_size - small.stat().st_size) / np.median(net, axis=0)
+    ratio = np.median(net[:, 0] / net[:, 1])  # within each turn, as the machine's speed drifts
     peaks = np.max(runs, axis=0)[2, 2], measure([*command, 2, names[2]])[2]
     print(
-        f"| {case.name} | {many / MB:,.0f} | {one / MB:,.0f} | {many / one:.2f} "
+        f"| {case.name} | {many / MB:,.0f} | {one / MB:,.0f} | {ratio:.2f} "
         f"| {peaks[0] / MB:.0f}, {peaks[1] / MB:.0f} |",
         flush=True,
     )

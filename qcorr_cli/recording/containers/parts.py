@@ -40,10 +40,10 @@ def parts_of(files: Files, name: str) -> list[Part]:
         if len(files.paths) > 1 and (match := _CHUNK_NAME.fullmatch(path.name)):
             if path.stat().st_size:  # an empty chunk is a missing one
                 chunks[match[1]].append((int(match[2]), path))
-        elif (source := Files([path])).read(0, 4) == mark6.SYNC:
+        elif (plain := Files([path])).read(0, 4) == mark6.SYNC:
             disks[path.name].append(path)
         else:
-            parts.append(Part(path, source))
+            parts.append(Part(path, plain))
     if len(chunks) + len(disks) > _MAX_SCANS:
         raise several_scans(name, [*chunks, *disks])
     for scan, numbered in chunks.items():

@@ -119,7 +119,7 @@ def format_of(words: IntArray, gap_bytes: int, shape: Shape, near_day: int) -> M
     has_crc = np.mean(time_code_crc(words) == words[3] & 0xFFFF) >= 0.5
     first = Mark5b(shape, HEADER_BYTES, gap_bytes, SYNC, near_day, bool(has_crc))
     # Centred on the recording itself, so that midnight cannot move it by a whole cycle.
-    seconds = np.sort(first.parse(words, np.zeros(words.shape[1])).second)
+    seconds = np.sort(first.parse(words, np.zeros(words.shape[1], np.int64)).second)
     return replace(first, near_day=int(clock.day_of(seconds[len(seconds) // 2])))
 
 

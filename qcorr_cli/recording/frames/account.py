@@ -4,7 +4,7 @@ from collections import Counter, deque
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray, join, select
+from qcorr_cli.arrays import IntArray, RealArray, join, select
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.ledger import Ledger
 from qcorr_cli.recording.frames.damage import Damage
@@ -103,7 +103,7 @@ class Account:
         in_stretch["missing"] = n_holes - sum(in_holes[cause] for cause in LOST)
         return +in_stretch
 
-    def _amounts(self, damage: Damage, ceiling: float, stop: float) -> IntArray:
+    def _amounts(self, damage: Damage, ceiling: float, stop: float) -> RealArray:
         """By cause: the damage in the stretch, and that which accounts for holes before `stop`."""
         # A slot's first or last threads may be spoilt, and seem to lie in the slot beside it.
         slack = 1 - 1 / self._n_threads

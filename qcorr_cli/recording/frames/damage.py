@@ -26,7 +26,7 @@ class Damage:
         """The amount of each cause from slot `low` to `high`."""
         share = np.minimum(self.stop, high) - np.maximum(self.start, low)
         share = np.maximum(share, 0) / (self.stop - self.start)
-        return np.bincount(self.cause, share * self.amount, len(CAUSES))
+        return np.bincount(self.cause, share * self.amount, len(CAUSES)).astype(float)
 
 
 class DamageMap:

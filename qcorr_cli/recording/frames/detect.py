@@ -165,7 +165,7 @@ def _mark5b(words: IntArray, gap_bytes: int, hints: Hints, name: str) -> mark5b.
     format = replace(format, frames_per_second=per_second)
 
     fractions = mark5b.fraction_of_second(words)
-    numbers = format.parse(words, fractions).number
+    numbers = format.parse(words, np.zeros(len(fractions), np.int64)).number
     telling = fractions > 0
     wrong = np.abs(numbers / per_second - fractions - 0.5e-4) > 1.01e-4
     if telling.any() and wrong[telling].mean() > 0.5 and fractions[telling].std() > 0:

@@ -103,7 +103,9 @@ def arrange(parts: list[Part], format: FrameFormat, name: str) -> Arrangement:
 def _links(parts: list[Part], format: FrameFormat) -> tuple[list[_Link], list[Part]]:
     """Join the parts that were cut in mid-frame. Also gives the parts of another format."""
     links: list[_Link] = []
-    foreign, scraps = [], []
+    foreign: list[Part] = []
+    scraps: list[Part] = []
+    """Parts without a whole frame, since the last that had one."""
     for rank, part in enumerate(parts):
         head = _frames_at_end(part.source, format, is_head=True)
         if not len(head):

@@ -129,7 +129,8 @@ class FramedRecording:
     def _station(self, headers: list[IntArray], name: str) -> str | None:
         """Two stations under one thread id would pass for duplicates, and be mixed."""
         stations = [self._format.station(header) for header in headers]
-        threads = self._format.parse(np.stack(headers, 1), np.zeros(len(headers))).thread.tolist()
+        frames = self._format.parse(np.stack(headers, 1), np.zeros(len(headers), np.int64))
+        threads = frames.thread.tolist()
         seen = list(zip(threads, stations, strict=True))
         common = {pair for pair in seen if seen.count(pair) >= max(2, len(seen) / 5)}
         if len({thread for thread, _ in common}) < len(common):
@@ -181,7 +182,9 @@ class FramedRecording:
             return lane.start
         slot, slots = start // self._format.shape.samples_per_frame, timeline.slots
         sampler = Sampler(self._source, self._format, lane)
-        found = sampler.bisect(lane.start, lane.stop, lambda some: np.median(slots(some)) >= slot)
+        found = sampler.bisect(
+            lane.start, lane.stop, lambda some: bool(np.median(slots(some)) >= slot)
+        )
         # Step back until every thread has been seen well before the start.
         unseen = {timeline.thread_ids[thread] for thread in threads}
         offset, clear, step = found, 0, max(1 << 20, sampler.spot_bytes)
