@@ -5,33 +5,40 @@ from typing import Any
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import Array, IntArray, RealArray, ratio
 from qcorr_cli.counting.plan import PARTS
 from qcorr_cli.errors import QcorrError
+from qcorr_cli.measuring import series_levels
 from qcorr_cli.measuring.estimates import Estimates
-from qcorr_cli.measuring.judge import FEW_SAMPLES
 from qcorr_cli.measuring.method import choose_method
 from qcorr_cli.measuring.rows import measured_columns
+from qcorr_cli.measuring.series_levels import MAX_LEVELS, Coded
 from qcorr_cli.measuring.table_estimates import describe_fits
 from qcorr_cli.output.columns import Batch
 from qcorr_cli.request import Estimating
 from qcorr_cli.stats import moments, theory
-from qcorr_cli.stats.levels import FINE_LEVELS
+from qcorr_cli.stats.levels import FREE_LEVELS
 from qcorr_cli.stats.pairs import Dependence, measure_dependence
-from qcorr_cli.stats.quantizer import uniform_thresholds
-from qcorr_cli.stats.solution import Solution
+from qcorr_cli.stats.sampler import Method, level_faults
+from qcorr_cli.stats.solution import UNCORRECTED, Solution
 from qcorr_cli.stats.tables import TableFits, fit_tables
 
-_MAX_LEVELS = 256
 _PROBED = 1 << 20
+"""Dependence is measured on so many samples. That bounds the time, and gives each lag to 0.1%."""
+_UNCLIPPED = 0.01
+"""A choice: with less than this share at its two extremes, a series has not met a sampler's end."""
+
+Fitted = tuple[TableFits, RealArray]
+"""The fits, and the influence of the first samples: (n_terms, n_tables, n_probed)."""
 
 
 def estimate_counts(counts: Any, options: Estimating) -> Batch:
+    """The row for one (n_x_levels, n_y_levels) table."""
     table = np.asarray(counts)
     if (
         table.ndim != 2
         or table.dtype.kind not in "iuf"
-        or not 2 <= min(table.shape) <= max(table.shape) <= _MAX_LEVELS
+        or not 2 <= min(table.shape) <= max(table.shape) <= MAX_LEVELS
     ):
         raise QcorrError("counts must be a table of numbers, with 2 to 256 levels on each side.")
     if not (np.isfinite(table) & (table >= 0)).all():
@@ -41,49 +48,17 @@ def estimate_counts(counts: Any, options: Estimating) -> Batch:
 
 
 def estimate_series(x: Any, y: Any, options: Estimating) -> Batch:
+    """The row for two series, each of a sampler's levels or of unquantized values."""
     given = [np.ma.masked_invalid(_numbers(series)) for series in (x, y)]
     if given[0].shape != given[1].shape or np.iscomplexobj(given[0]) != np.iscomplexobj(given[1]):
         raise QcorrError("x and y must be equally long, and both real or both complex.")
     valid = ~(np.ma.getmaskarray(given[0]) | np.ma.getmaskarray(given[1]))
     if not valid.any():
         raise QcorrError("x and y have no valid sample in common.")
-    sides = [series.data[valid] for series in given]
-    sides = [np.stack([s.real, s.imag]) if np.iscomplexobj(s) else s[None] for s in sides]
-    x_parts, y_parts = np.array(PARTS[: len(sides[0]) ** 2]).T
-
-    levels = [_levels(side) for side in sides]
-    is_fine = [own is None or own[1] > FINE_LEVELS for own in levels]
-    if None in levels and all(is_fine):
-        levels = [None, None]  # too many values for a table in one, and nearly as many in the other
-    if options.bits and any(side is None for side in levels):
-        if options.bits > 8:
-            raise QcorrError("bits must be 8 or fewer.")
-        levels = [_quantized(side, options) for side in sides]
-        options = replace(options, bits=None, threshold=None, recorded_step=options.threshold)
-    if levels[0] is not None and levels[1] is not None:
-        (a, n_x), (b, n_y) = levels[0], levels[1]
-        a, b = a[x_parts], b[y_parts]
-        counts = np.stack(
-            [np.bincount(cells, minlength=n_x * n_y) for cells in a * n_y + b], axis=-1
-        )
-        fits = fit_tables(
-            counts.reshape(n_x, n_y, -1), choose_method(options, (n_x, n_y)), n_influences=len(a)
-        )
-        influence = fits.solution.influence[
-            :, a[:, :_PROBED], b[:, :_PROBED], np.arange(len(a))[:, None]
-        ]
-    elif levels[0] is None and levels[1] is None:
-        fits, influence = _unquantized(
-            sides[0][x_parts].T * 1.0, sides[1][y_parts].T * 1.0, options
-        )
-    else:
-        raise QcorrError(
-            "one series is quantized and the other is not. Give bits to quantize both."
-        )
-
-    n = influence.shape[-1]
+    fits, influence = _fit([_parts(series.data[valid]) for series in given], options)
+    _, n_tables, n = influence.shape
     dependence = measure_dependence(influence[:, None], np.ones((1, n), bool), np.zeros(1, int), n)
-    return _row(describe_fits(fits, (1, 1, len(x_parts)), dependence), is_lost=not valid.all())
+    return _row(describe_fits(fits, (1, 1, n_tables), dependence), is_lost=not valid.all())
 
 
 def _row(found: Estimates, is_lost: bool) -> Batch:
@@ -95,61 +70,125 @@ def _numbers(series: Any) -> Array:
     values = np.asanyarray(getattr(series, "value", series))  # ρ has no use for a unit
     if values.ndim != 1 or values.dtype.kind not in "biufc":
         raise QcorrError("x and y must be one-dimensional arrays of numbers.")
-    return values.astype({"c": complex, "f": float}.get(values.dtype.kind, int))
+    return values.astype({"c": "c16", "f": "f8", "u": "u8"}.get(values.dtype.kind, "i8"))
 
 
-def _levels(values: Array) -> tuple[Array, int] | None:
-    """Each value's level and the number of levels; None if the values are not quantized."""
-    distinct, rank = np.unique(values, return_inverse=True)
-    repeats = values.size >= max(2 * len(distinct), FEW_SAMPLES)
-    if len(distinct) > _MAX_LEVELS or not (repeats or values.dtype.kind == "i"):
-        return None
-    if len(distinct) <= 4:
-        return rank.reshape(values.shape), 4 if len(distinct) > 2 else 2
-    places = (distinct - distinct[0]) / np.diff(distinct).min()
-    if places[-1] >= _MAX_LEVELS:
-        return None
-    if np.abs(places - np.rint(places)).max() > 0.05:
+def _parts(series: Array) -> Array:
+    """(n_parts, n_samples)."""
+    return np.stack([series.real, series.imag]) if np.iscomplexobj(series) else series[None]
+
+
+def _by_table(x: Array, y: Array) -> tuple[Array, Array]:
+    """From (n_parts, n_samples) to the (n_tables, n_samples) that each table pairs."""
+    x_parts, y_parts = np.array(PARTS[: len(x) ** 2]).T
+    return x[x_parts], y[y_parts]
+
+
+def _fit(sides: list[Array], options: Estimating) -> Fitted:
+    """By a count table if either side fits one, or if `bits` asks for one; else by moments."""
+    recorded = [series_levels.recorded_levels(side) for side in sides]
+    if recorded[0] and recorded[1]:
+        method = choose_method(options, (recorded[0].n_levels, recorded[1].n_levels))
+        return _fit_counted(recorded[0], recorded[1], method)
+    if options.bits and options.bits > 8:
+        raise QcorrError("bits must be 8 or fewer.")
+
+    wide = [
+        None if own else series_levels.wide_levels(side)
+        for own, side in zip(recorded, sides, strict=True)
+    ]
+    is_wide = [levels is not None for levels in wide]
+    sides = [side if levels is None else levels for side, levels in zip(sides, wide, strict=True)]
+    if any(is_wide):
+        options = _for_wide_integers(options)
+    if not any(recorded) and not options.bits:
+        return _fit_moments(*_by_table(*sides), options, is_wide)
+
+    n_levels, step = MAX_LEVELS, options.recorded_step
+    if any(recorded) or any(is_wide):
+        # Levels can only be merged. So the table is as fine as may be, and `bits` merges it.
+        method = choose_method(options, (MAX_LEVELS, MAX_LEVELS))
+    else:
+        n_levels, step = 2 ** (options.bits or 1), options.threshold
+        method = Method(options.estimator, options.sigma, recorded_step=step)
+
+    def coded(index: int) -> Coded:
+        if is_wide[index]:
+            return series_levels.narrowed(sides[index])
+        fitted = options.sigma == "fit"
+        return recorded[index] or series_levels.quantized(sides[index], n_levels, step, fitted)
+
+    return _fit_counted(coded(0), coded(1), method)
+
+
+def _for_wide_integers(options: Estimating) -> Estimating:
+    """They have no nominal σ, which only Pearson's r and signs can do without."""
+    if options.sigma == "known" and options.estimator != "pearson" and options.bits != 1:
         raise QcorrError(
-            "the values are quantized, but unevenly. Give their level numbers instead."
+            f"integers that span more than {MAX_LEVELS} levels have no nominal σ. Scale them to "
+            'zero mean and unit variance, or leave out sigma="known".'
         )
-    n_levels = 1 << round(places[-1]).bit_length()
-    codes = np.rint(places).astype(int) + (n_levels - 1 - round(places[-1])) // 2
-    return codes[rank].reshape(values.shape), n_levels
+    return replace(options, sigma="fit")
 
 
-def _quantized(values: Array, options: Estimating) -> tuple[Array, int]:
-    if options.sigma == "fit":
-        values = (values - values.mean()) / (values.std() or 1)
-    n_levels = 2 ** (options.bits or 1)
-    return np.searchsorted(uniform_thresholds(n_levels, options.threshold), values), n_levels
+def _fit_counted(x: Coded, y: Coded, method: Method) -> Fitted:
+    rows, columns = _by_table(x.levels, y.levels)
+    n_tables, n_cells = len(rows), x.n_levels * y.n_levels
+    flat = [np.bincount(cells, minlength=n_cells) for cells in rows * y.n_levels + columns]
+    counts = np.stack(flat, axis=-1).reshape(x.n_levels, y.n_levels, n_tables)
+    fits = fit_tables(counts, method, n_influences=n_tables)
+    faults = [_level_fault(counts.sum(axis=axis), method.recorded_step) for axis in (1, 0)]
+    tables = np.arange(n_tables)[:, None]
+    influence = fits.solution.influence[:, rows[:, :_PROBED], columns[:, :_PROBED], tables]
+    return replace(fits, level_fault=np.maximum(*faults)), influence
 
 
-def _unquantized(x: Array, y: Array, options: Estimating) -> tuple[TableFits, Array]:
-    """§3 of the paper, for (n, n_tables) samples. Also each sample's influence."""
+def _level_fault(counts: IntArray, recorded_step: float | None) -> RealArray:
+    """The worst of `level_faults`. A series shows its sampler's middle only if it is clipped."""
+    faults = level_faults(counts, recorded_step)
+    used = counts[counts.any(axis=1)]
+    if len(counts) > FREE_LEVELS and used[[0, -1]].sum() < _UNCLIPPED * used.sum():
+        del faults["offset"]
+    return np.max(list(faults.values()), axis=0)
+
+
+def _fit_moments(x: RealArray, y: RealArray, options: Estimating, is_wide: list[bool]) -> Fitted:
+    """r_∞, r_p or r_q (the paper's §3) of (n_tables, n_samples) values.
+
+    A side that `is_wide` is in levels. Rounding has added 1/12 to its variance σ², which lowers
+    r_p by the factor √(1 + 1 / 12σ²) (§5.3). The corrected estimators take that out.
+    """
+    x, y = x.T * 1.0, y.T * 1.0
     n, n_tables = x.shape
-    # `covariance` and `rq` are defined for unit variance, so they are never rescaled here.
-    fitted = options.sigma == "fit" and options.estimator not in ("covariance", "rq")
-    name = moments.statistic_of(options.estimator, fitted)
+    # Of unquantized values, `covariance` and `rq` are defined for unit variance: never rescaled.
+    is_scaled = any(is_wide) or options.estimator not in ("covariance", "rq")
+    name = moments.statistic_of(options.estimator, options.sigma == "fit" and is_scaled)
     dead = (np.ptp(x, axis=0) == 0) | (np.ptp(y, axis=0) == 0)
+    gain = np.ones(n_tables)
+    for side, is_rounded in zip((x, y), is_wide, strict=True):
+        if is_rounded:
+            gain *= np.sqrt(1 + ratio(1, 12 * side.var(axis=0)))
     if name == "pearson":
-        x, y = ((s - s.mean(axis=0)) / np.where(dead, 1, s.std(axis=0)) for s in (x, y))
+        x, y = ((side - side.mean(axis=0)) / np.where(dead, 1, side.std(axis=0)) for side in (x, y))
     sample = moments.Moments.of_samples(x, y)
-    rho = sample.statistic(name)
-    influence = moments.statistic_gradient(name, x, y, rho)
+    statistic = sample.statistic(name)
+    influence = moments.statistic_gradient(name, x, y, statistic)
+    corrected = np.clip(statistic * gain, -1, 1) if any(is_wide) else statistic
+    rho = statistic if options.estimator in UNCORRECTED else corrected
     off_unit = np.maximum(np.abs(sample.xx - 1), np.abs(sample.yy - 1))
-    zeros = np.zeros(n_tables)
+    zeros, no_step = np.zeros(n_tables), np.full(n_tables, np.nan)
     solution = Solution(
         rho=rho,
         variance=influence.var(axis=0),
         bound=theory.unquantized_noise("mle", np.clip(rho, -1, 1), name == "pearson")[2],
-        bias=zeros,
+        bias=rho - corrected,
         boundary=(np.abs(rho) >= 1 - 1e-14) & (name != "covariance"),
         converged=np.ones(n_tables, bool),
         misfit=np.stack([zeros, zeros]),
+        # The mean square of n unit normals has a variance of 2 / n.
         mismatch=np.stack([off_unit, off_unit * np.sqrt(n / 2)]),
         influence=zeros,
     )
-    return TableFits(solution, zeros + n, dead, zeros * np.nan, zeros * np.nan, zeros), influence[
-        :_PROBED
-    ].T[None]
+    return TableFits(solution, zeros + n, dead, no_step, no_step, zeros), influence[:_PROBED].T[
+        None
+    ]

@@ -1,0 +1,88 @@
+"""`estimate` on integers of any σ and offset, alone and beside other kinds of series."""
+
+import numpy as np
+import pytest
+
+from qcorr_cli import QcorrError, estimate
+from tests.support import correlated
+
+
+def sampled(values, kind, offset):
+    """`kind` is σ in whole steps, or a name."""
+    if kind == "float":
+        return values
+    if kind == "two bits":
+        return np.array([-3.3359, -1, 1, 3.3359])[np.digitize(values, [-0.98, 0, 0.98])]
+    if kind == "signs":
+        return values > 0
+    rounded = np.round(values * kind + offset)
+    return rounded if np.iscomplexobj(values) else rounded.astype(np.int16)
+
+
+def pair(x_kind, y_kind, rho, n=20000, seed=0):
+    x, y = correlated(np.random.default_rng(seed), n, rho, isinstance(rho, complex))
+    return sampled(x, x_kind, 1000.3), sampled(y, y_kind, -77)
+
+
+@pytest.mark.parametrize("options", [{}, {"bits": 2}, {"bits": 4}, {"estimator": "rq"}], ids=str)
+@pytest.mark.parametrize(
+    ("x_kind", "y_kind", "rho"),
+    [
+        (28, 40, 0.999),
+        (40, 50, -0.999),
+        (5, 1000, 0.99),
+        (1, 2, 0.9),
+        (300, "two bits", 0.9),
+        ("signs", 300, 0.9),
+        ("two bits", "float", 0.9),
+        (40, "float", 0.999),
+        (3, 400, 0.5 + 0.3j),
+        (60, 400, 0.5 + 0.3j),
+    ],
+)
+def test_any_two_kinds_give_the_true_rho(x_kind, y_kind, rho, options):
+    found = estimate(*pair(x_kind, y_kind, rho), **options)
+    assert abs(found.rho - rho.real) < 3 * found.rho_err < 0.02 and found.flags == ()
+    if rho.imag:
+        assert abs(found.rho_imag - rho.imag) < 3 * found.rho_imag_err
+
+
+@pytest.mark.parametrize("n", [8, 20, 300, 20000])
+def test_sigmas_of_28_and_40_at_any_length(n):
+    for seed in range(3):
+        x, y = pair(28, 40, 0.5, n, seed)
+        found = estimate(x, y)
+        assert abs(found.rho - np.corrcoef(x, y)[0, 1]) < found.rho_err * (0.1 if n > 20 else 1)
+
+
+def test_pearson_keeps_the_rounding_and_says_so():
+    x, y = pair(40, 50, 0.999)
+    found = estimate(x, y, estimator="pearson")
+    assert found.rho == pytest.approx(np.corrcoef(x, y)[0, 1], abs=1e-12)
+    assert found.flags == ("biased",)
+    assert estimate(x, x).rho == 1
+
+
+@pytest.mark.parametrize("sigmas", [(5, 10), (5, 60), (50, 60)])
+def test_storage_changes_nothing(sigmas):
+    x, y = (side.astype(np.int64) for side in pair(*sigmas, 0.9))
+    expected = estimate(x, y).rho
+    unsigned = (y + 2000).astype(np.uint64) + np.uint64(2**63 - 2000)
+    for stored in ((x + 2**60, unsigned), (16 * x, 256 * y), (x.astype("f4"), y * 1.0)):
+        assert estimate(*stored).rho == pytest.approx(expected, abs=1e-12)
+
+
+def test_only_a_clipped_series_is_off_centre():
+    assert not any(estimate(*pair(10, 20, 0.5, seed=seed)).flags for seed in range(12))
+    x, y = pair(4, 4, 0.5)
+    assert estimate(x.clip(989, 1004), y).flags == ("levels",)
+
+
+def test_what_is_refused():
+    x, y = pair(5, 1000, 0.5)
+    with pytest.raises(QcorrError, match="no nominal σ"):
+        estimate(x, y, sigma="known")
+    with pytest.raises(QcorrError, match="8 or fewer"):
+        estimate(x, y, bits=9)
+    with pytest.raises(QcorrError, match="unevenly"):
+        estimate(np.array([-10, -6, -3, -1, 1, 3, 6, 10])[x % 8], y)
