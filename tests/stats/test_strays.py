@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+
+from qcorr_cli.stats.cells import cell_probabilities
+from qcorr_cli.stats.quantizer import uniform_thresholds
+from qcorr_cli.stats.sampler import Method
+from qcorr_cli.stats.strays import loud_together, without_strays
+from qcorr_cli.stats.tables import fit_tables
+
+N = 4_000_000
+
+
+def shares(bits, rho, gain=1.0, offset=0.0, sigma=1.0):
+    """One table. y's thresholds are `gain` times x's, and both are off centre by `offset`."""
+    cuts = uniform_thresholds(2**bits)[:, None]
+    a, b = (cuts + offset) / sigma, (gain * cuts + offset / 2) / sigma
+    return cell_probabilities(a, b, np.array([rho]))
+
+
+def with_strays(share, bits, rho, *setting):
+    return (1 - share) * shares(bits, rho, *setting) + share * shares(bits, 0, *setting)
+
+
+def drawn(probability, n, size):
+    counts = np.random.default_rng(0).multinomial(n, probability.ravel() / probability.sum(), size)
+    return counts.T.reshape(*probability.shape[:2], size)
+
+
+def mle(counts):
+    fits = fit_tables(counts, Method())
+    return fits.solution.rho, np.sqrt(fits.solution.variance / fits.n)
+
+
+@pytest.mark.parametrize("bits", [2, 4, 8])
+@pytest.mark.parametrize("case", [(0.999,), (-0.999, 1.2, 0.1), (0.99, 1.3, 0.2)])
+def test_strays_leave_no_bias(bits, case):
+    expected = N * with_strays(1e-4, bits, *case)
+    rho, error = mle(without_strays(expected))
+    assert abs(rho - case[0]) < 0.5 * error
+    assert abs(mle(expected)[0] - case[0]) > 5 * error
+
+
+@pytest.mark.parametrize("bits", [2, 4])
+@pytest.mark.parametrize("share", [1e-6, 1e-4, 1e-2])
+def test_errors_stay_honest(bits, share):
+    rho, error = mle(without_strays(drawn(with_strays(share, bits, 0.999, 1.2, 0.1), N, 60)))
+    pulls = (rho - 0.999) / error
+    assert abs(pulls.mean()) < 0.5 and 0.7 < pulls.std() < 1.4
+
+
+@pytest.mark.parametrize(("bits", "size"), [(1, 20), (2, 20), (4, 20), (8, 1)])
+@pytest.mark.parametrize("rho", [0.5, -0.9, 0.999])
+def test_clean_tables_hardly_move(bits, size, rho):
+    counts = drawn(shares(bits, rho, 1.2, 0.1), N, size)
+    cleaned = without_strays(counts)
+    assert (cleaned == counts).all(axis=(0, 1)).mean() >= 0.7
+    before, error = mle(counts)
+    assert (np.abs(mle(cleaned)[0] - before) < 0.2 * error).all()
+
+
+def test_a_lone_stray_goes_and_the_rest_are_left():
+    same = np.diag([1600, 3400, 3400, 1600])
+    lone, dead = same.copy(), np.diag([10000, 0, 0, 0])
+    lone[0, 2] = 1
+    crowded = np.rint(10000 * with_strays(0.08, 2, 0.999))[..., 0]
+    counts = np.stack([lone, same, dead, 0 * dead, crowded], axis=-1)
+    cleaned = without_strays(counts)
+    assert cleaned[..., 0] == pytest.approx(same, rel=1e-3)
+    assert (cleaned[..., 1:] == counts[..., 1:]).all()
+
+
+@pytest.mark.parametrize("bits", [2, 4])
+@pytest.mark.parametrize(("rho", "offset"), [(0, 0), (0.3, 0), (0.79, 0), (-0.6, 0.3)])
+def test_noise_is_not_loud_together(bits, rho, offset):
+    counts = drawn(shares(bits, rho, offset=offset), 100_000, 200)
+    z = loud_together(counts, np.abs(mle(counts)[0]))
+    assert abs(z.mean()) < 0.25 and 0.65 < z.std() < 1.15
+
+
+@pytest.mark.parametrize("bits", [2, 4])
+def test_shared_bursts_are_loud_together(bits):
+    counts = drawn(0.98 * shares(bits, 0.2) + 0.02 * shares(bits, 0.9, sigma=4), N, 5)
+    assert (loud_together(counts, mle(counts)[0]) > 10).all()
