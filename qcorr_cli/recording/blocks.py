@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import BoolArray, ByteArray, IntArray
 
 MARGIN = 128
 """Spare bytes at both ends of a block's data, into which the vector kernel may read."""
@@ -39,7 +39,7 @@ class Coding:
     def sample_bits(self) -> int:
         return self.bits * self.n_parts * self.n_channels
 
-    def locate(self, streams: Array) -> tuple[Array, Array, Array]:
+    def locate(self, streams: IntArray) -> tuple[IntArray, IntArray, IntArray]:
         """Each stream's thread, its bit within a sample, and its bit in a validity mask."""
         thread, channel = np.divmod(streams, self.n_channels)
         mask_bit = channel * min(self.n_channels, MASK_BITS) // self.n_channels
@@ -49,8 +49,8 @@ class Coding:
 @dataclass(frozen=True)
 class Block:
     coding: Coding
-    data: Array
-    runs: Array
+    data: ByteArray
+    runs: IntArray
     """(n_runs, 5) stretches of valid samples, sorted by thread and start. Sample t of a run lies
     at bit BIT + (t − START) × sample_bits of `data`; BIT ≡ START × sample_bits modulo 8."""
 
@@ -58,7 +58,7 @@ class Block:
         # Mapped data are read-only, and numba would compile each kernel once for each kind.
         self.data.flags.writeable = False
 
-    def excerpts(self, starts: Array, length: int, start: int, stop: int) -> "Block":
+    def excerpts(self, starts: IntArray, length: int, start: int, stop: int) -> "Block":
         """Stretches laid out from starts[0], EXCERPT_GAP apart, valid only from `start` to `stop`.
 
         They must lie multiples of 8 samples apart, and so keep their place within a byte.
@@ -75,22 +75,22 @@ class Block:
         return Block(self.coding, self.data, parts)
 
     @cached_property
-    def _level_of_code(self) -> Array | None:
+    def _level_of_code(self) -> ByteArray | None:
         order = self.coding.level_of_code
         return None if order == tuple(range(len(order))) else np.array(order, np.uint8)
 
-    def runs_within(self, start: int, stop: int) -> Array:
+    def runs_within(self, start: int, stop: int) -> IntArray:
         near = (self.runs[:, START] < stop) & (self.runs[:, STOP] > start)
         return self._clipped(self.runs[near], start, stop)
 
-    def _clipped(self, runs: Array, start: Array | int, stop: Array | int) -> Array:
+    def _clipped(self, runs: IntArray, start: IntArray | int, stop: IntArray | int) -> IntArray:
         late = np.maximum(start - runs[:, START], 0)
         runs[:, START] += late
         runs[:, BIT] += late * self.coding.sample_bits
         runs[:, STOP] = np.minimum(runs[:, STOP], stop)
         return runs
 
-    def validity(self, streams: Sequence[int] | Array, start: int, stop: int) -> Array:
+    def validity(self, streams: Sequence[int] | IntArray, start: int, stop: int) -> BoolArray:
         """(n_streams, n_samples) of bool."""
         threads, _, mask_bits = self.coding.locate(np.asarray(streams))
         runs = self.runs_within(start, stop)
@@ -106,7 +106,7 @@ class Block:
             valid[chosen, run[START] - start : end - start] = True
         return valid
 
-    def levels(self, streams: Sequence[int] | Array, start: int, stop: int) -> Array:
+    def levels(self, streams: Sequence[int] | IntArray, start: int, stop: int) -> ByteArray:
         """(n_streams, n_parts, n_samples) of uint8; arbitrary where not valid."""
         coding, width = self.coding, self.coding.sample_bits
         threads, first_bits, _ = coding.locate(np.asarray(streams))
@@ -142,7 +142,7 @@ class Block:
         return codes if self._level_of_code is None else self._level_of_code.take(codes)
 
 
-def pack(codes: Array, bits: int) -> Array:
+def pack(codes: IntArray, bits: int) -> ByteArray:
     """Codes in recording order as bytes, the first in the lowest bits."""
     groups = codes.reshape(-1, 8 // bits)
     packed = groups[:, 0].astype(np.uint8)
@@ -151,12 +151,12 @@ def pack(codes: Array, bits: int) -> Array:
     return packed
 
 
-def padded(n_bytes: int) -> Array:
+def padded(n_bytes: int) -> ByteArray:
     """Room for a block's data, which begins at MARGIN."""
     return np.empty(n_bytes + 2 * MARGIN, np.uint8)
 
 
-def stretches(flags: Array) -> tuple[Array, Array]:
+def stretches(flags: BoolArray) -> tuple[IntArray, IntArray]:
     """Where each run of True starts and stops."""
     changes = np.flatnonzero(np.diff(flags, prepend=False, append=False))
     return changes[::2], changes[1::2]
