@@ -139,7 +139,8 @@ class Block:
             codes = spread.view(np.uint8) & coding.n_levels - 1
         skip = start - first * per_group
         codes = codes.reshape(*part_bits.shape, -1)[..., skip : skip + stop - start]
-        return codes if self._level_of_code is None else self._level_of_code.take(codes)
+        order = self._level_of_code
+        return codes.view(np.uint8) if order is None else order.take(codes)
 
 
 def pack(codes: IntArray, bits: int) -> ByteArray:
