@@ -12,6 +12,8 @@ RealArray = NDArray[np.floating[Any]]
 ComplexArray = NDArray[np.complexfloating[Any, Any]]
 InexactArray = NDArray[np.inexact[Any]]
 """Real for real samples, complex for complex ones."""
+CountArray = NDArray[np.integer[Any] | np.floating[Any]]
+"""Numbers of samples: integers as counted, real once pooled or cleaned."""
 Array = NDArray[Any]
 """Only for arrays whose kind really varies, such as a result's columns."""
 Record = TypeVar("Record")
@@ -40,10 +42,14 @@ def join(records: list[Record]) -> Record:
 
 
 def ratio(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:
-    """numerator / denominator, and `otherwise` where the denominator is not positive."""
+    """numerator / denominator, and `otherwise` where the denominator is not positive.
+
+    The denominator is real. The result is complex if the numerator is.
+    """
     usable = np.greater(denominator, 0)
     return np.where(usable, numerator / np.where(usable, denominator, 1), otherwise)
 
 
 def floor_power_of_two(value: float) -> int:
+    """The greatest power of two up to `value`, and at least 1."""
     return 1 << (max(int(value), 1).bit_length() - 1)

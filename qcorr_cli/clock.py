@@ -8,28 +8,32 @@ from typing import Any
 
 import erfa
 import numpy as np
+from numpy.typing import NDArray
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import IntArray
 
 DAY = 86400
 MJD_2000 = 51544
 NANO = 10**9
 _DATE_2000 = date(2000, 1, 1)
+_TAI_UTC_2000 = 32
+"""In seconds."""
 
 _ISO = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[t ]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d*)?))?)?")
 _VEX = re.compile(r"(\d{4})y(\d{1,3})d(?:(\d\d?)h(?:(\d\d?)m(?:(\d\d?(?:\.\d*)?)s?)?)?)?")
 
 
 @cache
-def _leaps() -> tuple[Array, Array]:
+def _leaps() -> tuple[IntArray, IntArray]:
     """The days on which TAI − UTC changed, and its value from then on, less that in 2000."""
     table = erfa.leap_seconds.get()
-    table = table[table["year"] >= 1972]
+    table = table[table["year"] >= 1972]  # before that, UTC did not step by whole seconds
     days = [(date(year, month, 1) - _DATE_2000).days for year, month, _ in table.tolist()]
-    return np.array(days), table["tai_utc"].astype(np.int64) - 32
+    return np.array(days), table["tai_utc"].astype(np.int64) - _TAI_UTC_2000
 
 
 def day_number(day: date) -> int:
+    """Days since 2000-01-01."""
     return (day - _DATE_2000).days
 
 
@@ -40,12 +44,13 @@ def midnight(day: Any) -> Any:
 
 
 def day_of(seconds: Any) -> Any:
+    """The day in which a time lies. Leap seconds put it within one of seconds // DAY."""
     day = seconds // DAY + 1
     day = day - (midnight(day) > seconds)
     return day - (midnight(day) > seconds)
 
 
-def iso(nanoseconds: Array) -> Array:
+def iso(nanoseconds: IntArray) -> NDArray[np.str_]:
     """ISO 8601 UTC text; a leap second reads 23:59:60."""
     day = day_of(nanoseconds // NANO)
     within = nanoseconds - midnight(day) * NANO

@@ -15,9 +15,12 @@ from qcorr_cli.stats.sampler import Method
 from qcorr_cli.stats.tables import fit_tables
 
 _CURVE = np.sin(np.linspace(0, 1.53, 60))
+"""Values of ρ up to 0.999, closer together near 1, where the curves bend."""
 _POINTS = np.array([0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97])
 _SAMPLES = 10**5
+"""In a simulated table, whose cost does not depend on it."""
 _UNQUANTIZED_SAMPLES = 500
+"""These are drawn one by one. The large-n variance holds to about 1% here."""
 
 
 def paper_figures(seed: int, n_trials: int) -> list[NoiseFigure]:
@@ -36,6 +39,7 @@ def paper_figures(seed: int, n_trials: int) -> list[NoiseFigure]:
         curve("MLE, σ fitted", "mle", "fit", two_bit),
         curve("MLE, σ known", "mle", "known", two_bit),
     ]
+    # The paper's third figure has a step of 4σ / n_levels.
     depths = {
         f"MLE, σ {words}": [
             *(
@@ -79,6 +83,7 @@ def _curve(
             for rho in _POINTS
         ]
     points = np.array(found)
+    # The variance of n normal values has the relative error √(2 / n).
     return NoiseCurve(label, _CURVE, expected, _POINTS, points, points * np.sqrt(2 / n_trials))
 
 

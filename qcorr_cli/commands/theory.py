@@ -14,6 +14,9 @@ from qcorr_cli.stats import theory
 from qcorr_cli.stats.quantizer import OPTIMAL_STEP, centroids, efficiency, uniform_thresholds
 
 MAX_TABLE_VALUES = 2 * 10**7
+"""A choice: 160 MB as 64-bit numbers."""
+_MAX_CLASSES = 900
+"""Each is a column, and a FITS table holds 999."""
 _DEFAULT_RHOS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 _RHO = Column("rho", "float", "true correlation")
@@ -120,12 +123,12 @@ def table(request: Theory, n_samples: int) -> Result:
     bits, thresholds, _ = _quantizer_of(request)
     n_levels = 2**bits
     size, n_classes = theory.n_partitions(n_samples, n_levels), n_levels // 2 * (n_levels // 2 + 1)
-    if size * n_classes > MAX_TABLE_VALUES or n_classes > 900:
+    if size * n_classes > MAX_TABLE_VALUES or n_classes > _MAX_CLASSES:
         digits = int(size.bit_length() * np.log10(2))
         raise UsageError(
             f"that table has {f'{size:,}' if digits < 18 else f'about 1e{digits}'} entries of "
-            f"{n_classes} counts, and the limit is {MAX_TABLE_VALUES:,} counts in 900 columns. "
-            "Give fewer --samples or --bits."
+            f"{n_classes} counts, and the limit is {MAX_TABLE_VALUES:,} counts in "
+            f"{_MAX_CLASSES} columns. Give fewer --samples or --bits."
         )
     counts = theory.partitions(n_samples, n_classes)
     estimates = theory.tabulated_mle(counts, thresholds)

@@ -11,6 +11,7 @@ from qcorr_cli.recording.frames.opening import leap_second_note, open_framed, re
 
 _OPENERS = {"DADA": dada.open_dada, "GUPPI": guppi.open_guppi, "Mark4": mark4.open_mark4}
 _TEXT_BYTES = 1 << 12
+"""A usual DADA header, and 51 cards of GUPPI's."""
 _PARTS_TRIED = 8
 """A directory may hold notes and logs that sort before the first part."""
 

@@ -2,14 +2,21 @@
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, ratio
+from qcorr_cli.arrays import BoolArray, IntArray, RealArray, ratio
 
 _MAX_LAG = 256
+"""A choice: an eighth of the longest snippet. Each further lag adds noise to the sum, and a band
+narrower than about 1/500 of the whole is missed."""
 _SIGNIFICANCE = 3.5
-"""Standard errors by which further lags must change the sum before they are included."""
+"""Standard errors by which further lags must change the sum before they are included.
+
+White noise passes 3.5 once in 2,000 tries, and it is tried against nine windows.
+"""
+_LEAST_FACTOR = 0.05
+"""A choice: a sum that is nearer to 0 is taken for noise, which must not erase an error bar."""
 
 
-def centred(series: Array, valid: Array, breaks: Array) -> Array:
+def centred(series: RealArray, valid: BoolArray, breaks: IntArray) -> RealArray:
     """(..., n_samples) less its mean from each break to the next, and zero where invalid.
 
     Otherwise a ρ that changes from one integration to the next would pass for dependence.
@@ -24,8 +31,11 @@ def centred(series: Array, valid: Array, breaks: Array) -> Array:
     return series if counts is lengths else series * valid
 
 
-def autocovariance(snippets: Array, n_lags: int) -> Array:
-    """Σ_t u(t) u(t + k) for k = 0 … n_lags within (n_series, n_snippets, length) snippets."""
+def autocovariance(snippets: RealArray, n_lags: int) -> RealArray:
+    """Σ_t u(t) u(t + k) for k = 0 … n_lags within (n_series, n_snippets, length) snippets.
+
+    The result is (n_series, n_lags + 1), scaled as if each lag had `length` products per snippet.
+    """
     from scipy import fft
 
     length = snippets.shape[-1]
@@ -37,14 +47,17 @@ def autocovariance(snippets: Array, n_lags: int) -> Array:
 
 
 def lags_for(piece_length: float) -> int:
+    """At most an eighth of a piece, so that undoing its mean's removal is a small correction."""
     return int(min(_MAX_LAG, piece_length // 8))
 
 
-def serial_factor(sums: Array, n_valid: Array, piece_length: float) -> Array:
+def serial_factor(sums: RealArray, n_valid: IntArray, piece_length: float) -> RealArray:
     """Variance of the mean ÷ its value for independent samples, from `autocovariance` sums.
 
-    The autocorrelation is summed over the shortest of the windows 0, 1, 2, 4 … beyond which the
-    sum shows no significant change, so white noise gives exactly 1 and adds no jitter.
+        factor = 1 + 2 Σ r(k) for k = 1 … W,    (n_series,)
+
+    The autocorrelation r is summed over the shortest of the windows W = 0, 1, 2, 4 … beyond which
+    the sum shows no significant change, so white noise gives exactly 1 and adds no jitter.
     """
     n_lags = sums.shape[1] - 1
     if n_lags == 0:
@@ -55,6 +68,7 @@ def serial_factor(sums: Array, n_valid: Array, piece_length: float) -> Array:
     # Removing each piece's mean took 1 / piece_length of the total from every lag.
     factors *= (1 - 1 / piece_length) / (1 - (2 * windows + 1) / piece_length)
 
+    # Axes: series, window, longer window. Each r(k) has the error 1 / √n, and counts twice.
     added_lags = np.maximum(windows[None] - windows[:, None], 0)
     noise = 2 * np.sqrt(added_lags / np.maximum(n_valid, 1)[:, None, None])
     change = np.abs(factors[:, None] - factors[:, :, None]) * (added_lags > 0)
@@ -63,4 +77,4 @@ def serial_factor(sums: Array, n_valid: Array, piece_length: float) -> Array:
     # One window more takes in a tail that is real but too small to be significant.
     chosen = np.minimum(shortest + (shortest > 0), len(windows) - 1)
     factor = factors[np.arange(len(sums)), chosen]
-    return np.where(sums[:, 0] > 0, np.maximum(factor, 0.05), 1.0)
+    return np.where(sums[:, 0] > 0, np.maximum(factor, _LEAST_FACTOR), 1.0)

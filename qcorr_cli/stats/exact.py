@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import BoolArray, RealArray
 from qcorr_cli.stats import likelihood, moments
 from qcorr_cli.stats.cells import CellModel, cell_probabilities
 from qcorr_cli.stats.levels import Levels
@@ -16,15 +16,25 @@ from qcorr_cli.stats.solution import (
     variance_over,
 )
 
-Contrast = tuple[Array, Array]
+Contrast = tuple[RealArray, RealArray]
 """The difference between two estimates, and its variance."""
 
 MODEL_SAMPLES = 32
 """The variance is taken over the observed table plus this many samples' worth of the model, which
-steadies it where cells are empty."""
+steadies it where cells are empty. A choice: the model rules in rows of a few samples, and has
+under 1% of the say from 3,200 on."""
+_BISECTIONS = 9
+"""Of the range of artanh ρ, 0 to 11.9. They give 1 − |ρ| to 2%, which is enough for an error bar."""
 
 
 def solve_exactly(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:
+    """Find ρ, and then its variance from the influence u of each cell.
+
+        n × variance = Σ_cells share × u² − (Σ_cells share × u)²
+
+    At ρ = ±1 there is no influence, so it is taken just inside. Unless σ is fitted, the levels are
+    also set free, to see whether ρ would then move.
+    """
     shares, n, x, y = problem.shares, problem.n, problem.x, problem.y
     guess = problem.first_guess()
     if estimator == "mle":
@@ -42,7 +52,8 @@ def solve_exactly(problem: Problem, estimator: str, sigma_fitted: bool) -> Solut
         inner_rho[boundary] = _one_sample_short(model, n, boundary)
     free = CellModel(model.x.freed(), model.y.freed(), inner_rho, shares)
     fitted, fitted_bound = influence_and_bound(free, estimator, sigma_fitted=True)
-    held, bound, mismatch = None, fitted_bound, np.zeros((2, len(n)))
+    held, bound = None, fitted_bound
+    mismatch: RealArray = np.zeros((2, len(n)))
     if not sigma_fitted:
         assumed = CellModel(model.x, model.y, inner_rho, shares)
         held, held_bound = influence_and_bound(assumed, estimator, sigma_fitted=False)
@@ -69,7 +80,7 @@ def solve_exactly(problem: Problem, estimator: str, sigma_fitted: bool) -> Solut
 
 def influence_and_bound(
     model: CellModel, estimator: str, sigma_fitted: bool
-) -> tuple[Array, Array]:
+) -> tuple[RealArray, RealArray]:
     """What one sample in each cell adds to n × the estimate; n × the Cramér–Rao variance."""
     efficient, bound = likelihood.efficient_influence(model)
     if estimator == "mle":
@@ -80,12 +91,13 @@ def influence_and_bound(
     return moments.corrected_influence(gradient, model), bound
 
 
-def _gradient(model: CellModel, statistic: str) -> Array:
+def _gradient(model: CellModel, statistic: str) -> RealArray:
+    """Each cell's influence on an uncorrected statistic, up to a constant."""
     w, v = model.x.weights[:, None], model.y.weights[None]
     return moments.statistic_gradient(statistic, w, v, mean_over(model.probability, w * v))
 
 
-def _misfit(model: CellModel, estimator: str, own: Array, n: Array) -> Array:
+def _misfit(model: CellModel, estimator: str, own: RealArray, n: RealArray) -> RealArray:
     """Estimators that agree on Gaussian noise react differently to anything else. Compare with
     the sturdiest, which sees signs alone, and the MLE also with Van Vleck."""
     if model.shares.shape[:2] == (2, 2):
@@ -101,30 +113,35 @@ def _misfit(model: CellModel, estimator: str, own: Array, n: Array) -> Array:
     return mle_misfit(first, second, variance_over(model.probability, own) / n, model.rho)
 
 
-def mle_misfit(by_signs: Contrast, by_products: Contrast, variance: Array, rho: Array) -> Array:
+def mle_misfit(
+    by_signs: Contrast, by_products: Contrast, variance: RealArray, rho: RealArray
+) -> RealArray:
+    """The more significant of the MLE's two disagreements. `variance` is the MLE's own."""
     first, second = disagreement(*by_signs, rho), disagreement(*by_products, rho)
     # Van Vleck nearly is the MLE at small ρ, so only a shift beyond the error bar may count.
     second *= second[0] ** 2 > variance
     return np.where(first[1] > second[1], first, second)
 
 
-def _signs(levels: Levels) -> Array:
+def _signs(levels: Levels) -> RealArray:
+    """±1 for each level, changing at the threshold nearest to zero."""
     middle = np.abs(levels.thresholds).argmin(axis=0)
     return np.where(np.arange(len(levels.weights))[:, None] > middle, 1.0, -1.0)
 
 
-def _contrast(model: CellModel, first: Array, second: Array, n: Array) -> Contrast:
+def _contrast(model: CellModel, first: RealArray, second: RealArray, n: RealArray) -> Contrast:
+    """From two influences: the mean of their difference, whose expectation is 0 for noise."""
     difference = first - second
     return mean_over(model.shares, difference), variance_over(model.probability, difference) / n
 
 
-def _one_sample_short(model: CellModel, n: Array, tables: Array) -> Array:
+def _one_sample_short(model: CellModel, n: RealArray, tables: BoolArray) -> RealArray:
     """The ρ at which one sample of n should contradict |ρ| = 1: as near as the data can tell."""
     a, b = model.x.thresholds[:, tables], model.y.thresholds[:, tables]
     sign = np.sign(model.rho[tables])
-    contradicting = cell_probabilities(a, b, sign) < 1e-14
+    contradicting = cell_probabilities(a, b, sign) < likelihood.ROUNDING
     low, high = np.zeros(len(sign)), np.full(len(sign), np.arctanh(likelihood.MAX_RHO))
-    for _ in range(9):
+    for _ in range(_BISECTIONS):
         z = (low + high) / 2
         expected = n[tables] * mean_over(cell_probabilities(a, b, sign * np.tanh(z)), contradicting)
         low, high = np.where(expected > 1, z, low), np.where(expected > 1, high, z)

@@ -6,7 +6,7 @@ within 0.1 standard error of the MLE.
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import BoolArray, IntArray, RealArray
 from qcorr_cli.stats import moments, normal
 from qcorr_cli.stats.exact import solve_exactly
 from qcorr_cli.stats.levels import FINE_LEVELS, Levels, make_levels, measure_thresholds
@@ -19,9 +19,14 @@ from qcorr_cli.stats.solution import (
 )
 
 _MAX_CLIPPED = 1e-3
+"""The share of samples at a sampler's ends. A choice: the more of them, the more the MLE gains."""
+_COARSEST_STEP = 0.5
+"""In σ. Its noise, step² / 12, is 2% of the signal, so the square of that can be neglected."""
+_SERIES_REST = 1e-7
+"""The size of ρ^k at which the series ends. Its coefficients make the rest far smaller still."""
 
 
-def applies(problem: Problem) -> Array:
+def applies(problem: Problem) -> BoolArray:
     """True where clipping is rare, and a step is finer than the scatter of y about ρx."""
     if min(problem.shares.shape[:2]) <= FINE_LEVELS:
         return np.zeros(len(problem.n), bool)
@@ -30,33 +35,48 @@ def applies(problem: Problem) -> Array:
     for levels, shares in ((problem.x, problem.shares.sum(1)), (problem.y, problem.shares.sum(0))):
         edges = normal.with_ends(levels.thresholds)
         open_ended = np.maximum(-edges[:-1], edges[1:]) >= normal.FAR
-        # The extreme codes in use always hold a sample or two.
+        # The extreme codes in use always hold a sample or two, and seldom 8 between them.
         fine &= (shares * open_ended).sum(axis=0) < _MAX_CLIPPED + 8 / problem.n
-        widest = np.where(np.abs(edges[1:] + edges[:-1]) < 2, np.diff(edges, axis=0), 0).max(axis=0)
+        within_sigma = np.abs(edges[1:] + edges[:-1]) < 2
+        widest = np.where(within_sigma, np.diff(edges, axis=0), 0).max(axis=0)
         step = np.fmax(widest, levels.step)
-        fine &= step**2 < np.minimum(1 - sample.statistic("pearson") ** 2, 0.25)
+        fine &= step**2 < np.minimum(1 - sample.statistic("pearson") ** 2, _COARSEST_STEP**2)
     return fine
 
 
 def series_expectation(x: Levels, y: Levels, largest_rho: float) -> moments.Expectation:
-    n_terms = int(np.clip(np.log(1e-7) / np.log(np.clip(largest_rho, 0.01, 0.99)), 4, 256))
+    """The mean product of the weights by Mehler's series, E[w v] = Σ α_k β_k ρ^k.
+
+    α and β are `normal.hermite_coefficients`. A nearly linear quantizer has almost all in its first
+    term, so 256 terms serve even near |ρ| = 1.
+    """
+    needed = np.log(_SERIES_REST) / np.log(np.clip(largest_rho, 0.01, 0.99))
+    n_terms = int(np.clip(needed, 4, 256))
     alpha, beta = (normal.hermite_coefficients(s.thresholds, s.weights, n_terms) for s in (x, y))
     orders = np.arange(1, n_terms + 1)[:, None]
 
-    def expectation(rho: Array, tables: Array) -> tuple[Array, Array]:
+    def expectation(rho: RealArray, tables: IntArray) -> tuple[RealArray, RealArray]:
         terms = alpha[:, tables] * beta[:, tables] * rho ** (orders - 1)
         return terms.sum(axis=0) * rho, (terms * orders).sum(axis=0)
 
     return expectation
 
 
-def _signal_share(x: Levels, y: Levels) -> Array:
+def _signal_share(x: Levels, y: Levels) -> RealArray:
     """Of the weights' variance; the rest is Sheppard's step² / 12."""
     return 1 / np.sqrt((1 + x.step**2 / 12) * (1 + y.step**2 / 12))
 
 
-def many_bit_bound(x: Levels, y: Levels, rho: Array, own_share: Array | float) -> Array:
-    """n × the Cramér–Rao variance, with quantization as a little independent noise."""
+def many_bit_bound(x: Levels, y: Levels, rho: RealArray, own_share: RealArray | float) -> RealArray:
+    """n × the Cramér–Rao variance, with quantization as a little independent noise.
+
+    The weights then have the correlation p = s ρ, where s is `_signal_share`, and §3 gives
+
+        σ known:   (1 − p²)² / (1 + p²) / s²
+        σ fitted:  ((1 + p²) (1 + ρ²) − 4 ρ p) / s²
+
+    `own_share` goes from the first to the second, as in `Problem`.
+    """
     share = _signal_share(x, y)
     product = rho * share
     fitted = (1 + product**2) * (1 + rho**2) - 4 * rho * product
@@ -65,9 +85,15 @@ def many_bit_bound(x: Levels, y: Levels, rho: Array, own_share: Array | float) -
 
 
 def solve_many_bit(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:
+    """Invert the statistic's expectation for ρ.
+
+    A sample's influence is c₁ xy + c₂ (x² + y²), so its variance needs only moments up to the
+    fourth.
+    """
     n, x, y, sample = problem.n, problem.x, problem.y, problem.moments
     name = moments.statistic_of(estimator, sigma_fitted)
     statistic, pearson = sample.statistic(name), sample.statistic("pearson")
+    # The coarsest step puts ρ 2% above its statistic, which 5% covers.
     expectation = series_expectation(x, y, 1.05 * np.abs([statistic, pearson]).max())
     rho = moments.invert(expectation, statistic, statistic)
     product, slope = expectation(rho, np.arange(len(n)))
@@ -77,7 +103,8 @@ def solve_many_bit(problem: Problem, estimator: str, sigma_fitted: bool) -> Solu
     # The correction depends on the fitted σ, whose noise therefore enters too.
     scaled = pearson if estimator in UNCORRECTED else pearson / _signal_share(x, y)
     fitted = _coefficients("pearson", scaled) * gain
-    held, mismatch = None, np.zeros((2, len(n)))
+    held = None
+    mismatch: RealArray = np.zeros((2, len(n)))
     if not sigma_fitted:
         held = _coefficients(name, product) * gain
         spread = _variance(powers, fitted - held) / n
@@ -103,18 +130,19 @@ def solve_many_bit(problem: Problem, estimator: str, sigma_fitted: bool) -> Solu
     )
 
 
-def _coefficients(statistic: str, value: Array) -> Array:
+def _coefficients(statistic: str, value: RealArray) -> RealArray:
     """Of xy and of x² + y² in a sample's influence."""
     return np.stack([np.ones_like(value), -moments.power_weight(statistic, value)])
 
 
-def _power_means(problem: Problem) -> Array:
+def _power_means(problem: Problem) -> RealArray:
     """The means of x^a y^b for a, b ≤ 4, as (5, 5, n_tables)."""
     w, v = (side.weights.T[..., None] ** np.arange(5) for side in (problem.x, problem.y))
     return np.moveaxis(w.swapaxes(1, 2) @ np.moveaxis(problem.shares, -1, 0) @ v, 0, -1)
 
 
-def _variance(m: Array, coefficients: Array) -> Array:
+def _variance(m: RealArray, coefficients: RealArray) -> RealArray:
+    """Of c₁ xy + c₂ (x² + y²), where `m` is `_power_means`."""
     xy, square = coefficients
     mean = xy * m[1, 1] + square * (m[2, 0] + m[0, 2])
     second = xy**2 * m[2, 2] + 2 * xy * square * (m[3, 1] + m[1, 3])
@@ -122,8 +150,11 @@ def _variance(m: Array, coefficients: Array) -> Array:
 
 
 def _signs_only(problem: Problem) -> Problem:
+    """The same samples at one bit."""
     x_sides, y_sides = (np.stack([s.weights <= 0, s.weights > 0]) for s in (problem.x, problem.y))
     by_table = np.moveaxis(problem.shares, -1, 0)
-    shares = np.moveaxis(x_sides.transpose(2, 0, 1) @ by_table @ y_sides.T.astype(float), 0, -1)
+    quadrants = x_sides.transpose(2, 0, 1) @ by_table @ y_sides.T.astype(float)
+    shares = np.moveaxis(quadrants, 0, -1)
     x, y = (make_levels(measure_thresholds(shares.sum(axis=axis))) for axis in (1, 0))
-    return Problem(shares, problem.n, x, y, np.ones(len(problem.n)), problem.n < 0)
+    size = len(problem.n)
+    return Problem(shares, problem.n, x, y, np.ones(size), needs_influence=np.zeros(size, bool))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, join, select
+from qcorr_cli.arrays import BoolArray, CountArray, RealArray, join, select
 from qcorr_cli.stats import manybit
 from qcorr_cli.stats.exact import solve_exactly
 from qcorr_cli.stats.levels import FINE_LEVELS, merge_levels
@@ -17,20 +17,22 @@ _CELLS_PER_BATCH = 1 << 14
 
 @dataclass(frozen=True)
 class TableFits:
+    """Each array is (n_tables,). The steps are the thresholds' spacing, in σ."""
+
     solution: Solution
     """Meaningless where `dead`. Its influence is indexed by recorded level."""
-    n: Array
-    dead: Array
-    step_x: Array
-    step_y: Array
-    level_fault: Array
+    n: RealArray
+    dead: BoolArray
+    step_x: RealArray
+    step_y: RealArray
+    level_fault: RealArray
     """The worst of `sampler.level_faults` for either input."""
 
 
 def fit_tables(
-    counts: Array,
+    counts: CountArray,
     method: Method,
-    window: tuple[Array, Array] | None = None,
+    window: tuple[CountArray, CountArray] | None = None,
     n_influences: int = 0,
     compiled: bool = False,
     levels_only: bool = False,
@@ -56,13 +58,14 @@ def fit_tables(
     )
 
 
-def _batches(tables: Array, at_least: int) -> list[slice]:
+def _batches(tables: CountArray, at_least: int) -> list[slice]:
+    """Tables of up to 4 bits go at least 128 at a time, to spread the cost of numpy's calls."""
     cells = tables.shape[0] * tables.shape[1]
     size = max(_CELLS_PER_BATCH // cells, 128 if cells <= 256 else at_least)
     return [slice(start, start + size) for start in range(0, tables.shape[-1], size)]
 
 
-def _as_floats(counts: Array) -> Array:
+def _as_floats(counts: CountArray) -> RealArray:
     """In the order of memory that suits the solvers: many small tables side by side."""
     return counts.astype(float, order="C" if counts[..., 0].size <= 1024 else "K")
 
@@ -73,9 +76,9 @@ def _solve_exactly(problem: Problem, estimator: str, sigma_fitted: bool) -> Solu
 
 
 def _fit_batch(
-    counts: Array,
+    counts: RealArray,
     method: Method,
-    window: tuple[Array, Array] | None,
+    window: tuple[CountArray, CountArray] | None,
     first_kept: int,
     compiled: bool,
     levels_only: bool,
@@ -119,7 +122,7 @@ def _fit_batch(
     return TableFits(solution, n, dead, x.step, y.step, np.max(faults, axis=0))
 
 
-def _solve(problem: Problem, estimator: str, sigma_fitted: bool, unused: Array) -> Solution:
+def _solve(problem: Problem, estimator: str, sigma_fitted: bool, unused: BoolArray) -> Solution:
     fine = manybit.applies(problem)
     if min(problem.shares.shape[:2]) > FINE_LEVELS:
         fine |= unused  # or a gap would take far longer than data
@@ -130,19 +133,18 @@ def _solve(problem: Problem, estimator: str, sigma_fitted: bool, unused: Array) 
 
 
 def _solve_compiled(problem: Problem) -> Solution:
-    from qcorr_cli.stats.kernel import solve_two_bit
+    from qcorr_cli.stats.compiled_two_bit import solve_two_bit  # numba is slow to load
 
     first, solved = solve_two_bit(problem)
-    return (
-        first if solved.all() else _completed(select(first, solved), solved, problem, "mle", True)
-    )
+    return _completed(select(first, solved), solved, problem, "mle", sigma_fitted=True)
 
 
 def _completed(
-    first: Solution, solved: Array, problem: Problem, estimator: str, sigma_fitted: bool
+    first: Solution, solved: BoolArray, problem: Problem, estimator: str, sigma_fitted: bool
 ) -> Solution:
     """A shortcut's solution for some tables, with the exact one for the rest."""
     if solved.all():
         return first
     rest = _solve_exactly(select(problem, ~solved), estimator, sigma_fitted)
-    return select(join([first, rest]), np.argsort(np.argsort(~solved, kind="stable")))
+    joined_order = np.argsort(~solved, kind="stable")
+    return select(join([first, rest]), np.argsort(joined_order))

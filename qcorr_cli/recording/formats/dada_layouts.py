@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import IntArray
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.recording.slabs.cells import CellLayout
 from qcorr_cli.recording.slabs.keys import Keys
@@ -15,6 +15,7 @@ _MOST = 1 << 30
 _VOLTAGE_STATES = ("", "NYQUIST", "ANALYTIC")
 _ORDER = re.compile(r"([FP]{0,2})T([FP]{0,2})([1-9]\d{0,8})?")
 _REFUTING_SIGMAS = 8
+"""Standard errors. A choice, wide enough for samples that depend on each other."""
 
 
 @dataclass(frozen=True)
@@ -149,7 +150,7 @@ def _ordered(shape: CellLayout, order: str, heap: int) -> CellLayout | None:
     return layout if layout.heap or layout.n_rows == 1 else None
 
 
-def unless_refuted(layout: CellLayout, cells: Array, name: str) -> tuple[CellLayout, list[str]]:
+def unless_refuted(layout: CellLayout, cells: IntArray, name: str) -> tuple[CellLayout, list[str]]:
     """Keep dspsr's 2-bit layout, in which a byte holds four times of one input, or drop it.
 
     If it is right, the product of two values a fixed lag apart does not depend on their place in

@@ -40,6 +40,7 @@ _CARD = 80
 _DIRECT_IO_BYTES = 512
 _MOST = 1 << 62
 _N_STAMPS = 4
+"""Blocks read to learn the step between them. A choice: three steps outlast one lost block."""
 _UNIX_MJD = 40587
 _CARDS = re.compile(rb"(?:(?!END     )[ -~]{80}){1,%d}END {5}" % MAX_CARDS)
 _SHAPE_KEYS = ("BLOCSIZE", "OBSNCHAN", "NPOL", "NBITS", "OVERLAP", "TBIN")

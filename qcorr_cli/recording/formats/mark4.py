@@ -25,8 +25,11 @@ HEADER_WORDS = 160
 _TICKS = 800
 """In a second. Time codes step by 1.25 ms, which is also the shortest frame."""
 _LONGEST_FRAME_TICKS = 128
+"""160 ms, at the slowest track rate of 125 kbit/s."""
 _SEARCH_BYTES = 1 << 22
+"""For the first header. A choice: 26 frames of 64 tracks."""
 _N_STAMPS = 16
+"""Time codes read to learn the rate. A choice: enough to outvote a damaged one."""
 
 # A header's fields, as words; each track's field runs from its highest bit.
 _PLACE, _MAGNITUDE, _CHANNEL = slice(40, 42), slice(42, 43), slice(43, 48)
@@ -53,9 +56,8 @@ class _Headers:
     @property
     def marker(self) -> tuple[int, bytes]:
         """The sync word, and the zero bit before it that mark5access also asks for."""
-        return (_SYNC - 1) * self.word_bytes, bytes(
-            self.word_bytes
-        ) + b"\xff" * 32 * self.word_bytes
+        zero, ones = bytes(self.word_bytes), b"\xff" * 32 * self.word_bytes
+        return (_SYNC - 1) * self.word_bytes, zero + ones
 
     @property
     def most_bytes(self) -> int:
@@ -160,7 +162,7 @@ def _frame_ticks(ticks: list[int], fan_out: int, given: Fraction | None, name: s
 def open_mark4(source: Files | Pipe, hints: Hints, name: str) -> SlabRecording:
     """Open what `is_mark4` has recognized."""
     near = hints.ref_time
-    if near is None:  # the latest date that is not in the future
+    if near is None:  # the latest date that is not in the future: within 5 years of 5 ago
         near = Fraction((clock.day_number(datetime.now(UTC).date()) - 1825) * clock.DAY)
     found = _find(source, _year_of(near), _SEARCH_BYTES)
     assert found

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, ByteArray
+from qcorr_cli.arrays import ByteArray, IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.base import MAX_STREAMS
 from qcorr_cli.recording.blocks import MARGIN, pack, padded
@@ -17,9 +17,11 @@ ROW_BYTES = 1 << 14
 """Rows of a heap that are shorter than this are cheaper to read whole than in part, unless the heap
 is large and little of it is wanted."""
 _SMALL_HEAP_BYTES = 4 << 20
+"""A choice: the size of a usual load, so that reading such a heap whole wastes little."""
 _TURN_BYTES = 1 << 14
 """Cells are interleaved about this many bytes at a time, which the first cache holds."""
 _LEAST_TURN = 16
+"""Cells. A choice: a shorter inner loop costs more to start than to run."""
 _CACHE_LINE = 64
 
 
@@ -87,7 +89,7 @@ class CellLayout:
                 f"the order {self.order}. Convert it to 8 bits."
             )
 
-    def tiles(self, source: Bytes, slab: Slab) -> Iterator[tuple[int, Array]]:
+    def tiles(self, source: Bytes, slab: Slab) -> Iterator[tuple[int, IntArray]]:
         """Cells that cover a slab's samples, end to end, each with its first sample.
 
         They are shaped (polarization, channel, heap, time), and are unsigned, with the real part
@@ -115,7 +117,7 @@ class CellLayout:
                 source.read_into(row, offset + index * row_bytes)
             yield slab.origin + first + low, self._cells(rows, high - low)
 
-    def interleaved(self, cells: Array, compiled: bool) -> ByteArray:
+    def interleaved(self, cells: IntArray, compiled: bool) -> ByteArray:
         """A tile's bytes in the order of time, polarization, channel and part, with margins."""
         data = padded(cells.nbytes)
         flat = data[MARGIN:-MARGIN].view(cells.dtype)
@@ -129,12 +131,12 @@ class CellLayout:
     def _sizes(self, length: int) -> dict[str, int]:
         return {"T": length, "F": self.n_channels, "P": self.n_polarizations}
 
-    def _cells(self, raw: Array, length: int) -> Array:
-        cells: Array
+    def _cells(self, raw: ByteArray, length: int) -> IntArray:
+        cells: IntArray
         if self.high_first:
-            raw = raw << 4 | raw >> 4
+            raw = (raw << 4 | raw >> 4).view(np.uint8)
             if self.bits == 2:
-                raw = (raw & 0x33) << 2 | raw >> 2 & 0x33
+                raw = ((raw & 0x33) << 2 | raw >> 2 & 0x33).view(np.uint8)
         if self.parts_apart:
             values = _spread(raw, self.bits).reshape(-1, self.n_parts, 8 // self.bits)
             cells = values[:, 0] | values[:, 1] << self.bits
@@ -156,7 +158,7 @@ def _spread(raw: ByteArray, bits: int) -> ByteArray:
     return ((wide | wide << 6) & 0x03030303).view(np.uint8)
 
 
-def _copy(cells: Array, copy: Array) -> None:
+def _copy(cells: IntArray, copy: IntArray) -> None:
     """Copy a tile into a (heap, time, polarization, channel) array, with a kernel."""
     from qcorr_cli.recording.slabs.kernels import copy_cells, weave_bytes
 

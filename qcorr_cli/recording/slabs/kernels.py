@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, IntArray
+from qcorr_cli.arrays import IntArray
 from qcorr_cli.jit import kernel
 
 
 @kernel
-def copy_cells(source: Array, target: Array, turn: int) -> None:
+def copy_cells(source: IntArray, target: IntArray, turn: int) -> None:
     """target[...] = source, in four axes of any strides, `turn` steps of the last at a time."""
     u = np.uint64
     for outer in range(u(source.shape[0])):

@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, ByteArray, IntArray
+from qcorr_cli.arrays import ByteArray, IntArray
 from qcorr_cli.recording.base import Hints
 from qcorr_cli.recording.blocks import MARGIN, MASK_BITS, Coding
 from qcorr_cli.recording.containers.sources import Bytes
@@ -18,10 +18,14 @@ from qcorr_cli.recording.slabs.zeros import ZeroFinder
 
 _LOAD_BYTES = 4 << 20
 _MOST_LOAD_BYTES = 32 << 20
+"""Choices. A small load stays in the cache, but a heap of many rows needs a long stretch of
+each."""
 _LOOK_BYTES = 1 << 16
 _N_LOOKS = 4
+"""Per slab, on opening. A choice: several places, since any one may hold only lost packets."""
 _MOST_AWAITED_SLABS = 8
 _MOST_AWAITED_BYTES = 64 << 20
+"""Choices: how long a pipe's first rows may be held up, and how much is kept, to see its coding."""
 _NARROWED_SIGMA = 32
 """As for VDIF: 16-bit samples drop low bits until their σ is at most this many codes."""
 _CODING_NAMES = {True: "two's complement", False: "offset binary"}
@@ -73,7 +77,7 @@ class CellPacking:
         return runs[lost != np.uint64((1 << min(self.coding.n_channels, MASK_BITS)) - 1)]
 
 
-def some_cells(source: Bytes, layout: CellLayout, slabs: list[Slab]) -> Array:
+def some_cells(source: Bytes, layout: CellLayout, slabs: list[Slab]) -> IntArray:
     """(polarization, channel, time) cells from a few places in each of these slabs."""
     length, looks = max(8 * _LOOK_BYTES // layout.sample_bits, 64), []
     n_looks = _N_LOOKS if layout.n_rows < 1024 else 1
@@ -97,14 +101,14 @@ def telling_slabs(pipe: Bytes, layout: CellLayout, findings: Iterator[Finding]) 
     return slabs
 
 
-def codes_of(cells: Array, layout: CellLayout) -> IntArray:
+def codes_of(cells: IntArray, layout: CellLayout) -> IntArray:
     """(polarization, channel, part, time) codes."""
     shifts = layout.bits * np.arange(layout.n_parts, dtype=cells.dtype)[:, None]
     return cells[:, :, None] >> shifts & (1 << layout.bits) - 1
 
 
 def settle_sign(
-    cells: Array, layout: CellLayout, usually_signed: bool, hints: Hints, name: str
+    cells: IntArray, layout: CellLayout, usually_signed: bool, hints: Hints, name: str
 ) -> tuple[bool, list[str]]:
     """Whether the codes are two's complement, and a note unless it is as usual and plain to see."""
     shown = _shows_signed(cells, layout)
@@ -125,7 +129,7 @@ def settle_sign(
     ]
 
 
-def _shows_signed(cells: Array, layout: CellLayout) -> bool | None:
+def _shows_signed(cells: IntArray, layout: CellLayout) -> bool | None:
     """Noise gathers round the code of zero: the first if signed, and the middle one if not."""
     n_codes = 1 << layout.bits
     counts = np.bincount(codes_of(cells, layout).ravel(), minlength=n_codes)
@@ -143,7 +147,7 @@ def _shows_signed(cells: Array, layout: CellLayout) -> bool | None:
 
 
 def make_packing(
-    cells: Array, layout: CellLayout, is_signed: bool, name: str
+    cells: IntArray, layout: CellLayout, is_signed: bool, name: str
 ) -> tuple[CellPacking, list[str]]:
     """The packing of a recording with these (polarization, channel, time) cells, and notes."""
     bits, n_parts = layout.bits, layout.n_parts

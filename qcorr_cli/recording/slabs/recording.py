@@ -18,6 +18,7 @@ from qcorr_cli.recording.slabs.index import Finding, Loss, Packing, Slab, Wait
 PIECE_BYTES = 16 << 20
 """A slab is searched for holes in pieces of about this size, on a grid that no option moves."""
 _BATCH_FINDINGS = 1024
+"""The most in one worker's task, which bounds its message where slabs are tiny."""
 _ENDLESS = 1 << 62
 
 

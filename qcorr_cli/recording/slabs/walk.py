@@ -25,6 +25,7 @@ from qcorr_cli.recording.slabs.index import (
 )
 
 _SEARCH_BYTES = 1 << 18
+"""Read at a time in search of a header. A choice: less means more reads, and more is wasted."""
 
 
 class Headers(Protocol):

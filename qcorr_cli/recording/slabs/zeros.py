@@ -6,7 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, BoolArray, IntArray, RealArray
+from qcorr_cli.arrays import BoolArray, IntArray, RealArray
 from qcorr_cli.recording.blocks import stretches
 
 SURPRISE_BITS = 64
@@ -35,7 +35,7 @@ class ZeroFinder:
 
     @classmethod
     def for_cells(
-        cls, bits: int, n_parts: int, blanks: tuple[int, ...], cells: Array
+        cls, bits: int, n_parts: int, blanks: tuple[int, ...], cells: IntArray
     ) -> "ZeroFinder":
         """From some (polarization, channel, time) cells of the recording.
 
@@ -46,7 +46,7 @@ class ZeroFinder:
         stays = (filled[..., 1:] & filled[..., :-1]).sum(axis=-1) / (filled.sum(axis=-1) + 8)
         return cls(bits, n_parts, blanks, np.minimum(-np.log2(1 - stays), n_parts))
 
-    def holes(self, cells: Array) -> Iterator[Hole]:
+    def holes(self, cells: IntArray) -> Iterator[Hole]:
         """With times counted from the first cell."""
         n_channels, shortest = cells.shape[1], SURPRISE_BITS // self.n_parts
         for blank in self.blanks:
@@ -59,7 +59,7 @@ class ZeroFinder:
                     runs = self._lost_in_all(own, blank, self.surprise[polarization])
                     yield polarization * n_channels + np.arange(n_channels), *runs
 
-    def _suspects(self, cells: Array, blank: int, step: int) -> BoolArray:
+    def _suspects(self, cells: IntArray, blank: int, step: int) -> BoolArray:
         """The streams that may have 2 × `step` blanks in a row, from a look at every step-th."""
         n_heaps, length = cells.shape[2:]
         n_looks = n_heaps * length // step
@@ -87,7 +87,7 @@ class ZeroFinder:
         return suspects | crowded & ((n_seen < n_looks) | (self.surprise > 0))
 
     def _lost(
-        self, series: Array, blank: int, shortest: int, surprise: float
+        self, series: IntArray, blank: int, shortest: int, surprise: float
     ) -> tuple[IntArray, IntArray]:
         """One stream's runs of at least `shortest` blanks that its noise cannot have made."""
         starts, stops = stretches(series == blank)
@@ -103,7 +103,7 @@ class ZeroFinder:
             is_lost = lengths >= shortest
         return starts[is_lost], stops[is_lost]
 
-    def _is_weak(self, beside: Array, surprise: float) -> bool:
+    def _is_weak(self, beside: IntArray, surprise: float) -> bool:
         """Noise leaves zero by a single step, but a lost packet ends anywhere."""
         if self.bits == 2:
             return True
@@ -113,7 +113,7 @@ class ZeroFinder:
         return bool(2 * n_small > len(beside) and (n_small > 1 or surprise < self.n_parts))
 
     def _lost_in_all(
-        self, cells: Array, blank: int, surprise: RealArray
+        self, cells: IntArray, blank: int, surprise: RealArray
     ) -> tuple[IntArray, IntArray]:
         """Runs too short for `_lost`, in which all of a polarization's channels are blank."""
         if surprise.sum() <= 2 * self.n_parts:

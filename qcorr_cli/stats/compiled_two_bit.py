@@ -3,13 +3,22 @@
 `exact.solve_exactly` is the definition. This takes the same steps, a table at a time, and hands
 back any table that needs more care: an empty level, a nearly forbidden cell, |ρ| near 1, or a step
 that does not raise the likelihood.
+
+The loops allocate nothing per table. They share these arrays, with cell = 4 × x's level + y's:
+
+    point        (7,)       ρ, x's three thresholds and y's, in σ
+    probability  (16,)      P;  `observed` holds the table's shares, and `bend` d²P/dρ²
+    slopes       (7, 16)    dP/dθ
+    corners      (3, 5, 5)  `normal.corner_excess` and its two derivatives in ρ; 0 on the rim
+    margins      (2, 4)     the levels' shares, of x and of y
+    system       (7, 8)     Fisher's matrix, and a right-hand side in the last column
 """
 
 import math
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.arrays import BoolArray, RealArray
 from qcorr_cli.jit import kernel
 from qcorr_cli.stats import exact, likelihood
 from qcorr_cli.stats.cells import RARE
@@ -20,16 +29,24 @@ _LEVELS = 4
 _CUTS = _LEVELS - 1
 _CELLS = _LEVELS * _LEVELS
 _PARAMETERS = 1 + 2 * _CUTS
+# numba has no Owen's T, so longer quadratures take its place as far as |ρ| = 0.998.
 _ORDERS = (*QUADRATURE_ORDERS, (0.99, 40), (0.998, 64))
 _RHO_LIMITS = np.array([limit for limit, _ in _ORDERS])
 _FIRST_NODE = np.cumsum([0, *(order for _, order in _ORDERS)])
 _NODES, _NODE_WEIGHTS = np.hstack([unit_quadrature(order) for _, order in _ORDERS])
 _TOLERANCE, _MODEL_SAMPLES = likelihood.TOLERANCE, exact.MODEL_SAMPLES
-# Rows of the result.
+_LEAST_SAMPLES, _SLACK = likelihood.LEAST_SAMPLES, likelihood.SLACK
+_MAX_ROUNDS = 12
+"""A choice: a table that needs more is handed back, which costs only time."""
+_LONGEST_STEP = 0.5
+"""`likelihood.maximize` may shorten a longer one."""
+_LEAST_EXPONENT = -40
+"""e⁻⁴⁰ = 4e-18 adds nothing to a probability."""
+# Rows of the result. The two contrasts take two each: a difference, and n × its variance.
 _SOLVED, _RHO, _VARIANCE, _BOUND, _OWN_VARIANCE, _SIGNS, _PRODUCTS = 0, 1, 2, 3, 4, 5, 7
 
 
-def solve_two_bit(problem: Problem) -> tuple[Solution, Array]:
+def solve_two_bit(problem: Problem) -> tuple[Solution, BoolArray]:
     """The solution, and for which tables it holds."""
     x, y, n = problem.x, problem.y, problem.n
     inputs = [
@@ -58,8 +75,14 @@ def solve_two_bit(problem: Problem) -> tuple[Solution, Array]:
 
 @kernel
 def _solve_all(
-    shares: Array, starts: Array, weights: Array, n: Array, results: Array, influence: Array
+    shares: RealArray,
+    starts: RealArray,
+    weights: RealArray,
+    n: RealArray,
+    results: RealArray,
+    influence: RealArray,
 ) -> None:
+    """Fill `results` and `influence`. Here the table axis is the first."""
     probability, bend, other = np.empty(_CELLS), np.empty(_CELLS), np.empty(_CELLS)
     slopes, corners = np.empty((_PARAMETERS, _CELLS)), np.zeros((3, _LEVELS + 1, _LEVELS + 1))
     system, point = np.empty((_PARAMETERS, _PARAMETERS + 1)), np.empty(_PARAMETERS)
@@ -69,7 +92,7 @@ def _solve_all(
         for p in range(_PARAMETERS):
             point[p] = starts[t, p]
         converged, best = False, -np.inf
-        for _ in range(12):
+        for _ in range(_MAX_ROUNDS):
             if not _evaluate(point, observed, probability, slopes, bend, corners, margins):
                 break
             _information(probability, slopes, system)
@@ -77,12 +100,13 @@ def _solve_all(
                 found[_SOLVED] = 1
                 break
             likelihood, gain = _step(point, observed, probability, slopes, bend, system, other)
-            if not likelihood >= best - 1e-12 or gain < 0:
+            if not likelihood >= best - _SLACK or gain < 0:
                 break
-            converged, best = gain * max(n[t], 1e4) < _TOLERANCE, likelihood
+            converged, best = gain * max(n[t], _LEAST_SAMPLES) < _TOLERANCE, likelihood
         if not found[_SOLVED]:
             continue
 
+        # As `likelihood.efficient_influence`, into `own`.
         for p in range(_PARAMETERS):
             system[p, _PARAMETERS] = p == 0
         _solve(system)
@@ -96,6 +120,7 @@ def _solve_all(
             )
         found[_RHO], found[_BOUND] = point[0], system[0, _PARAMETERS]
         found[_VARIANCE], found[_OWN_VARIANCE] = _variance(other, own), _variance(probability, own)
+        # As `exact._misfit`.
         for row in (_SIGNS, _PRODUCTS):
             _gradient(row == _SIGNS, point, weights[t], probability, other)
             _correct(other, point, probability, slopes, margins, pulls)
@@ -120,7 +145,7 @@ def _inverse(probability: float) -> float:
 
 
 @kernel
-def _mean(shares: Array, values: Array) -> float:
+def _mean(shares: RealArray, values: RealArray) -> float:
     total = 0.0
     for c in range(_CELLS):
         total += shares[c] * values[c]
@@ -128,7 +153,7 @@ def _mean(shares: Array, values: Array) -> float:
 
 
 @kernel
-def _variance(shares: Array, values: Array) -> float:
+def _variance(shares: RealArray, values: RealArray) -> float:
     total = 0.0
     for c in range(_CELLS):
         total += shares[c] * values[c] ** 2
@@ -137,13 +162,13 @@ def _variance(shares: Array, values: Array) -> float:
 
 @kernel
 def _evaluate(
-    point: Array,
-    observed: Array,
-    probability: Array,
-    slopes: Array,
-    bend: Array,
-    corners: Array,
-    margins: Array,
+    point: RealArray,
+    observed: RealArray,
+    probability: RealArray,
+    slopes: RealArray,
+    bend: RealArray,
+    corners: RealArray,
+    margins: RealArray,
 ) -> bool:
     """As `CellModel`, at (ρ, x's thresholds, y's). False if the table needs more care."""
     rho, band = point[0], 0
@@ -161,6 +186,7 @@ def _evaluate(
             corners[2, i + 1, j + 1] = (
                 density * (rho + (h - rho * k) * (k - rho * h) / spread) / spread
             )
+    # As `normal._excess_by_angle`.
     for node in range(_FIRST_NODE[band], _FIRST_NODE[band + 1]):
         sine = math.sin(angle * _NODES[node])
         scale, weight = 1 / (1 - sine * sine), _NODE_WEIGHTS[node] * angle / (2 * math.pi)
@@ -168,9 +194,10 @@ def _evaluate(
             for j in range(_CUTS):
                 h, k = point[1 + i], point[1 + _CUTS + j]
                 exponent = (h * k * sine - (h * h + k * k) / 2) * scale
-                if exponent > -40:
+                if exponent > _LEAST_EXPONENT:
                     corners[0, i + 1, j + 1] += weight * math.exp(exponent)
 
+    # As `cells._threshold_slopes`. `own` and `other` are where each input begins in `point`.
     for side in range(2):
         own, other, lower = 1 + side * _CUTS, 1 + (1 - side) * _CUTS, 0.0
         across, along = (_LEVELS, 1) if side == 0 else (1, _LEVELS)
@@ -198,12 +225,13 @@ def _evaluate(
 
 
 @kernel
-def _round_cell(corners: Array, k: int, i: int, j: int) -> float:
+def _round_cell(corners: RealArray, k: int, i: int, j: int) -> float:
     return corners[k, i + 1, j + 1] - corners[k, i, j + 1] - corners[k, i + 1, j] + corners[k, i, j]
 
 
 @kernel
-def _information(probability: Array, slopes: Array, system: Array) -> None:
+def _information(probability: RealArray, slopes: RealArray, system: RealArray) -> None:
+    """As `CellModel.information`, with a right-hand side of zeros."""
     for p in range(_PARAMETERS):
         for q in range(_PARAMETERS + 1):
             system[p, q] = 0
@@ -216,8 +244,8 @@ def _information(probability: Array, slopes: Array, system: Array) -> None:
 
 
 @kernel
-def _solve(system: Array) -> None:
-    """Leaves the solution in the last column."""
+def _solve(system: RealArray) -> None:
+    """By Gauss–Jordan elimination, which leaves the solution in the last column."""
     for i in range(_PARAMETERS):
         inverse = 1 / system[i, i]
         for q in range(i + 1, _PARAMETERS + 1):
@@ -230,13 +258,13 @@ def _solve(system: Array) -> None:
 
 @kernel
 def _step(
-    point: Array,
-    observed: Array,
-    probability: Array,
-    slopes: Array,
-    bend: Array,
-    system: Array,
-    gradient: Array,
+    point: RealArray,
+    observed: RealArray,
+    probability: RealArray,
+    slopes: RealArray,
+    bend: RealArray,
+    system: RealArray,
+    gradient: RealArray,
 ) -> tuple[float, float]:
     """Move `point` by a scoring step. Gives the likelihood before it, and its gain; −1 if long."""
     rho, likelihood, curvature = point[0], 0.0, 0.0
@@ -257,7 +285,7 @@ def _step(
     _solve(system)
     gain, point[0] = 0.0, math.atanh(rho)
     for p in range(_PARAMETERS):
-        if not abs(system[p, _PARAMETERS]) < 0.5:
+        if not abs(system[p, _PARAMETERS]) < _LONGEST_STEP:
             return likelihood, -1.0
         gain += system[p, _PARAMETERS] * gradient[p]
         point[p] += system[p, _PARAMETERS]
@@ -266,7 +294,9 @@ def _step(
 
 
 @kernel
-def _gradient(by_signs: bool, point: Array, weights: Array, probability: Array, out: Array) -> None:
+def _gradient(
+    by_signs: bool, point: RealArray, weights: RealArray, probability: RealArray, out: RealArray
+) -> None:
     """The influence of each cell on the mean product of signs, or on Pearson's r."""
     x_middle = y_middle = 0
     for i in range(_CUTS):
@@ -285,7 +315,12 @@ def _gradient(by_signs: bool, point: Array, weights: Array, probability: Array, 
 
 @kernel
 def _correct(
-    gradient: Array, point: Array, probability: Array, slopes: Array, margins: Array, pulls: Array
+    gradient: RealArray,
+    point: RealArray,
+    probability: RealArray,
+    slopes: RealArray,
+    margins: RealArray,
+    pulls: RealArray,
 ) -> None:
     """As `moments.corrected_influence`, in place. Each threshold is a quantile of its input."""
     slope, mean = _mean(slopes[0], gradient), _mean(probability, gradient)
