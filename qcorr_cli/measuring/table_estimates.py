@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray, RealArray, ratio
+from qcorr_cli.arrays import Array, IntArray, RealArray, ratio
 from qcorr_cli.compiling import FIT_COST, worth_compiling
 from qcorr_cli.counting.plan import PARTS
 from qcorr_cli.lags.cells import sum_by
@@ -130,7 +130,7 @@ def describe_fits(
     """
     weights, solution = part_weights(shape[2]), fits.solution
 
-    def each(values: RealArray) -> RealArray:
+    def each(values: Array) -> Array:
         return values[: np.prod(shape)].reshape(shape)
 
     n, dead = np.rint(each(fits.n)[..., 0]), each(fits.dead).any(axis=-1)

@@ -21,10 +21,10 @@ Contrast = tuple[RealArray, RealArray]
 
 MODEL_SAMPLES = 32
 """The variance is taken over the observed table plus this many samples' worth of the model, which
-steadies it where cells are empty. A choice: the model rules in rows of a few samples, and has
-under 1% of the say from 3,200 on."""
+steadies it where cells are empty. A choice: the model rules in rows of a few samples, and
+has under 1% of the say from 3,200 on."""
 _BISECTIONS = 9
-"""Of the range of artanh ρ, 0 to 11.9. They give 1 − |ρ| to 2%, which is enough for an error bar."""
+"""Of the range of artanh ρ, 0 to 11.9. They give 1 − |ρ| to 2%, enough for an error bar."""
 
 
 def solve_exactly(problem: Problem, estimator: str, sigma_fitted: bool) -> Solution:

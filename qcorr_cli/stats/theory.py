@@ -53,7 +53,7 @@ def quantized_noise(
     estimator: str, rho: RealArray, thresholds: RealArray, sigma_fitted: bool
 ) -> tuple[RealArray, RealArray, RealArray]:
     """As `unquantized_noise`, for both inputs cut at `thresholds`."""
-    step = max((1 << 16) // len(thresholds) ** 2, 1)  # values of ρ at a time, to bound the memory
+    step = max((1 << 16) // len(thresholds) ** 2, 1)  # of ρ at a time, to bound memory
     parts = []
     for part in (rho[i : i + step] for i in range(0, len(rho), step)):
         levels = ideal_levels(thresholds, len(part), sigma_fitted)
@@ -112,7 +112,7 @@ def symmetry_classes(n_levels: int) -> list[list[tuple[int, int]]]:
 
 
 def n_partitions(n_samples: int, n_levels: int) -> int:
-    """C(n + c − 1, c − 1), for n samples in the c = (L / 2) (1 + L / 2) classes of L levels (§4.3)."""
+    """C(n + c − 1, c − 1), for n samples in c = (L / 2) (1 + L / 2) classes of L levels (§4.3)."""
     n_classes = n_levels // 2 * (1 + n_levels // 2)
     return comb(n_samples + n_classes - 1, n_classes - 1)
 

@@ -11,6 +11,7 @@ from qcorr_cli.stats.tables import fit_tables
 from tests.support import correlated, count_table, quantize
 
 CORRECTED = ["mle", "vanvleck", "rq"]
+QUADRATURE = np.polynomial.legendre.leggauss(300)
 
 
 def shares(a, b, rho):
@@ -25,7 +26,7 @@ def drawn(random, n, probability, size):
 def by_scipy(a, b, rho):
     """Cell probabilities by integrating the conditional distribution."""
     a, b = np.r_[-9, a, 9], np.r_[-np.inf, b, np.inf]
-    nodes, weights = np.polynomial.legendre.leggauss(300)
+    nodes, weights = QUADRATURE
     x = a[:-1, None] + np.diff(a)[:, None] * (nodes + 1) / 2
     inner = np.diff(stats.norm.cdf((b - rho * x[..., None]) / np.sqrt(1 - rho**2)), axis=-1)
     return np.einsum("ik,ikj->ij", stats.norm.pdf(x) * weights * np.diff(a)[:, None] / 2, inner)
