@@ -5,6 +5,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
+from scipy import signal
 
 from qcorr_cli.recording.frames.layout import Shape
 from qcorr_cli.simulation.writer import FrameWriter
@@ -23,10 +24,21 @@ class Layout:
     sample_rate: int = 32 * 10**6
     damaged: bool = False
     """Half a percent of the frames are lost, and as many swapped with a later one."""
+    fringe_turns: int = 0
+    """By which y's phase turns in each pool, so that a model has a fringe to follow."""
 
     @property
     def n_streams(self) -> int:
         return self.shape.n_channels * self.n_threads
+
+    @property
+    def pool_frames(self) -> int:
+        return _POOL_BYTES // (self.shape.payload_bytes * self.n_threads * self.n_stations)
+
+    @property
+    def fringe_rate(self) -> float:
+        pool_samples = self.pool_frames * self.shape.samples_per_frame
+        return self.fringe_turns * self.sample_rate / pool_samples
 
     def pairs(self) -> tuple[slice, slice]:
         """What `--pairs auto` chooses, among the streams of all stations."""
@@ -39,11 +51,12 @@ class Layout:
 def write(layout: Layout, folder: Path, n_bytes: int) -> list[Path]:
     """About `n_bytes` in all."""
     random, shape = np.random.default_rng(0), layout.shape
-    n_frames = _POOL_BYTES // (shape.payload_bytes * layout.n_threads * layout.n_stations)
+    n_frames = layout.pool_frames
     size = layout.n_streams * layout.n_stations, 1 + shape.is_complex
     values = random.standard_normal((*size, n_frames * shape.samples_per_frame), np.float32)
     x, y = layout.pairs()
-    values[y] = RHO * values[x] + (1 - RHO**2) ** 0.5 * values[y]
+    common = _turned(values[x], layout.fringe_turns) if layout.fringe_turns else values[x]
+    values[y] = RHO * common + (1 - RHO**2) ** 0.5 * values[y]
     codes = values / OPTIMAL_STEP[shape.bits] + 2 ** (shape.bits - 1)
     levels = np.clip(codes, 0, 2**shape.bits - 1).astype(np.uint8)
 
@@ -56,6 +69,14 @@ def write(layout: Layout, folder: Path, n_bytes: int) -> list[Path]:
                 frames = writer.frames(payloads, repeat * n_frames)
                 file.write(_damage(frames, random) if layout.damaged else frames)
     return paths
+
+
+def _turned(parts: np.ndarray, turns: int) -> np.ndarray:
+    """(n_streams, n_parts, n) samples, with ⟨x y*⟩ turning so often from end to end."""
+    is_complex, n = parts.shape[1] == 2, parts.shape[2]
+    analytic = parts[:, 0] + 1j * parts[:, 1] if is_complex else signal.hilbert(parts[:, 0])
+    analytic = analytic * np.exp(-2j * np.pi * turns * np.arange(n) / n)
+    return np.stack([analytic.real, analytic.imag][: 1 + is_complex], axis=1)
 
 
 def _damage(frames: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Vectors of 32 integers as values in numba kernels, which cannot otherwise keep sums in lanes.
 
-They take the operators + − * & ^ >> between equal types, and wrap round on overflow. LLVM lowers
+They take the operators + − * & ^ << >> between equal types, and wrap round on overflow. LLVM lowers
 them to whatever registers the processor has. No load or store checks its bounds.
 """
 
@@ -14,11 +14,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 32
+PREFETCH_BYTES = 4096
+"""The processor does not look ahead across the end of a page by itself."""
 _LANE_NUMBER = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, element: types.Integer) -> None:
+    def __init__(self, element: Any) -> None:
         self.element = element
         super().__init__(name=f"Vector({element})")
 
@@ -48,7 +50,9 @@ def _load(typing: Any, array: Any, index: Any, element: Any) -> Any:
     vector = Vector(element.instance_type)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments[:2], vector), align=1)
+        return builder.load(
+            _address(context, builder, array, arguments[0], arguments[1], vector), align=1
+        )
 
     return vector(array, types.int64, element), generate
 
@@ -56,10 +60,23 @@ def _load(typing: Any, array: Any, index: Any, element: Any) -> Any:
 @intrinsic
 def _store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        target = _address(context, builder, array, *arguments[:2], vector)
+        target = _address(context, builder, array, arguments[0], arguments[1], vector)
         builder.store(arguments[2], target, align=1)
 
     return types.void(array, types.int64, vector), generate
+
+
+@intrinsic
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_LANE_NUMBER] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read, keep_near, is_data = map(_LANE_NUMBER, (0, 2, 1))
+        builder.call(function, [address, to_read, keep_near, is_data])
+
+    return types.void(array, types.int64), generate
 
 
 @intrinsic
@@ -72,6 +89,20 @@ def _splat(typing: Any, value: Any, element: Any) -> Any:
         return _picked(builder, first, [0] * LANES)
 
     return vector(vector.element, element), generate
+
+
+@intrinsic
+def _splat_pair(typing: Any, pair: Any) -> Any:
+    vector = Vector(types.int16)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        halves = ir.VectorType(_LANE_NUMBER, LANES // 2)
+        empty = ir.Constant(halves, ir.Undefined)
+        first = builder.insert_element(empty, arguments[0], _LANE_NUMBER(0))
+        spread = builder.shuffle_vector(first, first, ir.Constant(halves, [0] * halves.count))
+        return builder.bitcast(spread, vector.llvm)
+
+    return vector(types.int32), generate
 
 
 @intrinsic
@@ -97,6 +128,15 @@ def _doubled(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def _slid(typing: Any, vector: Any, following: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        order = ir.Constant(ir.VectorType(_LANE_NUMBER, LANES), list(range(1, LANES + 1)))
+        return builder.shuffle_vector(*arguments, order)
+
+    return vector(vector, following), generate
+
+
+@intrinsic
 def _total(typing: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(vector.llvm.element, [vector.llvm])
@@ -111,12 +151,18 @@ load: Any = _load
 """load(array, index, np.int16): the vector whose first byte is that of array[index]."""
 store: Any = _store
 """store(array, index, vector)."""
+prefetch: Any = _prefetch
+"""prefetch(array, index): have it brought into the cache. It may lie beyond the array."""
 splat: Any = _splat
 """splat(value, np.int16): the same in every lane."""
+splat_pair: Any = _splat_pair
+"""splat_pair(value): the two int16 of an int32, again and again. It is cheaper than `splat`."""
 convert: Any = _convert
 """convert(vector, np.int32): each lane widened or cut."""
 doubled: Any = _doubled
 """doubled(vector): each lane of its first half, twice."""
+slid: Any = _slid
+"""slid(vector, following): all its lanes but the first, and then the first of another."""
 total: Any = _total
 """total(vector): the sum of its lanes, in their own type."""
 
@@ -144,4 +190,5 @@ _define([operator.sub], "sub", "sub")
 _define([operator.mul], "mul", "mul")
 _define([operator.and_], "and_", "and_")
 _define([operator.xor], "xor", "xor")
+_define([operator.lshift], "shl", "shl")
 _define([operator.rshift], "lshr", "ashr")

@@ -6,6 +6,8 @@ shows no power, but does show a stuck input.
 """
 
 from dataclasses import dataclass
+from functools import cache
+from math import gcd
 
 import numpy as np
 
@@ -23,6 +25,10 @@ class BlockGrid:
     start: int
     length: int
     n_blocks: int
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.length * self.n_blocks
 
 
 def magnitude_of_level(bits: int) -> IntArray:
@@ -44,24 +50,32 @@ def add_magnitudes(
     or with one outside `within`, are left out. Streams not among `streams` may be left out too.
     """
     coding = block.coding
-    runs = block.runs_within(within.start, within.stop)
-    per_byte = 8 // np.gcd(coding.sample_bits, 8)
-    skipped = -runs[:, START] % per_byte
-    runs[:, START] += skipped
-    runs[:, BIT] += skipped * coding.sample_bits
-    runs[:, STOP] -= runs[:, STOP] % per_byte
-    runs = runs[runs[:, STOP] > runs[:, START]]
+    within = range(max(within.start, grid.start), min(within.stop, grid.stop))
     look = min(ONE_BIT_LOOK, grid.length) if coding.bits == 1 else grid.length
     is_inverted = _is_inverted(coding) if compiled else None
     if is_inverted is None:
+        runs = whole_bytes(block.runs, within.start, within.stop, coding.sample_bits)
         _add_plainly(Block(coding, block.data, runs), streams, within, grid, look, totals)
         return
-    from qcorr_cli.counting.magnitude_kernel import add_folded
+    from qcorr_cli.counting.magnitude_kernel import add_folded, add_two_bit, clip_runs
 
+    runs = clip_runs(block.runs, within.start, within.stop, coding.sample_bits)
     layout = np.array([coding.bits, coding.n_parts, coding.n_channels, is_inverted])
-    add_folded(block.data, runs, layout, np.array([grid.start, grid.length, look]), totals)
+    add = add_two_bit if coding.bits == 2 and 512 % coding.sample_bits == 0 else add_folded
+    add(block.data, runs, layout, np.array([grid.start, grid.length, look]), totals)
 
 
+def whole_bytes(runs: IntArray, start: int, stop: int, width: int) -> IntArray:
+    """The runs between `start` and `stop`, cut to whole bytes of samples `width` bits wide."""
+    per_byte = 8 // gcd(width, 8)
+    starts = -(-np.maximum(runs[:, START], start) // per_byte) * per_byte
+    cut = runs.copy()
+    cut[:, BIT] += (starts - runs[:, START]) * width
+    cut[:, START], cut[:, STOP] = starts, np.minimum(runs[:, STOP], stop) // per_byte * per_byte
+    return cut[cut[:, STOP] > starts]
+
+
+@cache
 def _is_inverted(coding: Coding) -> bool | None:
     """Whether a code, flipped where its top bit is set, falls as its magnitude rises.
 

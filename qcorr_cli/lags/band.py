@@ -1,6 +1,6 @@
 """The correlation over a whole band, along a track."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,9 +10,8 @@ from qcorr_cli.lags.cells import sum_by
 from qcorr_cli.lags.correlations import Correlations
 from qcorr_cli.lags.counted import FASTEST_FRINGE
 from qcorr_cli.lags.weights import Scale
-from qcorr_cli.lags.window import WindowLoss, band_kernels
+from qcorr_cli.lags.window import WindowLoss, band_moments
 
-_VALUES_AT_ONCE = 1 << 18
 _WEAK = 0.316
 """The |ρ| at which the noise of uncorrelated signals counts as much as 100 cells' scatter. What
 that formula misses goes as ρ⁴, so its weight goes as ρ⁻⁸."""
@@ -21,6 +20,8 @@ _LEAST_SHARE = 0.1
 _MOST_POOLED = 64
 """The most cells that other rows count for, against a row's own."""
 _SIGNIFICANT_SCATTER = 4.0
+_NEARLY_LINEAR = 0.35
+"""Below this |ρ|, undoing quantization changes the scatter by under 1% at 2 bits, and 5% at 1."""
 _SUDDEN = 40
 """Times the median square: 4.3σ, if all the noise lies in one part of ρ."""
 _FEWEST_FOR_MEDIAN = 32
@@ -124,7 +125,10 @@ def band_sums(fine: Correlations, part_of_cell: IntArray, setting: BandSetting) 
     def by_key(values: ComplexArray | RealArray) -> RealArray:
         return sum_by(values * n.reshape(-1, *[1] * (values.ndim - 1)), keys, long.n_keys)
 
-    fine_moments, fine_n = _moments(fine, setting)[0] if is_merged else moments, fine.cells.n
+    fine_moments, fine_n = moments, fine.cells.n
+    if is_merged:
+        is_weak = np.abs(moments[:, 0]).max() < _NEARLY_LINEAR
+        fine_moments = _moments(replace(fine, is_linear=is_weak), setting)[0]
     follows = fine.keys[1:] == fine.keys[:-1]
     steps = (
         np.diff(fine_moments[:, :2], axis=0) / np.sqrt(1 / fine_n[1:] + 1 / fine_n[:-1])[:, None]
@@ -183,16 +187,8 @@ def _moments(
     lags = slice(cells.n_lags - n_lags, cells.n_lags + n_lags + 1)
     measured, true = (each[:, lags] for each in pair.of_band())
     fraction = cells.fraction
-    moments, (uncorrected, nearest) = (
-        np.empty((len(true), 3), complex),
-        np.empty((2, len(true)), complex),
-    )
-    step = max(_VALUES_AT_ONCE // true.shape[1], 1)
-    for own in (slice(first, first + step) for first in range(0, len(true), step)):
-        kernels = band_kernels(fraction[own], n_lags, setting.band)
-        moments[own] = np.einsum("jck,ck->cj", kernels, true[own])
-        uncorrected[own] = np.einsum("ck,ck->c", kernels[0], measured[own])
-        nearest[own] = kernels[0, :, n_lags]
+    moments, nearest = band_moments(np.stack([true, measured], axis=1), fraction, setting.band)
+    moments, uncorrected = moments[:, 0], moments[:, 1, 0]
     # A drift d within a cell loses 1 − sinc(ν d) at each frequency.
     moments[:, 0] += (np.pi * cells.drift) ** 2 / 6 * moments[:, 2]
     mirror = pair.phases[:, 2].conj()

@@ -31,6 +31,8 @@ class Correlations:
     is_normalized: bool
     """Whether each cell is scaled by its own power, as `--sigma fit` does."""
     filtered: Filtered | None = None
+    is_linear: bool = False
+    """Take the response as straight, which will do for the scatter of a weak signal."""
 
     @property
     def n_keys(self) -> int:
@@ -70,6 +72,8 @@ class Correlations:
         self, measured: ComplexArray, scales: tuple[Scale, Scale] | None = None
     ) -> ComplexArray:
         """Normalized products as unquantized signals would have given them."""
+        if self.is_linear:
+            return measured / self.gains.prod(axis=1, keepdims=True)
         phases = self.phases if self.rotates else None
         return undo_quantization(
             measured, *(scales or self.scales), self.keys, self.cells.n, phases

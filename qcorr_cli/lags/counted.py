@@ -10,8 +10,7 @@ import numpy as np
 from qcorr_cli.arrays import IntArray, RealArray
 
 N_LAGS = 31
-"""On either side. The loops give lag −32 too, which fills their vectors."""
-REACH = N_LAGS + 1
+"""On either side: as many as a vector holds."""
 FASTEST_FRINGE = 1 / 512
 """Turns per sample: a sixteenth of a turn in the shortest step, which adds 0.6% to the noise."""
 PHASE_BITS = 10
@@ -23,8 +22,8 @@ X_AT, Y_AT, LENGTH, SLOPE = range(4)
 
 
 def step_for(frequency: float) -> int:
-    """The longest step that holds no more than 1/64 of a turn, if any does."""
-    return next((step for step in (256, 128, 64) if abs(frequency) * step <= 1 / 64), 32)
+    """The longest step that holds no more than 1/24 of a turn, which adds 0.3% to the noise."""
+    return next((step for step in (256, 128, 64) if abs(frequency) * step <= 1 / 24), 32)
 
 
 def slopes_of(frequencies: RealArray) -> IntArray:
@@ -45,22 +44,27 @@ def _phasors(length: int, step: int, slope: int) -> IntArray:
 
 
 def count_lags(x: IntArray, y: IntArray, places: IntArray, step: int) -> IntArray:
-    """Σ_u x[u] y[u + k] (cos, sin)(φ_u), as (n_slices, 2, 64) for k = −32 … 31."""
-    sums = np.zeros((len(places), 2, 2 * REACH), np.int32)
+    """Σ_u x[u] y[u + k] (cos, sin)(φ_u), as (n_slices, 2, 63) for k = −31 … 31 and |x|, |y| ≤ 3."""
+    sums = np.zeros((len(places), 2, 2 * N_LAGS + 1), np.int32)
     for own, (x_at, y_at, length, slope) in zip(sums, places.tolist(), strict=True):
         # float32 holds a step's sums exactly, and multiplies far faster than integers do.
         padded = -(-length // step) * step
-        a, b = np.zeros(padded, np.float32), np.zeros(padded + 2 * REACH - 1, np.float32)
+        a, b = np.zeros(padded, np.float32), np.zeros(padded + 2 * N_LAGS, np.float32)
         a[:length] = x[x_at : x_at + length]
-        b[: length + 2 * REACH - 1] = y[y_at - REACH : y_at + length + REACH - 1]
-        windows = np.lib.stride_tricks.sliding_window_view(b, padded).reshape(2 * REACH, -1, step)
+        b[: length + 2 * N_LAGS] = y[y_at - N_LAGS : y_at + length + N_LAGS]
+        windows = np.lib.stride_tricks.sliding_window_view(b, padded).reshape(
+            -1, padded // step, step
+        )
         by_step = np.einsum("st,kst->sk", a.reshape(-1, step), windows)
         own[:] = _phasors(length, step, slope).T.astype(float) @ by_step
     return sums
 
 
-def sum_moments(x: IntArray, y: IntArray, places: IntArray, step: int) -> IntArray:
-    """Σx, Σy, Σx², Σy², and Σ sign(x) sign(y) (cos, sin)(φ), as (n_slices, 6). sign(0) is 1."""
+def sum_moments(x: IntArray, y: IntArray, places: IntArray, step: int, is_small: bool) -> IntArray:
+    """Σx, Σy, Σx², Σy², and Σ sign(x) sign(y) (cos, sin)(φ), as (n_slices, 6). sign(0) is 1.
+
+    `is_small` says that no value exceeds 3, which only the compiled twin has a use for.
+    """
     sums = np.zeros((len(places), 6), np.int64)
     for own, (x_at, y_at, length, slope) in zip(sums, places.tolist(), strict=True):
         a, b = x[x_at : x_at + length].astype(float), y[y_at : y_at + length].astype(float)

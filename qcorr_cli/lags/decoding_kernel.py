@@ -4,8 +4,9 @@ import numpy as np
 
 from qcorr_cli.arrays import ByteArray, IntArray
 from qcorr_cli.jit import kernel
+from qcorr_cli.lags.signal import SLACK
 from qcorr_cli.recording.blocks import BIT, START, STOP
-from qcorr_cli.vectors import LANES, convert, doubled, load, splat, store
+from qcorr_cli.vectors import LANES, PREFETCH_BYTES, convert, doubled, load, prefetch, splat, store
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.int16)
 
@@ -21,14 +22,18 @@ def decode(
     stop: int,
     values: IntArray,
 ) -> None:
-    """Fill `values`, (n_parts, stop − start + slack), with `by_code`, (n_parts, n_codes)."""
+    """Fill `values`, (n_parts, stop − start + SLACK or more), with `by_code`, (n_parts, n_codes)."""
     u, n_codes = np.uint64, by_code.shape[1]
+    first, last = 0, len(runs)
+    while first < last:  # the first run that ends after the start
+        middle = (first + last) // 2
+        first, last = (middle + 1, last) if runs[middle, STOP] <= start else (first, middle)
     for part in range(len(values)):
         out, table, filled = values[part], by_code[part], 0
-        for r in range(len(runs)):
+        for r in range(first, len(runs)):
             low, high = max(runs[r, START], start) - start, min(runs[r, STOP], stop) - start
             if low >= high:
-                continue
+                break
             for t in range(filled, low):
                 out[t] = 0
             bit = runs[r, BIT] + (start + low - runs[r, START]) * width + part * bits
@@ -40,7 +45,7 @@ def decode(
             if low < high:
                 _decode_vectors(data, bit, width, table, out, low, high)
             filled = high
-        for t in range(filled, len(out)):
+        for t in range(filled, stop - start + SLACK):
             out[t] = 0
 
 
@@ -71,6 +76,7 @@ def _decode_vectors(
                 words = doubled(words)
             if width < 2:
                 words = doubled(words)
+        prefetch(data, byte + PREFETCH_BYTES)
         codes = words >> shifts
         low_bit, high_bit = codes & one, codes >> one & one
         store(out, t, a + low_bit * (b + d * high_bit) + c * high_bit)

@@ -9,8 +9,8 @@ from scipy import fft
 
 from qcorr_cli.arrays import ComplexArray, InexactArray
 
-POINTS_AT_ONCE = 1 << 16
-"""Input and output then take 1 MB, and a batch takes long enough to be worth a call from Python."""
+POINTS_AT_ONCE = 1 << 15
+"""Input and output then take half a megabyte, and a batch takes long enough to be worth a call from Python."""
 _own = threading.local()
 
 
@@ -21,7 +21,7 @@ class Transform:
     spectra: ComplexArray
     """Of a real source, only up to half the size."""
     run: Callable[[], object]
-    """Transforms each row of `source` into `spectra`, and leaves `source` as it is."""
+    """Transforms each row of `source` into `spectra`, and may spoil `source`."""
 
 
 def transform_for(
@@ -50,4 +50,8 @@ def _plan(n_rows: int, size: int, compiled: bool, is_real: bool) -> Transform:
         pyfftw.zeros_aligned(*each, n=64) for each in zip(shapes, kinds, strict=True)
     )
     # A measured plan is hardly faster, and would give other last digits on each run.
-    return Transform(source, spectra, pyfftw.FFTW(source, spectra, flags=["FFTW_ESTIMATE"]).execute)
+    return Transform(
+        source,
+        spectra,
+        pyfftw.FFTW(source, spectra, flags=["FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"]).execute,
+    )

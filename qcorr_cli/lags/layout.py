@@ -15,8 +15,8 @@ from qcorr_cli.lags.signal import Signal, joined
 
 FRACTION_BINS = 16
 """Per sample of delay. The drift within a cell then loses under 0.7%, and that is corrected."""
-LONGEST_SLICE = 1 << 15
-"""So many products of small weights, times a phasor, fit in 32 bits."""
+LONGEST_SLICE = 1 << 16
+"""The squares of so many filtered values fit in the 32-bit lanes of a vector."""
 SHORTEST_CELL = 1024
 _BENT_TURNS = 5e-4
 """By how much the phase may depart from a straight line within a slice."""
@@ -41,6 +41,11 @@ class Slices:
     """The fringe phase at the middle."""
     frequency: RealArray
     """Its rate, in turns per sample."""
+
+    @property
+    def offset(self) -> IntArray:
+        """From its block's start."""
+        return self.start - self.block_start
 
 
 @dataclass(frozen=True)

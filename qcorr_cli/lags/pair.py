@@ -26,7 +26,7 @@ _CELLS_PER_KEY = 128
 """Their scatter gives an error bar to 8%."""
 _LONG_CELLS_PER_KEY = 8
 """The noise in so long a cell biases ρ by under a tenth of the key's error."""
-_LONGEST_CELL = 1 << 16
+_LONGEST_CELL = 1 << 18
 _WHOLE = 1 << 40
 
 
@@ -164,6 +164,4 @@ def signal_of(
 def _cell_lengths(key_length: int, engine: Engine) -> tuple[int, int]:
     shortest = max(SHORTEST_CELL, 4 * engine.n_lags)
     short = max(min(key_length // _CELLS_PER_KEY, _LONGEST_CELL), shortest)
-    if short >= _LONGEST_CELL // 2:
-        return short, short
     return short, max(key_length // _LONG_CELLS_PER_KEY, 8 * shortest)

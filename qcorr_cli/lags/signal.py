@@ -5,21 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray, RealArray
+from qcorr_cli.arrays import ByteArray, IntArray, RealArray
 from qcorr_cli.lags import tones
 from qcorr_cli.recording.blocks import BIT, MASK, START, STOP, THREAD, Block
 
-SLACK = 64
+SLACK = 96
 """Spare values after a series, into which vector kernels may read and write."""
-_FILTERED_RANGE = 1024
-"""Filtered values are scaled to about this before rounding. 1,024 of their squares fit 32 bits."""
+_FILTERED_RANGE = 700
+"""Filtered values are scaled to about this before rounding. 2,048 of their squares fit 32 bits."""
 
 
 def valid_runs(block: Block, stream: int, zero: int) -> IntArray:
     """One stream's runs, in positions, with BIT that of the stream's own first code."""
     thread, first_bit, mask_bit = block.coding.locate(np.array(stream))
     runs = block.runs
-    runs = runs[(runs[:, THREAD] == thread) & (runs[:, MASK] >> mask_bit & 1 == 1)]
+    runs = runs.compress((runs[:, THREAD] == thread) & (runs[:, MASK] >> mask_bit & 1 == 1), axis=0)
     runs[:, START : STOP + 1] -= zero
     runs[:, BIT] += first_bit
     return runs
@@ -77,17 +77,18 @@ class Signal:
         return values
 
     @cached_property
-    def _by_code(self) -> IntArray:
-        return np.ascontiguousarray(self.weights[list(self.block.coding.level_of_code)].T, np.int16)
+    def packed(self) -> tuple[ByteArray, IntArray, int, int, IntArray]:
+        """As the kernels take it: the data, the runs, bits per sample and per code, and weights."""
+        coding = self.block.coding
+        by_code = np.ascontiguousarray(self.weights[list(coding.level_of_code)].T, np.int16)
+        return self.block.data, self.runs, coding.sample_bits, coding.bits, by_code
 
     def _weights(self, start: int, stop: int) -> IntArray:
         values = np.empty((self.n_parts, stop - start + SLACK), np.int16)
-        coding = self.block.coding
         if self.compiled:
             from qcorr_cli.lags.decoding_kernel import decode
 
-            layout = coding.sample_bits, coding.bits
-            decode(self.block.data, self.runs, *layout, self._by_code, start, stop, values)
+            decode(*self.packed, start, stop, values)
             return values
         span = [self.stream], self.zero + start, self.zero + stop
         levels, valid = self.block.levels(*span)[0], self.block.validity(*span)[0]

@@ -6,15 +6,18 @@ from qcorr_cli.arrays import ComplexArray, IntArray, RealArray
 from qcorr_cli.jit import kernel
 from qcorr_cli.lags.transformed import (
     BLOCK,
+    FINE_STEPS,
     LENGTH,
     OFFSET,
     PHASE,
-    PHASE_BITS,
     PHASORS,
     SLOPE,
     X_AT,
     Y_AT,
+    phasor_number,
 )
+
+_phasor_number = kernel(phasor_number, inline="always")
 
 
 @kernel
@@ -29,6 +32,7 @@ def fill_blocks(
 ) -> None:
     size, per_block = out.shape[1], 1 if is_shared else 2
     floats, filled = out.reshape(-1).view(np.float32), 0
+    ramp = np.empty((2, FINE_STEPS), np.float32)
     for s in range(len(places) + 1):
         is_past = s == len(places)
         at = (
@@ -52,14 +56,22 @@ def fill_blocks(
                 x[0, i:], y[0, j:], means[s, 0, 0], means[s, 1, 0], scales[0], scales[1], first, n
             )
             continue
-        second = first[2 * size :]
-        for series, begin, side, row in ((x, i, 0, first), (y, j, 1, second)):
-            imag_scale = scales[side] if len(series) == 2 else np.float32(0)
-            real, imag = series[0, begin:], series[len(series) - 1, begin:]
-            _weave(
-                real, imag, means[s, side, 0], means[s, side, 1], scales[side], imag_scale, row, n
-            )
-        _turn(second, n, places[s, PHASE], places[s, SLOPE])
+        # A real series passes for its own imaginary part, scaled to nothing.
+        has_imag = np.float32(len(x) - 1)
+        x_scale, y_scale = (scales[0], scales[0] * has_imag), (scales[1], scales[1] * has_imag)
+        _weave(
+            x[0, i:],
+            x[len(x) - 1, i:],
+            means[s, 0, 0],
+            means[s, 0, 1],
+            x_scale[0],
+            x_scale[1],
+            first,
+            n,
+        )
+        _weave_turned(
+            y[0, j:], y[len(y) - 1, j:], means[s, 1], y_scale, places[s], first[2 * size :], ramp
+        )
 
 
 @kernel
@@ -79,19 +91,30 @@ def _weave(
 
 
 @kernel
-def _turn(values: RealArray, n: int, phase: int, slope: int) -> None:
-    """In two loops, since only the second can use vectors."""
-    u, room = np.uint64, 512
-    phasors = np.empty(room, np.complex64)
-    parts = phasors.view(np.float32)
-    for first in range(0, n, room):
-        size, own = min(room, n - first), values[2 * first :]
-        for t in range(size):
-            phasors[t] = PHASORS[u(phase >> 32 - PHASE_BITS & (1 << PHASE_BITS) - 1)]
-            phase += slope
-        for t in range(size):
-            real, imag, cos, sin = own[2 * t], own[2 * t + 1], parts[2 * t], parts[2 * t + 1]
-            own[2 * t], own[2 * t + 1] = real * cos - imag * sin, real * sin + imag * cos
+def _weave_turned(
+    real: IntArray,
+    imag: IntArray,
+    means: RealArray,
+    scales: tuple[float, float],
+    place: IntArray,
+    out: RealArray,
+    ramp: RealArray,
+) -> None:
+    (real_scale, imag_scale), real_mean, imag_mean = scales, means[0], means[1]
+    ramp_cos, ramp_sin = ramp[0], ramp[1]
+    for t in range(FINE_STEPS):
+        phasor = PHASORS[np.uint64(_phasor_number(place[SLOPE] * t))]
+        ramp_cos[t], ramp_sin[t] = phasor.real, phasor.imag
+    for first in range(0, place[LENGTH], FINE_STEPS):
+        phasor = PHASORS[np.uint64(_phasor_number(place[PHASE] + place[SLOPE] * first))]
+        at = np.uint64(first)
+        for t in range(np.uint64(min(FINE_STEPS, place[LENGTH] - first))):
+            cos = phasor.real * ramp_cos[t] - phasor.imag * ramp_sin[t]
+            sin = phasor.real * ramp_sin[t] + phasor.imag * ramp_cos[t]
+            a = (np.float32(real[at + t]) - real_mean) * real_scale
+            b = (np.float32(imag[at + t]) - imag_mean) * imag_scale
+            twice = np.uint64(2) * (at + t)
+            out[twice], out[twice + np.uint64(1)] = a * cos - b * sin, a * sin + b * cos
 
 
 @kernel

@@ -4,15 +4,24 @@ Blocks are padded with zeros, so that no lag wraps round. Two real series that n
 one transform as x + iy. Otherwise rows 2b and 2b + 1 hold block b of x, and of y turned by e^(iφ).
 """
 
+from typing import Any
+
 import numpy as np
 
 from qcorr_cli.arrays import ComplexArray, IntArray, RealArray
 
 PHASE_BITS = 12
-"""The phasor's steps then leave spurs below −70 dB."""
+"""The phasor's steps then leave spurs below −65 dB."""
 PHASORS = np.exp(2j * np.pi * np.arange(1 << PHASE_BITS) / (1 << PHASE_BITS)).astype(np.complex64)
+FINE_STEPS = 128
+"""A phasor is one for every so many samples, times a ramp between."""
 X_AT, Y_AT, LENGTH, SLOPE, PHASE, BLOCK, OFFSET = range(7)
 """The columns of `places`, as in `counted`; then the first sample's turns × 2³², and its place."""
+
+
+def phasor_number(phase: Any) -> Any:
+    """The nearest of PHASORS to turns × 2³²."""
+    return phase + (1 << 31 - PHASE_BITS) >> 32 - PHASE_BITS & (1 << PHASE_BITS) - 1
 
 
 def fill_blocks(
@@ -36,12 +45,17 @@ def fill_blocks(
             row = out[place[BLOCK], target]
             row.real, row.imag = a[0], b[0]
             continue
-        phases = place[PHASE] + place[SLOPE] * np.arange(place[LENGTH])
-        phasors = PHASORS[phases >> 32 - PHASE_BITS & (1 << PHASE_BITS) - 1]
+        coarse, fine = np.divmod(np.arange(place[LENGTH]), FINE_STEPS)
+        first, ramp = (
+            PHASORS[phasor_number(phases)]
+            for phases in (place[PHASE] + place[SLOPE] * FINE_STEPS * coarse, place[SLOPE] * fine)
+        )
+        cos = first.real * ramp.real - first.imag * ramp.imag
+        sin = first.real * ramp.imag + first.imag * ramp.real
         x_row, y_row = out[2 * place[BLOCK] : 2 * place[BLOCK] + 2, target]
         x_row.real, x_row.imag = a
-        y_row.real = b[0] * phasors.real - b[1] * phasors.imag
-        y_row.imag = b[0] * phasors.imag + b[1] * phasors.real
+        y_row.real = b[0] * cos - b[1] * sin
+        y_row.imag = b[0] * sin + b[1] * cos
 
 
 def add_products(spectra: ComplexArray, cells: IntArray, totals: RealArray) -> None:

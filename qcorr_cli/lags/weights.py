@@ -9,8 +9,8 @@ from qcorr_cli.arrays import IntArray, RealArray, ratio
 from qcorr_cli.stats import normal
 from qcorr_cli.stats.sampler import Method, choose_levels, is_dead, level_map
 
-_SMALL_WEIGHTS = {2: (-1, 1), 4: (-10, -3, 3, 10)}
-"""10/3 is within 0.1% of the best ratio at 2 bits, and 256 such products fit in 16 bits."""
+_SMALL_WEIGHTS = {2: (-1, 1), 4: (-3, -1, 1, 3)}
+"""Within 0.2% of the best weights' sensitivity at 2 bits, and a byte holds 14 of their products."""
 _LEAST_GAIN = 0.03
 """Keeps a dead input from being divided by zero."""
 

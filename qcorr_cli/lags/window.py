@@ -1,7 +1,7 @@
 """From lags to a whole band: the weights that do it, and what a short window of lags loses."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import fft
@@ -11,6 +11,10 @@ from qcorr_cli.delay.band import Band
 
 _FRACTIONS = np.linspace(-0.5, 0.5, 9)
 """The loss goes as a sine of the fractional delay, and is interpolated between these."""
+
+
+_KEPT_FRACTIONS = 32
+"""Per sample. Between them, a Taylor series of second order is good to 2e-4."""
 
 
 @cache
@@ -27,9 +31,8 @@ def band_kernels(fractions: RealArray, n_lags: int, band: Band) -> ComplexArray:
     Sharp band edges leave a share 1 / K of the correlation beyond lag K. That is as much as lies
     between K / 2 and K, so those lags count twice.
     """
-    distinct, which = np.unique(fractions, return_inverse=True)
     lags = np.arange(-n_lags, n_lags + 1)
-    offset = lags - distinct[:, None]
+    offset = lags - fractions[:, None]
     # Near its zero the closed form cancels badly.
     nodes, weights = _quadrature()
     nodes = band.low + (nodes + 1) / 2 * band.width
@@ -37,7 +40,7 @@ def band_kernels(fractions: RealArray, n_lags: int, band: Band) -> ComplexArray:
     offset[np.abs(offset) < 1e-9] = 1
     inverse = -1j / (2 * np.pi * offset)
     at_low, at_high = (
-        np.outer(np.exp(-2j * np.pi * edge * distinct), np.exp(2j * np.pi * edge * lags))
+        np.outer(np.exp(-2j * np.pi * edge * fractions), np.exp(2j * np.pi * edge * lags))
         / band.width
         for edge in (band.low, band.high)
     )
@@ -50,7 +53,39 @@ def band_kernels(fractions: RealArray, n_lags: int, band: Band) -> ComplexArray:
     for order in range(3):
         kernels[order, :, n_lags] = near @ nodes**order
     kernels *= np.where(np.abs(lags) > max(n_lags // 2, 8), 2, 1)
-    return kernels[:, which]
+    return kernels
+
+
+@lru_cache(maxsize=2 * _KEPT_FRACTIONS)
+def _kept_kernels(number: int, n_lags: int, band: Band) -> ComplexArray:
+    return band_kernels(np.array([number / _KEPT_FRACTIONS]), n_lags, band)[:, 0].T.copy()
+
+
+def band_moments(
+    correlations: ComplexArray, fractions: RealArray, band: Band
+) -> tuple[ComplexArray, ComplexArray]:
+    """∫ ν^j S dν, (n_cells, …, 3), from correlations of (n_cells, …, 2 n_lags + 1).
+
+    Also the weight that each cell's lag 0 has in the first.
+    """
+    n_lags, numbers = correlations.shape[-1] // 2, np.rint(fractions * _KEPT_FRACTIONS).astype(int)
+    moments = np.empty((*correlations.shape[:-1], 3), complex)
+    nearest = np.empty(len(fractions), complex)
+    for number in np.unique(numbers).tolist():
+        own, kernels = numbers == number, _kept_kernels(number, n_lags, band)
+        moments[own] = (correlations[own].reshape(-1, len(kernels)) @ kernels).reshape(
+            -1, *moments.shape[1:]
+        )
+        nearest[own] = kernels[n_lags, 0]
+    # The rest of the fraction, δ, multiplies S by e^(−2πiνδ).
+    rest = -2j * np.pi * (fractions - numbers / _KEPT_FRACTIONS)
+    first, second, third = moments.T
+    turned = (
+        first + rest * (second + rest / 2 * third),
+        second + rest * third,
+        third * np.exp(rest * band.middle),
+    )
+    return np.stack(turned).T, nearest * np.exp(rest * band.middle)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from qcorr_cli.compiling import LAG_COST, worth_compiling
 from qcorr_cli.delay.band import COMPLEX, REAL, Band
 from qcorr_cli.delay.track import Track
-from qcorr_cli.lags.counted import REACH
+from qcorr_cli.lags.counted import N_LAGS
 from qcorr_cli.lags.tones import resolution_for
 from qcorr_cli.measuring import tally as tallies
 from qcorr_cli.measuring.method import SigmaWindow, choose_method, choose_sigma_window
@@ -16,9 +16,9 @@ from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Cleaning
 from qcorr_cli.stats.sampler import Method
 
-LAG_SPAN_SAMPLES = 1 << 23
-LAG_SPAN_BYTES = 32 << 20
-"""Lags are summed over a span that is loaded whole."""
+LAG_SPAN_SAMPLES = 1 << 24
+"""Summing so many takes ten times as long as the Python round it."""
+_PREVIEW_BYTES = 32 << 20
 _MOST_STRETCHES = 1 << 15
 """Of --fold or a short --sigma-window, in one span."""
 _PREVIEW_VALUES = 1 << 23
@@ -63,7 +63,7 @@ class Recipe:
     def halo(self) -> int:
         """How far past a span's ends its samples are used."""
         settling = resolution_for(self.preview_length) // 2 * self.cleaning.remove_tones
-        return (settling + 2 * REACH) * self.may_need_lags
+        return (settling + 2 * N_LAGS) * self.may_need_lags
 
     def is_compiled(self, reached: int) -> bool:
         n_tables = len(self.tally.grid.pairs) * self.tally.table_shape[0]
@@ -79,7 +79,7 @@ class Recipe:
         if is_piped:
             lengths.append(tally.rows_per_window() * row_length)
         if self.may_need_lags:
-            lengths += [LAG_SPAN_SAMPLES, LAG_SPAN_BYTES / self.bytes_per_sample]
+            lengths.append(LAG_SPAN_SAMPLES)
         if tally.fold:
             lengths.append(float(_MOST_STRETCHES * tally.fold.bin_length))
         if self.sigma_window.n_samples:
@@ -137,7 +137,7 @@ def _preview_length(observation: Observation) -> int:
     lengths = [
         max(_PREVIEW_VALUES // (n_streams * observation.x.coding.n_parts), _PREVIEW_SAMPLES[0]),
         _PREVIEW_SAMPLES[1],
-        LAG_SPAN_BYTES / observation.bytes_per_sample,
+        _PREVIEW_BYTES / observation.bytes_per_sample,
     ]
     if observation.is_piped:  # the first rows wait for it
         lengths.append(float(observation.grid.sample_rate or _PREVIEW_SAMPLES[1]))

@@ -1,6 +1,7 @@
 """A worker's task: from one span to its sums."""
 
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -147,28 +148,29 @@ class _SpanWork:
         )
         weighs_whole = recipe.weighs_every_row or bool(is_partial)
         found: list[Weighted | None] = [None] * len(self._all_pairs)
-        from_tables = []
+        is_whole, by_lags = np.zeros((2, len(found)), bool)
         for pair, (x, y) in enumerate(loudness.indices.tolist()):
             # A window's estimate has both parts, but the check follows the tables where it can.
-            by_lags = self._is_cleaned(pair) or (
-                recipe.needs_lags if is_estimate else not recipe.is_aligned
-            )
+            needs_lags = recipe.needs_lags if is_estimate else not recipe.is_aligned
+            by_lags[pair] = needs_lags or self._is_cleaned(pair)
             if x in classes[0] or y in classes[-1]:
                 inner = class_keys(sides[0], classes[0].get(x), classes[-1].get(y))
-                found[pair] = self._weigh_classes(pair, inner, by_lags, is_estimate)
-            elif weighs_whole and by_lags and sums.band is not None:
-                band = each_array(lambda array, pair=pair: array[:, pair], sums.band)
-                found[pair] = _of_band(band, sums.tables[:, pair], np.arange(n_keys), n_keys)
-            elif weighs_whole:
-                from_tables.append(pair)
+                found[pair] = self._weigh_classes(pair, inner, by_lags[pair], is_estimate)
+            else:
+                is_whole[pair] = weighs_whole
         weighted = side_by_side(found)
-        if not from_tables:
-            return weighted
-        tables = sums.tables[:, from_tables].reshape(-1, *recipe.tally.table_shape)
-        places = (np.arange(n_keys)[:, None] * len(found) + from_tables).ravel()
-        whole = self._of_tables(tables, places, n_keys * len(found), is_estimate)
-        whole = each_array(lambda array: array.reshape(n_keys, len(found), *array.shape[1:]), whole)
-        return each_array(np.add, weighted, whole)
+        for from_lags in (False, True):
+            chosen = np.tile(is_whole & (by_lags == from_lags), (n_keys, 1))
+            if not chosen.any() or (from_lags and sums.band is None):
+                continue
+            place = sums.tables[chosen], np.flatnonzero(chosen), chosen.size
+            if from_lags:
+                whole = _of_band(each_array(itemgetter(chosen), sums.band), *place)
+            else:
+                whole = self._of_tables(*place, is_estimate)
+            whole = each_array(lambda array: array.reshape(n_keys, -1, *array.shape[1:]), whole)
+            weighted = each_array(np.add, weighted, whole)
+        return weighted
 
     def _weigh_classes(
         self, pair: int, inner: Keys, by_lags: bool, is_estimate: bool

@@ -124,6 +124,7 @@ class SegmentSums:
                     transform.source, offsets[batch], counts[batch], strict=False
                 ):
                     row[:n], row[n:] = series[at : at + n], 0
+                transform.source[len(offsets[batch]) :] = 0
                 transform.run()
             cross = np.conjugate(transforms[1].spectra[:, :n_bins])
             cross *= transforms[0].spectra[:, :n_bins]
@@ -143,12 +144,13 @@ class SegmentSums:
         n_bins, size = spectra.shape[1], size * points_per_lag(self._band)
         n_negative, n_rows = int(-self._band.low * n_bins), max(fourier.POINTS_AT_ONCE // size, 1)
         transform = fourier.transform_for(n_rows, size, compiled, name="lags")
-        transform.source[:] = 0
         scale = np.float32(1 / n_bins)
         for first in range(0, len(spectra), n_rows):
             own = spectra[first : first + n_rows]
             transform.source[: len(own), : n_bins - n_negative] = own[:, : n_bins - n_negative]
             transform.source[: len(own), size - n_negative :] = own[:, n_bins - n_negative :]
+            transform.source[:, n_bins - n_negative : size - n_negative] = 0
+            transform.source[len(own) :] = 0
             transform.run()
             for segment, lags in zip(segments[first:], transform.spectra[: len(own)], strict=False):
                 self.sums[segment] += lags[: self.sums.shape[1]] * scale

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from qcorr_cli.lags import counted, counting_kernels, transform_kernels, transformed
+from qcorr_cli.lags.engines import count_slices
 from qcorr_cli.lags.signal import Signal
 from tests.counting.blocks import N_THREADS, random_block
 
@@ -26,31 +27,57 @@ def test_decoding_agrees_across_frame_edges_and_gaps(seed):
 
 def random_places(random, n_slices, longest, room):
     lengths = random.integers(1, longest, n_slices)
-    starts = random.integers(counted.REACH, room - longest - 3 * counted.REACH, (2, n_slices))
+    starts = random.integers(32, room - longest - 96, (2, n_slices))
     return np.column_stack([*starts, lengths, random.integers(-(2**23), 2**23, n_slices)])
 
 
 @pytest.mark.parametrize("step", [32, 64, 128, 256])
 def test_counted_lags_agree(step):
     random = np.random.default_rng(step)
-    x, y = random.choice(np.array([-10, -3, 0, 3, 10], np.int16), (2, 4000))
+    x, y = random.choice(np.array([-3, -1, 0, 1, 3], np.int16), (2, 4000))
     places = random_places(random, 20, 1500, len(x))
-    for name in ("count_lags", "sum_moments"):
-        found = [getattr(loops, name)(x, y, places, step) for loops in (counted, counting_kernels)]
-        assert np.array_equal(*found), name
+    twins = counted, counting_kernels
+    assert np.array_equal(*(loops.count_lags(x, y, places, step) for loops in twins))
+    assert np.array_equal(*(loops.sum_moments(x, y, places, step, True) for loops in twins))
+    x, y = x * 400, y * 400
+    assert np.array_equal(*(loops.sum_moments(x, y, places, step, False) for loops in twins))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_counted_slices_agree_across_frame_edges_gaps_and_delay_steps(seed):
+    random, is_complex = np.random.default_rng(seed), seed % 3 == 0
+    blocks = [random_block(random, 1 + seed % 2, 2 ** (seed % 5), is_complex, 4000) for _ in "xy"]
+    weights = random.choice([-3, -1, 1, 3], (2, 2 ** (1 + seed % 2), 1 + is_complex))
+    places = random_places(random, 12, 2500, 6000)
+    places = places[np.argsort(places[:, 0])]
+    plain, compiled = (
+        count_slices(
+            [
+                Signal(block, 1, -7, own, is_compiled)
+                for block, own in zip(blocks, weights, strict=True)
+            ],
+            places,
+            32 << seed % 4,
+        )
+        for is_compiled in (False, True)
+    )
+    assert plain[1].any()
+    assert all(map(np.array_equal, plain, compiled))
 
 
 def test_counted_lags_are_the_plain_sums_and_do_not_overflow():
-    random, n = np.random.default_rng(0), 1 << 15
-    x, y = random.choice(np.array([-10, -3, 3, 10], np.int16), (2, n + 200))
+    random, n = np.random.default_rng(0), 1 << 16
+    x, y = random.choice(np.array([-3, -1, 1, 3], np.int16), (2, n + 200))
     place = np.array([[40, 50, n, 0]])
     sums = counting_kernels.count_lags(x, y, place, 256)[0] // counted.PHASOR_SCALE
-    plain = [x[40 : 40 + n].astype(int) @ y[50 + k : 50 + k + n] for k in range(-32, 32)]
-    assert sums.tolist() == [plain, [0] * 64]
-    loudest = np.full(n + 200, 10, np.int16)
-    assert (counting_kernels.count_lags(loudest, loudest, place, 256)[0, 0] == 100 * n * 512).all()
-    filtered = np.full(n + 200, 1433, np.int16)
-    assert counting_kernels.sum_moments(filtered, filtered, place, 256)[0, 2] == 1433**2 * n
+    plain = [x[40 : 40 + n].astype(int) @ y[50 + k : 50 + k + n] for k in range(-31, 32)]
+    assert sums.tolist() == [plain, [0] * 63]
+    loudest = np.full(n + 200, 3, np.int16)
+    for sign in (1, -1):
+        sums = counting_kernels.count_lags(loudest, sign * loudest, place, 256)
+        assert (sums[0, 0] == sign * 9 * n * 512).all()
+    filtered = np.full(n + 200, 980, np.int16)
+    assert counting_kernels.sum_moments(filtered, filtered, place, 256, False)[0, 2] == 980**2 * n
 
 
 @pytest.mark.parametrize(("n_parts", "is_shared"), [(1, True), (1, False), (2, False)])
