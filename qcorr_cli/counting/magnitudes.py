@@ -12,7 +12,7 @@ from math import gcd
 import numpy as np
 
 from qcorr_cli.arrays import IntArray
-from qcorr_cli.recording.blocks import BIT, START, STOP, Block, Coding
+from qcorr_cli.recording.blocks import BIT, START, STOP, THREAD, Block, Coding
 
 ONE_BIT_LOOK = 512
 """At one bit only this many samples of each block are looked at: a stuck input shows in them."""
@@ -59,7 +59,9 @@ def add_magnitudes(
         return
     from qcorr_cli.counting.magnitude_kernel import add_folded, add_two_bit, clip_runs
 
-    runs = clip_runs(block.runs, within.start, within.stop, coding.sample_bits)
+    # Runs are in order of thread, and `totals` may have no room for the last threads.
+    n_runs = np.searchsorted(block.runs[:, THREAD], totals.shape[1] // coding.n_channels)
+    runs = clip_runs(block.runs[:n_runs], within.start, within.stop, coding.sample_bits)
     layout = np.array([coding.bits, coding.n_parts, coding.n_channels, is_inverted])
     add = add_two_bit if coding.bits == 2 and 512 % coding.sample_bits == 0 else add_folded
     add(block.data, runs, layout, np.array([grid.start, grid.length, look]), totals)

@@ -1,5 +1,7 @@
 """Find narrow lines, such as phase-calibration tones, and filter them out."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import fft, ndimage, special
 
@@ -87,11 +89,17 @@ def notch_for(lines: BoolArray) -> RealArray:
     return gains
 
 
+@lru_cache(maxsize=4)
+def _gains(notch: bytes, size: int) -> RealArray:
+    gains = np.frombuffer(notch, np.float32)
+    bins = np.arange(size) * (len(gains) / size)
+    return np.interp(bins, np.arange(len(gains) + 1), np.append(gains, gains[0])).astype(np.float32)
+
+
 def notched(series: InexactArray, notch: RealArray) -> InexactArray:
     """Filter a series, of which len(notch) / 2 samples at either end are then unsettled."""
     is_complex, size = np.iscomplexobj(series), fft.next_fast_len(len(series), real=True)
-    bins = np.arange(size if is_complex else size // 2 + 1, dtype=np.float32) * (len(notch) / size)
-    gain = np.interp(bins, np.arange(len(notch) + 1), np.append(notch, notch[0])).astype(np.float32)
+    gain = _gains(notch.tobytes(), size)[: None if is_complex else size // 2 + 1]
     forward, back = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
     return back(forward(series, size) * gain, size)[: len(series)]
 

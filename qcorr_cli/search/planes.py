@@ -8,17 +8,19 @@ from scipy import fft
 
 from qcorr_cli.arrays import ComplexArray, IntArray, RealArray
 from qcorr_cli.delay.band import COMPLEX, Band
+from qcorr_cli.lags import fourier
 from qcorr_cli.search.segments import spectrum_near
 from qcorr_cli.search.tiles import GUARD, Tile, points_per_lag
 
 _COLUMNS_AT_ONCE = 128
-_PICTURE_WIDTH = 512
+_CANDIDATES = 64
+_PICTURE_WIDTH = 192
 _WORTH_FOLLOWING = 12.0
 """Power, in units of the noise's mean: an SNR of 5. Noise alone is not followed out."""
 _SIDELOBE_SHARE = 0.2
 """Of a peak's power. A sidelobe has about as much beside it all the way to the window's edge."""
 
-PowerAt = Callable[[slice, IntArray], RealArray]
+PowerAt = Callable[[slice | IntArray, IntArray], RealArray]
 """The plane at some columns and rates, as (n_rates, n_columns). Noise has a mean of 1 per pair."""
 
 
@@ -81,7 +83,7 @@ def power_of(
 ) -> PowerAt:
     """`is_reversed` is for a channel whose phase turns the other way."""
 
-    def power_at(columns: slice, rates: IntArray) -> RealArray:
+    def power_at(columns: slice | IntArray, rates: IntArray) -> RealArray:
         spectrum = fft.fft(sums[:, columns], axes.n_rates, axis=0)[-rates if is_reversed else rates]
         power = np.abs(spectrum)
         power *= power
@@ -91,19 +93,42 @@ def power_of(
     return power_at
 
 
+def rough_maxima(sums: ComplexArray, scale: RealArray, axes: Axes, compiled: bool) -> RealArray:
+    """Each column's highest power within the tile, to about a fifth, at a third of the cost.
+
+    The transform is not padded. Midway between two of its bins, their difference stands in.
+    """
+    size = axes.n_rates // 2
+    n_beside = min(len(axes.own_rates) // 4 + 1, size // 2)
+    transform = fourier.transform_for(_COLUMNS_AT_ONCE, size, compiled, name="rates")
+    found = np.empty(len(scale), np.float32)
+    for columns in in_columns(len(scale)):
+        own = sums[:, columns].T
+        transform.source[: len(own), : len(sums)], transform.source[:, len(sums) :] = own, 0
+        transform.source[len(own) :] = 0
+        transform.run()
+        spectra = transform.spectra[: len(own)]
+        spectra = np.concatenate([spectra[:, -n_beside:], spectra[:, : n_beside + 1]], axis=1)
+        between = np.abs(spectra[:, 1:] - spectra[:, :-1]).max(axis=1)
+        found[columns] = np.maximum(np.abs(spectra).max(axis=1) ** 2, between**2 / 2)
+    return found * scale
+
+
 def in_columns(n_columns: int) -> list[slice]:
     return [
         slice(first, first + _COLUMNS_AT_ONCE) for first in range(0, n_columns, _COLUMNS_AT_ONCE)
     ]
 
 
-def highest_point(power_at: PowerAt, axes: Axes, n_pairs: int) -> Peak:
-    """Of a plane that is the sum of `n_pairs`. A strong peak is followed a little way out."""
+def highest_point(power_at: PowerAt, by_column: RealArray, axes: Axes, n_pairs: int) -> Peak:
+    """Of a plane that is the sum of `n_pairs`, and whose columns are roughly `by_column` high.
+
+    A strong peak is followed a little way out of the tile.
+    """
     lags, own_rates, all_rates = axes.lags, axes.own_rates, np.arange(axes.n_rates)
-    by_column = np.concatenate(
-        [power_at(own, own_rates).max(axis=0) for own in in_columns(len(lags))]
-    )
-    column = int((by_column * (np.abs(lags) <= axes.tile.half_width)).argmax())
+    within = np.flatnonzero(np.abs(lags) <= axes.tile.half_width)
+    candidates = within[np.argsort(-by_column[within])[:_CANDIDATES]]
+    column = int(candidates[power_at(candidates, own_rates).max(axis=0).argmax()])
     shown = slice(max(column - _PICTURE_WIDTH // 2, 0), column + _PICTURE_WIDTH // 2)
     plane, column = power_at(shown, all_rates), column - shown.start
     rate = int(own_rates[plane[own_rates, column].argmax()])

@@ -69,7 +69,9 @@ def scan(recipe: Recipe, task: Scan) -> list[planes.Peak] | tuple[RealArray, int
         power_at = planes.power_of(own.sums, scale, axes, task.rate_ratios[pair] < 0)
         if not task.is_combined:
             fraction = task.row.tracks[pair].shift_at(task.row.middle)
-            peak = planes.highest_point(power_at, axes, 1)
+            compiled = recipe.is_compiled(task.row.positions.stop)
+            by_column = planes.rough_maxima(own.sums, scale, axes, compiled)
+            peak = planes.highest_point(power_at, by_column, axes, 1)
             peaks.append(planes.zoomed(peak, own.sums, scale, axes, fraction))
             continue
         if total is None:
@@ -83,6 +85,8 @@ def scan(recipe: Recipe, task: Scan) -> list[planes.Peak] | tuple[RealArray, int
 
 def _segment_sums(recipe: Recipe, task: Scan) -> dict[int, SegmentSums]:
     tile, row, ratios = task.tile, task.row, task.rate_ratios
+    if not ratios:
+        return {}
     found = {
         pair: SegmentSums(tile, round(tile.segment / abs(ratio)), row.positions, recipe.band)
         for pair, ratio in ratios.items()

@@ -161,7 +161,10 @@ class Searcher:
 
     def _joint_peak(self, total: RealArray, n_summed: int, tile: Tile) -> Peak:
         axes = planes.Axes(tile, self.recipe.band)
-        return planes.highest_point(lambda columns, rates: total[rates, columns], axes, n_summed)
+        by_column = total[axes.own_rates].max(axis=0)
+        return planes.highest_point(
+            lambda columns, rates: total[:, columns][rates], by_column, axes, n_summed
+        )
 
     def sums_along(self, row: Row, peaks: list[Peak], recipe: Recipe, runner: Runner) -> Sums:
         """Through the one pipeline, with each pair's track moved to its peak."""

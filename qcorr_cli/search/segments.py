@@ -13,7 +13,7 @@ from qcorr_cli.lags.signal import SLACK, Signal, joined
 from qcorr_cli.search.tiles import Tile, points_per_lag
 
 _SAMPLES_AT_ONCE = 1 << 19
-_POINTS_KEPT = 1 << 20
+_POINTS_KEPT = 1 << 21
 """Of the spectra that wait for their inverse transform."""
 _FINE_STEPS = 256
 """A phase is exact at every so many points, and linear between."""
@@ -47,7 +47,8 @@ class SegmentSums:
         segments = Keys.of_rows(own, self._segment)
         # Over four times the drift of a cell, a peak loses 3%.
         drifting = 4 * drift_length(track, Keys.of_rows(positions, 1 << 62))
-        size = _fast_size(min(self._segment, max(6 * reach, 8192), drifting) + 2 * reach)
+        block = min(max(self._segment, reach // 3), max(4 * reach, 8192), drifting)
+        size = _fast_size(block + 2 * reach)
         starts, stops, whose = split_evenly(
             segments.starts + origin, segments.stops + origin, min(size - 2 * reach, drifting)
         )
@@ -96,8 +97,8 @@ class SegmentSums:
         segments: IntArray,
         size: int,
     ) -> ComplexArray:
-        """X Y* of the blocks, added up by segment, at the band's frequencies in rising order."""
-        (starts, stops, shifts, fractions), reach, band = blocks, self._tile.reach, self._band
+        """X Y* of the blocks, added up by segment, at a transform's frequencies within the band."""
+        (starts, stops, shifts, _), reach, band = blocks, self._tile.reach, self._band
         y_starts, lengths = starts + shifts - reach, stops - starts
         x_first, y_first = int(starts[0]), int(y_starts.min())
         x = _standardized(signals[0], x_first, int(stops[-1]))
@@ -106,54 +107,51 @@ class SegmentSums:
             coarse = track.turns_at(y_first + np.arange(0.0, len(y), _FINE_STEPS))
             y = y * _phasors(coarse, track.frequency_at(y_first + len(y) / 2))[: len(y)]
 
-        n_rows, n_bins = max(fourier.POINTS_AT_ONCE // size, 1), int(size * band.width)
-        compiled = signals[0].compiled
-        transforms = [
-            fourier.transform_for(n_rows, size, compiled, np.isrealobj(series), name)
+        n_bins, compiled = int(size * band.width), signals[0].compiled
+        x_transform, y_transform = (
+            fourier.transform_for(1, size, compiled, np.isrealobj(series), name)
             for name, series in (("x", x), ("y", y))
-        ]
-        places = (starts - x_first, lengths), (y_starts - y_first, lengths + 2 * reach)
+        )
+        x_row, y_row = x_transform.source[0], y_transform.source[0]
+        x_spectrum, y_spectrum = x_transform.spectra[0, :n_bins], y_transform.spectra[0, :n_bins]
         frequencies = np.arange(0, n_bins, _FINE_STEPS) / size
         spectra = np.zeros((segments[-1] + 1, n_bins), np.complex64)
-        for first in range(0, len(starts), n_rows):
-            batch = slice(first, first + n_rows)
-            for series, transform, (offsets, counts) in zip(
-                (x, y), transforms, places, strict=True
-            ):
-                for row, at, n in zip(
-                    transform.source, offsets[batch], counts[batch], strict=False
-                ):
-                    row[:n], row[n:] = series[at : at + n], 0
-                transform.source[len(offsets[batch]) :] = 0
-                transform.run()
-            cross = np.conjugate(transforms[1].spectra[:, :n_bins])
-            cross *= transforms[0].spectra[:, :n_bins]
-            for row, segment, fraction in zip(
-                cross, segments[batch], fractions[batch], strict=False
-            ):
-                if fraction:
-                    row *= _phasors(-fraction * frequencies, -fraction / size)[:n_bins]
-                    if band.low:  # the upper half of the bins is a turn lower
-                        row[size // 2 :] *= np.complex64(np.exp(2j * np.pi * fraction))
-                spectra[segment] += row
+        first, shift_in_use = 0, None
+        for start, stop, shift, fraction, segment in zip(
+            *(each.tolist() for each in (*blocks, segments)), strict=True
+        ):
+            # Short blocks share a transform of y, in which each has its own place.
+            if shift != shift_in_use or stop - first > size - 2 * reach:
+                first, shift_in_use = start, shift
+                own = y[start + shift - reach - y_first :][:size]
+                y_row[: len(own)], y_row[len(own) :] = own, 0
+                y_transform.run()
+                np.conjugate(y_spectrum, out=y_spectrum)
+            x_row[: start - first] = x_row[stop - first :] = 0
+            x_row[start - first : stop - first] = x[start - x_first : stop - x_first]
+            x_transform.run()
+            x_spectrum *= y_spectrum
+            if fraction:
+                x_spectrum *= _phasors(-fraction * frequencies, -fraction / size)[:n_bins]
+                if band.low:  # the upper half of the bins is a turn lower
+                    x_spectrum[size // 2 :] *= np.complex64(np.exp(2j * np.pi * fraction))
+            spectra[segment] += x_spectrum
         return spectra
 
     def _add_lags(
         self, spectra: ComplexArray, segments: IntArray, size: int, compiled: bool
     ) -> None:
         n_bins, size = spectra.shape[1], size * points_per_lag(self._band)
-        n_negative, n_rows = int(-self._band.low * n_bins), max(fourier.POINTS_AT_ONCE // size, 1)
-        transform = fourier.transform_for(n_rows, size, compiled, name="lags")
-        scale = np.float32(1 / n_bins)
-        for first in range(0, len(spectra), n_rows):
-            own = spectra[first : first + n_rows]
-            transform.source[: len(own), : n_bins - n_negative] = own[:, : n_bins - n_negative]
-            transform.source[: len(own), size - n_negative :] = own[:, n_bins - n_negative :]
-            transform.source[:, n_bins - n_negative : size - n_negative] = 0
-            transform.source[len(own) :] = 0
+        n_positive = int(self._band.high / self._band.width * n_bins)
+        first_negative = size - (n_bins - n_positive)
+        transform = fourier.transform_for(1, size, compiled, name="lags")
+        row, lags = transform.source[0], transform.spectra[0, : self.sums.shape[1]]
+        for segment, spectrum in zip(segments.tolist(), spectra, strict=True):
+            spectrum *= np.float32(1 / n_bins)
+            row[:n_positive], row[first_negative:] = spectrum[:n_positive], spectrum[n_positive:]
+            row[n_positive:first_negative] = 0
             transform.run()
-            for segment, lags in zip(segments[first:], transform.spectra[: len(own)], strict=False):
-                self.sums[segment] += lags[: self.sums.shape[1]] * scale
+            self.sums[segment] += lags
 
 
 def _fast_size(least: int) -> int:

@@ -53,6 +53,7 @@ def test_magnitudes_agree(seed):
     block = random_block(random, bits, n_channels, random.random() < 0.4, length, order)
     size = 8 * int(random.integers(1, max(length // 24, 2)))
     grid, streams = BlockGrid(-8, size, length // size + 2), np.arange(N_THREADS * n_channels)
+    streams = streams[: len(streams) // (1 + (seed % 5 == 0))]  # perhaps one thread is not wanted
     totals = np.zeros((2, 2, len(streams), grid.n_blocks), np.int64)
     for compiled in (False, True):
         for within in (range(3, length // 3), range(length // 3, length)):
