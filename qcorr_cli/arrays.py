@@ -50,6 +50,11 @@ def ratio(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:
     return np.where(usable, numerator / np.where(usable, denominator, 1), otherwise)
 
 
+def any_along_last(values: BoolArray) -> BoolArray:
+    """`any(axis=-1)`, of which numpy's annotation does not know that it gives an array."""
+    return np.asarray(values.any(axis=-1))
+
+
 def floor_power_of_two(value: float) -> int:
     """The greatest power of two up to `value`, and at least 1."""
     return 1 << (max(int(value), 1).bit_length() - 1)

@@ -79,7 +79,7 @@ def _note_doubts(result: Result, writing: Writing, reporter: Reporter) -> None:
 def _sum_up(flagged: Counter[str], console: Console) -> None:
     """`flagged` counts the rows by the text of their flags."""
     if n_flagged := flagged.total() - flagged[""]:
-        console.say(f"{n_flagged:,} of {flagged.total():,} rows are flagged:")
+        console.say(f"flagged rows: {n_flagged:,} of {flagged.total():,}")
     for name, meaning in MEANINGS.items():
         if n_rows := sum(n for words, n in flagged.items() if name in words.split("|")):
             console.say(f"  {n_rows:,} {name}: {meaning}")

@@ -100,7 +100,7 @@ def _add_plainly(
     last = min(-(-(within.stop - grid.start) // grid.length), grid.n_blocks)
     for first in range(max((within.start - grid.start) // grid.length, 0), last, step):
         blocks = slice(first, min(first + step, last))
-        part = streams, *(grid.start + end * grid.length for end in (blocks.start, blocks.stop))
+        part = streams, grid.start + first * grid.length, grid.start + blocks.stop * grid.length
         valid = block.validity(*part).reshape(len(streams), -1, grid.length)[..., :look]
         values = by_level.take(block.levels(*part))
         values = values.reshape(len(streams), coding.n_parts, -1, grid.length)

@@ -9,7 +9,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, floor_power_of_two
+from qcorr_cli.arrays import BoolArray, ByteArray, IntArray, floor_power_of_two
 from qcorr_cli.recording.blocks import EXCERPT_GAP, Block
 
 N_SNIPPETS = 15
@@ -29,11 +29,11 @@ def snippet_length(n_inputs: int) -> int:
 
 @dataclass(frozen=True)
 class Snippet:
-    x: Array
-    y: Array
+    x: ByteArray
+    y: ByteArray
     """Levels of the distinct streams in use, (n_streams, n_parts, length)."""
-    x_valid: Array
-    y_valid: Array
+    x_valid: BoolArray
+    y_valid: BoolArray
     """(n_streams, length)."""
 
     def __add__(self, other: "Snippet") -> "Snippet":
@@ -53,7 +53,7 @@ class Snippet:
 def take_snippets(
     blocks: tuple[Block, Block],
     zeros: tuple[int, int],
-    pairs: Array,
+    pairs: IntArray,
     positions: list[int],
     length: int,
     within: range,
@@ -62,7 +62,7 @@ def take_snippets(
     streams = [np.unique(side) for side in pairs.T]
     pitch = length + EXCERPT_GAP
 
-    def unpacked(block: Block, zero: int, wanted: Array) -> tuple[Array, Array]:
+    def unpacked(block: Block, zero: int, wanted: IntArray) -> tuple[ByteArray, BoolArray]:
         starts = zero + np.array(positions)
         joined = block.excerpts(starts, length, zero + within.start, zero + within.stop)
         stretch = wanted, int(starts[0]), int(starts[0]) + len(starts) * pitch

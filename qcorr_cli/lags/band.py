@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, ComplexArray, IntArray, RealArray, ratio
+from qcorr_cli.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, ratio
 from qcorr_cli.delay.band import Band
 from qcorr_cli.lags.cells import sum_by
 from qcorr_cli.lags.correlations import Correlations
@@ -122,7 +122,7 @@ def band_sums(fine: Correlations, part_of_cell: IntArray, setting: BandSetting) 
     moments, uncorrected, nearest, at_nearest = _moments(long, setting)
     n, keys = long.cells.n, long.keys
 
-    def by_key(values: ComplexArray | RealArray) -> RealArray:
+    def by_key(values: Array) -> Array:
         return sum_by(values * n.reshape(-1, *[1] * (values.ndim - 1)), keys, long.n_keys)
 
     fine_moments, fine_n = moments, fine.cells.n
@@ -130,10 +130,9 @@ def band_sums(fine: Correlations, part_of_cell: IntArray, setting: BandSetting) 
         is_weak = np.abs(moments[:, 0]).max() < _NEARLY_LINEAR
         fine_moments = _moments(replace(fine, is_linear=is_weak), setting)[0]
     follows = fine.keys[1:] == fine.keys[:-1]
-    steps = (
-        np.diff(fine_moments[:, :2], axis=0) / np.sqrt(1 / fine_n[1:] + 1 / fine_n[:-1])[:, None]
-    )
-    steps = np.ascontiguousarray(steps[follows]).view(float)
+    changes = np.diff(fine_moments[:, :2], axis=0)
+    changes = changes / np.sqrt(1 / fine_n[1:] + 1 / fine_n[:-1])[:, None]
+    steps: RealArray = np.ascontiguousarray(changes[follows]).view(float)
     step_keys = fine.keys[1:][follows]
     is_noise = _is_noise(steps[:, 0] ** 2 + steps[:, 1] ** 2, step_keys)
     steps, step_keys = steps[is_noise], step_keys[is_noise]
@@ -141,7 +140,7 @@ def band_sums(fine: Correlations, part_of_cell: IntArray, setting: BandSetting) 
     gain = long.gains.prod(axis=1)
     n_parts = 1 + setting.band.is_complex
 
-    def by_fine_key(values: ComplexArray | RealArray) -> RealArray:
+    def by_fine_key(values: Array) -> Array:
         return sum_by(values, fine.keys, fine.n_keys)
 
     # The short cells' bias would pass for a slope in time, were their mean not replaced.

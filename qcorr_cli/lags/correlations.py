@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcorr_cli.arrays import ComplexArray, IntArray, RealArray, ratio
+from qcorr_cli.arrays import ComplexArray, InexactArray, IntArray, RealArray, ratio
 from qcorr_cli.lags.cells import Cells
 from qcorr_cli.lags.response import undo_quantization
 from qcorr_cli.lags.weights import Scale
@@ -101,7 +101,7 @@ class Correlations:
 
 
 def without_lines(
-    true: ComplexArray | float, noisy: ComplexArray, left: ComplexArray, loss: RealArray | float
+    true: InexactArray | float, noisy: InexactArray, left: InexactArray, loss: RealArray | float
 ) -> ComplexArray:
     """An analogue correlation or spectrum, less what a filter took out.
 

@@ -22,7 +22,7 @@ def decode(
     stop: int,
     values: IntArray,
 ) -> None:
-    """Fill `values`, (n_parts, stop − start + SLACK or more), with `by_code`, (n_parts, n_codes)."""
+    """Fill `values`, (n_parts, stop − start + SLACK or more), from each part's `by_code`."""
     u, n_codes = np.uint64, by_code.shape[1]
     first, last = 0, len(runs)
     while first < last:  # the first run that ends after the start

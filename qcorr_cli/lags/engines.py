@@ -162,7 +162,7 @@ def _transform_slices(
 def _chunks(
     signals: tuple[Signal, Signal], places: IntArray, times: IntArray, length: int
 ) -> Iterator[tuple[slice, tuple[IntArray, IntArray], IntArray]]:
-    """The slices whose `times` lie within a `length`, the values round them, and their places there."""
+    """Slices whose `times` lie within a `length`, the values round them, and their places."""
     edges = np.flatnonzero(np.diff((times - times[0]) // length, prepend=-1, append=-1))
     for chosen in map(slice, edges[:-1].tolist(), edges[1:].tolist()):
         own = places[chosen].copy()

@@ -10,7 +10,7 @@ from scipy import fft
 from qcorr_cli.arrays import ComplexArray, InexactArray
 
 POINTS_AT_ONCE = 1 << 15
-"""Input and output then take half a megabyte, and a batch takes long enough to be worth a call from Python."""
+"""Input and output then take half a megabyte, and a batch is worth a call from Python."""
 _own = threading.local()
 
 
@@ -41,7 +41,7 @@ def _plan(n_rows: int, size: int, compiled: bool, is_real: bool) -> Transform:
     shapes = (n_rows, size), (n_rows, size // 2 + 1 if is_real else size)
     kinds = np.float32 if is_real else np.complex64, np.complex64
     if not compiled:
-        source, spectra = map(np.zeros, shapes, kinds)
+        source, spectra = np.zeros(shapes[0], kinds[0]), np.zeros(shapes[1], np.complex64)
         forward = fft.rfft if is_real else fft.fft
         return Transform(source, spectra, lambda: np.copyto(spectra, forward(source)))
     import pyfftw

@@ -128,7 +128,8 @@ def measure_lines(
     )
 
     bins, frequencies = band_bins(size, band)
-    bins, frequencies = (each[: size if band.is_complex else None] for each in (bins, frequencies))
+    if band.is_complex:
+        bins, frequencies = bins[:size], frequencies[:size]
     usable = np.flatnonzero(x.usable & y.usable)
     firsts = start + size * usable
     turned = y.blocks[usable]
@@ -182,7 +183,7 @@ def _noisiness(bins: IntArray, excess: RealArray, own_variance: RealArray) -> Re
     line = np.cumsum(np.diff(bins, prepend=-2) > 1) - 1
 
     def by_line(values: RealArray) -> RealArray:
-        return np.bincount(line, values.sum(axis=0))
+        return np.bincount(line, values.sum(axis=0)).astype(float)
 
     is_noise = by_line(own_variance) > _NOISE_LIKE * by_line(excess**2)
     both = excess.sum(axis=0, keepdims=True)

@@ -149,7 +149,8 @@ def spectrum_sums(pair: Correlations, n_points: int, band: Band) -> SpectrumSums
     corrected = spectra(
         pair.analogue(pair.measured(cells)), _true_autos(pair, autos_of(cells), band)
     )
-    noisy, kept = noisy_of(cells), np.ones(n_points)
+    noisy = noisy_of(cells)
+    kept: RealArray = np.ones(n_points)
     if pair.filtered:
         by_lag = fft.fft(pair.filtered.loss, norm="forward")
         lags = np.arange(-cells.n_lags, cells.n_lags + 1)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray, RealArray, ratio
+from qcorr_cli.arrays import ComplexArray, IntArray, RealArray, ratio
 from qcorr_cli.lags.band import BandSums
 from qcorr_cli.measuring.estimates import Estimates, Shift
 from qcorr_cli.measuring.judge import FEW_ALONG_MODEL
@@ -42,7 +42,7 @@ def band_estimates(
     size = np.minimum(np.abs(rho), 1)
     amplitude_error = np.sqrt(band.variance(np.angle(rho), pooled=True))
 
-    def parts(values: RealArray) -> RealArray:
+    def parts(values: ComplexArray) -> RealArray:
         return np.stack([values.real, values.imag], axis=-1) * blank[..., None]
 
     return replace(

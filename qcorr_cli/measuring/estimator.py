@@ -18,6 +18,8 @@ from qcorr_cli.measuring.windows import Window
 from qcorr_cli.request import Cleaning
 from qcorr_cli.stats.sampler import Method
 
+_PULSED = 0.03
+"""A relative rms of the power. A polarized step of that size widens a probe's error by a fifth."""
 _LONGEST_HEADERS = 2 * 640
 """Samples under one Mark4 header of each input, which a row may hold beyond its even share."""
 
@@ -51,8 +53,9 @@ class Estimator:
 
     def estimates(self, window: Window) -> Estimates:
         sums, effects, is_aligned = window.sums, window.effects, self._alignment.is_aligned
-        serial = None if is_aligned or effects is None else effects.serial
-        by_tables = self._tables.estimates(window, serial, not self._alignment.is_still)
+        by_tables = self._tables.estimates(
+            window, *self._serial_from_bandpass(window), not self._alignment.is_still
+        )
         is_cleaned = self._is_cleaned(window)
         by_lags = is_cleaned | (not is_aligned)
         found = self._with_lags(by_tables, sums, by_lags, is_cleaned)
@@ -70,7 +73,7 @@ class Estimator:
             plain = np.where(signal_checks.covers(sums.windows, found)[..., None], found.rho, plain)
 
         starts, lengths = self._tally.grid.row_bounds(window.start, window.length)
-        key_lengths = np.repeat(lengths, self._tally.n_bins)
+        key_lengths = np.repeat(lengths, self._tally.n_bins).astype(float)
         if effects is not None and not self._cleaning.remove_tones:
             alone = np.where(
                 by_lags[:, None], 1, effects.serial[:, None] / dependence.between_samples
@@ -94,6 +97,20 @@ class Estimator:
             ),
             n_stuck=found.n_stuck if sums.stuck is None else sums.stuck,
         )
+
+    def _serial_from_bandpass(self, window: Window) -> tuple[RealArray, BoolArray]:
+        """What the bandpasses do to each pair's variance, and where that replaces the probe.
+
+        No probe is taken along a moving model; and in one, a pulse would pass for dependence.
+        """
+        sums, n_pairs = window.sums, len(self._tally.grid.pairs)
+        if window.effects is None:
+            return np.ones(n_pairs), np.zeros(n_pairs, bool)
+        serial, replaces = window.effects.serial, np.full(n_pairs, not self._alignment.is_aligned)
+        for weighted in filter(None, (sums.check, sums.windows)):
+            is_pulsed = weighted.power_spread > _PULSED**2
+            replaces |= (is_pulsed & signal_checks.changes_power(weighted, serial)).any(axis=0)
+        return serial, replaces
 
     def _is_cleaned(self, window: Window) -> BoolArray:
         """(n_pairs,): whether lines were filtered out."""

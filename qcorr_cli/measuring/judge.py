@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, RealArray
+from qcorr_cli.arrays import BoolArray, RealArray, any_along_last
 from qcorr_cli.measuring.estimates import Estimates, Shift
 
 Raised = dict[str, Any]
@@ -28,7 +28,7 @@ _ABOUT_THE_INPUTS = ("dead", "lost", "levels", "misfit", "unsteady")
 
 
 def _moves(shift: Shift) -> BoolArray:
-    return ((shift.significance > SIGNIFICANT) & (shift.in_errors > 1)).any(axis=-1)
+    return any_along_last((shift.significance > SIGNIFICANT) & (shift.in_errors > 1))
 
 
 def judge_rows(found: Estimates) -> Raised:

@@ -79,7 +79,7 @@ def method_provenance(method: Method, request: Request) -> dict[str, str | int |
         "bits": method.bits,
         "threshld": method.threshold,
         "recstep": method.recorded_step,
-        "sigmawin": window and str(window),
+        "sigmawin": str(window) if window else None,
         "removed": ",".join(removed),
     }
     return {name: value for name, value in given.items() if value}

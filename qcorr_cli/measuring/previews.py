@@ -41,7 +41,7 @@ def with_previews(spans: Iterable[Span | None], recipe: Recipe) -> Iterator[Task
     try:
         for span in spans:
             if span is None or (span.start < due and not held):
-                yield span and Task(span, preview)
+                yield Task(span, preview) if span else None
                 continue
             held.append(span)
             if span.stop - held[0].start >= recipe.preview_length:

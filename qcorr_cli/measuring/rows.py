@@ -8,6 +8,8 @@ from qcorr_cli.lags.spectra import band_frequencies, lines_at_points
 from qcorr_cli.measuring import flags
 from qcorr_cli.measuring.estimates import Estimates
 from qcorr_cli.measuring.judge import judge_points, judge_rows
+from qcorr_cli.measuring.signal_checks import changes_power, covers
+from qcorr_cli.measuring.sums import Sums
 from qcorr_cli.measuring.tally import Tally
 from qcorr_cli.measuring.weighting import level_counts, powers_of
 from qcorr_cli.measuring.windows import Window
@@ -53,11 +55,9 @@ def correlation_rows(window: Window, found: Estimates, tally: Tally, method: Met
     batch = {name: by_bin(values) for name, values in columns.items()}
     if tally.fold:
         batch["bin"] = np.broadcast_to(np.arange(n_bins), batch["n"].shape)
-        for name, counts in zip(
-            ("power_x", "power_y"), level_counts(window.sums.tables), strict=True
-        ):
-            is_known = by_bin(~found.dead & (counts.shape[-1] > 2))
-            powers = by_bin(powers_of(counts)) * is_known
+        for side, name in enumerate(("power_x", "power_y")):
+            is_known = by_bin(~found.dead & (tally.table_shape[1 + side] > 2))
+            powers = by_bin(_powers(window.sums, found, side)) * is_known
             mean = ratio(powers.sum(axis=-1, keepdims=True), is_known.sum(axis=-1, keepdims=True))
             batch[name] = np.where(is_known, ratio(powers, mean), np.nan)
     size, bits = found.n.size, bits_of(method.n_levels(min(tally.table_shape[1:])))
@@ -67,6 +67,15 @@ def correlation_rows(window: Window, found: Estimates, tally: Tally, method: Met
         "estimator": np.full(size, method.estimator),
         "bits": np.full(size, bits),
     }
+
+
+def _powers(sums: Sums, found: Estimates, side: int) -> RealArray:
+    """One table reads low where the power changes within it, so its stretches are added instead."""
+    powers, weighted = powers_of(level_counts(sums.tables)[side]), sums.windows or sums.check
+    if weighted is None:
+        return powers
+    is_mixed = covers(weighted, found) & changes_power(weighted, found.serial)
+    return np.where(is_mixed, ratio(weighted.powers[..., side], weighted.n), powers)
 
 
 class SpectrumRows:
@@ -85,7 +94,7 @@ class SpectrumRows:
         shape = (*found.n.shape, n_points)
         if sums is None:
             nothing = np.zeros(shape)
-            values = dict.fromkeys(_POINT_COLUMNS, nothing + np.nan)
+            values: Batch = dict.fromkeys(_POINT_COLUMNS, nothing + np.nan)
             raised = judge_points(found, nothing, nothing, nothing > 0, nothing > 0, nothing)
         else:
             self._note_lines(window)

@@ -31,7 +31,7 @@ def with_windows(found: Estimates, windows: Weighted, factor: RealArray) -> Esti
     used = covers(windows, found)[..., None]
     no_value = 0 * found.rho
     # One table of unlike powers is no Gaussian, and that is now allowed for.
-    is_mixed = used & (_spread_significance(windows, found) > 1)[..., None]
+    is_mixed = used & changes_power(windows, found.serial)[..., None]
     return replace(
         found,
         rho=np.where(used, windows.rho + no_value, found.rho),
@@ -40,10 +40,10 @@ def with_windows(found: Estimates, windows: Weighted, factor: RealArray) -> Esti
     )
 
 
-def _spread_significance(weighted: Weighted, found: Estimates) -> RealArray:
-    """The variance of the stretches' powers, over what their own noise gives."""
-    noise = _POWER_NOISE * found.serial * ratio(weighted.n_stretches, weighted.n)
-    return ratio(weighted.power_spread, 3 * noise)
+def changes_power(weighted: Weighted, serial: RealArray) -> BoolArray:
+    """Whether the stretches' powers vary three times as much as their own noise makes them."""
+    noise = _POWER_NOISE * np.maximum(serial, 1) * ratio(weighted.n_stretches, weighted.n)
+    return ratio(weighted.power_spread, 3 * noise) > 1
 
 
 def unsteadiness(found: Estimates, check: Weighted, plain: RealArray) -> Shift:
@@ -54,7 +54,7 @@ def unsteadiness(found: Estimates, check: Weighted, plain: RealArray) -> Shift:
     rho = check.rho
     shift = np.abs(np.nan_to_num(rho - plain))
     size = np.minimum(np.hypot(*np.moveaxis(rho, -1, 0)), 1)[..., None]
-    is_real = covers(check, found) & (_spread_significance(check, found) > 1)
+    is_real = covers(check, found) & changes_power(check, found.serial)
     shift = shift * (shift > TOLERATED_SHIFT * size * (1 - size**2)) * is_real[..., None]
     in_errors = ratio(shift, np.nan_to_num(found.error))
     unevenness = np.sqrt(np.clip(check.power_spread, 1e-12, 0.5))[..., None]
@@ -78,10 +78,11 @@ def common_bursts(found: Estimates, tables: IntArray, serial: RealArray) -> Real
     )
     significance = np.zeros(found.n.shape)
     if asked.any() and min(tables.shape[-2:]) > 2:
-        own = tables[asked]
+        own, parts = tables[asked], np.abs(np.nan_to_num(found.rho))
+        n_parts = 1 + (own.shape[1] > 1)  # each part of a complex ρ has two tables
         z = loud_together(
             np.moveaxis(own.reshape(-1, *own.shape[2:]), 0, -1),
-            np.repeat(size[asked], own.shape[1]),
+            np.repeat(parts[asked][:, :n_parts], n_parts),
         )
         serials = np.broadcast_to(serial, asked.shape)[asked]
         significance[asked] = z.reshape(len(own), -1).max(axis=1) / np.sqrt(serials)

@@ -90,7 +90,7 @@ class SpanLoudness:
     def sides(self) -> list[Loudness]:
         """Of x and of y, or one that serves both."""
         return [
-            Loudness(self._start, self._length, *totals[:, streams], coding.bits)
+            Loudness(self._start, self._length, totals[0, streams], totals[1, streams], coding.bits)
             for streams, totals, coding in zip(
                 self._streams, self._totals, self._codings, strict=False
             )
@@ -134,4 +134,4 @@ def count_recorded(
     starts, stops, own, _ = overlaps(steady.starts, steady.stops, *x)
     shifts = whole_shifts(track, steady)[own]
     starts, stops, kept, _ = overlaps(starts + shifts, stops + shifts, *y)
-    return np.bincount(steady.numbers[own[kept]], stops - starts, keys.n_keys)
+    return np.bincount(steady.numbers[own[kept]], stops - starts, keys.n_keys).astype(float)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, IntArray, RealArray, ratio
+from qcorr_cli.arrays import Array, BoolArray, IntArray, RealArray, any_along_last, ratio
 from qcorr_cli.compiling import FIT_COST, worth_compiling
 from qcorr_cli.counting.plan import PARTS
 from qcorr_cli.lags.cells import sum_by
@@ -16,6 +16,8 @@ from qcorr_cli.stats.strays import without_strays
 from qcorr_cli.stats.tables import TableFits, fit_tables
 
 _PROBE_VALUES_AT_ONCE = 1 << 18
+_SHORTEST_PIECE = 8
+"""Of the probe, whose mean is taken out."""
 _ENOUGH_PROBED = 256
 """With fewer valid samples in the probe, a pair keeps its last measurement."""
 
@@ -33,8 +35,10 @@ class TableEstimator:
         self._power_serial = np.ones(len(tally.grid.pairs))
         self._n_solved = 0
 
-    def estimates(self, window: Window, serial: RealArray | None, levels_only: bool) -> Estimates:
-        """`serial`, (n_pairs,), stands in for the probe where none was taken.
+    def estimates(
+        self, window: Window, serial: RealArray, by_bandpass: BoolArray, levels_only: bool
+    ) -> Estimates:
+        """`serial`, from the bandpasses, stands in for the probe in the pairs `by_bandpass`.
 
         `levels_only` is for a ρ that will come from lags alone.
         """
@@ -53,8 +57,7 @@ class TableEstimator:
         n_influences = n_pairs * n_tables * bool(window.snippets)
         fits = fit_tables(counts, self._method, held, n_influences, compiled, levels_only)
         self._probe(window, fits.solution.influence)
-        if serial is not None:
-            self.dependence.between_samples[:] = serial[:, None]
+        self.dependence.between_samples[by_bandpass] = serial[by_bandpass, None]
         return describe_fits(fits, shape, self.dependence, self._power_serial)
 
     def _held_levels(self, tables: IntArray, n_keys: int) -> tuple[RealArray, RealArray]:
@@ -82,7 +85,7 @@ class TableEstimator:
             for name in ("x", "y", "x_valid", "y_valid")
         )
         x_index, y_index = (np.unique(side, return_inverse=True)[1] for side in grid.pairs.T)
-        breaks = _breaks(list(window.snippets), length, grid.row_length)
+        breaks = _breaks(list(window.snippets), self._tally)
         lookup = np.ascontiguousarray(np.moveaxis(influence, -1, 1)).reshape(len(influence), -1)
         x_parts, y_parts = np.array(PARTS[:n_tables]).T
 
@@ -105,16 +108,16 @@ class TableEstimator:
                 self._power_serial[pairs[usable]] = factors[usable].max(axis=1)
 
 
-def _breaks(positions: list[int], length: int, row_length: int) -> IntArray:
-    """Where snippets and rows begin, among the snippets laid end to end."""
-    row_length = max(row_length, 8)
-    return np.unique(
-        [
-            index * length + within
-            for index, at in enumerate(positions)
-            for within in [0, *range(-at % row_length, length, row_length)]
-        ]
-    )
+def _breaks(positions: list[int], tally: Tally) -> IntArray:
+    """Where snippets, rows and phase bins begin, among the snippets laid end to end."""
+    length, row_length = tally.snippet_length, max(tally.grid.row_length, _SHORTEST_PIECE)
+    found: list[int] = []
+    for index, at in enumerate(positions):
+        starts = [0, *range(-at % row_length, length, row_length)]
+        if tally.fold and tally.fold.bin_length >= _SHORTEST_PIECE:
+            starts += (tally.fold.keys(range(at, at + length)).starts - at).tolist()
+        found += [index * length + start for start in starts]
+    return np.unique(found)
 
 
 def describe_fits(
@@ -133,7 +136,7 @@ def describe_fits(
     def each(values: Array) -> Array:
         return values[: np.prod(shape)].reshape(shape)
 
-    n, dead = np.rint(each(fits.n)[..., 0]), each(fits.dead).any(axis=-1)
+    n, dead = np.rint(each(fits.n)[..., 0]), any_along_last(each(fits.dead))
     blank = np.where(dead, np.nan, 1.0)[..., None]
 
     def both_parts(values: RealArray) -> RealArray:
@@ -159,8 +162,8 @@ def describe_fits(
         serial=serial * np.ones(n.shape),
         fewest=FEW_SAMPLES * serial * np.ones(n.shape),
         dead=dead,
-        boundary=each(solution.boundary).any(axis=-1),
-        converged=each(solution.converged).all(axis=-1),
+        boundary=any_along_last(each(solution.boundary)),
+        converged=~any_along_last(~each(solution.converged)),
         level_fault=each(fits.level_fault).max(axis=-1),
         bias=both_parts(each(solution.bias) @ weights.T),
         mismatch=shift(solution.mismatch, np.maximum(serial, power_serial)),

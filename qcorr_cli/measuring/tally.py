@@ -85,7 +85,7 @@ def tally_of(observation: Observation, n_points: int = 0) -> Tally:
         (x.coding.n_parts**2, x.coding.n_levels, y.coding.n_levels),
         probe.snippet_length(max(x.n_streams, y.n_streams) * x.coding.n_parts),
         x.header_share + y.header_share * (x is not y),
-        fold=folding and _fold(folding, observation),
+        fold=_fold(folding, observation) if folding else None,
         n_points=n_points,
     )
 

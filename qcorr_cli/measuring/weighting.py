@@ -126,10 +126,14 @@ def _by_part(values: RealArray, n_tables: int, power: int = 1) -> RealArray:
     return np.pad(parts, ((0, 0), (0, 2 - parts.shape[1])))
 
 
+def _complex(values: RealArray, n_tables: int) -> ComplexArray:
+    return _by_part(values, n_tables).astype(complex) @ np.array([1, 1j])
+
+
 def fitted_rho(tables: IntArray, method: Method) -> tuple[ComplexArray, RealArray]:
     """ρ of (n, 1 or 4, n_x_levels, n_y_levels) tables, and v for independent samples."""
     solution, n_tables = fit_tables(_as_columns(tables), method).solution, tables.shape[1]
-    return _by_part(solution.rho, n_tables) @ [1, 1j], _by_part(solution.variance, n_tables, 2)
+    return _complex(solution.rho, n_tables), _by_part(solution.variance, n_tables, 2)
 
 
 def quick_rho(tables: IntArray) -> ComplexArray:
@@ -145,4 +149,4 @@ def quick_rho(tables: IntArray) -> ComplexArray:
     else:
         expectation = series_expectation(x, y, 1.05 * np.abs(pearson).max())
     rho = moments.invert(expectation, pearson, moments.first_guess(pearson, x, y))
-    return _by_part(rho, tables.shape[1]) @ [1, 1j]
+    return _complex(rho, tables.shape[1])

@@ -52,8 +52,11 @@ class _SpanWork:
         by_window = SpanLoudness(loader, window) if window else None
         recorded = np.zeros((keys.n_keys, len(self._all_pairs)))
         for piece in loader.pieces():
-            for each in filter(None, (counter, loudness, by_window, self.probe)):
-                each.add(piece)
+            counter.add(piece)
+            loudness.add(piece)
+            self.probe.add(piece)
+            if by_window:
+                by_window.add(piece)
             if recipe.cleaning.remove_bursts:
                 for pair, streams in enumerate(recipe.tally.grid.pairs):
                     place = self._span.zeros, self._span.tracks[pair]

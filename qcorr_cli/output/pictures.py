@@ -81,6 +81,7 @@ class FringeFit:
     """Beyond the whole model; only with geometry."""
     residual_rate: float | None = None
     """In s/s."""
+    residual_rate_err: float = 0.0
 
 
 @dataclass(frozen=True)

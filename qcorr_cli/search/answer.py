@@ -10,6 +10,7 @@ from qcorr_cli.search.advice import advise
 from qcorr_cli.search.findings import Findings
 from qcorr_cli.search.page import channel_labels
 
+_ALL_OF = {1: "the one channel", 2: "both channels"}
 _MOST_NAMED = 8
 _SIGNIFICANT_RATE = 3
 """Standard errors. A rate that is mostly noise would spoil the clock a little later."""
@@ -23,7 +24,7 @@ def answer(
     if not findings.detections:
         also = ", or --combine" if n_pairs > 1 and not is_combined else ""
         return [
-            f"no fringe was found within {searched[0] * 1e6:.6g}us and {searched[1]:.4g}Hz of the "
+            f"no fringe was found within {searched[0] * 1e6:.6g}us and {float(f'{searched[1]:.4g}'):.10g}Hz of the "
             f"model. Try a wider --max-delay or --max-rate{also}."
         ]
     lines = [_census(findings, observation)] if n_pairs > 1 or observation.has_geometry else []
@@ -46,8 +47,11 @@ def _census(findings: Findings, observation: Observation) -> str:
     if observation.request.search.combine:
         return f"a fringe in {len(snrs)} of {len(labels)} channels together, each of {of_snr}."
     if not missing:
-        return f"a fringe in every channel ({len(labels)}), of {of_snr}."
+        which = f"all {len(labels)} channels" if len(labels) > 2 else _ALL_OF[len(labels)]
+        return f"a fringe in {which}, of {of_snr}."
     named = ", ".join(missing[:_MOST_NAMED]) + ", …" * (len(missing) > _MOST_NAMED)
+    kind = "pair " if len(missing) == 1 else "pairs "
+    named = named if "polarization" in observation.grid.pair_labels else kind + named
     return f"a fringe in {len(snrs)} of {len(labels)} channels, of {of_snr}; none in {named}."
 
 

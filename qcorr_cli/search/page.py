@@ -46,12 +46,16 @@ def fringe_page(
     channels = [
         FringeChannel(
             label,
-            *(float(batch[name][pair]) for name in ("amp", "amp_err", "phase", "snr")),
-            str(batch["flags"][pair]),
-            (_health(counts[0][pair]), _health(counts[1][pair])),
-            band_frequencies(_POINTS, recipe.band) * rate,
-            cross[pair],
-            *powers[:, pair],
+            amp=float(batch["amp"][pair]),
+            amp_err=float(batch["amp_err"][pair]),
+            phase=float(batch["phase"][pair]),
+            snr=float(batch["snr"][pair]),
+            flags=str(batch["flags"][pair]),
+            samplers=(_health(counts[0][pair]), _health(counts[1][pair])),
+            freqs=band_frequencies(_POINTS, recipe.band) * rate,
+            cross=cross[pair],
+            power_x=powers[0, pair],
+            power_y=powers[1, pair],
             sky_freq=row.tracks[pair].sky_freq * rate or None,
         )
         for pair, label in enumerate(labels)
@@ -111,13 +115,17 @@ def _fit(batch: Batch, shown: int, fitted: IntArray, has_geometry: bool) -> Frin
     # Noise adds 2 to each SNR²; the fit has taken one pair's share.
     signal_share = max(1 - 2 * (len(fitted) - 1) / (snr**2).sum(), 0)
     return FringeFit(
-        *map(value, ("delay", "delay_err", "fringe_rate", "fringe_rate_err")),
+        delay=value("delay"),
+        delay_err=value("delay_err"),
+        fringe_rate=value("fringe_rate"),
+        fringe_rate_err=value("fringe_rate_err"),
         amp=float(np.sqrt((amp**2).mean() * signal_share)),
         amp_err=float(np.sqrt((error**2).mean() / len(fitted))),
         snr=float(np.sqrt((snr**2).sum() * signal_share)),
         false_alarm=value("false_alarm"),
         residual_delay=value("residual_delay") if has_geometry else None,
         residual_rate=value("residual_rate") if has_geometry else None,
+        residual_rate_err=value("residual_rate_err"),
     )
 
 

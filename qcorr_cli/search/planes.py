@@ -191,7 +191,7 @@ def zoomed(peak: Peak, sums: ComplexArray, scale: RealArray, axes: Axes, fractio
         turning = np.exp(-2j * np.pi * (np.outer(rates, times) % 1).astype(np.float32))
         grid = np.abs(turning @ kept @ kernel) ** 2
         best = np.unravel_index(grid.argmax(), grid.shape)
-        frequency, point = rates[best[0]], points[best[1]]
+        frequency, point = float(rates[best[0]]), float(points[best[1]])
     found = replace(
         peak,
         power=float(grid.max() * scale[column] - 1),

@@ -184,7 +184,8 @@ class Searcher:
         # Lines are flagged for being there at all, below.
         cleaning = replace(recipe.cleaning, keep_tones=True)
         estimator = Estimator(recipe.tally, recipe.method, recipe.sigma_window, cleaning, alignment)
-        window = Window(row.positions.start, length, sums, {}, preview and preview.effects, preview)
+        effects = preview.effects if preview else None
+        window = Window(row.positions.start, length, sums, {}, effects, preview)
         estimates, nothing = estimator.estimates(window), np.zeros(self._n_pairs)
         if not peaks or sums.band is None or preview is None:
             raised = judge_fringes(

@@ -108,7 +108,7 @@ def test_the_limit_on_notes_spares_other_notes_and_the_closing_advice(capfd):
     assert lines[11:16] == [
         "qcorr: note: a gap of 1,001 rows. Further notes like this are left out.",
         "qcorr: note: frames were lost.",
-        "qcorr: 2 of 3 rows are flagged:",
+        "qcorr: flagged rows: 2 of 3",
         f"qcorr:   2 lost: {MEANINGS['lost']}",
         f"qcorr:   1 few: {MEANINGS['few']}",
     ]

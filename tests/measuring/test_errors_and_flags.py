@@ -84,9 +84,7 @@ def test_flags_from_the_signal(qcorr, tmp_path, flag):
     assert run.rows["flags"][0] == flag
     assert run.rows.rho.isna()[0] == (flag == "dead")
     assert run.err == (
-        f"qcorr: 1 of 1 rows are flagged:\nqcorr:   1 {flag}: {flags.MEANINGS[flag]}\n"
-        if flag
-        else ""
+        f"qcorr: flagged rows: 1 of 1\nqcorr:   1 {flag}: {flags.MEANINGS[flag]}\n" if flag else ""
     )
     strict = qcorr("correlate", *paths, "--strict --quiet")
     assert (strict.code, strict.out, strict.err) == (3 if flag else 0, run.out, "")

@@ -56,7 +56,8 @@ def fitted_lines(page: FringePage) -> list[Line]:
     if fit.residual_delay is not None:
         values["residual delay"] = f"{with_error(fit.residual_delay * 1e9, fit.delay_err * 1e9)} ns"
     if fit.residual_rate is not None:
-        values["residual rate"] = f"{plain(fit.residual_rate * 1e12, '.4g')} ps/s"
+        rate = with_error(fit.residual_rate * 1e12, fit.residual_rate_err * 1e12)
+        values["residual rate"] = f"{rate} ps/s"
     heading = "The highest peak"
     if page.is_detected:
         heading = "Joint fit of all channels" if page.is_combined else "Fit"
