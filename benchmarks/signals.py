@@ -139,8 +139,9 @@ class Case:
         whole = wanted = signal.wanted(sky)
         if signal.interference:
             whole = wanted + signal.interference(sky, wanted)
+        step = 0.05 if self.bits == 8 else None  # with room for pulses, as stations leave
         y = _along_model(whole[1]) if self.has_model else whole[1]
-        return write_pair(Path(folder), whole[0], y, self.bits), whole, wanted
+        return write_pair(Path(folder), whole[0], y, self.bits, step=step), whole, wanted
 
     def correlate(self, paths, row_length, **options):
         options |= SIGNALS[self.signal].options | (MODEL if self.has_model else {})

@@ -14,6 +14,7 @@ from qcorr_cli.delay.band import Band
 from qcorr_cli.delay.track import Track
 from qcorr_cli.lags import counted, tones
 from qcorr_cli.lags.lines import Lines, StreamSpectrum, band_bins, measure_lines, moved
+from qcorr_cli.lags.saturation import loud_counts, saturation_shift
 from qcorr_cli.lags.weights import Weights
 from qcorr_cli.lags.window import WindowLoss
 from qcorr_cli.stats.sampler import Method, is_dead
@@ -38,7 +39,7 @@ class Excerpt:
 
 
 @dataclass(frozen=True)
-class LineEffects:
+class PreviewEffects:
     """All that the judge of a row needs of a preview. Each is (…, n_pairs)."""
 
     serial: RealArray
@@ -47,16 +48,23 @@ class LineEffects:
     shared_powers: RealArray
     """(2, n_pairs)."""
     form: ComplexArray
-    """(4, n_pairs). This and the rest are as in `Lines`."""
+    """(4, n_pairs). This, the two before and the next are as in `Lines`."""
     coherence_time: RealArray
+    saturation: RealArray
+    """As in `PairPreview`."""
 
     @classmethod
-    def of(cls, lines: list[Lines | None], serial: RealArray) -> "LineEffects":
-        n = len(lines)
+    def of(cls, pairs: "list[PairPreview]") -> "PreviewEffects":
+        n = len(pairs)
         found = cls(
-            serial, np.zeros(n, complex), np.zeros((2, n)), np.zeros((4, n), complex), np.zeros(n)
+            serial=np.array([each.continuum_noise[0] for each in pairs]),
+            cross=np.zeros(n, complex),
+            shared_powers=np.zeros((2, n)),
+            form=np.zeros((4, n), complex),
+            coherence_time=np.zeros(n),
+            saturation=np.array([each.saturation for each in pairs]),
         )
-        for pair, own in enumerate(lines):
+        for pair, own in enumerate(each.lines for each in pairs):
             if own:
                 found.cross[pair], found.shared_powers[:, pair] = own.cross, own.shared_powers
                 found.form[:, pair], found.coherence_time[pair] = own.form, own.coherence_time
@@ -76,6 +84,8 @@ class PairPreview:
     losses: tuple[WindowLoss, WindowLoss] | None
     """Of the fewest lags that serve; and of the fewest that are worth a transform."""
     lines: Lines | None
+    saturation: float
+    """The most that recurring bursts in both inputs add to ρ."""
     is_measured: bool
     """Otherwise there were too few samples, and the band is taken as flat."""
 
@@ -92,6 +102,7 @@ def take_preview(
     """`pairs` index the excerpts' streams; `place` is x's first position, and y's shift from it."""
     size = tones.resolution_for(sides[0].valid.shape[1])
     x_spectra, y_spectra = (_spectra(side, size, method) for side in sides)
+    x_loud, y_loud = ([loud_counts(own.blocks) for own in side] for side in (x_spectra, y_spectra))
     bins, frequencies = band_bins(size, band)
     weights = np.ones(len(bins))
     weights[[0, -1]] = 0.5
@@ -114,6 +125,7 @@ def take_preview(
             )
             losses = _losses(shape, band)
         noise = x_power * y_power - (x_power - x_floor) * (y_power - y_floor)
+        saturation = saturation_shift((x.blocks, y.blocks), (x_loud[i], y_loud[j]))
         found.append(
             PairPreview(
                 noise=noise @ moments,
@@ -121,6 +133,7 @@ def take_preview(
                 breadth=np.sqrt(x_power * y_power) @ moments,
                 losses=losses,
                 lines=lines,
+                saturation=saturation / max(x.gain * y.gain, 0.5),
                 is_measured=bool(min(x.usable.sum(), y.usable.sum()) >= tones.FEWEST_BLOCKS),
             )
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli.arrays import Array, RealArray
-from qcorr_cli.lags.preview import LineEffects
+from qcorr_cli.lags.preview import PreviewEffects
 from qcorr_cli.measuring.sums import Sums
 from qcorr_cli.measuring.weighting import Weighted
 
@@ -45,7 +45,7 @@ def sums_from(rows: Any, tables: Array) -> Sums:
     )
 
 
-def line_columns(effects: LineEffects) -> dict[str, RealArray]:
+def line_columns(effects: PreviewEffects) -> dict[str, RealArray]:
     """A row for each pair."""
     return {
         "SERIAL": effects.serial,
@@ -53,19 +53,21 @@ def line_columns(effects: LineEffects) -> dict[str, RealArray]:
         "SHARED": effects.shared_powers.T,
         "NOISE": np.ascontiguousarray(effects.form.T).view(float),
         "COHERENT": effects.coherence_time,
+        "BURSTS": effects.saturation,
     }
 
 
-def effects_from(rows: Any) -> LineEffects:
+def effects_from(rows: Any) -> PreviewEffects:
     """The reverse of `line_columns`."""
 
     def column(name: str) -> RealArray:
         return np.ascontiguousarray(rows[name], float).reshape(len(rows), -1)
 
-    return LineEffects(
+    return PreviewEffects(
         column("SERIAL")[:, 0],
         column("CROSS").view(complex)[:, 0],
         column("SHARED").T,
         column("NOISE").view(complex).T,
         column("COHERENT")[:, 0],
+        column("BURSTS")[:, 0],
     )

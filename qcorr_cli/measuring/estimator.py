@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, BoolArray, IntArray, RealArray
+from qcorr_cli.arrays import Array, BoolArray, IntArray, RealArray, ratio
 from qcorr_cli.measuring import signal_checks
 from qcorr_cli.measuring.band_estimates import band_estimates
 from qcorr_cli.measuring.estimates import Estimates
@@ -84,6 +84,9 @@ class Estimator:
                 frequencies = np.abs(self._alignment.fringe_frequencies(window.start))
                 turns = key_lengths[:, None] * frequencies
                 found = replace(found, by_lines=signal_checks.line_shift(found, effects, turns))
+        if effects is not None:
+            by_saturation = ratio(effects.saturation, np.nan_to_num(found.error[..., 0]))
+            found = replace(found, by_saturation=by_saturation)
         if sums.check is not None:
             found = replace(found, unsteady=signal_checks.unsteadiness(found, sums.check, plain))
         colour = found.serial if effects is None else np.maximum(effects.serial, 1)

@@ -39,6 +39,7 @@ def judge_rows(found: Estimates) -> Raised:
     # Power scatters about twice as much with dependence as a weak product does.
     badly_set = found.level_fault > SIGNIFICANT * np.sqrt(2 * found.serial)
     misfits = _moves(found.misfit) | (found.common_bursts > SIGNIFICANT)
+    misfits |= found.by_saturation > 1
     sticks = found.n_stuck > TOLERATED_STUCK * found.n
     return {
         "dead": found.dead & (found.n >= FEW_SAMPLES),

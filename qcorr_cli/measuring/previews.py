@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.lags.preview import Excerpt, LineEffects, PairPreview, take_preview
+from qcorr_cli.lags.preview import Excerpt, PairPreview, PreviewEffects, take_preview
 from qcorr_cli.measuring.loading import Loader
 from qcorr_cli.measuring.recipe import Recipe
 from qcorr_cli.observation.spans import Span
@@ -22,9 +22,8 @@ class Preview:
     pairs: list[PairPreview]
 
     @cached_property
-    def effects(self) -> LineEffects:
-        serial = np.array([each.continuum_noise[0] for each in self.pairs])
-        return LineEffects.of([each.lines for each in self.pairs], serial)
+    def effects(self) -> PreviewEffects:
+        return PreviewEffects.of(self.pairs)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from qcorr_cli.arrays import BoolArray, ComplexArray, IntArray, RealArray, ratio
 from qcorr_cli.lags.lines import gaussian_variance
-from qcorr_cli.lags.preview import LineEffects
+from qcorr_cli.lags.preview import PreviewEffects
 from qcorr_cli.measuring.estimates import Estimates, Shift
 from qcorr_cli.measuring.weighting import Weighted
 from qcorr_cli.stats.solution import TOLERATED_SHIFT
@@ -90,7 +90,7 @@ def common_bursts(found: Estimates, tables: IntArray, serial: RealArray) -> Real
 
 
 def with_line_noise(
-    found: Estimates, effects: LineEffects, plain_variance: RealArray, length: RealArray
+    found: Estimates, effects: PreviewEffects, plain_variance: RealArray, length: RealArray
 ) -> Estimates:
     """Errors that hold the noise of lines too narrow for a probe or a cell to see.
 
@@ -116,7 +116,7 @@ def with_line_noise(
     )
 
 
-def line_shift(found: Estimates, effects: LineEffects, turns: RealArray) -> RealArray:
+def line_shift(found: Estimates, effects: PreviewEffects, turns: RealArray) -> RealArray:
     """How far ρ would move without the shared lines, in error bars.
 
     Tones that stand still in both recordings are turned away by the fringe, of which the row has

@@ -170,6 +170,7 @@ def describe_fits(
         misfit=shift(solution.misfit, serial),
         unsteady=Shift.none(n.shape),
         common_bursts=np.zeros(n.shape),
+        by_saturation=np.zeros(n.shape),
         by_lines=np.zeros(n.shape),
         n_missing=np.zeros(n.shape),
         n_stuck=np.zeros(n.shape),

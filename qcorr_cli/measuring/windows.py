@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qcorr_cli.counting.probe import ProbeStore, Snippet
-from qcorr_cli.lags.preview import LineEffects
+from qcorr_cli.lags.preview import PreviewEffects
 from qcorr_cli.measuring.previews import Preview
 from qcorr_cli.measuring.sums import Sums
 from qcorr_cli.measuring.tally import Tally
@@ -22,7 +22,7 @@ class Part:
     sums: Sums | None
     snippets: dict[int, Snippet]
     reached: int
-    effects: LineEffects | None = None
+    effects: PreviewEffects | None = None
     preview: Preview | None = None
     """None for saved counts, which keep only its `effects`."""
 
@@ -36,7 +36,7 @@ class Window:
     sums: Sums
     snippets: dict[int, Snippet]
     """Keyed by position; some may lie before `start`."""
-    effects: LineEffects | None = None
+    effects: PreviewEffects | None = None
     preview: Preview | None = None
 
 

@@ -24,7 +24,7 @@ def answer(
     if not findings.detections:
         also = ", or --combine" if n_pairs > 1 and not is_combined else ""
         return [
-            f"no fringe was found within {searched[0] * 1e6:.6g}us and {float(f'{searched[1]:.4g}'):.10g}Hz of the "
+            f"no fringe was found within {searched[0] * 1e6:.6g}us and {searched[1]:.6g}Hz of the "
             f"model. Try a wider --max-delay or --max-rate{also}."
         ]
     lines = [_census(findings, observation)] if n_pairs > 1 or observation.has_geometry else []

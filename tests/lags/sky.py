@@ -8,6 +8,12 @@ from scipy import fft
 from tests.support import noise
 
 RATE = 32e6
+SHAPES = {
+    "flat": None,
+    "sloped": lambda f: 10 ** (-np.abs(f) / 16e6),
+    "narrow": lambda f: 1.0 * (np.abs(f - 5e6) < 1e6),
+    "line at the edge": lambda f: np.sqrt(1 + 60 * (np.abs(f - 0.15e6) < 0.05e6)),
+}
 
 
 def baseline(
@@ -22,12 +28,15 @@ def baseline(
     fringe=0.0,
     is_complex=False,
     shape=None,
+    zero="centre",
 ):
     """x, and y(t) = ρ* x(t − τ) e^(−iφ) + noise. `shape` maps frequency in Hz to amplitude."""
     random, time = np.random.default_rng(seed), np.arange(n) / RATE
     tau = delay + rate * time + accel * time**2 / 2
     size = fft.next_fast_len(int(n + abs(delay) * RATE + 5000), real=True)
     frequency = fft.fftfreq(size, 1 / RATE)
+    if zero == "edge":
+        frequency %= RATE
     gain = np.ones(size) if shape is None else shape(frequency if is_complex else np.abs(frequency))
     common, own = fft.fft(noise(random, (2, size), is_complex).astype(np.complex64)) * np.float32(
         gain / np.sqrt(np.mean(gain**2))

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from astropy.io import fits
+from baseband.data import SAMPLE_VDIF
 
 from benchmarks import calibration
 from benchmarks.calibration import Case
@@ -125,3 +127,11 @@ def test_an_input_that_dies_midway(qcorr, tmp_path):
         rows = qcorr("correlate", path, options).rows
         assert rows["flags"].tolist() == ["", "dead", ""]
         assert rows.rho[::2].tolist() == pytest.approx([0.5, 0.5], abs=0.025)
+
+
+@pytest.mark.parametrize(("model", "name"), [("", "mle"), ("--fringe-rate 1kHz", "vanvleck")])
+def test_the_header_names_the_estimator_of_the_rows(qcorr, model, name):
+    qcorr("correlate", SAMPLE_VDIF, model, "-o rows.fits")
+    with fits.open("rows.fits") as units:
+        stated = {unit.header["ESTIMATR"] for unit in units if "ESTIMATR" in unit.header}
+        assert stated == set(units[1].data["estimator"]) == {name}

@@ -65,9 +65,13 @@ def test_damaged_counts(qcorr, saved):
     qcorr("correlate rows.fits").refused(1, "not saved counts")
 
 
-def test_counts_of_format_1_still_open(qcorr):
-    then = pd.read_csv(STORED / "result_v1.csv")
-    now = qcorr("correlate", STORED / "counts_v1.fits").rows
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_counts_still_open(qcorr, version):
+    then = pd.read_csv(STORED / ("result_v1.csv" if version == 1 else "counts_v2.csv"))
+    run = qcorr("correlate", STORED / f"counts_v{version}.fits")
+    now = run.rows
+    assert ("unsteady" in run.err.partition("flagged rows")[0]) == (version == 1)
+    assert now["flags"].tolist() == then["flags"].astype(object).fillna("").tolist()
     assert now[["time", "x", "y", "n"]].equals(then[["time", "x", "y", "n"]])
     for name in ("rho", "rho_err", "rho_crb"):
         assert now[name].tolist() == pytest.approx(then[name].tolist(), rel=1e-4)

@@ -72,6 +72,7 @@ def in_two_threads(text):
             "--stations We,Ea",
             "0:0 1:2 2:1 3:3",
         ),
+        (SCHEDULE.replace("real", "complex"), "a.vdif b.vdif", "", "0:0 1:2 2:1 3:3"),
         (SCHEDULE, "we.vdif", "", "0:2 1:3"),
         (
             SCHEDULE,
@@ -80,7 +81,7 @@ def in_two_threads(text):
             "0:1 1:0",
         ),
     ],
-    ids=["threads", "complex", "one station", "unpaired"],
+    ids=["threads", "centred", "from the edge", "one station", "unpaired"],
 )
 def test_correlate_finds_what_other_schedules_ask_for(qcorr, schedule, names, options, pairs):
     Path("s.vex").write_text(schedule)

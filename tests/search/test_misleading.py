@@ -1,0 +1,94 @@
+"""Searches that could mislead: a fringe outside the window, a wandering phase, tones, faintness."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from tests.lags.sky import RATE, baseline
+from tests.support import write_pair
+
+NARROW = "--max-delay 4us"
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ({"delay": 1e-6, "fringe": 4400.0}, "--max-delay 4us --max-rate 4kHz"),
+        ({"delay": 1e-6, "fringe": -6900.0}, "--max-delay 4us --max-rate 4kHz"),
+        ({"delay": 2.2e-6, "fringe": 100.0}, "--max-delay 2us --max-rate 4kHz"),
+        ({"delay": -3.51e-6, "fringe": 100.0}, "--max-delay 2us --max-rate 4kHz"),
+    ],
+    ids=str,
+)
+def test_a_fringe_outside_the_window_is_followed_or_flagged(qcorr, tmp_path, model, options):
+    paths = write_pair(tmp_path, *baseline(1, 512_000, 0.5, **model))
+    row = qcorr("fringe", *paths, options).rows.iloc[0]
+    if row["flags"] not in ("window", "no_fringe"):
+        assert (row["flags"], row.amp) == ("", pytest.approx(0.5, abs=0.007))
+        assert row.fringe_rate == pytest.approx(model["fringe"], abs=1)
+
+
+def test_a_sidelobe_is_flagged(qcorr, tmp_path):
+    paths = write_pair(tmp_path, *baseline(1, 512_000, 0.9, delay=-3.51e-6, fringe=100.0))
+    row = qcorr("fringe", *paths, "--max-delay 2us --max-rate 4kHz").rows.iloc[0]
+    assert "window" in row["flags"] or row.amp == pytest.approx(0.9, abs=0.003)
+    assert row.false_alarm < 1e-3
+
+
+@pytest.mark.parametrize(("radians", "flags"), [(0.1, ""), (0.5, "incoherent")])
+def test_a_phase_that_wanders(qcorr, tmp_path, radians, flags):
+    x, y = baseline(2, 512_000, 0.3, delay=1e-6)
+    wander = radians * np.sqrt(2) * np.cos(2 * np.pi * 3 * np.arange(len(y)) / len(y))
+    paths = write_pair(tmp_path, x, (signal.hilbert(y) * np.exp(1j * wander)).real)
+    run = qcorr("fringe", *paths, NARROW)
+    assert (run.rows["flags"][0], "--integration" in run.err) == (flags, bool(flags))
+
+
+def test_short_rows_of_phase_cal_are_no_fringes(qcorr, tmp_path):
+    time = np.arange(512_000) / RATE
+    x, y = (
+        own + sum(0.05 * np.cos(2 * np.pi * (1e6 * k + 1e4) * (time - late)) for k in range(16))
+        for own, late in zip(baseline(3, len(time), 0), (0, 2e-7), strict=True)
+    )
+    rows = qcorr("fringe", *write_pair(tmp_path, x, y), NARROW, "--integration 0.5ms").rows
+    assert set(rows["flags"]) == {"tone|no_fringe"}
+    assert (rows.false_alarm < 0.2).mean() < 0.4
+
+
+def test_combining_finds_what_no_channel_shows(qcorr, tmp_path):
+    skies = 2e9 + 0.4e9 * np.arange(16)
+    channels = [
+        baseline(k, 32_000, 0.022 * np.exp(2.3j * k), delay=1.166e-6, rate=5e-7, sky=sky)
+        for k, sky in enumerate(skies)
+    ]
+    paths = write_pair(tmp_path, *np.swapaxes(channels, 0, 1))
+    options = f"{NARROW} --max-rate 8kHz --sky-freq {','.join(f'{f / 1e9}GHz' for f in skies)}"
+    assert (qcorr("fringe", *paths, options).rows["flags"] == "no_fringe").sum() >= 14
+    rows = qcorr("fringe", *paths, options, "--combine").rows
+    assert set(rows["flags"]) == {""} and rows.false_alarm.nunique() == 1
+    assert (np.abs(rows.delay - 1.166e-6) < 4 * rows.delay_err).all()
+    assert (np.abs(rows.fringe_rate - 5e-7 * skies) < 4 * rows.fringe_rate_err).all()
+    assert (rows.fringe_rate / skies).tolist() == pytest.approx([rows.fringe_rate[0] / 2e9] * 16)
+
+
+def test_false_alarms_of_combined_noise(qcorr, tmp_path):
+    channels = [baseline(k, 240_000, 0) for k in range(4)]
+    paths = write_pair(tmp_path, *np.swapaxes(channels, 0, 1))
+    options = "--combine --integration 6000samples --max-delay 2us --max-rate 30kHz"
+    chances = qcorr("fringe", *paths, options).rows.false_alarm[::4]
+    assert chances.min() > 1e-3 and (chances < 0.2).mean() < 0.36 and chances.min() < 0.5
+
+
+def test_the_other_band_zero_is_named_if_it_fits_better(qcorr, tmp_path):
+    signals = baseline(4, 128_000, 0.3, delay=10.5 / RATE, is_complex=True, zero="edge")
+    paths = write_pair(tmp_path, *signals)
+    assert "better with --band-zero edge" in qcorr("fringe", *paths, NARROW).err
+    run = qcorr("fringe", *paths, NARROW, "--band-zero edge")
+    assert "better" not in run.err and run.rows.amp[0] == pytest.approx(0.3, abs=0.008)
+    assert run.rows.delay[0] == pytest.approx(10.5 / RATE, abs=4 * run.rows.delay_err[0])
+
+
+@pytest.mark.parametrize("delay", [0, 3e-6])
+def test_two_stations_that_give_only_noise_are_pointed_to_fringe(qcorr, tmp_path, delay):
+    paths = write_pair(tmp_path, *baseline(5, 64_000, 0.3, delay=delay))
+    assert ("qcorr fringe" in qcorr("correlate", *paths).err) == bool(delay)
