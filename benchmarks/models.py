@@ -54,7 +54,6 @@ def main() -> None:
                 f"| {np.sqrt(squares.mean()):.2f} | {flagged.mean():.1%} |",
                 flush=True,
             )
-            print(own.round(4).tolist(), flush=True)  # DEBUG
 
 
 if __name__ == "__main__":

@@ -62,6 +62,17 @@ class BandSums:
     def rho(self) -> ComplexArray:
         return ratio(self.moments[..., 0], self.n)
 
+    def _share_left(self, phase: RealArray | float) -> RealArray:
+        """Of the uncorrelated signals' variance, in ρ's part along a phase."""
+        power = np.minimum(np.abs(self.rho) ** 2, 1)
+        aligned = np.minimum((self.rho * np.exp(-1j * phase)).real ** 2, 1)
+        return np.maximum((1 - power) * (1 - aligned), _LEAST_SHARE)
+
+    def expected_variances(self) -> RealArray:
+        """Of Re and Im on a last axis, from the bandpasses alone: without the lines' own noise."""
+        shares = np.stack([self._share_left(phase) for phase in (0, np.pi / 2)], axis=-1)
+        return ratio(self.noise[..., 0], self.n**2)[..., None] * shares
+
     def variance(
         self, phase: RealArray | float, centre: RealArray | None = None, pooled: bool = False
     ) -> RealArray:
@@ -75,11 +86,8 @@ class BandSums:
         along = np.stack([w * part(phase) for w in (a, b) for part in (np.cos, np.sin)], axis=-1)
         scatter = np.einsum("...i,...ij,...j->...", along, self.scatter, along)
         power = np.minimum(np.abs(self.rho) ** 2, 1)
-        aligned = np.minimum((self.rho * np.exp(-1j * phase)).real ** 2, 1)
-        expected = ratio(
-            (np.stack([a * a, 2 * a * b, b * b], axis=-1) * self.noise).sum(-1), self.n
-        )
-        expected *= np.maximum((1 - power) * (1 - aligned), _LEAST_SHARE)
+        by_bandpass = (np.stack([a * a, 2 * a * b, b * b], axis=-1) * self.noise).sum(-1)
+        expected = ratio(by_bandpass, self.n) * self._share_left(phase)
 
         found, n_own = ratio(scatter, expected), self.n_differences
         found_in_all, n_all = (each.sum(axis=0) if pooled else each for each in (found, n_own))

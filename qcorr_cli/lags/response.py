@@ -19,6 +19,8 @@ _WEAK = 0.5
 """Below this product a short Hermite series is exact enough, and so are 8 fringe phases."""
 STRAIGHT = 0.02
 """Below this product the response's curvature is under 1e-4 of it."""
+_ONE_SIDED = 0.8
+"""|⟨e^(2iφ)⟩| over a sixth of a turn. Above it, one part of C is 3 times as noisy as the other."""
 _AT_ONCE = 4096
 
 
@@ -44,6 +46,16 @@ def _curves(
         np.pad(slopes * np.cos(middles) * np.diff(_ANGLES), ((0, 0), (1, 0))), axis=1
     )
     return curves - curves[:, len(_RHO) // 2, None]
+
+
+def _greatest(products: ComplexArray, mirror: ComplexArray, n_parts: int) -> RealArray:
+    """The greatest |C| that could give each product, where `mirror` is ⟨e^(2iφ)⟩.
+
+    Real samples whose phase has hardly turned see only one part of C, so the other may be large.
+    """
+    if n_parts == 2:
+        return np.abs(products)
+    return 2 * np.abs(products) / np.maximum(1 - np.abs(mirror), 1e-9)
 
 
 @dataclass(frozen=True)
@@ -94,7 +106,7 @@ class Response:
         that average any smooth function of φ as the samples did.
         """
         true = np.empty_like(products)
-        is_weak = np.abs(products) * (2 / self.curves.shape[1]) < _WEAK
+        is_weak = _greatest(products, harmonics[cells, 2], self.curves.shape[1]) < _WEAK
         for group, n_phases in ((is_weak, 8), (~is_weak, N_PHASES)):
             chosen = np.flatnonzero(group)
             weights = np.fft.irfft(harmonics[:, : n_phases // 2 + 1].conj(), n_phases)
@@ -117,6 +129,9 @@ class Response:
         slopes = (np.diff(self.curves, append=0) / np.diff(_RHO, append=2)).ravel()
         true = products * (2 / n_parts)
         true *= np.minimum(1, 0.98 / (np.abs(true) + 1e-30))
+        mirror = weights @ axes**2
+        seen_axis = np.exp(0.5j * np.angle(mirror))
+        is_one_sided = np.abs(mirror) > _ONE_SIDED
         for _ in range(12):
             seen = np.outer(true.real, axes.real) + np.outer(true.imag, axes.imag)
             # Past ±1, where noise can lead, the last chord continues.
@@ -134,7 +149,16 @@ class Response:
                 2 * (trace * miss - twist * miss.conj()) / (trace**2 - np.abs(twist) ** 2 + 1e-30)
             )
             true += step * np.minimum(1, 0.3 / (np.abs(step) + 1e-30))
+            if is_one_sided.any():
+                true = np.where(is_one_sided, _within_reason(true, seen_axis), true)
         return products - (weights * (mean - seen)) @ axes
+
+
+def _within_reason(true: ComplexArray, seen_axis: ComplexArray) -> ComplexArray:
+    """Noise must not take |C| past 1 by way of the part that is hardly seen."""
+    turned = true / seen_axis
+    room = np.sqrt(np.maximum(1 - turned.real**2, 0))
+    return (turned.real + 1j * np.clip(turned.imag, -room, room)) * seen_axis
 
 
 def undo_quantization(
@@ -155,8 +179,10 @@ def undo_quantization(
     if not len(cell):
         return linear
     curved = linear[cell, lag]
-    is_halved = harmonics is not None and x.means.shape[1] == 1
-    response = Response.between(x, y, np.abs(curved).max() * (1 + is_halved))
+    sizes = np.abs(curved)
+    if harmonics is not None:
+        sizes = _greatest(curved, harmonics[cell, 2], x.means.shape[1])
+    response = Response.between(x, y, sizes.max())
     if harmonics is None:
         linear[cell, lag] = response.invert(curved, keys[cell])
     else:

@@ -75,10 +75,11 @@ class Estimator:
         starts, lengths = self._tally.grid.row_bounds(window.start, window.length)
         key_lengths = np.repeat(lengths, self._tally.n_bins).astype(float)
         if effects is not None and not self._cleaning.remove_tones:
-            alone = np.where(
-                by_lags[:, None], 1, effects.serial[:, None] / dependence.between_samples
-            )
-            plain_variance = found.error**2 * np.minimum(alone, 1)
+            alone = np.minimum(effects.serial[:, None] / dependence.between_samples, 1)
+            plain_variance = found.error**2 * alone
+            if sums.band is not None:
+                expected = np.minimum(sums.band.expected_variances(), found.error**2)
+                plain_variance = np.where(by_lags[:, None], expected, plain_variance)
             found = signal_checks.with_line_noise(found, effects, plain_variance, key_lengths)
             if not self._cleaning.keep_tones:
                 frequencies = np.abs(self._alignment.fringe_frequencies(window.start))

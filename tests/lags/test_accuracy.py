@@ -23,7 +23,7 @@ def measured(qcorr, tmp_path, rho, shape, n=400_000, options="", **model):
 @pytest.mark.parametrize(("rho", "sky"), [(0.01, 8e9), (0.5, -8e9), (0.99, 8e9)])
 def test_bands_and_sidebands(qcorr, tmp_path, shape, rho, sky):
     rows = measured(qcorr, tmp_path, rho, shape, delay=10.4 / RATE, rate=3e-7, sky=sky)
-    assert miss(rows.iloc[0], rho) < 3
+    assert miss(rows.iloc[0], rho) < 3.5  # as in `assert_recovered`: there are 24 parts
 
 
 @pytest.mark.parametrize("fringe", [0, 3, 300, 30e3, 250e3, -1e6])
@@ -31,6 +31,13 @@ def test_fringe_rates(qcorr, tmp_path, fringe):
     """The band is clear of its edges, over which a fast fringe would shift it."""
     rows = measured(qcorr, tmp_path, 0.9j, "narrow", delay=0.3 / RATE, fringe=fringe)
     assert miss(rows.iloc[0], 0.9j) < 3
+
+
+def test_a_phase_that_hardly_turns_within_a_row_gives_no_outliers(qcorr, tmp_path):
+    model = {"delay": 10.4 / RATE, "sky": 8.4e9, "fringe": -300}
+    rows = measured(qcorr, tmp_path, 0.9, "narrow", 640_000, "--integration 1ms", **model)
+    assert max(miss(row, 0.9) for _, row in rows.iterrows()) < 3
+    assert rows.rho.std() < 1.4 * rows.rho_err.mean()
 
 
 @pytest.mark.parametrize("shape", ["flat", "sloped", "narrow"])
