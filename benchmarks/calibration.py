@@ -98,9 +98,11 @@ def run(case: Case, ways=ALL_WAYS) -> list[Outcome]:
 
 
 def is_within_limits(outcome: Outcome) -> bool:
+    """With fewer than 1,000 rows, the limits widen as the noise of the figures does."""
+    slack = np.sqrt(max(1000 / outcome.case.n_rows, 1))
     return (
-        all(0.9 < ratio < 1.1 for ratio in outcome.ratios)
-        and all(abs(bias) < 0.15 for bias in outcome.biases)
+        all(abs(ratio - 1) < 0.1 * slack for ratio in outcome.ratios)
+        and all(abs(bias) < 0.15 * slack for bias in outcome.biases)
         and outcome.flagged < 0.01
     )
 

@@ -1,6 +1,6 @@
 """Print qcorr's speed and memory as Markdown: python -m benchmarks.speed [WORD ...]
 
-Words choose cases by name. It needs about 3 GB of temporary space.
+Words choose cases by name, and REPEATS=N sets the number of turns. It needs 3 GB of temporary space.
 """
 
 import os
@@ -20,7 +20,7 @@ from qcorr_cli.recording.frames.layout import Shape
 
 MB = 10**6
 QCORR = [sys.executable, "-m", "qcorr_cli"]
-_REPEATS = 5
+_REPEATS = int(os.environ.get("REPEATS", 5))
 """Rivals take turns this often, and each keeps its best: a shared machine's speed drifts."""
 # A child's peak memory starts from its parent's, so a small process stands between.
 _MEASURE = """
@@ -39,7 +39,6 @@ class Case:
     layout: Layout
     command: str = "correlate"
     large: int = 2560 << 20
-    by_wall_time: bool = False
     piped: bool = False
 
 
@@ -48,21 +47,34 @@ def vdif(n_channels: int, bits: int = 2, **more) -> Layout:
 
 
 CHIME = Layout(Shape("VDIF", 5120, 1024, 4, True), n_threads=2, sample_rate=390625)
-MODEL = "--delay 3.3us --delay-rate 1us/s --sky-freq 8.4GHz"
+SKY = vdif(8, n_stations=2, fringe_turns=275)
+COMPLEX_SKY = Layout(Shape("VDIF", 8000, 8, 2, True), n_stations=2, fringe_turns=137)
+SMALL = 400 << 20
+
+
+def along(layout: Layout) -> str:
+    """A model that follows the fringe, 8.4 kHz. The delay drifts as it would at 8.4 GHz."""
+    return f"--band-zero centre --fringe-rate {layout.fringe_rate} --delay-rate 1us/s"
+
+
 CASES = [
-    Case("2-bit VDIF, 8 channels", 40, vdif(8)),
-    Case("2-bit VDIF, 16 channels", 40, vdif(16)),
-    Case("Mark5B, 8 channels", 40, Layout(Shape("Mark5B", 10000, 8, 2))),
-    Case("8 one-channel threads", 40, vdif(1, n_threads=8)),
+    Case("2-bit VDIF, 8 channels", 50, vdif(8)),
+    Case("2-bit VDIF, 16 channels", 50, vdif(16)),
+    Case("Mark5B, 8 channels", 50, Layout(Shape("Mark5B", 10000, 8, 2))),
+    Case("8 one-channel threads", 50, vdif(1, n_threads=8)),
     Case("two stations, 8 channels each", 25, vdif(8, n_stations=2)),
     Case("1-bit, 8 channels", 25, vdif(8, 1)),
     Case("1% of frames lost or out of order", 25, vdif(8, damaged=True)),
     Case("standard input", 25, vdif(8), piped=True),
-    Case("4-bit complex, 1,024 channels", 5, CHIME),
-    Case("8-bit, two polarizations", 5, vdif(1, 8, n_threads=2)),
-    Case("1 ms integrations", 10, vdif(8), "correlate --integration 1ms"),
-    Case("spectrum, 1,024 points", 2, vdif(8), "spectrum --points 1024", 320 << 20, True),
-    Case("delay and fringe rate", 1, vdif(8, n_stations=2), f"correlate {MODEL}", 320 << 20, True),
+    Case("4-bit complex, 1,024 channels", 5, CHIME, large=1280 << 20),
+    Case("8-bit, two polarizations", 5, vdif(1, 8, n_threads=2), large=1280 << 20),
+    Case("1 ms integrations", 10, vdif(8), "correlate --integration 1ms", 1280 << 20),
+    Case("folded into 32 bins", 25, vdif(8), "correlate --fold 33.7ms"),
+    Case("along a model, real", 6, SKY, f"correlate {along(SKY)}", 2 * SMALL),
+    Case("along a model, complex", 3, COMPLEX_SKY, f"correlate {along(COMPLEX_SKY)}", SMALL),
+    Case("spectrum, 1,024 points", 1.6, vdif(8), "spectrum --points 1024", SMALL // 2),
+    Case("spectrum along a model", 1.2, SKY, f"spectrum --points 128 {along(SKY)}", SMALL // 2),
+    Case("fringe, 1 s rows", 0.4, SKY, f"fringe --fringe-rate {SKY.fringe_rate - 100}", SMALL // 2),
 ]
 
 
@@ -114,11 +126,11 @@ def run_case(case: Case) -> None:
         sizes, runs, baseline = write_sizes(case, folder), [], 0.0
         for _ in range(_REPEATS):
             baseline = max(baseline, rivals.baseline_rate(case.layout, clean))
-            runs.append(measure_sizes(case, sizes, workers=2 if case.by_wall_time else 1))
-        (wall, cpu), start_up, memory = difference(runs, sizes)
-        rate = 1 / (wall if case.by_wall_time else cpu)
+            runs.append(measure_sizes(case, sizes, workers=1))
+        (_, cpu), start_up, memory = difference(runs, sizes)
+        rate = 1 / cpu
         print(
-            f"| {case.name} | {'wall' if case.by_wall_time else 'CPU'} | {rate / MB:,.0f} "
+            f"| {case.name} | {rate / MB:,.0f} "
             f"| {baseline / MB:.0f} | {rate / baseline:.1f}× | {case.target}× "
             f"| {rate / rivals.page_cache_rate(sizes[1]):.1%} | {start_up:.1f} "
             f"| {memory[0] / MB:.0f}, {memory[1] / MB:.0f} |",
@@ -166,8 +178,10 @@ def start_up() -> str:
 
 
 OTHERS = {
-    "two workers against one": lambda: scaling(CASES[0]),
-    "two workers against one, `spectrum`": lambda: scaling(CASES[-2]),
+    "two workers, zero lag": lambda: scaling(CASES[0]),
+    "two workers, along a model": lambda: scaling(CASES[-5]),
+    "two workers, `spectrum`": lambda: scaling(CASES[-3]),
+    "two workers, `fringe`": lambda: scaling(CASES[-1]),
     "2-bit MLE solves against `polychoric`": solves,
     "`SAMPLE_VDIF` against importing baseband and scipy": start_up,
 }
@@ -178,10 +192,10 @@ def main(words: list[str]) -> None:
         return not words or any(word in name for word in words)
 
     print(
-        "| Case | Time | MB/s | Baseline MB/s | Ratio | Target "
+        "| Case | MB/s | Baseline MB/s | Ratio | Target "
         "| Of page cache | Start-up s | Peak MB at 1×, 10× |"
     )
-    print("|---|---|--:|--:|--:|--:|--:|--:|--:|")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
     for case in CASES:
         if chosen(case.name):
             run_case(case)

@@ -11,6 +11,8 @@ from qcorr_cli.arrays import IntArray, RealArray
 
 N_LAGS = 31
 """On either side: as many as a vector holds."""
+SLACK = 96
+"""Spare values after a series, into which vector kernels may read and write."""
 FASTEST_FRINGE = 1 / 512
 """Turns per sample: a sixteenth of a turn in the shortest step, which adds 0.6% to the noise."""
 PHASE_BITS = 10

@@ -6,9 +6,8 @@ from qcorr_cli.arrays import ByteArray, IntArray
 from qcorr_cli.counting.plan import PARTS
 from qcorr_cli.jit import kernel
 from qcorr_cli.lags import counted
-from qcorr_cli.lags.counted import LENGTH, N_LAGS, PHASORS, SLOPE, X_AT, Y_AT
+from qcorr_cli.lags.counted import LENGTH, N_LAGS, PHASORS, SLACK, SLOPE, X_AT, Y_AT
 from qcorr_cli.lags.decoding_kernel import decode
-from qcorr_cli.lags.signal import SLACK
 from qcorr_cli.vectors import LANES, convert, load, slid, splat, splat_pair, store, total
 
 Packed = tuple[ByteArray, IntArray, int, int, IntArray]

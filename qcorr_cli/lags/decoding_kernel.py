@@ -4,7 +4,7 @@ import numpy as np
 
 from qcorr_cli.arrays import ByteArray, IntArray
 from qcorr_cli.jit import kernel
-from qcorr_cli.lags.signal import SLACK
+from qcorr_cli.lags.counted import SLACK
 from qcorr_cli.recording.blocks import BIT, START, STOP
 from qcorr_cli.vectors import LANES, PREFETCH_BYTES, convert, doubled, load, prefetch, splat, store
 

@@ -18,7 +18,7 @@ _PARTS, _RECURRING = 8, 4
 def loud_counts(values: InexactArray) -> IntArray:
     """For each block of a stream's values, which have an rms of 1."""
     parts = values.reshape(-1).view(np.float32)
-    sigma = np.float32(np.sqrt(values.size / parts.size))
+    sigma = np.float32(0.5**0.5 if np.iscomplexobj(values) else 1)
     is_loud = np.abs(parts[: len(parts) // _BLOCK * _BLOCK]) > sigma
     return np.bitwise_count(np.packbits(is_loud).view(np.uint32))
 

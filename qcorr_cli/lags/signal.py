@@ -7,10 +7,9 @@ import numpy as np
 
 from qcorr_cli.arrays import ByteArray, IntArray, RealArray
 from qcorr_cli.lags import tones
+from qcorr_cli.lags.counted import SLACK
 from qcorr_cli.recording.blocks import BIT, MASK, START, STOP, THREAD, Block
 
-SLACK = 96
-"""Spare values after a series, into which vector kernels may read and write."""
 _FILTERED_RANGE = 700
 """Filtered values are scaled to about this before rounding. 2,048 of their squares fit 32 bits."""
 

@@ -16,12 +16,10 @@ import pytest
 from astropy.table import Table
 from baseband.data import SAMPLE_MARK5B, SAMPLE_VDIF
 
-from benchmarks import data
 from qcorr_cli.cli import console, process
-from qcorr_cli.measuring import tally
+from qcorr_cli.measuring import recipe, tally
 from qcorr_cli.recording.containers import sources
 from qcorr_cli.recording.frames import ordering
-from qcorr_cli.recording.frames.layout import Shape
 from tests.forking import Command, one_server
 from tests.support import QCORR, ROOT, make_vdif
 
@@ -177,6 +175,7 @@ def test_a_recording_that_shrinks(qcorr, monkeypatch, recording):
     Path("a").write_bytes(recording)
     monkeypatch.setattr(tally, "SPAN_BYTES", 4000)
     monkeypatch.setattr(ordering, "CHUNK_BYTES", 4000)
+    monkeypatch.setattr(recipe, "_PREVIEW_SAMPLES", (4096, 4096))
     rows = sources.Files.rows
 
     def shrink_once_under_way(*arguments):
@@ -219,14 +218,3 @@ def test_a_terminal_gets_a_table_and_progress(recording):
             shown += os.read(reader, 9999)
     os.close(reader)
     assert b"rho_crb" in shown and b",mle," not in shown
-
-
-def test_threads_that_really_overlap_give_the_same_rows(qcorr, tmp_path, monkeypatch):
-    """In many spans, so that the compiled kernels run side by side, and beside the fits."""
-    monkeypatch.setattr(tally, "SPAN_BYTES", 1 << 20)
-    (path,) = data.write(data.Layout(Shape("VDIF", 8000, 8, 2)), tmp_path, 64 << 20)
-    alone, *together = (
-        qcorr("correlate", path, "--integration 40ms --strict --workers", n) for n in (1, 2, 5)
-    )
-    path.unlink()
-    assert len(alone.rows) > 100 and together == [alone] * 2

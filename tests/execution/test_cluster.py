@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmarks import data
 from qcorr_cli.execution import cluster as cluster_module
 from qcorr_cli.measuring import tally
+from qcorr_cli.recording.frames.layout import Shape
 from tests import forking
 from tests.support import ROOT
 
@@ -64,8 +66,8 @@ def cluster(tmp_path_factory):
 @pytest.fixture
 def damaged(qcorr, monkeypatch):
     frames = np.fromfile(ROOT / "sample_data/fringe_a.vdif", np.uint8).reshape(-1, 8032)
-    data = frames[[1, 0, *range(2, 20), 19, *range(23, len(frames))]].tobytes()
-    Path("a.vdif").write_bytes(data[:300000] + data[300123:-50])
+    whole = frames[[1, 0, *range(2, 20), 19, *range(23, len(frames))]].tobytes()
+    Path("a.vdif").write_bytes(whole[:300000] + whole[300123:-50])
     Path("b.vdif").symlink_to(ROOT / "sample_data/fringe_b.vdif")
     monkeypatch.setattr(tally, "SPAN_BYTES", 30000)
 
@@ -86,6 +88,34 @@ def test_identical_to_a_local_run(qcorr, cluster, command):
     )
     assert ": lost " in local.err
     assert remote == local
+
+
+@pytest.fixture(scope="module")
+def large_pair(tmp_path_factory):
+    layout = data.Layout(Shape("VDIF", 8000, 16, 2), n_stations=2, fringe_turns=20)
+    paths = data.write(layout, tmp_path_factory.mktemp("large"), 200 << 20)
+    yield paths, f"--pairs 5:5 --fringe-rate {layout.fringe_rate}"
+    for path in paths:
+        path.unlink()
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["correlate --integration 40ms", "correlate", "spectrum --points 16", "fringe --max-delay 2us"],
+)
+def test_the_same_digits_on_one_worker_on_two_and_on_the_cluster(
+    qcorr, cluster, large_pair, command
+):
+    """In many spans, so that the compiled kernels run side by side."""
+    paths, model = large_pair
+    alone, *together = (
+        qcorr(command, paths, "" if "40ms" in command else model, where)
+        for where in ("--workers 1", "--workers 2", f"--scheduler {cluster[0]}")
+    )
+    assert together == [alone] * 2
+    if "40ms" not in command:
+        found = alone.rows.amp if "amp" in alone.rows else alone.rows.rho
+        assert found.median() == pytest.approx(data.RHO, abs=0.003)
 
 
 @pytest.mark.usefixtures("damaged")
@@ -128,7 +158,7 @@ def test_a_scheduler_killed_midway(qcorr, cluster, monkeypatch):
     monkeypatch.setattr(cluster_module, "_CONNECT_SECONDS", 1)
     run = qcorr("correlate a.vdif b.vdif --integration 7ms -o rows.csv --scheduler", address)
     run.refused(1, f"the cluster at {address} failed", "--start")
-    assert run.err.count("\n") == 1
+    assert all(line.startswith("qcorr: ") for line in run.err.splitlines())
 
 
 @pytest.mark.usefixtures("damaged")

@@ -11,13 +11,25 @@ from tests.support import count
 STORED = Path(__file__).parents[1] / "stored"
 
 
-@pytest.fixture(params=["--bits 2", "--bits 4 --complex"])
-def saved(qcorr, request, monkeypatch):
+@pytest.fixture(scope="module", params=["--bits 2", "--bits 4 --complex"])
+def layout(request):
+    """And room for its frames, which are simulated once."""
+    return request.param, []
+
+
+@pytest.fixture
+def saved(qcorr, layout, monkeypatch):
     monkeypatch.setattr(probe, "_WINDOW_SAMPLES", 1 << 17)
-    qcorr("simulate a.vdif --rho 0.2,0.8 --bandpass 1MHz:6MHz --duration 20.5ms", request.param)
-    frames = np.fromfile("a.vdif", np.uint8).reshape(-1, 8032)
-    np.delete(frames, [3, 40], axis=0).tofile("a.vdif")
-    return qcorr("correlate a.vdif --integration 1ms --save-counts c.fits")
+    options, kept = layout
+    if not kept:
+        qcorr("simulate a.vdif --rho 0.2,0.8 --bandpass 1MHz:6MHz --duration 20.5ms", options)
+        frames = np.fromfile("a.vdif", np.uint8).reshape(-1, 8032)
+        np.delete(frames, [3, 40], axis=0).tofile("a.vdif")
+        run = qcorr("correlate a.vdif --integration 1ms --save-counts c.fits")
+        kept += [run, {name: Path(name).read_bytes() for name in ("a.vdif", "c.fits")}]
+    for name, data in kept[1].items():
+        Path(name).write_bytes(data)
+    return kept[0]
 
 
 @pytest.mark.parametrize(
