@@ -1,6 +1,7 @@
 """Print qcorr's speed and memory as Markdown: python -m benchmarks.speed [WORD ...]
 
-Words choose cases by name, and REPEATS=N sets the number of turns. It needs 3 GB of temporary space.
+Words choose cases by name, and REPEATS=N sets the number of turns.
+It needs 3 GB of temporary space.
 """
 
 import os
@@ -49,12 +50,14 @@ def vdif(n_channels: int, bits: int = 2, **more) -> Layout:
 CHIME = Layout(Shape("VDIF", 5120, 1024, 4, True), n_threads=2, sample_rate=390625)
 SKY = vdif(8, n_stations=2, fringe_turns=275)
 COMPLEX_SKY = Layout(Shape("VDIF", 8000, 8, 2, True), n_stations=2, fringe_turns=137)
+DRIFTING = "--band-zero centre --delay 3.3us --delay-rate 1us/s --sky-freq 8.4GHz"
+"""The recordings do not drift, so this model finds only noise, as on a faint source."""
 SMALL = 400 << 20
 
 
 def along(layout: Layout) -> str:
-    """A model that follows the fringe, 8.4 kHz. The delay drifts as it would at 8.4 GHz."""
-    return f"--band-zero centre --fringe-rate {layout.fringe_rate} --delay-rate 1us/s"
+    """A model that follows the fringe, of 8.4 kHz."""
+    return f"--band-zero centre --fringe-rate {layout.fringe_rate}"
 
 
 CASES = [
@@ -70,10 +73,11 @@ CASES = [
     Case("8-bit, two polarizations", 5, vdif(1, 8, n_threads=2), large=1280 << 20),
     Case("1 ms integrations", 10, vdif(8), "correlate --integration 1ms", 1280 << 20),
     Case("folded into 32 bins", 25, vdif(8), "correlate --fold 33.7ms"),
-    Case("along a model, real", 6, SKY, f"correlate {along(SKY)}", 2 * SMALL),
-    Case("along a model, complex", 3, COMPLEX_SKY, f"correlate {along(COMPLEX_SKY)}", SMALL),
+    Case("along a model that finds ρ = 0.3", 6, SKY, f"correlate {along(SKY)}", 2 * SMALL),
+    Case("along a drifting model, real", 6, SKY, f"correlate {DRIFTING}", 2 * SMALL),
+    Case("along a drifting model, complex", 3, COMPLEX_SKY, f"correlate {DRIFTING}", SMALL),
     Case("spectrum, 1,024 points", 1.6, vdif(8), "spectrum --points 1024", SMALL // 2),
-    Case("spectrum along a model", 1.2, SKY, f"spectrum --points 128 {along(SKY)}", SMALL // 2),
+    Case("spectrum along a model", 1.2, SKY, f"spectrum --points 128 {DRIFTING}", SMALL // 2),
     Case("fringe, 1 s rows", 0.4, SKY, f"fringe --fringe-rate {SKY.fringe_rate - 100}", SMALL // 2),
 ]
 
