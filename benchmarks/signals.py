@@ -128,7 +128,7 @@ class Case:
     bits: int = 2
     is_complex: bool = False
     has_model: bool = False
-    n: int = 4_096_000
+    n: int = 2_048_000
     row_lengths: tuple[int, ...] = 64_000, 2_048_000
 
     def write(self, folder):

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.arrays import ComplexArray, IntArray, RealArray, ratio
+from qcorr_cli.arrays import BoolArray, ComplexArray, CountArray, IntArray, RealArray, ratio
 from qcorr_cli.lags.cells import sum_by
 from qcorr_cli.stats import moments, normal
-from qcorr_cli.stats.levels import FREE_LEVELS, make_levels, measure_thresholds
+from qcorr_cli.stats.levels import FREE_LEVELS, Levels, make_levels, measure_thresholds
 from qcorr_cli.stats.manybit import series_expectation
 from qcorr_cli.stats.pairs import part_weights
 from qcorr_cli.stats.sampler import Method, is_dead
@@ -28,6 +28,10 @@ def level_counts(tables: IntArray) -> tuple[IntArray, IntArray]:
     return own.sum(axis=-1, dtype=np.int64), own.sum(axis=-2, dtype=np.int64)
 
 
+def _rough_levels(counts: CountArray, dead: BoolArray) -> Levels:
+    return make_levels(measure_thresholds(np.where(dead, 1.0, counts), roughly=True))
+
+
 def powers_of(counts: IntArray) -> RealArray:
     """σ² in units of the sampler's step, from (…, n_parts, n_levels). One bit shows none: 1."""
     n_levels = counts.shape[-1]
@@ -39,7 +43,7 @@ def powers_of(counts: IntArray) -> RealArray:
         thresholds = measure_thresholds(columns)
         step = np.maximum((thresholds[2] - thresholds[0]) / 2, _SMALLEST_STEP)
     else:
-        step = make_levels(measure_thresholds(np.where(is_dead(columns), 1.0, columns))).step
+        step = _rough_levels(columns, is_dead(columns)).step
         step = np.clip(np.nan_to_num(step, nan=4.0), 0.2 / n_levels, 4.0)
     return (step**-2.0).reshape(counts.shape[:-1]).mean(axis=-1)
 
@@ -141,7 +145,7 @@ def quick_rho(tables: IntArray) -> ComplexArray:
     counts = _as_columns(tables)
     sides = counts.sum(axis=1, dtype=float), counts.sum(axis=0, dtype=float)
     dead = is_dead(sides[0]) | is_dead(sides[1])
-    x, y = (make_levels(measure_thresholds(np.where(dead, 1.0, side))) for side in sides)
+    x, y = (_rough_levels(side, dead) for side in sides)
     shares = counts / np.maximum(sides[0].sum(axis=0), 1)
     pearson = moments.Moments.of_table(shares, x.weights, y.weights).statistic("pearson") * ~dead
     if max(counts.shape[:2]) <= FREE_LEVELS:

@@ -21,6 +21,8 @@ _SHOWS_SKIPS = 32
 """Samples. So many fall on every second code by chance once in 2³¹."""
 _LONGEST_MOVE = 0.5
 """Of the offset in σ, and of the scale's logarithm. A choice: further off, scoring overshoots."""
+_ROUGHLY_SETTLED = 0.03
+"""Scoring converges quadratically, so the move after such a one is about its square."""
 _SETTLED = 1e-5
 """The last move, which is still made. It is the standard error of 10¹⁰ samples."""
 _MAX_ITERATIONS = 30
@@ -93,16 +95,19 @@ def code_edges(counts: CountArray) -> RealArray:
     return np.where(codes[:-1] < first, -np.inf, np.where(codes[:-1] >= last, np.inf, edges))
 
 
-def measure_thresholds(counts: CountArray, edges: RealArray | None = None) -> RealArray:
+def measure_thresholds(
+    counts: CountArray, edges: RealArray | None = None, roughly: bool = False
+) -> RealArray:
     """Maximum-likelihood thresholds in σ, from (n_levels, n_tables) counts.
 
     Up to 2 bits each is Φ⁻¹ of the share of samples below it. Above, they are an affine image of
-    `edges`.
+    `edges`; `roughly` then stops within about 1e-3 of the maximum, in a quarter of the time.
     """
     if len(counts) <= FREE_LEVELS:
         below = ratio(np.cumsum(counts, axis=0)[:-1], counts.sum(axis=0))
         return np.clip(ndtri(below), -FAR, FAR)
-    return _fit_edges(counts, code_edges(counts) if edges is None else edges, None)
+    edges = code_edges(counts) if edges is None else edges
+    return _fit_edges(counts, edges, None, _ROUGHLY_SETTLED if roughly else _SETTLED)
 
 
 def nominal_thresholds(counts: CountArray, step: float | None) -> RealArray:
@@ -132,7 +137,9 @@ def _rough_offset_and_scale(shares: RealArray, edges: RealArray) -> tuple[RealAr
     return offset, 1 / np.sqrt(np.maximum(variance - half_step**2 / 3, half_step**2 / 4))
 
 
-def _fit_edges(counts: CountArray, edges: RealArray, fixed_scale: float | None) -> RealArray:
+def _fit_edges(
+    counts: CountArray, edges: RealArray, fixed_scale: float | None, settled: float = _SETTLED
+) -> RealArray:
     """Fisher scoring for the offset and scale in thresholds = (edges − offset) × scale."""
     shares = ratio(counts, counts.sum(axis=0))
     finite = np.abs(edges) < FAR
@@ -154,7 +161,7 @@ def _fit_edges(counts: CountArray, edges: RealArray, fixed_scale: float | None) 
         offset[active] += move[0] / scale[active]
         if not fixed_scale:
             scale[active] *= np.exp(-move[1])
-        active = active[np.abs(move).max(axis=0) > _SETTLED]
+        active = active[np.abs(move).max(axis=0) > settled]
         if not active.size:
             break
     return place(slice(None))

@@ -1,0 +1,66 @@
+"""Whether `fringe` is honest, as Markdown: python -m benchmarks.searches"""
+
+import tempfile
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import qcorr_cli
+from tests.lags.sky import RATE, baseline, rounded
+from tests.support import write_pair
+
+ROW, N_ROWS, N_CHANNELS = 16_000, 200, 2
+DELAY, FRINGE = 0.41e-6, 900.0
+LEVELS = 0.01, 0.1, 0.5
+NOISES = {
+    "noise": (False, False),
+    "noise, combined": (False, True),
+    "noise and a comb": (True, False),
+    "noise and a comb, combined": (True, True),
+}
+FRINGES = {"0.08, real": (0.08, False), "0.4, complex": (0.4, True), "0.9, real": (0.9, False)}
+
+
+def search(channels: list, **options):
+    options |= {"integration": f"{ROW}samples", "max_delay": "4us", "max_rate": "20kHz"}
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        paths = write_pair(Path(folder), *np.swapaxes(channels, 0, 1))
+        return qcorr_cli.fringe(*paths, band_zero="centre", workers=1, **options)
+
+
+def false_alarms(name: str) -> str:
+    (has_comb, combine), seed = NOISES[name], list(NOISES).index(name)
+    time = np.arange(3200) / RATE
+    comb = sum(0.05 * np.cos(2 * np.pi * (1e6 * k + 1e4) * time + k * k) for k in range(16))
+    channels = [baseline([seed, k], ROW * N_ROWS, 0) for k in range(N_CHANNELS)]
+    rows = search(np.array(channels) + has_comb * np.resize(comb, ROW * N_ROWS), combine=combine)
+    chances = np.array(rows["false_alarm"][:: N_CHANNELS if combine else 1])
+    return f"| {name} | {len(chances)} | " + "".join(
+        f"{np.mean(chances < p):.3f} | " for p in LEVELS
+    )
+
+
+def steady(name: str) -> str:
+    rho, is_complex = FRINGES[name]
+    model = {"delay": DELAY, "fringe": FRINGE, "is_complex": is_complex, "shape": rounded}
+    rows = search([baseline(k, ROW * N_ROWS, rho, **model) for k in range(N_CHANNELS)])
+    cells = [
+        f"{np.sqrt(np.mean((rows[column] - true) ** 2) / np.mean(rows[f'{column}_err'] ** 2)):.2f}"
+        for column, true in (("delay", DELAY), ("fringe_rate", FRINGE), ("amp", rho))
+    ]
+    return f"| {name} | {len(rows)} | {' | '.join(cells)} | {np.mean(rows['flags'] != ''):.1%} |"
+
+
+def main() -> None:
+    with ProcessPoolExecutor() as pool:
+        noises, fringes = pool.map(false_alarms, NOISES), pool.map(steady, FRINGES)
+        print("| Input | Rows | " + "".join(f"Under {p} | " for p in LEVELS))
+        print("|---|--:|--:|--:|--:|", *noises, sep="\n")
+        print("\n| ρ | Rows | Delay | Rate | Amplitude | Flagged |\n|---|--:|--:|--:|--:|--:|")
+        print(*fringes, sep="\n")
+
+
+if __name__ == "__main__":
+    main()
