@@ -37,9 +37,8 @@ def false_alarms(name: str) -> str:
     channels = [baseline([seed, k], ROW * N_ROWS, 0) for k in range(N_CHANNELS)]
     rows = search(np.array(channels) + has_comb * np.resize(comb, ROW * N_ROWS), combine=combine)
     chances = np.array(rows["false_alarm"][:: N_CHANNELS if combine else 1])
-    return f"| {name} | {len(chances)} | " + "".join(
-        f"{np.mean(chances < p):.3f} | " for p in LEVELS
-    )
+    shares = " | ".join(f"{np.mean(chances < level):.3f}" for level in LEVELS)
+    return f"| {name} | {len(chances)} | {shares} |"
 
 
 def steady(name: str) -> str:

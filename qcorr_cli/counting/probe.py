@@ -72,13 +72,13 @@ def take_snippets(
     if blocks[0] is blocks[1]:
         levels, valid = unpacked(blocks[0], zeros[0], np.concatenate(streams))
         n_x = len(streams[0])
-        arrays = levels[:n_x], levels[n_x:], valid[:n_x], valid[n_x:]
+        x, y, x_valid, y_valid = levels[:n_x], levels[n_x:], valid[:n_x], valid[n_x:]
     else:
         (x, x_valid), (y, y_valid) = map(unpacked, blocks, zeros, streams)
-        arrays = x, y, x_valid, y_valid
+    cuts = [np.s_[..., at : at + length] for at in range(0, len(positions) * pitch, pitch)]
     return [
-        Snippet(*(array[..., at : at + length].copy() for array in arrays))
-        for at in range(0, len(positions) * pitch, pitch)
+        Snippet(x[cut].copy(), y[cut].copy(), x_valid[cut].copy(), y_valid[cut].copy())
+        for cut in cuts
     ]
 
 

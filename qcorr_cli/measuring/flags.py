@@ -11,7 +11,7 @@ MEANINGS = {
     "lost": "samples were lost; `qcorr info` says how",
     "few": "too few independent samples; lengthen --integration",
     "levels": "a sampler is badly set; mend its gain, and use --sigma fit",
-    "misfit": "not Gaussian; cure `unsteady` if raised, else --remove bursts",
+    "misfit": "not Gaussian; cure any `unsteady`, else --remove bursts",
     "biased": "quantization bias exceeds the error; use --estimator mle",
     "boundary": "the estimate is at ±1; check --pairs, or lengthen --integration",
     "unconverged": "the fit did not converge; try --estimator vanvleck",
@@ -19,7 +19,7 @@ MEANINGS = {
     "edge": "aliasing hides the band's edge; leave this point out",
     "tone": "narrow lines; --remove tones, or --keep-tones if they are signal",
     "no_fringe": "noise could make this peak; try --combine or a longer --integration",
-    "unsteady": "power changes within the row; correlate with a short --sigma-window",
+    "unsteady": "the power changes; correlate with a short --sigma-window",
     "window": "the fringe may lie outside the search; widen --max-delay or --max-rate",
     "incoherent": "the phase wanders within the row; shorten --integration",
 }

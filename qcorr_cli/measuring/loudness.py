@@ -10,6 +10,11 @@ from qcorr_cli.counting.keys import Keys
 
 _SPLIT_SIGMAS = 4.5
 """Two halves of a stretch differ if by so much. Steady noise does that once in 10⁵ stretches."""
+_FOLLOW_SIGMAS = 1.5
+"""Noise passes it one time in seven, so false splits soon die out. Without it, the mixtures at the
+edges of a pulse of ten windows cost up to 2.8% of ρ."""
+_COMMON_CHANGES = 1.3
+"""The mean squared significance, which is 1 in steady noise."""
 _CLASS_STEP = 0.04
 """In the logarithm of power, near the usual power; far from it, steps grow. The spread that is left
 within a class moves ρ by about 1e-4."""
@@ -61,7 +66,7 @@ class Loudness:
             return {}
         tree = [np.stack([self.sums, self.n_values]).astype(np.float32)]
         excess = self._excess_variance(*tree[0])
-        splits: list[BoolArray] = []
+        contrasts: list[RealArray] = []
         while (n_nodes := tree[-1].shape[-1]) > 1:
             if n_nodes % 2:
                 tree[-1] = np.concatenate([tree[-1], 0 * tree[-1][..., :1]], axis=-1)
@@ -69,13 +74,13 @@ class Loudness:
             both, count = a + b, m + n
             # The difference of the means and its variance, both times (m n)².
             variance = self._variance(both / np.maximum(count, 1)) * (m * n * count)
-            splits.append((a * n - b * m) ** 2 > _SPLIT_SIGMAS**2 * excess * variance + 1)
+            contrasts.append((a * n - b * m) ** 2 / (excess * variance + 1))
             tree.append(np.stack([both, count]))
-        changing = np.flatnonzero(np.logical_or.reduce([each.any(axis=1) for each in splits]))
+        greatest = np.max([each.max(axis=1) for each in contrasts], axis=0)
         found = {}
-        for stream in changing.tolist():
+        for stream in np.flatnonzero(greatest > _SPLIT_SIGMAS**2).tolist():
             means = _leaf_means(
-                [each[:, stream] for each in tree], [each[stream] for each in splits]
+                [each[:, stream] for each in tree], _splits([each[stream] for each in contrasts])
             )
             if (classes := self._classes_of(means[: self.sums.shape[1]], stream)) is not None:
                 found[stream] = classes
@@ -113,6 +118,20 @@ class Loudness:
             return None
         steps = np.rint(np.arcsinh(3 * (log_power - usual)) / (3 * _CLASS_STEP))
         return np.clip(steps + _MOST_CLASSES // 2, 0, _MOST_CLASSES - 1).astype(np.int64)
+
+
+def _splits(contrasts: list[RealArray]) -> list[BoolArray]:
+    """Which stretches are halved, from the squared significance of their halves' difference.
+
+    The lists go from pairs of blocks to the whole. One half of a stretch that is split holds the
+    change, so there less evidence will do; and likewise at a length at which changes are common.
+    """
+    splits = [contrasts[-1] > _SPLIT_SIGMAS**2]
+    for own in contrasts[-2::-1]:
+        is_suspect = np.repeat(splits[0], 2)[: len(own)]
+        is_suspect |= np.minimum(own, _SPLIT_SIGMAS**2).mean() > _COMMON_CHANGES
+        splits.insert(0, own > np.where(is_suspect, _FOLLOW_SIGMAS, _SPLIT_SIGMAS) ** 2)
+    return splits
 
 
 def _leaf_means(tree: list[RealArray], splits: list[BoolArray]) -> RealArray:

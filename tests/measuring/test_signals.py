@@ -123,6 +123,13 @@ def test_folding_a_noise_diode_from_another_epoch(qcorr, tmp_path):
     assert later.rows.rho.tolist() == rows.rho.tolist()[::-1]
 
 
+@pytest.mark.parametrize(("power", "duty"), [(3, 0.1), (0.5, 0.3)])
+def test_pulses_of_ten_windows_are_within_two_percent(qcorr, tmp_path, power, duty):
+    values = pulsar(int(2573 / duty), duty, power)
+    row = qcorr("correlate --sigma-window 256samples", *write_pair(tmp_path, *values)).rows.iloc[0]
+    assert row.rho == pytest.approx(signals.true_rho(values, N)[0], rel=0.02, abs=0)
+
+
 def test_a_bin_wider_than_the_pulse_has_its_true_power_and_rho(qcorr, tmp_path):
     paths = write_pair(tmp_path, *pulsar())
     rows = qcorr("correlate --fold 1ms --bins 2 --sigma-window 256samples", *paths).rows
