@@ -103,7 +103,7 @@ class WindowLoss:
     @classmethod
     def of(cls, shape: RealArray, n_lags: int, band: Band) -> "WindowLoss":
         """`shape` is √(P_x P_y) at evenly spaced frequencies from edge to edge of the band."""
-        size = 8 << n_lags.bit_length()
+        size = max(8 << n_lags.bit_length(), 1024)
         # Each point of a finer or coarser grid takes its share of the running integral.
         running = np.append(0, np.cumsum(shape[1:] + shape[:-1]))
         edges = np.linspace(0, len(shape) - 1, int(size * band.width) + 1)

@@ -54,7 +54,7 @@ class Estimates:
     common_bursts: RealArray
     """The significance of loud samples that the inputs share, where `misfit` hints at them."""
     by_saturation: RealArray
-    """How far the bursts in the preview would move ρ, in error bars."""
+    """How far the bursts in the preview would move ρ, in error bars of a weak ρ."""
     by_lines: RealArray
     """How far taking out the lines that both inputs have would move ρ, in error bars."""
     n_missing: RealArray

@@ -85,9 +85,6 @@ class Estimator:
                 frequencies = np.abs(self._alignment.fringe_frequencies(window.start))
                 turns = key_lengths[:, None] * frequencies
                 found = replace(found, by_lines=signal_checks.line_shift(found, effects, turns))
-        if effects is not None:
-            by_saturation = ratio(effects.saturation, np.nan_to_num(found.error[..., 0]))
-            found = replace(found, by_saturation=by_saturation)
         if sums.check is not None:
             found = replace(found, unsteady=signal_checks.unsteadiness(found, sums.check, plain))
         colour = found.serial if effects is None else np.maximum(effects.serial, 1)
@@ -95,6 +92,8 @@ class Estimator:
         return replace(
             found,
             n=n,
+            # Not by the row's own error, which a burst in the probe widens.
+            by_saturation=ratio(effects.saturation if effects else 0, np.sqrt(ratio(colour, n))),
             common_bursts=signal_checks.common_bursts(found, sums.tables, colour),
             n_missing=self._n_missing(
                 n if sums.blanked is None else n + sums.blanked, starts, lengths

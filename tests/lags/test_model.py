@@ -66,6 +66,12 @@ def test_opposite_sidebands(qcorr, tmp_path, is_complex, rate):
     assert_recovered(run.rows.iloc[0], 0.9j)
 
 
+def test_opposite_sidebands_at_no_delay(qcorr, tmp_path):
+    x, y = np.array(baseline(3, 120_000, 0.5 + 0.6j, is_complex=True)) + 0.25j  # an offset
+    run = qcorr("correlate --sky-freq 1GHz --sky-freq -1GHz", *write_pair(tmp_path, x, y.conj()))
+    assert_recovered(run.rows.iloc[0], 0.5 + 0.6j)
+
+
 def test_a_sky_frequency_for_each_channel(qcorr, tmp_path):
     pairs = [baseline(4, 240_000, 0.5, delay=1e-6, rate=1e-6, sky=sky) for sky in (8.4e9, -2.2e9)]
     paths = write_pair(tmp_path, *np.swapaxes(pairs, 0, 1))

@@ -37,6 +37,15 @@ def test_errors_are_steady_and_ignore_chunks_and_workers(qcorr, monkeypatch):
     assert qcorr("correlate a.vdif --integration 0.5s --workers 3").out == first.out
 
 
+def test_a_recording_shorter_than_a_snippet_shows_its_dependence(qcorr, tmp_path):
+    values = correlated(np.random.default_rng(0), 2004, 0.3)
+    smoothed = sum(values[:, k : k + 2000] for k in range(4)) / 2
+    row = qcorr("correlate --duration 1000samples", *write_pair(tmp_path, *smoothed, 8)).rows.iloc[
+        0
+    ]
+    assert row.rho_err / row.rho_crb == pytest.approx(np.sqrt(2.75), rel=0.25)
+
+
 def test_rho_that_varies_faster_than_sigma(qcorr, tmp_path):
     random = np.random.default_rng(0)
     x, y = 1.3 * np.hstack([correlated(random, 1000, 0.95 * (row % 2)) for row in range(2000)])
@@ -89,6 +98,12 @@ def test_flags_from_the_signal(qcorr, tmp_path, flag):
     )
     strict = qcorr("correlate", *paths, "--strict --quiet")
     assert (strict.code, strict.out, strict.err) == (3 if flag else 0, run.out, "")
+
+
+def test_misfit_along_a_model_that_has_no_table(qcorr, tmp_path):
+    random = np.random.default_rng(2)
+    paths = write_pair(tmp_path, *with_bursts(random, correlated(random, 400_000, 0.2)), 4)
+    assert "misfit" in qcorr("correlate --fringe-rate 0.01Hz", *paths).rows["flags"][0]
 
 
 @pytest.mark.parametrize("bits", [4, 8])

@@ -58,6 +58,13 @@ def test_a_masers_errors_match_its_scatter(has_model):
     assert rows.error.mean() > 3 / np.sqrt(32_000)
 
 
+def test_removing_many_tones_leaves_a_strong_continuum_whole(qcorr, tmp_path):
+    sky = Sky(np.random.default_rng(1), N, False)
+    paths = write_pair(tmp_path, *sky.steady(0.6) + sky.tones(1e4 + 2e5 * np.arange(80), 0.1))
+    row = qcorr("correlate --remove tones", *paths).rows.iloc[0]
+    assert row.rho == pytest.approx(0.6, abs=3 * row.rho_err) and row.rho_err < 1e-3
+
+
 def test_blanking_costs_little_and_is_no_loss(qcorr, tmp_path):
     row = qcorr("correlate --remove bursts", *one_row("radar").write(tmp_path)[0]).rows.iloc[0]
     assert 0.98 * N < row.n < 0.997 * N and row["flags"] == ""

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import signal, stats
 
+from qcorr_cli.search.refine import false_alarm
 from tests.lags.sky import RATE, baseline
 from tests.support import write_pair
 
@@ -77,6 +78,13 @@ def test_false_alarms_of_combined_noise(qcorr, tmp_path):
     options = "--combine --integration 6000samples --max-delay 2us --max-rate 30kHz"
     chances = qcorr("fringe", *paths, options).rows.false_alarm[::4]
     assert chances.min() > 1e-3 and (chances < 0.2).mean() < 0.36 and chances.min() < 0.5
+
+
+@pytest.mark.parametrize("n_pairs", [1, 4, 16])
+def test_the_false_alarm_of_no_search_is_that_of_chi_square(n_pairs):
+    power, nothing = 2.0 * n_pairs + np.array([25.0, 40.0]), np.zeros(2)
+    expected = stats.chi2.sf(power, 2 * n_pairs)
+    assert false_alarm(power, n_pairs, nothing, nothing) == pytest.approx(expected)
 
 
 def test_the_other_band_zero_is_named_if_it_fits_better(qcorr, tmp_path):
