@@ -1,10 +1,11 @@
 """Check the error bars against the scatter, and print Markdown: python -m benchmarks.calibration
 
 Every case is a simulated recording, counted once and then estimated in each way from its saved
-counts.
+counts. Arguments choose the bit depths, and ROWS=N sets the integrations of each case.
 """
 
 import itertools
+import os
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
@@ -110,7 +111,7 @@ def is_within_limits(outcome: Outcome) -> bool:
 def _case(rho: float, bits: int, is_complex: bool, coloured: bool) -> Case:
     """With σ known, Van Vleck's error on fine levels is about 1.4 / √n even at ρ = 0.99. Those
     cases need longer integrations, or the estimate is often cut off at 1."""
-    case = Case(rho, bits, is_complex, coloured)
+    case = Case(rho, bits, is_complex, coloured, int(os.environ.get("ROWS", 1000)))
     return replace(case, row_length=1 << 19) if rho > 0.9 and bits > 2 and not is_complex else case
 
 

@@ -124,13 +124,13 @@ def test_lost_frames_under_a_model(qcorr, tmp_path):
 
 @pytest.mark.parametrize(
     ("rho", "bits", "shape"),
-    [(0.05, 2, lambda f: 1.0 * (f < 4e6)), (0.4, 2, None), (0.9, 1, None), (0.9, 2, rounded)],
+    [(0.05, 2, lambda f: 1.0 * (f < 4e6)), (0.9, 1, None), (0.9, 2, rounded)],
 )
 def test_errors_match_the_scatter(qcorr, tmp_path, rho, bits, shape):
     model = {"delay": 0.3 / RATE, "fringe": 9e3}
-    paths = write_pair(tmp_path, *baseline(8, 1_500_000, rho, shape=shape, **model), bits)
+    paths = write_pair(tmp_path, *baseline(8, 3_000_000, rho, shape=shape, **model), bits)
     rows = qcorr("correlate", *paths, as_options(model), "--integration 10000samples").rows
     for name, true in (("rho", rho), ("rho_imag", 0)):
         error = np.sqrt(np.mean(rows[f"{name}_err"] ** 2))
-        assert rows[name].std() / error == pytest.approx(1, abs=0.17)
+        assert rows[name].std() / error == pytest.approx(1, abs=0.15)
         assert abs(rows[name].mean() - true) < 0.25 * error

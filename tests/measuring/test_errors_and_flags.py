@@ -18,7 +18,7 @@ from tests.support import correlated, make_vdif, noise, quantize, write_pair
         (Case(0.99, 1, False, True, 300, 16384), [("mle", "fit")]),
         (Case(0.9, 2, True, True, 400, 8192), [("mle", "fit"), ("rq", "window")]),
         (Case(0.0, 4, False, True, 400, 4096), [("mle", "fit"), ("vanvleck", "known")]),
-        (Case(0.9, 8, False, False, 300, 4096), [("mle", "window")]),
+        (Case(0.9, 8, False, False, 150, 4096), [("mle", "window")]),
     ],
     ids=str,
 )

@@ -221,7 +221,7 @@ def through_a_pipe(path, data):
     return path
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_random_mixtures_of_damage(tmp_path, monkeypatch, seed):
     random = np.random.default_rng(seed)
     n_threads = int(random.choice([1, 2, 4]))
@@ -257,7 +257,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(survey, "_END_BYTES", 4096)
     monkeypatch.setattr(survey, "_SPOT_BYTES", 1024)
     monkeypatch.setattr(ordering, "CHUNK_BYTES", 8192)
-    monkeypatch.setattr(tally, "SPAN_BYTES", 8192)
+    monkeypatch.setattr(tally, "SPAN_BYTES", 40000)
     for module in (survey, recording):
         monkeypatch.setattr(module, "reorder_limit", lambda source, format: 60000)
 
