@@ -25,4 +25,4 @@ def test_kernels_agree_without_wide_vectors():
         capture_output=True,
         text=True,
     )
-    assert "204 passed" in done.stdout, done.stdout
+    assert "264 passed" in done.stdout, done.stdout

@@ -16,10 +16,12 @@ import pytest
 from astropy.table import Table
 from baseband.data import SAMPLE_MARK5B, SAMPLE_VDIF
 
+from benchmarks import data
 from qcorr_cli.cli import console, process
 from qcorr_cli.measuring import recipe, tally
 from qcorr_cli.recording.containers import sources
 from qcorr_cli.recording.frames import ordering
+from qcorr_cli.recording.frames.layout import Shape
 from tests.forking import Command, one_server
 from tests.support import QCORR, ROOT, make_vdif
 
@@ -218,3 +220,16 @@ def test_a_terminal_gets_a_table_and_progress(recording):
             shown += os.read(reader, 9999)
     os.close(reader)
     assert b"rho_crb" in shown and b",mle," not in shown
+
+
+def test_threads_that_really_overlap_give_the_same_rows(tmp_path):
+    """The recording is large enough for compiled kernels to run side by side, beside the fits."""
+    (path,) = data.write(data.Layout(Shape("VDIF", 8000, 8, 2)), tmp_path, 384 << 20)
+    command = [*QCORR, "correlate", path, "--integration", "0.25s", "--strict", "--workers"]
+    alone, *together = (
+        subprocess.run([*command, n], cwd=ROOT, capture_output=True, check=True).stdout
+        for n in ("1", "2", "5")
+    )
+    path.unlink()
+    assert len(alone.splitlines()) > 100
+    assert together == [alone] * 2

@@ -14,7 +14,7 @@ from tests.counting.blocks import N_THREADS, random_block
 pytestmark = pytest.mark.xdist_group("kernels")
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(120))
 def test_counters_agree(seed):
     random = np.random.default_rng(seed)
     bits, n_channels = (

@@ -79,7 +79,7 @@ def damaged(qcorr, monkeypatch):
         "correlate --integration 7ms",
         "correlate --delay 1ns",
         "spectrum --points 16",
-        "fringe --max-delay 5us --duration 20ms --pairs 1:1",
+        "fringe --max-delay 5us",
     ],
 )
 def test_identical_to_a_local_run(qcorr, cluster, command):

@@ -20,10 +20,10 @@ def measured(qcorr, tmp_path, rho, shape, n=400_000, options="", **model):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize(("rho", "sky"), [(0.01, 8e9), (0.99, -8e9)])
+@pytest.mark.parametrize(("rho", "sky"), [(0.01, 8e9), (0.5, -8e9), (0.99, 8e9), (0.99, -8e9)])
 def test_bands_and_sidebands(qcorr, tmp_path, shape, rho, sky):
     rows = measured(qcorr, tmp_path, rho, shape, delay=10.4 / RATE, rate=3e-7, sky=sky)
-    assert miss(rows.iloc[0], rho) < 3.5  # as in `assert_recovered`: there are 16 parts
+    assert miss(rows.iloc[0], rho) < 3
 
 
 @pytest.mark.parametrize("fringe", [0, 3, 300, 30e3, 250e3, -1e6])

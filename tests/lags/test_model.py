@@ -30,10 +30,10 @@ def assert_recovered(row, rho):
 
 @pytest.mark.parametrize("rho", [0.01, 0.3, 0.9])
 def test_a_real_baseline(qcorr, tmp_path, rho):
-    paths = write_pair(tmp_path, *baseline(1, 800_000, rho, **REAL_BASELINE))
+    paths = write_pair(tmp_path, *baseline(1, 1_600_000, rho, **REAL_BASELINE))
     row = qcorr("correlate", *paths, as_options(REAL_BASELINE)).rows.iloc[0]
     assert_recovered(row, rho)
-    assert (row.n, row.estimator) == (pytest.approx(480_000, abs=3), "vanvleck")
+    assert (row.n, row.estimator) == (pytest.approx(1_280_000, abs=3), "vanvleck")
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -51,7 +51,7 @@ def test_a_real_baseline(qcorr, tmp_path, rho):
 )
 def test_models(qcorr, tmp_path, model, bits, is_complex):
     rho = 0.9 * np.exp(0.7j)
-    paths = write_pair(tmp_path, *baseline(2, 240_000, rho, is_complex=is_complex, **model), bits)
+    paths = write_pair(tmp_path, *baseline(2, 480_000, rho, is_complex=is_complex, **model), bits)
     assert_recovered(qcorr("correlate", *paths, as_options(model)).rows.iloc[0], rho)
 
 
@@ -124,7 +124,7 @@ def test_lost_frames_under_a_model(qcorr, tmp_path):
 
 @pytest.mark.parametrize(
     ("rho", "bits", "shape"),
-    [(0.05, 2, lambda f: 1.0 * (f < 4e6)), (0.9, 1, None), (0.9, 2, rounded)],
+    [(0.05, 2, lambda f: 1.0 * (f < 4e6)), (0.4, 2, None), (0.9, 1, None), (0.9, 2, rounded)],
 )
 def test_errors_match_the_scatter(qcorr, tmp_path, rho, bits, shape):
     model = {"delay": 0.3 / RATE, "fringe": 9e3}

@@ -29,8 +29,9 @@ def test_sample_vdif_against_scipy(qcorr):
     assert rows.power_x.mean() == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.parametrize("bits", [1, 2])
 @pytest.mark.parametrize(
-    ("bits", "model"), [(1, {}), (2, {}), (2, {"delay": 1.1e-6, "fringe": 2e3})]
+    "model", [{}, {"delay": 1.1e-6, "rate": 1e-6, "sky": 2e9}, {"delay": 1.1e-6, "fringe": 2e3}]
 )
 def test_a_strong_line_leaves_the_rest_of_the_band_clean(qcorr, tmp_path, bits, model):
     def in_line(frequency):
@@ -62,9 +63,9 @@ def test_a_strong_line_leaves_the_rest_of_the_band_clean(qcorr, tmp_path, bits, 
     ],
 )
 def test_values_and_errors_at_every_point(qcorr, tmp_path, rho, model, is_complex):
-    paths = write_pair(tmp_path, *baseline(3, 1_000_000, rho, is_complex=is_complex, **model))
+    paths = write_pair(tmp_path, *baseline(3, 2_000_000, rho, is_complex=is_complex, **model))
     rows = qcorr(
-        "spectrum", *paths, "--points 32 --integration 10000samples", as_options(model)
+        "spectrum", *paths, "--points 32 --integration 20000samples", as_options(model)
     ).rows
     assert rows.freq[0] == -RATE / 2 * is_complex
     assert set(rows["flags"][rows.freq != rows.freq[0]]) == {""}

@@ -13,12 +13,13 @@ from tests.support import correlated, make_vdif, noise, quantize, write_pair
 @pytest.mark.parametrize(
     ("case", "ways"),
     [
-        (Case(0.9, 2, False, False, 1000, 2048), None),
-        (Case(0.5, 2, False, True, 500, 8192), [("mle", "fit"), ("rq", "known")]),
-        (Case(0.99, 1, False, True, 300, 16384), [("mle", "fit")]),
-        (Case(0.9, 2, True, True, 400, 8192), [("mle", "fit"), ("rq", "window")]),
-        (Case(0.0, 4, False, True, 400, 4096), [("mle", "fit"), ("vanvleck", "known")]),
-        (Case(0.9, 8, False, False, 150, 4096), [("mle", "window")]),
+        (Case(0.9, 2, False, False, row_length=4096), None),
+        (Case(0.5, 2, False, True, row_length=8192), None),
+        (Case(0.99, 1, False, True, row_length=16384), [("mle", "fit")]),
+        (Case(0.99, 2, False, True), [("mle", "known")]),
+        (Case(0.9, 2, True, True, row_length=8192), [("mle", "fit"), ("rq", "window")]),
+        (Case(0.0, 4, False, True, row_length=4096), [("mle", "fit"), ("vanvleck", "known")]),
+        (Case(0.9, 8, False, False, row_length=4096), [("mle", "window")]),
     ],
     ids=str,
 )
@@ -26,14 +27,14 @@ def test_errors_match_the_scatter(case, ways):
     for outcome in calibration.run(case, *filter(None, [ways])):
         assert calibration.is_within_limits(outcome), outcome
         if outcome.estimator == "mle" and not case.coloured:
-            assert outcome.to_bound == pytest.approx(1, abs=3 / np.sqrt(2 * case.n_rows))
+            assert outcome.to_bound == pytest.approx(1, abs=0.07)
 
 
 def test_errors_are_steady_and_ignore_chunks_and_workers(qcorr, monkeypatch):
-    qcorr("simulate a.vdif --rho 0.6 --bandpass 8kHz:40kHz --sample-rate 256kHz --duration 8s")
+    qcorr("simulate a.vdif --rho 0.6 --bandpass 8kHz:40kHz --sample-rate 256kHz --duration 30s")
     first = qcorr("correlate a.vdif --integration 0.5s --workers 1")
     assert first.rows.rho_err.std() / first.rows.rho_err.mean() < 0.08
-    monkeypatch.setattr(tally, "SPAN_BYTES", 17001)
+    monkeypatch.setattr(tally, "SPAN_BYTES", 7001)
     assert qcorr("correlate a.vdif --integration 0.5s --workers 3").out == first.out
 
 

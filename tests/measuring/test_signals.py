@@ -52,7 +52,7 @@ def test_clean_noise_is_left_alone(signal):
 
 @pytest.mark.parametrize("has_model", [False, True])
 def test_a_masers_errors_match_its_scatter(has_model):
-    case = Case("maser 20%", has_model=has_model, n=2_048_000, row_lengths=(32_000,))
+    case = Case("maser 20%", has_model=has_model, n=3_072_000, row_lengths=(32_000,))
     rows, _ = signals.run(case)
     assert 0.8 < rows.rho.std() / rows.error.mean() < 1.2
     assert rows.error.mean() > 3 / np.sqrt(32_000)

@@ -211,7 +211,7 @@ def test_a_worker_is_sent_only_the_chunks_that_it_needs(tmp_path):
     assert np.array_equal(levels, made.levels[..., 80000:81600])
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(30))
 def test_random_containers_parts_and_losses(tmp_path, monkeypatch, seed):
     random = np.random.default_rng(seed)
     n_threads, bits = int(random.choice([1, 2, 4])), int(random.choice([1, 2, 4]))

@@ -221,7 +221,7 @@ def through_a_pipe(path, data):
     return path
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(60))
 def test_random_mixtures_of_damage(tmp_path, monkeypatch, seed):
     random = np.random.default_rng(seed)
     n_threads = int(random.choice([1, 2, 4]))
@@ -239,7 +239,7 @@ def test_random_mixtures_of_damage(tmp_path, monkeypatch, seed):
             made.frames[slot + 4],
             made.frames[slot] * int(random.integers(1, 3)),
         )
-    monkeypatch.setattr(tally, "SPAN_BYTES", int(random.integers(2000, 30000)))
+    monkeypatch.setattr(tally, "SPAN_BYTES", int(random.integers(300, 30000)))
     monkeypatch.setattr(ordering, "CHUNK_BYTES", int(random.integers(300, 30000)))
     monkeypatch.setattr(ordering, "_PIPE_CHUNK_BYTES", int(random.integers(300, 30000)))
     monkeypatch.setattr(sources, "_COPY_BYTES", int(random.integers(300, 30000)))
@@ -257,7 +257,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(survey, "_END_BYTES", 4096)
     monkeypatch.setattr(survey, "_SPOT_BYTES", 1024)
     monkeypatch.setattr(ordering, "CHUNK_BYTES", 8192)
-    monkeypatch.setattr(tally, "SPAN_BYTES", 40000)
+    monkeypatch.setattr(tally, "SPAN_BYTES", 8192)
     for module in (survey, recording):
         monkeypatch.setattr(module, "reorder_limit", lambda source, format: 60000)
 

@@ -152,7 +152,7 @@ def test_mark5b_written_by_baseband(tmp_path, bits):
     assert np.array_equal(found, made.expected(adjacent(8)))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(24))
 def test_layout_chunks_and_workers_change_nothing(tmp_path, monkeypatch, seed):
     random = np.random.default_rng(seed)
     bits, is_complex = int(random.choice([1, 2, 2, 4])), seed % 3 == 0
@@ -292,7 +292,7 @@ def test_mark5b_date(qcorr):
     options = "--format mark5b-512-8-2"
     assert "--ref-time" in qcorr("correlate", data.SAMPLE_MARK5B, options).err
     for date in ("2014-06-13", "2015y001d", "2014y164d05h30m01s"):
-        run = qcorr("correlate", data.SAMPLE_MARK5B, options, "--pairs 0:1 --ref-time", date)
+        run = qcorr("correlate", data.SAMPLE_MARK5B, options, "--ref-time", date)
         assert (run.rows.time[0], run.err) == ("2014-06-13T05:30:01.000312500", "")
 
 

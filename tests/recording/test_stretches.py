@@ -11,7 +11,7 @@ from tests.support import FILL, make_vdif
 RATE = "--sample-rate 16kHz"
 
 
-@pytest.fixture(params=[6000, tally.SPAN_BYTES], ids=["short spans", "one span"])
+@pytest.fixture(params=[400, tally.SPAN_BYTES], ids=["short spans", "one span"])
 def files(request, tmp_path, monkeypatch):
     """Ten seconds, whole and without those from 2 to 6."""
     monkeypatch.setattr(tally, "SPAN_BYTES", request.param)

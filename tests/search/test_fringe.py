@@ -35,14 +35,14 @@ def test_defaults_find_a_clock_offset(qcorr, tmp_path, rho, is_complex):
 
 
 def test_search_round_a_model(qcorr, tmp_path):
-    paths = write_pair(tmp_path, *baseline(2, 960_000, 0.3, delay=10e-3, rate=1e-6, sky=8.4e9))
+    paths = write_pair(tmp_path, *baseline(2, 1_600_000, 0.3, delay=10e-3, rate=1e-6, sky=8.4e9))
     run = qcorr(
         "fringe", *paths, "--delay 10.02ms --delay-rate 0.95us/s --sky-freq 8.4GHz --start 10ms"
     )
     row = run.rows.iloc[0]
     assert_found(row, 10e-3 + 1e-6 * (0.01 + row.duration / 2), 8400, 0.3)
     tracked = qcorr("correlate", *paths, advice(run)).rows.iloc[0]
-    assert np.hypot(tracked.rho, tracked.rho_imag) == pytest.approx(0.3, abs=0.005)
+    assert np.hypot(tracked.rho, tracked.rho_imag) == pytest.approx(0.3, abs=0.004)
 
 
 def test_the_model_refers_to_one_time_whatever_the_pairs(qcorr, tmp_path):
@@ -103,26 +103,27 @@ def test_a_wide_search_is_tiled(qcorr, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("rho", "is_complex", "shape"), [(0.12, False, rounded), (0.9, True, None)]
+    ("rho", "is_complex", "shape"),
+    [(0.12, False, rounded), (0.9, False, None), (0.4, True, None), (0.9, True, None)],
 )
 def test_errors_match_the_scatter(qcorr, tmp_path, rho, is_complex, shape):
     signals = baseline(
-        4, 1_280_000, rho, delay=0.41e-6, fringe=900.0, is_complex=is_complex, shape=shape
+        4, 4_000_000, rho, delay=0.41e-6, fringe=900.0, is_complex=is_complex, shape=shape
     )
     options = "--integration 16000samples --max-delay 1us --max-rate 3kHz"
     rows = qcorr("fringe", *write_pair(tmp_path, *signals), options).rows
     for name, true in (("delay", 0.41e-6), ("fringe_rate", 900), ("amp", rho)):
         error = np.sqrt(np.mean(rows[f"{name}_err"] ** 2))
-        assert rows[name].std() / error == pytest.approx(1, abs=0.22), name  # 80 rows
-        assert abs(rows[name].mean() - true) < 0.35 * error, name
+        assert rows[name].std() / error == pytest.approx(1, abs=0.15), name
+        assert abs(rows[name].mean() - true) < 0.3 * error, name
     assert (rows["flags"] != "").mean() < 0.01
 
 
 @pytest.mark.parametrize(
-    ("is_complex", "shape"), [(True, None), (False, lambda f: 0.1 + (f < 4e6))]
+    ("is_complex", "shape"), [(False, None), (True, None), (False, lambda f: 0.1 + (f < 4e6))]
 )
 def test_false_alarms_on_noise(qcorr, tmp_path, is_complex, shape):
-    signals = baseline(5, 480_000, 0, is_complex=is_complex, shape=shape)
+    signals = baseline(5, 2_000_000, 0, is_complex=is_complex, shape=shape)
     options = "--integration 8000samples --max-delay 4us --max-rate 30kHz"
     chances = qcorr("fringe", *write_pair(tmp_path, *signals), options).rows.false_alarm
     for level in (0.02, 0.1, 0.5):
