@@ -23,6 +23,8 @@ needs_vgos = pytest.mark.skipif(
 QCORR = [sys.executable, "-m", "qcorr_cli"]
 FILL = struct.pack("<I", 0x11223344)
 STEPS = {1: 1.0, 2: 0.9815, 4: 0.3199, 8: 0.02958}
+EFFICIENCIES = {1: 2 / np.pi, 2: 0.8825, 4: 0.9885, 8: 1.0}
+"""The share of a weak correlation's signal-to-noise ratio that survives quantization."""
 
 
 def quantize(values, bits, step=None):
@@ -40,6 +42,31 @@ def noise(random, shape, is_complex=False):
 def correlated(random, n, rho, is_complex=False):
     x, own = noise(random, (2, n), is_complex)
     return np.stack([x, np.conj(rho) * x + np.sqrt(1 - abs(rho) ** 2) * own])
+
+
+def radiometer_error(n, rho=0.0, bits=2, is_complex=False, band_share=1.0):
+    """The error of ρ from n samples of Gaussian noise that fills `band_share` of the band.
+
+    It is √(1 − η²|ρ|²) / (η √N), for N independent real values and an efficiency η. That is the
+    error across ρ's direction if quantization only adds noise. Along ρ the error is smaller.
+    """
+    efficiency, n_values = EFFICIENCIES[bits], n * (1 + is_complex) * band_share
+    return np.sqrt((1 - np.abs(efficiency * rho) ** 2) / n_values) / efficiency
+
+
+def real_rho_error(n, rho, bits=2):
+    """A ceiling on the error of a real ρ from white noise, which stays close as |ρ| nears 1.
+
+    Finer levels do no worse than the signs alone, whose error follows from the arcsine law.
+    """
+    of_signs = np.sqrt((1 - rho**2) * (np.pi**2 / 4 - np.arcsin(rho) ** 2) / n)
+    return np.minimum(of_signs, radiometer_error(n, rho, bits))
+
+
+def assert_not_inflated(errors, expected, margin=1.2):
+    """Bound error bars by a closed form. A test in units of inflated ones would pass anything."""
+    ratios = np.asarray(errors) / np.asarray(expected)
+    assert np.all(ratios < margin), f"error bars are up to {ratios.max():.2f} times those expected"
 
 
 def _packed(codes, bits):

@@ -12,6 +12,7 @@ from tests.support import ROOT
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+bmi,+bmi2,+popcnt,+fma"}
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("narrow")
 def test_kernels_agree_without_wide_vectors():
     from numba.core.codegen import get_host_cpu_features

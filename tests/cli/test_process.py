@@ -222,6 +222,7 @@ def test_a_terminal_gets_a_table_and_progress(recording):
     assert b"rho_crb" in shown and b",mle," not in shown
 
 
+@pytest.mark.slow
 def test_threads_that_really_overlap_give_the_same_rows(tmp_path):
     """The recording is large enough for compiled kernels to run side by side, beside the fits."""
     (path,) = data.write(data.Layout(Shape("VDIF", 8000, 8, 2)), tmp_path, 384 << 20)

@@ -28,18 +28,24 @@ def test_counters_agree(seed):
     y = random_block(random, bits, n_channels, is_complex, length)
     pairs = np.stack([random.integers(N_THREADS * b.coding.n_channels, size=5) for b in (x, y)], 1)
     plan = TablePlan(x.coding, y.coding, pairs, n_keys=5)
-    # Stretches that touch or lie apart, with keys that come round again and lags that step.
-    edges = np.sort(random.choice(length, 2 * int(random.integers(2, 12)), replace=False))
-    starts, stops = (edges[:-1], edges[1:]) if seed % 2 else (edges[::2], edges[1::2])
-    lags = random.integers(-9, 9) + np.cumsum(random.integers(-2, 3, len(starts)) * (seed % 3 == 0))
-    stretches = np.stack([starts, stops, lags, random.integers(5, size=len(starts))], axis=1)
-    found = []
-    for counter in (ReferenceCounter(plan), CompiledCounter(plan)):
-        counter.add(x, y, stretches[:1])
-        counter.add(x, y, stretches[1:])
-        found.append(counter.tables())
+    # Short stretches may hold no valid pair, and more are drawn until some do.
+    for _ in range(5):
+        # Stretches that touch or lie apart, with keys that come round again and lags that step.
+        edges = np.sort(random.choice(length, 2 * int(random.integers(2, 12)), replace=False))
+        starts, stops = (edges[:-1], edges[1:]) if seed % 2 else (edges[::2], edges[1::2])
+        lags = random.integers(-9, 9) + np.cumsum(
+            random.integers(-2, 3, len(starts)) * (seed % 3 == 0)
+        )
+        stretches = np.stack([starts, stops, lags, random.integers(5, size=len(starts))], axis=1)
+        found = []
+        for counter in (ReferenceCounter(plan), CompiledCounter(plan)):
+            counter.add(x, y, stretches[:1])
+            counter.add(x, y, stretches[1:])
+            found.append(counter.tables())
+        assert np.array_equal(*found)
+        if found[0].any():
+            break
     assert found[0].any()
-    assert np.array_equal(*found)
 
 
 @pytest.mark.parametrize("seed", range(60))

@@ -99,6 +99,7 @@ def large_pair(tmp_path_factory):
         path.unlink()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     ["correlate --integration 40ms", "correlate", "spectrum --points 16", "fringe --max-delay 2us"],

@@ -5,7 +5,7 @@ from math import factorial
 import numpy as np
 from scipy import fft
 
-from tests.support import noise
+from tests.support import noise, radiometer_error
 
 RATE = 32e6
 SHAPES = {
@@ -60,3 +60,20 @@ def baseline(
 def rounded(frequency):
     """A receiver's bandpass, gone before the band's edges."""
     return np.sin(np.pi * np.clip(np.abs(frequency) / (RATE / 2), 0, 1)) ** 0.5
+
+
+def band_share(shape):
+    """The share of the band that a flat spectrum with as many independent samples would fill."""
+    power = (shape or np.ones_like)((np.arange(4096) + 0.5) / 4096 * RATE / 2) ** 2
+    return power.mean() ** 2 / np.mean(power**2)
+
+
+def fringe_errors(n, rho, is_complex=False):
+    """The errors of delay, fringe rate and amplitude from n 2-bit samples of a flat band.
+
+    Delay and rate are the slopes of the phase across the band and across the integration.
+    """
+    amp_err = radiometer_error(n, rho, is_complex=is_complex)
+    turns = np.sqrt(12) * amp_err / rho / (2 * np.pi)
+    bandwidth, duration = RATE if is_complex else RATE / 2, n / RATE
+    return turns / bandwidth, turns / duration, amp_err

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.lags.sky import RATE, baseline, rounded
-from tests.support import write_pair
+from tests.lags.sky import RATE, band_share, baseline, rounded
+from tests.support import assert_not_inflated, radiometer_error, write_pair
 
 REAL_BASELINE = {"delay": 10e-3, "rate": 1e-6, "sky": 8.4e9}
 FLAGS = {
@@ -20,11 +20,13 @@ def as_options(model):
     return " ".join(f"{FLAGS[key]} {value}" for key, value in model.items() if key in FLAGS)
 
 
-def assert_recovered(row, rho):
+def assert_recovered(row, rho, bits=2, is_complex=False, shape=None):
     """Within its error bars, which are small enough to show a systematic error."""
     assert abs(row.rho - np.real(rho)) < 3.5 * row.rho_err
     assert abs(row.rho_imag - np.imag(rho)) < 3.5 * row.rho_imag_err
     assert max(row.rho_err, row.rho_imag_err) < 3 / np.sqrt(row.n)
+    expected = radiometer_error(row.n, rho, bits, is_complex, band_share(shape))
+    assert_not_inflated([row.rho_err, row.rho_imag_err], expected)
     assert row["flags"] == ""
 
 
@@ -52,7 +54,8 @@ def test_a_real_baseline(qcorr, tmp_path, rho):
 def test_models(qcorr, tmp_path, model, bits, is_complex):
     rho = 0.9 * np.exp(0.7j)
     paths = write_pair(tmp_path, *baseline(2, 480_000, rho, is_complex=is_complex, **model), bits)
-    assert_recovered(qcorr("correlate", *paths, as_options(model)).rows.iloc[0], rho)
+    row = qcorr("correlate", *paths, as_options(model)).rows.iloc[0]
+    assert_recovered(row, rho, bits, is_complex, model.get("shape"))
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -63,13 +66,13 @@ def test_opposite_sidebands(qcorr, tmp_path, is_complex, rate):
     y = y.conj() if is_complex else y * (-1) ** np.arange(len(y))
     y_zero = -8.4e9 if is_complex else -8.416e9
     run = qcorr("correlate", *write_pair(tmp_path, x, y), as_options(model), f"--sky-freq {y_zero}")
-    assert_recovered(run.rows.iloc[0], 0.9j)
+    assert_recovered(run.rows.iloc[0], 0.9j, is_complex=is_complex)
 
 
 def test_opposite_sidebands_at_no_delay(qcorr, tmp_path):
     x, y = np.array(baseline(3, 120_000, 0.5 + 0.6j, is_complex=True)) + 0.25j  # an offset
     run = qcorr("correlate --sky-freq 1GHz --sky-freq -1GHz", *write_pair(tmp_path, x, y.conj()))
-    assert_recovered(run.rows.iloc[0], 0.5 + 0.6j)
+    assert_recovered(run.rows.iloc[0], 0.5 + 0.6j, is_complex=True)
 
 
 def test_a_sky_frequency_for_each_channel(qcorr, tmp_path):
@@ -107,6 +110,7 @@ def test_at_no_delay_the_tables_decide(qcorr, tmp_path):
         )
         assert (modelled.estimator, modelled["flags"]) == (plain.estimator, plain["flags"])
         assert modelled.rho == pytest.approx(plain.rho, abs=0.15 * plain.rho_err)
+        assert_not_inflated(plain.rho_err, radiometer_error(plain.n), margin=1)
         assert modelled.rho_err == pytest.approx(plain.rho_err, rel=0.25)
         assert modelled.rho_crb == pytest.approx(plain.rho_crb, rel=0.02)
 
@@ -122,6 +126,7 @@ def test_lost_frames_under_a_model(qcorr, tmp_path):
     assert_recovered(row, 0.9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rho", "bits", "shape"),
     [(0.05, 2, lambda f: 1.0 * (f < 4e6)), (0.4, 2, None), (0.9, 1, None), (0.9, 2, rounded)],

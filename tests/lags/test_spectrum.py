@@ -4,9 +4,10 @@ import pytest
 from baseband.data import SAMPLE_VDIF
 from scipy import signal
 
+from qcorr_cli import compiling
 from tests.lags.sky import RATE, baseline
 from tests.lags.test_model import as_options
-from tests.support import write_pair
+from tests.support import assert_not_inflated, correlated, radiometer_error, write_pair
 
 
 def coherence(rows):
@@ -26,9 +27,11 @@ def test_sample_vdif_against_scipy(qcorr):
     assert rows.freq.tolist() == frequency[:-1:2].tolist()
     assert np.abs(direct).mean() > 0.15
     assert (np.abs(coherence(rows) - direct) / rows.rho_err)[1:].max() < 0.7
+    assert_not_inflated(rows.rho_err[1:], radiometer_error(len(x), band_share=1 / 32))
     assert rows.power_x.mean() == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [1, 2])
 @pytest.mark.parametrize(
     "model", [{}, {"delay": 1.1e-6, "rate": 1e-6, "sky": 2e9}, {"delay": 1.1e-6, "fringe": 2e3}]
@@ -53,6 +56,7 @@ def test_a_strong_line_leaves_the_rest_of_the_band_clean(qcorr, tmp_path, bits, 
     assert abs(rows.rho[np.abs(rows.freq - 9e6) < 1e6].mean()) < 0.008
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize(
     ("rho", "model"),
@@ -87,6 +91,21 @@ def test_phase_slope_has_the_sign_of_the_delay(qcorr, tmp_path):
     assert rows.phase[2:-1].tolist() == pytest.approx(
         (360 * rows.freq * 0.5 / RATE)[2:-1].tolist(), abs=1.5
     )
+
+
+def test_the_longest_transforms_do_not_overflow_the_power_of_filtered_samples(
+    qcorr, tmp_path, monkeypatch
+):
+    """Filtering scales 1-bit samples up, and the compiled kernel sums their squares in 32 bits."""
+    x, y = correlated(np.random.default_rng(0), 1_000_000, 0.5)
+    tone = 0.1 * np.cos(2 * np.pi * 5.31e6 * np.arange(len(x)) / RATE)
+    paths = write_pair(tmp_path, x + tone, y + tone, bits=1)
+    by_numpy = qcorr("spectrum --points 65536 --remove tones", *paths).rows
+    monkeypatch.setattr(compiling, "WORTH_COMPILING", 0)
+    compiled = qcorr("spectrum --points 65536 --remove tones", *paths).rows
+    assert compiled.power_x.mean() == pytest.approx(1, abs=0.02)
+    for name in ("rho", "power_x"):
+        assert compiled[name].median() == pytest.approx(by_numpy[name].median(), rel=1e-4)
 
 
 def test_the_most_points_and_the_flags(qcorr, tmp_path):

@@ -10,6 +10,7 @@ from qcorr_cli.stats import likelihood
 from tests.support import correlated, make_vdif, noise, quantize, write_pair
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "ways"),
     [
@@ -30,6 +31,7 @@ def test_errors_match_the_scatter(case, ways):
             assert outcome.to_bound == pytest.approx(1, abs=0.07)
 
 
+@pytest.mark.slow
 def test_errors_are_steady_and_ignore_chunks_and_workers(qcorr, monkeypatch):
     qcorr("simulate a.vdif --rho 0.6 --bandpass 8kHz:40kHz --sample-rate 256kHz --duration 30s")
     first = qcorr("correlate a.vdif --integration 0.5s --workers 1")

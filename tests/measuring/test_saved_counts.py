@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 from astropy.io import fits
 
 from qcorr_cli.counting import probe
-from tests.support import count
+from tests.support import count, vdif_header
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -65,6 +66,32 @@ def test_astropy_reads_the_tables(saved):
     with fits.open("c.fits", checksum=True) as units:
         tables = np.concatenate([unit.data["COUNTS"] for unit in units if unit.name == "COUNTS"])
     assert np.array_equal(tables, count("a.vdif", integration="1ms"))
+
+
+def test_counts_beyond_32_bits_are_summed_saved_and_read_exactly(qcorr):
+    """A sparse file of 1-bit zeros puts over 2³² samples into one cell of the table."""
+    payload, per_second, n_frames = 1_000_000, 100, 540
+    with Path("a.vdif").open("wb") as file:
+        for index in range(n_frames):
+            second, number = divmod(index, per_second)
+            file.write(vdif_header(second, number, 0, payload, 1, 1, False, (0, 0, 0, 0)))
+            file.seek(payload - 1, os.SEEK_CUR)
+            file.write(b"\xff")
+    n, n_ones = 8 * payload * n_frames, 8 * n_frames
+    assert n - n_ones > 2**32
+    command = "correlate a.vdif --sample-rate 800MHz --pairs 0:0"
+    whole = qcorr(command, "--integration all --save-counts whole.fits")
+    assert fits.getdata("whole.fits", "COUNTS")["COUNTS"].ravel().tolist() == [
+        n - n_ones,
+        0,
+        0,
+        n_ones,
+    ]
+    # Each of these rows fits in 32 bits, and their sum does not.
+    qcorr(command, "--integration 1s --save-counts seconds.fits")
+    Path("a.vdif").unlink()
+    joined = qcorr("correlate seconds.fits --integration all")
+    assert [run.rows.n[0] for run in (whole, qcorr("correlate whole.fits"), joined)] == [n] * 3
 
 
 def test_damaged_counts(qcorr, saved):

@@ -5,7 +5,17 @@ import pytest
 
 from benchmarks import signals
 from benchmarks.signals import Case, Sky
-from tests.support import VGOS, make_vdif, needs_vgos, quantize, write_pair
+from tests.lags.sky import SHAPES, band_share
+from tests.support import (
+    VGOS,
+    assert_not_inflated,
+    make_vdif,
+    needs_vgos,
+    quantize,
+    radiometer_error,
+    real_rho_error,
+    write_pair,
+)
 
 N = 1_024_000
 COMMANDS = ["correlate", "correlate --delay 0", "spectrum --points 16", "fringe --max-delay 1us"]
@@ -41,15 +51,25 @@ def test_a_flag_and_a_remedy(case, flag):
     assert all(flag in words([each]) for each in plain.flags)
     assert words(cured.flags) == set()
     assert cured.beyond.max() < 2 and cured.moved.mean() > 1
+    expected = radiometer_error(case.row_lengths[0], 0, case.bits, case.is_complex)
+    if case.signal == "strays":
+        expected = real_rho_error(N, 0.999)
+    # A burst's few samples carry much of the weight, and they saturate the sampler.
+    assert_not_inflated(cured.error, expected, margin=2.5 if case.signal == "burst" else 1.3)
 
 
-@pytest.mark.parametrize("signal", ["white", "coloured", "drift"])
-def test_clean_noise_is_left_alone(signal):
+@pytest.mark.parametrize(
+    ("signal", "shape"), [("white", "flat"), ("coloured", "sloped"), ("drift", "flat")]
+)
+def test_clean_noise_is_left_alone(signal, shape):
     plain, cured = signals.run(Case(signal, n=N, row_lengths=(16_000,)))
     assert words(plain.flags) == words(cured.flags) == set()
     assert cured.moved.max() < 1
+    expected = radiometer_error(16_000, 0.3, band_share=band_share(SHAPES[shape]))
+    assert_not_inflated(cured.error, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_model", [False, True])
 def test_a_masers_errors_match_its_scatter(has_model):
     case = Case("maser 20%", has_model=has_model, n=3_072_000, row_lengths=(32_000,))
@@ -117,6 +137,7 @@ def test_folding_gives_the_profile_with_the_errors_of_steady_noise(qcorr, tmp_pa
     rows = qcorr("correlate --fold 1kHz --bins 8", *write_pair(tmp_path, *pulsar()), more).rows
     assert (rows.bin.tolist(), words(rows["flags"])) == (list(range(8)), set())
     assert (np.abs(rows.rho - np.append(1.6 / 3, np.zeros(7))) < 3.5 * rows.rho_err).all()
+    assert_not_inflated(rows.rho_err, radiometer_error(N / 8))
     assert rows.power_x.tolist() == pytest.approx([2.4] + [0.8] * 7, rel=0.025)
     assert (rows.rho_err / rows.rho_crb).between(0.9, 1.2).all()
 

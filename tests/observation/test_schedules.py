@@ -1,7 +1,9 @@
 from fractions import Fraction
 
+import erfa
 import numpy as np
 import pytest
+from astropy.coordinates import EarthLocation
 
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.observation.sides import open_alone
@@ -202,6 +204,75 @@ def test_the_clock_statement_mends_a_wrong_or_missing_clock(tmp_path, pair, vers
     mended, _ = observed(write_vex(tmp_path, ALL_VDIF, base, changed, pasted), *pair)
     for at in (0.0, 1.0):
         assert delay_of(mended, at) == pytest.approx(delay_of(right, at), abs=2e-12)
+
+
+def test_a_clock_follows_the_square_and_cube_terms_of_vex_2(tmp_path, pair):
+    version = "1.5;", "2.0;"
+    terms = ": 1e-12", ": 1e-12 : 3e-16 sec/sec^2 : -1e-21 sec/sec^3"
+    linear, _ = observed(write_vex(tmp_path, ALL_VDIF, version), *pair)
+    cubic, _ = observed(write_vex(tmp_path, ALL_VDIF, version, terms), *pair)
+    elapsed = 86400  # since the clock's epoch
+    ahead = 3e-16 * elapsed**2 - 1e-21 * elapsed**3
+    assert delay_of(cubic) - delay_of(linear) == pytest.approx(ahead, abs=1e-12)
+
+
+def test_the_clock_statement_keeps_the_square_and_cube_terms(tmp_path, pair):
+    curved = ("1.5;", "2.0;"), (": 1e-12", ": 1e-12 : 3e-16 sec/sec^2 : -2e-21 sec/sec^3")
+    found, _ = observed(write_vex(tmp_path, ALL_VDIF, *curved), *pair)
+    square, cube = (
+        float(field.split()[0]) for field in found.clock_statement(0.0, 0.0, START).split(":")[-2:]
+    )
+    # The statement's epoch is a day after the schedule's.
+    assert (square, cube) == pytest.approx((3e-16 - 3 * 2e-21 * 86400, -2e-21), rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("late", "words"), [(0, "1 s before No1"), (1, ""), (5, "1 s after No1")], ids=str
+)
+def test_a_scan_lasts_only_while_both_stations_record(qcorr, tmp_path, late, words):
+    """Fd records from 0 to 4 s and Hn from 1 to 9 s, so the baseline has 1 to 4 s."""
+    times = (
+        ("Fd : 0 sec : 3 sec", "Fd : 0 sec : 4 sec"),
+        ("Hn : 0 sec : 3 sec", "Hn : 1 sec : 9 sec"),
+    )
+    vex = write_vex(tmp_path, ALL_VDIF, ("21h00m03s", "21h01m00s"), *times)
+    paths = [write_vdif(tmp_path / name, late=late) for name in ("fd", "hn")]
+    run = qcorr("correlate", *paths, "--vex", vex)
+    assert len(run.rows) == 4
+    assert ("outside any scan of Fd and Hn" in run.err) == bool(words) and words in run.err
+
+
+def test_stations_that_record_one_after_the_other_share_no_scan(qcorr, tmp_path, pair):
+    apart = ("Hn : 0 sec : 3 sec", "Hn : 3 sec : 6 sec"), ("Hn : 0 sec : 60", "Hn : 60 min : 70")
+    run = qcorr("correlate", *pair, "--vex", write_vex(tmp_path, ALL_VDIF, *apart))
+    run.refused(1, "no scan with Fd and Hn")
+
+
+@pytest.mark.parametrize("mount", ["az : el", "ha : dec", "x : yns", "x : yew"])
+def test_an_axis_offset_brings_the_dish_nearer_to_the_source(tmp_path, pair, mount):
+    """The offset is a rod at right angles to the fixed axis, which turns towards the source."""
+    hancock = EarthLocation(1446374.7571, -4447939.6947, 4322306.2061, unit="m")
+    longitude, latitude = hancock.lon.rad, hancock.lat.rad
+    # 3C84's place of date, and Greenwich sidereal time, both good to a few arcseconds.
+    date = erfa.dtf2d("UTC", 2023, 3, 19, 21, 0, 0)
+    catalogue = erfa.s2c(0.871803603735387, 0.7245157662086803)
+    right_ascension, declination = erfa.c2s(erfa.pnm06a(*date) @ catalogue)
+    hour_angle = erfa.gst06a(*date, *date) + longitude - right_ascension
+    azimuth, elevation = erfa.hd2ae(hour_angle, declination, latitude)
+    # The sine of the source's angle from the plane in which the rod turns.
+    sine = {
+        "az : el": np.sin(elevation),
+        "ha : dec": np.sin(declination),
+        "x : yns": np.cos(elevation) * np.cos(azimuth),  # the fixed axis runs north-south
+        "x : yew": np.cos(elevation) * np.sin(azimuth),
+    }[mount]
+
+    def delay(metres):
+        antenna = "az : el; axis_offset = 2.1299 m", f"{mount}; axis_offset = {metres} m"
+        return delay_of(observed(write_vex(tmp_path, ALL_VDIF, antenna), *pair)[0])
+
+    nearer = (delay(0) - delay(8)) * erfa.CMPS
+    assert nearer == pytest.approx(8 * np.sqrt(1 - sine**2), abs=0.003)
 
 
 def test_earth_orientation_is_the_schedules_while_that_reaches_the_date(tmp_path, pair):

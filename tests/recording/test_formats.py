@@ -292,7 +292,7 @@ def test_mark5b_date(qcorr):
     options = "--format mark5b-512-8-2"
     assert "--ref-time" in qcorr("correlate", data.SAMPLE_MARK5B, options).err
     for date in ("2014-06-13", "2015y001d", "2014y164d05h30m01s"):
-        run = qcorr("correlate", data.SAMPLE_MARK5B, options, "--ref-time", date)
+        run = qcorr("correlate", data.SAMPLE_MARK5B, options, "--pairs 0:1 --ref-time", date)
         assert (run.rows.time[0], run.err) == ("2014-06-13T05:30:01.000312500", "")
 
 

@@ -9,7 +9,7 @@ from qcorr_cli import clock
 from qcorr_cli.recording.base import Hints
 from qcorr_cli.recording.opening import open_recordings
 from tests.recording.block_files import guppi, save, signed, sky, tables
-from tests.support import Notes, count
+from tests.support import Notes, assert_not_inflated, count, radiometer_error
 
 TWO = sky([0.3, 0.8], 2048)
 START = clock.parse_utc("2021-03-04T06:00:00.000512")  # two blocks after STT_SMJD
@@ -121,6 +121,7 @@ def test_missing_blocks_are_flagged_and_reported(qcorr, tmp_path):
     rows = qcorr("correlate a").rows
     assert rows.n.tolist() == [1536] * 2 and rows["flags"].tolist() == ["lost"] * 2
     assert np.all(np.abs(rows.rho - [0.3, 0.8]) < 4 * rows.rho_err)
+    assert_not_inflated(rows.rho_err, radiometer_error(1536, np.array([0.3, 0.8]), 8, True))
     report = json.loads(qcorr("info a --json").out)
     assert (report["frames"], report["lost_frames"]["missing"]) == (6, 2)
     assert "lost" not in qcorr("correlate a --duration 768samples").err

@@ -25,7 +25,7 @@ from tests.recording.block_files import (
     sky,
     tables,
 )
-from tests.support import FILL, count
+from tests.support import FILL, assert_not_inflated, count, radiometer_error
 
 
 def validity(path, n):
@@ -49,6 +49,7 @@ def test_lost_packets_are_left_out_and_reported(qcorr, tmp_path):
     run = qcorr("correlate", save(tmp_path / "a", dada(codes)))
     (row,) = run.rows.itertuples()
     assert (row.n, row.flags) == (24576, "lost") and abs(row.rho - 0.6) < 4 * row.rho_err
+    assert_not_inflated(row.rho_err, radiometer_error(24576, 0.6, 8, True))
     assert "8,192 sample(s) lost to runs of zeros" in run.err
     assert qcorr("correlate a --pairs 0:0").rows.n[0] == 32768
     assert "2,048 sample(s)" in json.loads(qcorr("info a --json --duration 9ms").out)["damage"]

@@ -3,11 +3,22 @@ import re
 import numpy as np
 import pytest
 
-from tests.lags.sky import RATE, baseline, rounded
-from tests.support import VGOS, make_vdif, needs_vgos, noise, quantize, write_pair
+from tests.lags.sky import RATE, baseline, fringe_errors, rounded
+from tests.support import (
+    VGOS,
+    assert_not_inflated,
+    make_vdif,
+    needs_vgos,
+    noise,
+    quantize,
+    radiometer_error,
+    write_pair,
+)
 
 
-def assert_found(row, delay, rate, rho):
+def assert_found(row, delay, rate, rho, is_complex=False):
+    errors = [row.delay_err, row.fringe_rate_err, row.amp_err]
+    assert_not_inflated(errors, fringe_errors(row.n, rho, is_complex))
     assert abs(row.delay - delay) < 4 * row.delay_err
     assert abs(row.fringe_rate - rate) < 4 * row.fringe_rate_err
     assert abs(row.amp - rho) < 4 * row.amp_err
@@ -26,7 +37,7 @@ def test_defaults_find_a_clock_offset(qcorr, tmp_path, rho, is_complex):
     )
     run = qcorr("fringe", *paths)
     row = run.rows.iloc[0]
-    assert_found(row, -41.2345e-6, 123.4, rho)
+    assert_found(row, -41.2345e-6, 123.4, rho, is_complex)
     assert row["flags"] == ""
     if rho > 0.5:
         assert row.phase == pytest.approx((360 * 123.4 * 0.0075 + 180) % 360 - 180, abs=0.3)
@@ -55,6 +66,7 @@ def test_the_model_refers_to_one_time_whatever_the_pairs(qcorr, tmp_path):
     paths = x.write(tmp_path / "x"), y.write(tmp_path / "y", late)
     row = qcorr("correlate", *paths, model, "--pairs 1:1").rows.iloc[0]
     assert row.rho == pytest.approx(0.5, abs=4 * row.rho_err)
+    assert_not_inflated(row.rho_err, radiometer_error(row.n, 0.5))
 
 
 @pytest.mark.parametrize("command", ["fringe", "spectrum --points 16", "correlate --delay 0"])
@@ -102,6 +114,7 @@ def test_a_wide_search_is_tiled(qcorr, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rho", "is_complex", "shape"),
     [(0.12, False, rounded), (0.9, False, None), (0.4, True, None), (0.9, True, None)],
@@ -119,6 +132,7 @@ def test_errors_match_the_scatter(qcorr, tmp_path, rho, is_complex, shape):
     assert (rows["flags"] != "").mean() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("is_complex", "shape"), [(False, None), (True, None), (False, lambda f: 0.1 + (f < 4e6))]
 )

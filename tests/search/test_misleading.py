@@ -5,8 +5,8 @@ import pytest
 from scipy import signal, stats
 
 from qcorr_cli.search.refine import false_alarm
-from tests.lags.sky import RATE, baseline
-from tests.support import write_pair
+from tests.lags.sky import RATE, baseline, fringe_errors
+from tests.support import assert_not_inflated, write_pair
 
 NARROW = "--max-delay 4us"
 
@@ -69,9 +69,15 @@ def test_combining_finds_what_no_channel_shows(qcorr, tmp_path):
     assert set(rows["flags"]) == {""} and rows.false_alarm.nunique() == 1
     assert (np.abs(rows.delay - 1.166e-6) < 4 * rows.delay_err).all()
     assert (np.abs(rows.fringe_rate - 5e-7 * skies) < 4 * rows.fringe_rate_err).all()
+    # Each channel measures the one delay alike, and the one delay rate in proportion to its sky
+    # frequency.
+    delay_err, rate_err, _ = fringe_errors(32_000, 0.022)
+    assert_not_inflated(rows.delay_err, delay_err / np.sqrt(len(skies)))
+    assert_not_inflated(rows.fringe_rate_err, rate_err * skies / np.linalg.norm(skies))
     assert (rows.fringe_rate / skies).tolist() == pytest.approx([rows.fringe_rate[0] / 2e9] * 16)
 
 
+@pytest.mark.slow
 def test_false_alarms_of_combined_noise(qcorr, tmp_path):
     channels = [baseline(k, 240_000, 0) for k in range(4)]
     paths = write_pair(tmp_path, *np.swapaxes(channels, 0, 1))
@@ -94,6 +100,7 @@ def test_the_other_band_zero_is_named_if_it_fits_better(qcorr, tmp_path):
     run = qcorr("fringe", *paths, NARROW, "--band-zero edge")
     assert "better" not in run.err and run.rows.amp[0] == pytest.approx(0.3, abs=0.008)
     assert run.rows.delay[0] == pytest.approx(10.5 / RATE, abs=4 * run.rows.delay_err[0])
+    assert_not_inflated(run.rows.delay_err, fringe_errors(128_000, 0.3, is_complex=True)[0])
 
 
 @pytest.mark.parametrize("delay", [0, 3e-6])

@@ -8,7 +8,14 @@ from qcorr_cli.stats.cells import cell_probabilities
 from qcorr_cli.stats.quantizer import uniform_thresholds
 from qcorr_cli.stats.sampler import Method
 from qcorr_cli.stats.tables import fit_tables
-from tests.support import correlated, count_table, quantize
+from tests.support import (
+    assert_not_inflated,
+    correlated,
+    count_table,
+    quantize,
+    radiometer_error,
+    real_rho_error,
+)
 
 CORRECTED = ["mle", "vanvleck", "rq"]
 QUADRATURE = np.polynomial.legendre.leggauss(300)
@@ -161,6 +168,7 @@ def test_many_bit_approximation_is_within_a_tenth_of_an_error(monkeypatch, sigma
     exact = fit_tables(tables, method).solution
     assert 0 < np.sqrt(np.mean((quick.rho - exact.rho) ** 2 / exact.bound) * 10**6) < 0.1
     assert quick.bound == pytest.approx(exact.bound, rel=0.02)
+    assert_not_inflated(np.sqrt(exact.bound), real_rho_error(1, rho, bits=8))
 
 
 def test_compiled_fit_equals_numpy():
@@ -179,6 +187,10 @@ def test_compiled_fit_equals_numpy():
     assert (plain.rho != compiled.rho).any()
     assert np.median(np.abs(compiled.rho - plain.rho)) < 1e-14
     error = np.sqrt(plain.variance / tables.sum((0, 1)))
+    # The worst tables have a few dozen samples, or thresholds far from the best ones.
+    of_signs = radiometer_error(tables.sum((0, 1)), bits=1)
+    assert_not_inflated(error, of_signs, margin=3.5)
+    assert_not_inflated(np.quantile(error / of_signs, 0.95), 1, margin=1)
     assert (np.abs(compiled.rho - plain.rho) < 0.05 * error).all()  # where the steps stop
     # The misfit is a shift in ρ, then that shift in standard errors: as uncertain as ρ is.
     assert (np.abs(compiled.misfit - plain.misfit)[0] < 0.05 * error).all()

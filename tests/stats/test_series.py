@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qcorr_cli import QcorrError, estimate
-from tests.support import correlated
+from tests.support import assert_not_inflated, correlated, radiometer_error, real_rho_error
 
 
 def sampled(values, kind, offset):
@@ -43,7 +43,14 @@ def pair(x_kind, y_kind, rho, n=20000, seed=0):
 def test_any_two_kinds_give_the_true_rho(x_kind, y_kind, rho, options):
     found = estimate(*pair(x_kind, y_kind, rho), **options)
     assert abs(found.rho - rho.real) < 3 * found.rho_err < 0.02 and found.flags == ()
-    if rho.imag:
+    # The coarser series sets the efficiency. Whole steps of a σ lose less than 2 bits do.
+    coarse = {"signs": 1, "two bits": 2, 1: 2}
+    bits = min(options.get("bits", 8), coarse.get(x_kind, 8), coarse.get(y_kind, 8))
+    if not rho.imag:
+        assert_not_inflated(found.rho_err, real_rho_error(found.n, rho, bits))
+    else:
+        expected = radiometer_error(found.n, rho, bits, is_complex=True)
+        assert_not_inflated([found.rho_err, found.rho_imag_err], expected)
         assert abs(found.rho_imag - rho.imag) < 3 * found.rho_imag_err
 
 
@@ -53,6 +60,7 @@ def test_sigmas_of_28_and_40_at_any_length(n):
         x, y = pair(28, 40, 0.5, n, seed)
         found = estimate(x, y)
         assert abs(found.rho - np.corrcoef(x, y)[0, 1]) < found.rho_err * (0.1 if n > 20 else 1)
+        assert_not_inflated(found.rho_err, radiometer_error(n, np.corrcoef(x, y)[0, 1], bits=8))
 
 
 def test_pearson_keeps_the_rounding_and_says_so():

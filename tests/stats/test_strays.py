@@ -6,6 +6,7 @@ from qcorr_cli.stats.quantizer import uniform_thresholds
 from qcorr_cli.stats.sampler import Method
 from qcorr_cli.stats.strays import loud_together, without_strays
 from qcorr_cli.stats.tables import fit_tables
+from tests.support import assert_not_inflated, real_rho_error
 
 N = 4_000_000
 
@@ -37,6 +38,8 @@ def test_strays_leave_no_bias(bits, case):
     expected = N * with_strays(1e-4, bits, *case)
     rho, error = mle(without_strays(expected))
     assert abs(rho - case[0]) < 0.5 * error
+    # Thresholds that differ between x and y see less of a ρ near 1 than common ones do.
+    assert_not_inflated(error, real_rho_error(N, case[0], bits), margin=1.6)
     assert abs(mle(expected)[0] - case[0]) > 5 * error
 
 
@@ -56,6 +59,7 @@ def test_clean_tables_hardly_move(bits, size, rho):
     assert (cleaned == counts).all(axis=(0, 1)).mean() >= 0.7
     before, error = mle(counts)
     assert (np.abs(mle(cleaned)[0] - before) < 0.2 * error).all()
+    assert_not_inflated(error, real_rho_error(N, rho, bits))
 
 
 def test_a_lone_stray_goes_and_the_rest_are_left():
