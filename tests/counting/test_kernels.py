@@ -26,10 +26,12 @@ def test_counters_agree(seed):
     if random.random() < 0.25:
         bits, n_channels = int(random.choice([1, 2, 4, 8])), int(random.choice([1, 4]))
     y = random_block(random, bits, n_channels, is_complex, length)
-    pairs = np.stack([random.integers(N_THREADS * b.coding.n_channels, size=5) for b in (x, y)], 1)
-    plan = TablePlan(x.coding, y.coding, pairs, n_keys=5)
-    # Short stretches may hold no valid pair, and more are drawn until some do.
+    # The chosen streams may have no valid sample in common, and then others are drawn.
     for _ in range(5):
+        pairs = np.stack(
+            [random.integers(N_THREADS * b.coding.n_channels, size=5) for b in (x, y)], 1
+        )
+        plan = TablePlan(x.coding, y.coding, pairs, n_keys=5)
         # Stretches that touch or lie apart, with keys that come round again and lags that step.
         edges = np.sort(random.choice(length, 2 * int(random.integers(2, 12)), replace=False))
         starts, stops = (edges[:-1], edges[1:]) if seed % 2 else (edges[::2], edges[1::2])

@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 
+from qcorr_cli.counting.keys import Keys
+from qcorr_cli.delay.track import Track
 from qcorr_cli.lags import counted, counting_kernels, transform_kernels, transformed
-from qcorr_cli.lags.engines import count_slices
+from qcorr_cli.lags.engines import COUNTING, Engine, Side, count_slices, measure_cells
 from qcorr_cli.lags.signal import Signal
+from qcorr_cli.recording.blocks import MARGIN, Block, Coding
 from tests.counting.blocks import N_THREADS, random_block
 
 pytestmark = pytest.mark.xdist_group("kernels")
@@ -78,6 +81,21 @@ def test_counted_lags_are_the_plain_sums_and_do_not_overflow():
         assert (sums[0, 0] == sign * 9 * n * 512).all()
     filtered = np.full(n + 200, 980, np.int16)
     assert counting_kernels.sum_moments(filtered, filtered, place, 256, False)[0, 2] == 980**2 * n
+
+
+@pytest.mark.parametrize("engine", [COUNTING, Engine(1 << 17)], ids=["counted", "transformed"])
+def test_a_long_stretch_at_full_scale_does_not_overflow_32_bits(engine):
+    """Every sample is ±3. For transforms, an all-pass filter also scales the samples up."""
+    n, coding = 1 << 20, Coding(1, 1, False, (0, 1))
+    data = np.random.default_rng(0).integers(256, size=n // 8 + 2 * MARGIN, dtype=np.uint8)
+    block = Block(coding, data, np.array([[0, 0, n, 8 * MARGIN, -1]]))
+    signal = Signal(block, 0, 0, np.array([[-3], [3]]), True)
+    if not engine.by_counting:
+        signal = signal.filtered(np.ones(64, np.float32))
+    side = Side(signal, np.zeros((1, 1)), np.zeros((1, 1)), 3.0)
+    cells, _ = measure_cells(side, side, Track(), Keys.of_rows(range(n), n), engine, (n, n))
+    assert cells.powers.sum(axis=0).tolist() == pytest.approx([9 * n] * 2, rel=1e-3)
+    assert cells.cross[:, engine.n_lags].sum() == pytest.approx(9 * n, rel=1e-3)
 
 
 @pytest.mark.parametrize(("n_parts", "is_shared"), [(1, True), (1, False), (2, False)])

@@ -4,10 +4,9 @@ import pytest
 from baseband.data import SAMPLE_VDIF
 from scipy import signal
 
-from qcorr_cli import compiling
 from tests.lags.sky import RATE, baseline
 from tests.lags.test_model import as_options
-from tests.support import assert_not_inflated, correlated, radiometer_error, write_pair
+from tests.support import assert_not_inflated, radiometer_error, write_pair
 
 
 def coherence(rows):
@@ -91,21 +90,6 @@ def test_phase_slope_has_the_sign_of_the_delay(qcorr, tmp_path):
     assert rows.phase[2:-1].tolist() == pytest.approx(
         (360 * rows.freq * 0.5 / RATE)[2:-1].tolist(), abs=1.5
     )
-
-
-def test_the_longest_transforms_do_not_overflow_the_power_of_filtered_samples(
-    qcorr, tmp_path, monkeypatch
-):
-    """Filtering scales 1-bit samples up, and the compiled kernel sums their squares in 32 bits."""
-    x, y = correlated(np.random.default_rng(0), 1_000_000, 0.5)
-    tone = 0.1 * np.cos(2 * np.pi * 5.31e6 * np.arange(len(x)) / RATE)
-    paths = write_pair(tmp_path, x + tone, y + tone, bits=1)
-    by_numpy = qcorr("spectrum --points 65536 --remove tones", *paths).rows
-    monkeypatch.setattr(compiling, "WORTH_COMPILING", 0)
-    compiled = qcorr("spectrum --points 65536 --remove tones", *paths).rows
-    assert compiled.power_x.mean() == pytest.approx(1, abs=0.02)
-    for name in ("rho", "power_x"):
-        assert compiled[name].median() == pytest.approx(by_numpy[name].median(), rel=1e-4)
 
 
 def test_the_most_points_and_the_flags(qcorr, tmp_path):
