@@ -17,10 +17,9 @@ import numpy as np
 import qcorr_cli
 from qcorr_cli.commands.correlate import correlate
 from qcorr_cli.commands.simulate import Simulator
-from qcorr_cli.parsing import options
-from qcorr_cli.parsing import synthetic_options as synthetic
-from qcorr_cli.parsing.requests import make_request
-from qcorr_cli.parsing.simulation import parse_simulation
+from qcorr_cli.options import declarations
+from qcorr_cli.options import declarations as synthetic
+from qcorr_cli.options.parsing import make_request, parse_simulation
 from qcorr_cli.reporter import Reporter
 
 RHOS = (0.0, 0.5, 0.9, 0.99)
@@ -38,7 +37,7 @@ class Case:
     coloured: bool
     """The signal fills an eighth of the band."""
     n_rows: int = 1000
-    row_length: int = 1 << 15
+    integration_length: int = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -58,24 +57,32 @@ class Outcome:
 
 def run(case: Case, ways=ALL_WAYS) -> list[Outcome]:
     rho = case.rho * _PHASE if case.is_complex else case.rho
-    signal = synthetic.Simulating(
+    signal = synthetic.SimulationOptions(
         rho=str(rho),
-        duration=f"{case.n_rows * case.row_length}samples",
+        duration=f"{case.n_rows * case.integration_length}samples",
         seed=case.bits + 10 * case.is_complex + 20 * case.coloured + int(4000 * case.rho),
         bandpass=("-1MHz:3MHz" if case.is_complex else "1MHz:3MHz") if case.coloured else None,
     )
-    selection = options.Selection(duration=signal.duration, integration=f"{case.row_length}samples")
+    selection = declarations.SelectionOptions(
+        duration=signal.duration, integration=f"{case.integration_length}samples"
+    )
     outcomes = []
     with tempfile.TemporaryDirectory() as folder:
         recording, counts = (str(Path(folder) / name) for name in ("a.vdif", "counts.fits"))
-        framing = synthetic.Framing(bits=case.bits, complex=case.is_complex)
-        groups = signal, synthetic.Extras(), framing, options.Model(), options.Geometry()
+        framing = synthetic.FramingOptions(bits=case.bits, complex=case.is_complex)
+        groups = (
+            signal,
+            synthetic.InjectedSignalOptions(),
+            framing,
+            declarations.ModelOptions(),
+            declarations.GeometryOptions(),
+        )
         Simulator(parse_simulation([recording], *groups), Reporter()).write()
-        request = make_request([recording], selection, options.Running(workers=1))
+        request = make_request([recording], selection, declarations.RunningOptions(workers=1))
         list(correlate(request, Reporter(), counts).batches)
         for estimator, sigma in ways:
             mode = (
-                {"sigma_window": f"{8 * case.row_length}samples"}
+                {"sigma_window": f"{8 * case.integration_length}samples"}
                 if sigma == "window"
                 else {"sigma": sigma}
             )
@@ -112,7 +119,11 @@ def _case(rho: float, bits: int, is_complex: bool, coloured: bool) -> Case:
     """With σ known, Van Vleck's error on fine levels is about 1.4 / √n even at ρ = 0.99. Those
     cases need longer integrations, or the estimate is often cut off at 1."""
     case = Case(rho, bits, is_complex, coloured, int(os.environ.get("ROWS", 1000)))
-    return replace(case, row_length=1 << 19) if rho > 0.9 and bits > 2 and not is_complex else case
+    return (
+        replace(case, integration_length=1 << 19)
+        if rho > 0.9 and bits > 2 and not is_complex
+        else case
+    )
 
 
 def main(depths: list[int]) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import signal
 
 from qcorr_cli.recording.frames.layout import Shape
-from qcorr_cli.simulation.writer import FrameWriter
-from qcorr_cli.stats.quantizer import OPTIMAL_STEP
+from qcorr_cli.simulation.frame_writer import FrameWriter
+from qcorr_cli.stats.ideal_quantizer import OPTIMAL_STEP
 
 EPOCH = 757382405  # 2024-01-01 on qcorr's clock
 RHO = 0.3

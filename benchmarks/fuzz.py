@@ -20,29 +20,30 @@ import numpy as np
 from baseband import data
 
 from qcorr_cli.commands.correlate import correlate
-from qcorr_cli.commands.fringe import Findings, fringe
+from qcorr_cli.commands.fringe import fringe
 from qcorr_cli.commands.info import info
 from qcorr_cli.commands.spectrum import spectrum
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.runner import INLINE
-from qcorr_cli.observation.inputs import open_inputs
-from qcorr_cli.output.report import describe_recording
-from qcorr_cli.output.writers import write_result
-from qcorr_cli.parsing.options import (
+from qcorr_cli.observation.inputs import open_named_recordings
+from qcorr_cli.options.declarations import (
     ESTIMATORS,
-    Estimating,
-    Model,
-    Quantizing,
-    Reading,
-    Running,
-    Selection,
-    Stretch,
-    Writing,
+    EstimatingOptions,
+    ModelOptions,
+    QuantizingOptions,
+    ReadingOptions,
+    RunningOptions,
+    SelectionOptions,
+    StretchOptions,
+    WritingOptions,
 )
-from qcorr_cli.parsing.requests import make_request
+from qcorr_cli.options.parsing import make_request
+from qcorr_cli.output.info_report import describe_recording
+from qcorr_cli.output.writers import write_result
 from qcorr_cli.recording.losses import summarize
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Request
+from qcorr_cli.search.summary import SearchSummary
 from tests.recording.block_files import fuzz_originals
 from tests.recording.disk_files import cuts_of, mark6_files, random_disks, save
 from tests.support import FILL, make_vdif
@@ -62,7 +63,7 @@ class Original:
     """By their paths within its folder."""
     frame: int
     """The bytes from one header to the next."""
-    reading: Reading = field(default_factory=Reading)
+    reading: ReadingOptions = field(default_factory=ReadingOptions)
     first_header: int = 0
 
 
@@ -76,26 +77,26 @@ def originals() -> list[Original]:
         make_vdif(threads=range(4), bits=1, extended=(1 << 24 | 16, 0xACABFEED, 0, 0)),
     ]
     samples = [
-        (data.SAMPLE_VDIF, 5032, Reading()),
-        (data.SAMPLE_BPS1_VDIF, 8032, Reading()),
-        (data.SAMPLE_MWA_VDIF, 544, Reading(signed=True)),
-        (data.SAMPLE_MARK5B, 10016, Reading(format=["Mark5B-512-8-2"])),
-        (data.SAMPLE_MARK4_16TRACK, 40000, Reading()),
-        (data.SAMPLE_DADA, 70, Reading()),
-        (data.SAMPLE_PUPPI, 80, Reading()),
+        (data.SAMPLE_VDIF, 5032, ReadingOptions()),
+        (data.SAMPLE_BPS1_VDIF, 8032, ReadingOptions()),
+        (data.SAMPLE_MWA_VDIF, 544, ReadingOptions(signed=True)),
+        (data.SAMPLE_MARK5B, 10016, ReadingOptions(format=["Mark5B-512-8-2"])),
+        (data.SAMPLE_MARK4_16TRACK, 40000, ReadingOptions()),
+        (data.SAMPLE_DADA, 70, ReadingOptions()),
+        (data.SAMPLE_PUPPI, 80, ReadingOptions()),
     ]
     single = [
-        *((b"".join(m.flat()), len(m.flat()[0]), Reading()) for m in made),
+        *((b"".join(m.flat()), len(m.flat()[0]), ReadingOptions()) for m in made),
         *((Path(path).read_bytes(), size, reading) for path, size, reading in samples),
-        *((content, size, Reading(**words)) for content, size, words in fuzz_originals()),
+        *((content, size, ReadingOptions(**words)) for content, size, words in fuzz_originals()),
     ]
     return [Original({"a": content}, *rest) for content, *rest in single] + _on_many_disks()
 
 
 def _on_many_disks() -> list[Original]:
     made, found = make_vdif(), []
-    mark5b = Path(data.SAMPLE_MARK5B).read_bytes(), Reading(format=["Mark5B-512-8-2"])
-    vdif = b"".join(made.flat()), Reading()
+    mark5b = Path(data.SAMPLE_MARK5B).read_bytes(), ReadingOptions(format=["Mark5B-512-8-2"])
+    vdif = b"".join(made.flat()), ReadingOptions()
     for (content, reading), size, version in (vdif, 2320, 1), (vdif, 2320, 2), (mark5b, 5008, 2):
         cuts = cuts_of(len(content), size)
         disks = mark6_files(content, cuts, random_disks(len(cuts)), version)
@@ -144,7 +145,7 @@ def write_mutant(original: Original, folder: Path, random: np.random.Generator) 
 
 def open_and_load(request: Request, random: np.random.Generator) -> None:
     """Go through a recording as the commands do, but count nothing."""
-    (recording,) = open_inputs(request)
+    (recording,) = open_named_recordings(request)
     found = recording.description
     position = min(found.starts) + int(2 ** random.uniform(0, 16)) * (random.random() < 0.25)
     cursor = recording.cursor(list(range(len(found.thread_ids))), position, INLINE.map)
@@ -206,32 +207,34 @@ def attempt(seed: int, sources: list[Original], folder: Path, whole_share: float
     return "done"
 
 
-def run_command(names: list[str], reading: Reading, folder: Path, random: np.random.Generator):
+def run_command(
+    names: list[str], reading: ReadingOptions, folder: Path, random: np.random.Generator
+):
     """Any command, with any of the commoner options."""
     start, duration = (
         f"{int(2 ** random.uniform(0, 16))}samples" if random.random() < 0.25 else None
         for _ in range(2)
     )
-    selection = Selection(start, duration, str(random.choice(["1s", "all", "4000samples"])))
-    estimating = Estimating(
+    selection = SelectionOptions(start, duration, str(random.choice(["1s", "all", "4000samples"])))
+    estimating = EstimatingOptions(
         estimator=str(random.choice(ESTIMATORS)), sigma=str(random.choice(["fit", "known"]))
     )
     command, reporter = random.integers(12), Reporter()
     if command < 2:
-        request = make_request(names[:1], reading, Stretch(start, duration))
+        request = make_request(names[:1], reading, StretchOptions(start, duration))
         describe_recording(info(request, reporter))
         return
-    model = Model(delay="3.3us", fringe_rate="50") if command == 4 else Model()
-    method = Quantizing() if command < 4 else estimating
-    request = make_request(names, reading, selection, method, model, Running(workers=1))
+    model = ModelOptions(delay="3.3us", fringe_rate="50") if command == 4 else ModelOptions()
+    method = QuantizingOptions() if command < 4 else estimating
+    request = make_request(names, reading, selection, method, model, RunningOptions(workers=1))
     if command == 2:
         result = spectrum(request, reporter, 16)
     elif command == 3:
-        result = fringe(request, reporter, Findings())
+        result = fringe(request, reporter, SearchSummary())
     else:
         result = correlate(request, reporter)
     kind = str(random.choice(["csv", "fits", "table"]))
-    write_result(result, Writing(str(folder / "rows"), kind, overwrite=True))
+    write_result(result, WritingOptions(str(folder / "rows"), kind, overwrite=True))
 
 
 def main(n_mutations: int = 10000, first: int = 0, whole_share: float = 1) -> int:

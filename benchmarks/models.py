@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import qcorr_cli
-from tests.lags.sky import RATE, SHAPES, baseline
+from tests.sky import RATE, SHAPES, baseline
 from tests.support import write_pair
 
 RHOS = 0.01, 0.3, 0.9, 0.99

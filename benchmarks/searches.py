@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import qcorr_cli
-from tests.lags.sky import RATE, baseline, rounded
+from tests.sky import RATE, baseline, rounded
 from tests.support import write_pair
 
 ROW, N_ROWS, N_CHANNELS = 16_000, 200, 2

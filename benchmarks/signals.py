@@ -143,11 +143,11 @@ class Case:
         y = _along_model(whole[1]) if self.has_model else whole[1]
         return write_pair(Path(folder), whole[0], y, self.bits, step=step), whole, wanted
 
-    def correlate(self, paths, row_length, **options):
+    def correlate(self, paths, integration_length, **options):
         options |= SIGNALS[self.signal].options | (MODEL if self.has_model else {})
         with warnings.catch_warnings(action="ignore", category=qcorr_cli.QcorrWarning):
             return qcorr_cli.correlate(
-                *paths, integration=f"{row_length}samples", workers=1, **options
+                *paths, integration=f"{integration_length}samples", workers=1, **options
             )
 
 
@@ -159,9 +159,9 @@ def _along_model(y):
     return moved if is_complex else moved.real
 
 
-def true_rho(values, row_length):
+def true_rho(values, integration_length):
     """The real part of each row's Σxy* / √(Σ|x|² Σ|y|²)."""
-    x, y = values.reshape(2, -1, row_length)
+    x, y = values.reshape(2, -1, integration_length)
     return np.vecdot(y, x).real / np.sqrt(np.vecdot(x, x).real * np.vecdot(y, y).real)
 
 

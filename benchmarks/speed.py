@@ -153,10 +153,10 @@ def scaling(case: Case) -> str:
 
 
 def solves() -> str:
-    from qcorr_cli.stats.cells import cell_probabilities
-    from qcorr_cli.stats.quantizer import uniform_thresholds
-    from qcorr_cli.stats.sampler import Method
-    from qcorr_cli.stats.tables import fit_tables
+    from qcorr_cli.stats.cell_probabilities import cell_probabilities
+    from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
+    from qcorr_cli.stats.sampler_levels import Method
+    from qcorr_cli.stats.table_fits import fit_tables
 
     random, n_tables = np.random.default_rng(0), 50000
     cuts = np.repeat(uniform_thresholds(4)[:, None], n_tables, axis=1)

@@ -14,23 +14,23 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError, QcorrWarning
-from qcorr_cli.measuring import series
-from qcorr_cli.output.columns import Batch, Result
-from qcorr_cli.output.text import describe
-from qcorr_cli.parsing import options, values
-from qcorr_cli.parsing.requests import make_request, parse_estimating
+from qcorr_cli.estimation import from_arrays
+from qcorr_cli.options import declarations, python_values
+from qcorr_cli.options.parsing import make_request, parse_estimating
+from qcorr_cli.output.columns import Result, RowBatch
+from qcorr_cli.output.csv_tables import result_metadata
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Estimating, Request
-from qcorr_cli.stats import theory
-from qcorr_cli.stats.quantizer import uniform_thresholds
+from qcorr_cli.stats import theoretical_noise
+from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 Name = str | os.PathLike[str]
-Groups = tuple[type[options.Options], ...]
+Groups = tuple[type[declarations.Options], ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -50,14 +50,14 @@ class Estimate:
     flags: tuple[str, ...]
 
 
-def _as_estimate(row: Batch, estimator: str) -> Estimate:
+def _as_estimate(row: RowBatch, estimator: str) -> Estimate:
     found = {name: column[0].item() for name, column in row.items()}
     words = tuple(filter(None, found.pop("flags").split("|")))
     return Estimate(**found, estimator=estimator, flags=words)
 
 
 def _estimating(**keywords: Any) -> Estimating:
-    return parse_estimating(values.make_group(options.Estimating, keywords))
+    return parse_estimating(python_values.make_group(declarations.EstimatingOptions, keywords))
 
 
 def estimate(
@@ -83,8 +83,11 @@ def estimate(
         threshold=threshold,
         recorded_step=recorded_step,
     )
-    x, y = values.convert("x", values.array, x), values.convert("y", values.array, y)
-    return _as_estimate(series.estimate_series(x, y, chosen), chosen.estimator)
+    x, y = (
+        python_values.convert("x", python_values.array, x),
+        python_values.convert("y", python_values.array, y),
+    )
+    return _as_estimate(from_arrays.estimate_series(x, y, chosen), chosen.estimator)
 
 
 def estimate_table(
@@ -107,8 +110,8 @@ def estimate_table(
         threshold=threshold,
         recorded_step=recorded_step,
     )
-    table = values.convert("counts", values.unmasked, counts)
-    return _as_estimate(series.estimate_counts(table, chosen), chosen.estimator)
+    table = python_values.convert("counts", python_values.unmasked, counts)
+    return _as_estimate(from_arrays.estimate_counts(table, chosen), chosen.estimator)
 
 
 def cramer_rao_bound(
@@ -121,15 +124,18 @@ def cramer_rao_bound(
 ) -> Any:
     """The least standard error of ρ from n independent real samples; `bits=None` is unquantized."""
     chosen = _estimating(bits=bits, threshold=threshold, sigma=sigma)
-    rhos, count = values.convert("rho", values.reals, rho), values.convert("n", values.number, n)
+    rhos, count = (
+        python_values.convert("rho", python_values.reals, rho),
+        python_values.convert("n", python_values.number, n),
+    )
     if not (np.abs(rhos) <= 1).all() or not count > 0 or (chosen.bits or 0) > 8:
         raise QcorrError("the bound needs |rho| ≤ 1, n > 0 and at most 8 bits.")
     flat, fitted = np.ravel(rhos), chosen.sigma == "fit"
     if chosen.bits is None:
-        variance = theory.unquantized_noise("mle", flat, fitted)[2]
+        variance = theoretical_noise.unquantized_noise("mle", flat, fitted)[2]
     else:
         thresholds = uniform_thresholds(2**chosen.bits, chosen.threshold)
-        variance = theory.quantized_noise("mle", flat, thresholds, fitted)[2]
+        variance = theoretical_noise.quantized_noise("mle", flat, thresholds, fitted)[2]
     return np.sqrt(variance * (np.abs(flat) < 1) / count).reshape(np.shape(rhos))[()]
 
 
@@ -182,44 +188,44 @@ Hz), quantities, times, paths and lists. Notes are raised as `QcorrWarning`.
 
 
 def _request(recording: Name, second: Name | None, groups: Groups, given: Any) -> Request:
-    names = [values.convert("recording", values.path, recording)]
+    names = [python_values.convert("recording", python_values.path, recording)]
     if second is not None:
-        names.append(values.convert("second", values.path, second))
-    return make_request(names, *(values.make_group(group, given) for group in groups))
+        names.append(python_values.convert("second", python_values.path, second))
+    return make_request(names, *(python_values.make_group(group, given) for group in groups))
 
 
 def _as_table(result: Result) -> "Table":
     from astropy.table import Table
 
     batches = list(result.batches)
-    table = Table(meta=describe(result))
+    table = Table(meta=result_metadata(result))
     for column in result.columns:
         cells = np.concatenate([batch[column.name] for batch in batches])
-        table[column.name] = clock.iso(cells) if column.kind == "time" else cells
+        table[column.name] = timescale.iso(cells) if column.kind == "time" else cells
         table[column.name].unit = column.unit or None
         table[column.name].description = column.description
     return table
 
 
-@_with_keywords(options.CORRELATE)
+@_with_keywords(declarations.CORRELATE)
 def correlate(recording: Name, second: Name | None = None, **given: Any) -> "Table":
     """`qcorr correlate` as an astropy table: ρ, with errors, per channel and integration."""
     from qcorr_cli.commands.correlate import correlate as job
 
-    return _as_table(job(_request(recording, second, options.CORRELATE, given), _Warner()))
+    return _as_table(job(_request(recording, second, declarations.CORRELATE, given), _Warner()))
 
 
-@_with_keywords(options.SPECTRUM)
+@_with_keywords(declarations.SPECTRUM)
 def spectrum(recording: Name, second: Name | None = None, **given: Any) -> "Table":
     """`qcorr spectrum` as an astropy table: coherence and power per frequency point."""
     from qcorr_cli.commands.spectrum import spectrum as job
 
-    request = _request(recording, second, options.SPECTRUM, given)
-    n_points = values.make_group(options.Resolution, given).points
+    request = _request(recording, second, declarations.SPECTRUM, given)
+    n_points = python_values.make_group(declarations.ResolutionOptions, given).points
     return _as_table(job(request, _Warner(), n_points))
 
 
-@_with_keywords(options.FRINGE)
+@_with_keywords(declarations.FRINGE)
 def fringe(recording: Name, second: Name | None = None, **given: Any) -> "Table":
     """`qcorr fringe` as an astropy table: the delay and fringe rate between two stations.
 
@@ -227,15 +233,18 @@ def fringe(recording: Name, second: Name | None = None, **given: Any) -> "Table"
     """
     from qcorr_cli.commands import fringe as command
 
-    request, findings = _request(recording, second, options.FRINGE, given), command.Findings()
+    request, findings = (
+        _request(recording, second, declarations.FRINGE, given),
+        command.SearchSummary(),
+    )
     table = _as_table(command.fringe(request, _Warner(), findings))
     table.meta["advice"] = list(findings.advice)
     return table
 
 
-@_with_keywords(options.INFO)
+@_with_keywords(declarations.INFO)
 def info(recording: Name, **given: Any) -> dict[str, Any]:
     """`qcorr info --json` as a dictionary: what a recording holds, and what is wrong with it."""
     from qcorr_cli.commands.info import info as job
 
-    return job(_request(recording, None, options.INFO, given), _Warner())
+    return job(_request(recording, None, declarations.INFO, given), _Warner())

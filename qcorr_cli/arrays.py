@@ -58,3 +58,19 @@ def any_along_last(values: BoolArray) -> BoolArray:
 def floor_power_of_two(value: float) -> int:
     """The greatest power of two up to `value`, and at least 1."""
     return 1 << (max(int(value), 1).bit_length() - 1)
+
+
+def sum_by(values: Array, groups: IntArray, n_groups: int) -> Array:
+    """Add up the first axis of `values` by group."""
+    sums = np.zeros((n_groups, *values.shape[1:]), values.dtype)
+    if not len(groups):
+        return sums
+    if (groups[1:] < groups[:-1]).any():
+        order = np.argsort(groups, kind="stable")
+        values, groups = values[order], groups[order]
+    if groups[0] == groups[-1]:
+        sums[groups[0]] = values.sum(axis=0)
+        return sums
+    firsts = np.flatnonzero(np.append(True, groups[1:] != groups[:-1]))
+    sums[groups[firsts]] = values if len(firsts) == len(groups) else np.add.reduceat(values, firsts)
+    return sums

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.recording.frames.layout import StatedFormat
 
 Pairs = str | tuple[tuple[int, int], ...]
@@ -44,7 +44,7 @@ class Start:
     utc: Fraction | None = None
 
     def __str__(self) -> str:
-        return str(self.offset) if self.utc is None else clock.describe(self.utc)
+        return str(self.offset) if self.utc is None else timescale.iso_time(self.utc)
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Folding:
 
 
 @dataclass(frozen=True)
-class Model:
+class ManualDelay:
     """A model by hand; with geometry, a correction to it."""
 
     delay: Fraction = Fraction(0)
@@ -144,7 +144,7 @@ class Request:
     estimating: Estimating = Estimating()
     cleaning: Cleaning = Cleaning()
     folding: Folding | None = None
-    model: Model | None = None
+    model: ManualDelay | None = None
     """None unless an option gave one: even a delay of 0 asks for complex ρ."""
     geometry: Geometry | None = None
     search: Search = Search()

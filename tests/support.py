@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qcorr_cli.measuring.pipeline import measure_windows
-from qcorr_cli.measuring.recipe import make_recipe
+from qcorr_cli.correlator.configuration import configure_correlator
+from qcorr_cli.correlator.pipeline import correlate_batches
 from qcorr_cli.observation.alignment import observe
-from qcorr_cli.parsing.options import Reading, Running, Selection
-from qcorr_cli.parsing.requests import make_request
+from qcorr_cli.options.declarations import ReadingOptions, RunningOptions, SelectionOptions
+from qcorr_cli.options.parsing import make_request
 from qcorr_cli.reporter import Reporter
 
 ROOT = Path(__file__).parent.parent
@@ -221,10 +221,10 @@ def count(*paths, reporter=None, **options):
     options = {"integration": "all", "workers": 1} | options
     reading, selection, running = (
         group(**{f.name: options.pop(f.name) for f in fields(group) if f.name in options})
-        for group in (Reading, Selection, Running)
+        for group in (ReadingOptions, SelectionOptions, RunningOptions)
     )
     assert not options
     request = make_request([str(path) for path in paths], reading, selection, running)
     observation = observe(request, reporter)
-    windows = measure_windows(observation, make_recipe(observation, reporter), reporter)
+    windows = correlate_batches(observation, configure_correlator(observation, reporter), reporter)
     return np.concatenate([window.sums.tables for window in windows]).astype(int)

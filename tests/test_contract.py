@@ -11,7 +11,7 @@ from baseband.data import SAMPLE_VDIF
 
 import qcorr_cli
 from qcorr_cli.cli.commands import app
-from qcorr_cli.measuring.flags import MEANINGS
+from qcorr_cli.estimation.flagging import FLAG_MEANINGS
 from tests.support import ROOT
 
 READING = (
@@ -130,7 +130,7 @@ def test_info_keys(qcorr):
 
 def test_flags_and_exit_codes(qcorr):
     assert (
-        " ".join(MEANINGS)
+        " ".join(FLAG_MEANINGS)
         == "dead lost few levels misfit biased boundary unconverged faint edge tone no_fringe "
         "unsteady window incoherent"
     )

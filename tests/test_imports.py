@@ -15,23 +15,24 @@ PACKAGE = ROOT / "qcorr_cli"
 LAYERS = [
     {"__main__"},
     {"cli", "api"},
-    {"parsing"},
+    {"options"},
     {"commands"},
-    {"search", "examining"},
-    {"measuring"},
-    {"lags"},
-    {"counting", "simulation"},
+    {"search", "inspection"},
+    {"estimation"},
+    {"correlator"},
+    {"checks", "simulation"},
     {"observation"},
     {"schedule"},
     {"delay"},
     {"execution", "output"},
     {"request"},
     {"recording", "stats"},
+    {"compilation"},
 ]
-"""A room may import those in later layers, and none in its own. Below them all lie the single
-files at the top of the package (`errors`, `clock` and so on), which may import each other."""
+"""A package may import those in later layers, and none in its own. Below them all lie the single
+files at the top (`errors`, `timescale` and so on), which may import each other."""
 DEPTH = {path.stem: len(LAYERS) for path in PACKAGE.glob("*.py")} | {
-    room: depth for depth, rooms in enumerate(LAYERS) for room in rooms
+    package: depth for depth, packages in enumerate(LAYERS) for package in packages
 }
 
 
@@ -55,19 +56,19 @@ def imports():
     }
 
 
-def room_of(module):
+def package_of(module):
     return module.removeprefix("qcorr_cli.").partition(".")[0]
 
 
 def test_imports_point_down(imports):
-    assert {room_of(module) for module in imports} <= DEPTH.keys()
+    assert {package_of(module) for module in imports} <= DEPTH.keys()
     upward = [
         f"{module} imports {name}"
         for module, names in imports.items()
         for name in names
         if name.startswith("qcorr_cli.")
-        and room_of(name) not in (room_of(module), "__version__")
-        and DEPTH[room_of(name)] <= min(DEPTH[room_of(module)], len(LAYERS) - 1)
+        and package_of(name) not in (package_of(module), "__version__")
+        and DEPTH[package_of(name)] <= min(DEPTH[package_of(module)], len(LAYERS) - 1)
     ]
     assert not upward
 
@@ -82,7 +83,7 @@ def test_no_modules_import_each_other(imports):
 
 
 @pytest.mark.parametrize(
-    ("library", "rooms"),
+    ("library", "packages"),
     [
         ("baseband", {"recording", "simulation"}),
         ("typer", {"cli"}),
@@ -90,9 +91,9 @@ def test_no_modules_import_each_other(imports):
         ("matplotlib", {"output"}),
     ],
 )
-def test_libraries_stay_in_their_rooms(imports, library, rooms):
-    users = {module for module, names in imports.items() if library in map(room_of, names)}
-    assert users and set(map(room_of, users)) <= rooms, users
+def test_libraries_stay_in_their_packages(imports, library, packages):
+    users = {module for module, names in imports.items() if library in map(package_of, names)}
+    assert users and set(map(package_of, users)) <= packages, users
 
 
 SETTERS = {

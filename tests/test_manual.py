@@ -23,7 +23,7 @@ import pytest
 
 from qcorr_cli.cli import console
 from qcorr_cli.cli.main import main
-from qcorr_cli.measuring.flags import MEANINGS
+from qcorr_cli.estimation.flagging import FLAG_MEANINGS
 from qcorr_cli.recording.containers import sources
 from tests.conftest import process_restored
 from tests.support import ROOT
@@ -183,7 +183,9 @@ def test_the_architecture_names_files_that_exist():
 
 
 def test_every_flag_is_documented():
-    assert re.findall(r"^\| `(\w+)` \|", text_of(DOCS / "flags.md"), re.MULTILINE) == list(MEANINGS)
+    assert re.findall(r"^\| `(\w+)` \|", text_of(DOCS / "flags.md"), re.MULTILINE) == list(
+        FLAG_MEANINGS
+    )
 
 
 def rewrite(page):

@@ -7,8 +7,7 @@ import typer
 from qcorr_cli import __version__
 from qcorr_cli.cli.help import PlainGroup
 from qcorr_cli.cli.wiring import Command
-from qcorr_cli.parsing import options
-from qcorr_cli.parsing import synthetic_options as synthetic
+from qcorr_cli.options import declarations
 
 _RECORDING = {"REC": "A file, - for standard input, or a directory or quoted glob of its parts."}
 _RECORDINGS = _RECORDING | {"REC2": "A second station's recording."}
@@ -19,7 +18,7 @@ _COMMANDS = [
         "Measure ρ, with errors, per channel and integration.",
         "correlate.correlate",
         _RECORDINGS,
-        (*options.CORRELATE, options.Reporting, options.Saving),
+        (*declarations.CORRELATE, declarations.ReportingOptions, declarations.SavingOptions),
         (
             "qcorr correlate file.vdif --bits 2 --estimator mle",
             "qcorr correlate a.vdif b.m5b --format Mark5B-512-8-2 -o rho.fits",
@@ -35,7 +34,7 @@ _COMMANDS = [
         "Measure coherence and power per frequency point.",
         "spectrum.spectrum",
         _RECORDINGS,
-        (*options.SPECTRUM, options.Reporting),
+        (*declarations.SPECTRUM, declarations.ReportingOptions),
         (
             "qcorr spectrum file.vdif --points 256 -o spectrum.fits",
             "qcorr spectrum maser.vdif --points 4096 --keep-tones --band-zero edge",
@@ -48,7 +47,7 @@ _COMMANDS = [
         "Search for the delay and fringe rate between two stations.",
         "fringe.fringe",
         _RECORDINGS,
-        (*options.FRINGE, options.Reporting, options.Drawing),
+        (*declarations.FRINGE, declarations.ReportingOptions, declarations.DrawingOptions),
         (
             "qcorr fringe a.vdif b.vdif --vex exp.vex --plot test.pdf",
             "qcorr fringe a.vdif b.vdif --vex exp.vex --stations Fd,Hn --combine",
@@ -63,7 +62,7 @@ _COMMANDS = [
         "Say what a recording holds, and what is wrong with it.",
         "info.info",
         _RECORDING,
-        (*options.INFO, options.Describing),
+        (*declarations.INFO, declarations.DescribingOptions),
         (
             "qcorr info file.vdif",
             "qcorr info file.m5b --format Mark5B-512-8-2 --json",
@@ -76,7 +75,7 @@ _COMMANDS = [
         "Draw a result of correlate, spectrum or fringe.",
         "plot.plot",
         {"RESULT": "CSV, ECSV or FITS; - for standard input."},
-        (options.Picture, options.Manners),
+        (declarations.PictureOptions, declarations.BehaviourOptions),
         ("qcorr plot rho.csv -o rho.png", "qcorr plot spectrum.fits -o spectrum.pdf"),
     ),
     Command(
@@ -88,12 +87,12 @@ _COMMANDS = [
             "OUT2": "A second station's.",
         },
         (
-            synthetic.Simulating,
-            synthetic.Extras,
-            synthetic.Framing,
-            options.Geometry,
-            options.Model,
-            options.Manners,
+            declarations.SimulationOptions,
+            declarations.InjectedSignalOptions,
+            declarations.FramingOptions,
+            declarations.GeometryOptions,
+            declarations.ModelOptions,
+            declarations.BehaviourOptions,
         ),
         (
             "qcorr simulate dual.vdif --rho 0.1,0.9 --threads 2",
@@ -111,7 +110,11 @@ _THEORY = [
         "Each estimator's bias and N × variance, and the bound, against ρ.",
         "theory.noise",
         {},
-        (synthetic.Ideal, synthetic.NoiseCases, options.Writing),
+        (
+            declarations.IdealQuantizerOptions,
+            declarations.NoiseCurveOptions,
+            declarations.WritingOptions,
+        ),
         ("qcorr theory noise --bits 2 --rho 0.9,0.99",),
     ),
     Command(
@@ -119,7 +122,7 @@ _THEORY = [
         "The best thresholds and weights, and their efficiency.",
         "theory.quantizer",
         {},
-        (synthetic.Designing, options.Writing),
+        (declarations.QuantizerDesignOptions, declarations.WritingOptions),
         ("qcorr theory quantizer", "qcorr theory quantizer --bits 2 --rho 0.9"),
     ),
     Command(
@@ -127,7 +130,11 @@ _THEORY = [
         "The MLE of every partition of a few samples; with --rho, its exact bias and noise.",
         "theory.table",
         {},
-        (synthetic.Partitioning, synthetic.Ideal, options.Writing),
+        (
+            declarations.SmallTableOptions,
+            declarations.IdealQuantizerOptions,
+            declarations.WritingOptions,
+        ),
         ("qcorr theory table --samples 8", "qcorr theory table --samples 8 --rho 0.5"),
     ),
     Command(
@@ -135,7 +142,7 @@ _THEORY = [
         "Draw the paper's three figures, with simulated points.",
         "figures.figures",
         {},
-        (synthetic.Figures, options.Manners),
+        (declarations.FigureOptions, declarations.BehaviourOptions),
         ("qcorr theory figures -o figures",),
     ),
 ]

@@ -4,15 +4,14 @@ from pathlib import Path
 
 from qcorr_cli.cli.console import working
 from qcorr_cli.cli.wiring import Given
-from qcorr_cli.commands.figures import paper_figures
+from qcorr_cli.commands.paper_figures import paper_figures
+from qcorr_cli.options.declarations import BehaviourOptions, FigureOptions
 from qcorr_cli.output import plots
-from qcorr_cli.output.sink import check_destinations
-from qcorr_cli.parsing.options import Manners
-from qcorr_cli.parsing.synthetic_options import Figures
+from qcorr_cli.output.destination import check_destinations
 
 
 def figures(given: Given) -> None:
-    wanted, manners = given[Figures], given[Manners]
+    wanted, manners = given[FigureOptions], given[BehaviourOptions]
     folder = Path(wanted.output)
     folder.mkdir(parents=True, exist_ok=True)
     names = [str(folder / f"figure{number}.png") for number in (1, 2, 3)]

@@ -2,22 +2,22 @@
 
 from qcorr_cli.cli.rows import write_rows
 from qcorr_cli.cli.wiring import Given
-from qcorr_cli.commands.fringe import Findings
 from qcorr_cli.commands.fringe import fringe as job
-from qcorr_cli.parsing.options import Drawing, Reporting
-from qcorr_cli.parsing.requests import make_request
+from qcorr_cli.options.declarations import DrawingOptions, ReportingOptions
+from qcorr_cli.options.parsing import make_request
 from qcorr_cli.reporter import Reporter
+from qcorr_cli.search.summary import SearchSummary
 
 
 def fringe(given: Given) -> None:
-    plot = given[Drawing].plot
+    plot = given[DrawingOptions].plot
     if plot is not None:
         from qcorr_cli.output import plots
 
         plots.picture_type(plot)
     request, findings = (
         make_request(given.names, *given.groups),
-        Findings(wants_page=plot is not None),
+        SearchSummary(wants_page=plot is not None),
     )
 
     def conclude(reporter: Reporter) -> None:
@@ -28,4 +28,6 @@ def fringe(given: Given) -> None:
         elif plot is not None:
             reporter.note(f"{plot} is not written, as no pair had samples to search.")
 
-    write_rows(lambda reporter: job(request, reporter, findings), given[Reporting], plot, conclude)
+    write_rows(
+        lambda reporter: job(request, reporter, findings), given[ReportingOptions], plot, conclude
+    )

@@ -9,14 +9,14 @@ from qcorr_cli.cli.console import working
 from qcorr_cli.cli.rows import FLAGGED_EXIT_CODE
 from qcorr_cli.cli.wiring import Given
 from qcorr_cli.commands.info import info as job
-from qcorr_cli.output.report import describe_recording
-from qcorr_cli.output.sink import Sink
-from qcorr_cli.parsing.options import Describing
-from qcorr_cli.parsing.requests import make_request
+from qcorr_cli.options.declarations import DescribingOptions
+from qcorr_cli.options.parsing import make_request
+from qcorr_cli.output.destination import Sink
+from qcorr_cli.output.info_report import describe_recording
 
 
 def info(given: Given) -> None:
-    request, describing = make_request(given.names, *given.groups), given[Describing]
+    request, describing = make_request(given.names, *given.groups), given[DescribingOptions]
     process.require_standard_output()
     with working(describing.quiet) as console:
         report = job(request, console)

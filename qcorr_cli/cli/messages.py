@@ -5,7 +5,7 @@ import re
 import sys
 
 from qcorr_cli.cli import process
-from qcorr_cli.output.text import printable
+from qcorr_cli.output.csv_tables import printable
 
 _PREFIX, _INDENT = "qcorr: ", "    "
 _WIDEST, _NARROWEST = 79, 40

@@ -13,12 +13,12 @@ import typer
 from qcorr_cli.cli import forecast, process
 from qcorr_cli.cli.console import Console, working
 from qcorr_cli.errors import UsageError
-from qcorr_cli.measuring.flags import MEANINGS
-from qcorr_cli.output.columns import Batch, Result
-from qcorr_cli.output.sink import check_destinations
+from qcorr_cli.estimation.flagging import FLAG_MEANINGS
+from qcorr_cli.options import declarations
+from qcorr_cli.options.parsing import parse_writing
+from qcorr_cli.output.columns import Result, RowBatch
+from qcorr_cli.output.destination import check_destinations
 from qcorr_cli.output.writers import file_type, write_result
-from qcorr_cli.parsing import options
-from qcorr_cli.parsing.requests import parse_writing
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Writing
 
@@ -27,7 +27,7 @@ FLAGGED_EXIT_CODE = 3
 
 def write_rows(
     job: Callable[[Reporter], Result],
-    given: options.Writing,
+    given: declarations.WritingOptions,
     also_writes: str | None = None,
     conclude: Callable[[Reporter], None] | None = None,
 ) -> None:
@@ -45,7 +45,7 @@ def write_rows(
         result.provenance["command"] = shlex.join(["qcorr", *sys.argv[1:]])
         shares_terminal = to_standard_output and sys.stdout.isatty()
 
-        def watched(batches: Iterator[Batch]) -> Iterator[Batch]:
+        def watched(batches: Iterator[RowBatch]) -> Iterator[RowBatch]:
             for batch in batches:
                 words, counts = np.unique(batch.get("flags", []), return_counts=True)
                 flagged.update(dict(zip(words.tolist(), counts.tolist(), strict=True)))
@@ -58,7 +58,11 @@ def write_rows(
         _sum_up(flagged, console)
         if conclude:
             conclude(console)
-    if isinstance(given, options.Reporting) and given.strict and flagged.total() > flagged[""]:
+    if (
+        isinstance(given, declarations.ReportingOptions)
+        and given.strict
+        and flagged.total() > flagged[""]
+    ):
         raise typer.Exit(FLAGGED_EXIT_CODE)
 
 
@@ -80,6 +84,6 @@ def _sum_up(flagged: Counter[str], console: Console) -> None:
     """`flagged` counts the rows by the text of their flags."""
     if n_flagged := flagged.total() - flagged[""]:
         console.say(f"flagged rows: {n_flagged:,} of {flagged.total():,}")
-    for name, meaning in MEANINGS.items():
+    for name, meaning in FLAG_MEANINGS.items():
         if n_rows := sum(n for words, n in flagged.items() if name in words.split("|")):
             console.say(f"  {n_rows:,} {name}: {meaning}")

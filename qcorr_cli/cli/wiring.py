@@ -12,7 +12,7 @@ import typer
 
 from qcorr_cli.cli import process
 from qcorr_cli.cli.help import PlainCommand
-from qcorr_cli.parsing.options import Options
+from qcorr_cli.options.declarations import Options
 
 Group = TypeVar("Group", bound=Options)
 

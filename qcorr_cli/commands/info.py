@@ -2,17 +2,16 @@
 
 from typing import Any
 
-from qcorr_cli import clock
-from qcorr_cli.delay.band import COMPLEX
+from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.examining.excerpts import read_excerpt
-from qcorr_cli.examining.findings import examine
 from qcorr_cli.execution.runner import INLINE
-from qcorr_cli.observation.grid import start_offset, whole_samples
-from qcorr_cli.observation.inputs import notes_on
-from qcorr_cli.observation.sides import open_alone
+from qcorr_cli.frequency_band import COMPLEX
+from qcorr_cli.inspection.examination import examine
+from qcorr_cli.inspection.snippet_reading import read_snippets
+from qcorr_cli.observation.inputs import notes_on, open_alone
+from qcorr_cli.observation.integrations import start_offset, whole_samples
 from qcorr_cli.observation.streams import Stream
-from qcorr_cli.recording.base import Description
+from qcorr_cli.recording.interface import Description
 from qcorr_cli.recording.losses import LOST, summarize
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Request
@@ -35,7 +34,7 @@ def info(request: Request, reporter: Reporter) -> dict[str, Any]:
         length = whole_samples(stretch.duration, "--duration", rate, reporter)
 
     cursor = recording.cursor(list(range(n_threads)), start, INLINE.map)
-    excerpt, reached = read_excerpt(cursor, found, start, length, reporter)
+    excerpt, reached = read_snippets(cursor, found, start, length, reporter)
     if excerpt is None:
         raise QcorrError(
             f"--start {stretch.start} is past the end of {name}. Choose an earlier time."
@@ -55,7 +54,7 @@ def info(request: Request, reporter: Reporter) -> dict[str, Any]:
         "format": found.format,
         "format_string": found.format_string,
         "station": found.station,
-        "start": clock.describe(first_time),
+        "start": timescale.iso_time(first_time),
         "duration": float(n_samples / rate) if n_samples and rate else None,
         "samples": n_samples,
         "sample_rate": float(rate) if rate else None,

@@ -7,17 +7,17 @@ import numpy as np
 
 from qcorr_cli import interrupts
 from qcorr_cli.arrays import ByteArray, InexactArray
-from qcorr_cli.delay.track import Track
+from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.errors import UsageError
-from qcorr_cli.output.sink import Sink
+from qcorr_cli.output.destination import Sink
 from qcorr_cli.recording.formats.vdif import epoch_starts
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.simulation.extras import make_extras
-from qcorr_cli.simulation.plan import make_plan
-from qcorr_cli.simulation.request import Simulation
-from qcorr_cli.simulation.sky import Sky
-from qcorr_cli.simulation.writer import FrameWriter
-from qcorr_cli.stats.quantizer import OPTIMAL_STEP
+from qcorr_cli.simulation.frame_writer import FrameWriter
+from qcorr_cli.simulation.injected_signals import make_injected_signals
+from qcorr_cli.simulation.recording_plan import make_plan
+from qcorr_cli.simulation.settings import Simulation
+from qcorr_cli.simulation.sky_noise import Sky
+from qcorr_cli.stats.ideal_quantizer import OPTIMAL_STEP
 
 _VALUES_AT_ONCE = 1 << 22
 
@@ -50,9 +50,9 @@ class Simulator:
         self._lengths = [ceil(wanted / length) * length for length in frame_lengths]
 
         first_time = int(start) + self._first / rate
-        self._course = plan.course_from(first_time)
-        self._course.tracks(0, 1)  # refuses a source below the horizon
-        extras = make_extras(request.signal, plan.band, rate, first_time)
+        self._delay_model = plan.delay_model_from(first_time)
+        self._delay_model.polynomials(0, 1)  # refuses a source below the horizon
+        extras = make_injected_signals(request.signal, plan.band, rate, first_time)
         seed, rhos = request.signal.seed, request.signal.rhos
         self._skies = [
             Sky((seed, number), rhos[number % len(rhos)], plan.band, extras)
@@ -103,13 +103,15 @@ class Simulator:
         values = np.empty((self._bounds[-1], stop - start), kind)
         first = start
         while first < stop:
-            last = min(self._course.piece_end(first), stop)
-            channels = zip(self._pairs, self._skies, self._course.tracks(first, last), strict=False)
-            for pair, sky, track in channels:
-                values[pair, first - start : last - start] = sky.inputs(first, last, track)
+            last = min(self._delay_model.piece_end(first), stop)
+            channels = zip(
+                self._pairs, self._skies, self._delay_model.polynomials(first, last), strict=False
+            )
+            for pair, sky, polynomial in channels:
+                values[pair, first - start : last - start] = sky.inputs(first, last, polynomial)
             first = last
         for stream, sky in zip(self._unpaired, self._skies[len(self._pairs) :], strict=True):
-            values[stream] = sky.inputs(start, stop, Track())[0]
+            values[stream] = sky.inputs(start, stop, DelayPolynomial())[0]
         return values
 
     def _quantize(self, values: InexactArray, bits: int) -> ByteArray:

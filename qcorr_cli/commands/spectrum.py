@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 from contextlib import closing
 
+from qcorr_cli.correlator.configuration import configure_correlator, method_provenance
+from qcorr_cli.correlator.cross_spectra import lags_for_points
+from qcorr_cli.correlator.pipeline import correlate_batches, expected_rows
 from qcorr_cli.errors import UsageError
-from qcorr_cli.lags.spectra import lags_for
-from qcorr_cli.measuring.method import method_provenance
-from qcorr_cli.measuring.pipeline import estimator_for, expected_rows, measure_windows
-from qcorr_cli.measuring.recipe import make_recipe
-from qcorr_cli.measuring.rows import SpectrumRows
+from qcorr_cli.estimation.estimator import estimator_for
+from qcorr_cli.estimation.result_rows import SpectrumRows
 from qcorr_cli.observation.alignment import observe
 from qcorr_cli.observation.observation import Observation
-from qcorr_cli.output.columns import SPECTRUM, Batch, Result, with_extras
+from qcorr_cli.output.columns import SPECTRUM, Result, RowBatch, with_extras
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Request
 
@@ -26,14 +26,14 @@ def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
         raise UsageError(f"--points {n_points} is out of range. Give {MIN_POINTS} to {MAX_POINTS}.")
     observation = observe(request, reporter)
     _check_points(observation, n_points)
-    grid, recipe = observation.grid, make_recipe(observation, reporter, n_points)
+    grid, config = observation.grid, configure_correlator(observation, reporter, n_points)
     if not grid.sample_rate:
         reporter.note("`freq` is empty without --sample-rate; the points are in rising order.")
-    windows = measure_windows(observation, recipe, reporter)
-    estimator = estimator_for(observation, recipe)
-    rows = SpectrumRows(recipe.tally, recipe.band, request.cleaning)
+    windows = correlate_batches(observation, config, reporter)
+    estimator = estimator_for(observation, config)
+    rows = SpectrumRows(config.layout, config.band, request.cleaning)
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[RowBatch]:
         with closing(windows):  # type: ignore[type-var]
             for window in windows:
                 yield rows(window, estimator.estimates(window))
@@ -42,7 +42,7 @@ def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
         "spectrum",
         with_extras(SPECTRUM, list(grid.pair_labels)),
         batches(),
-        observation.provenance() | method_provenance(recipe.method, request) | {"points": n_points},
+        observation.provenance() | method_provenance(config.method, request) | {"points": n_points},
         grid.start_ns,
         observation.paths,
         expected_rows(observation, n_points),
@@ -50,14 +50,14 @@ def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
 
 
 def _check_points(observation: Observation, n_points: int) -> None:
-    grid, n_lags = observation.grid, lags_for(n_points, observation.band)
-    longest = min(grid.row_length, observation.expected_length or grid.row_length)
+    grid, n_lags = observation.grid, lags_for_points(n_points, observation.band)
+    longest = min(grid.integration_length, observation.expected_length or grid.integration_length)
     if longest < 2 * n_lags:
         raise UsageError(
             f"--points {n_points} needs {2 * n_lags:,} samples per integration, and there are "
             f"{longest:,}. Give fewer points, or a longer --integration."
         )
-    if abs(observation.course.delay_track(0).rate_at(0)) * 2 * n_lags > 0.5:
+    if abs(observation.delay_model.delay_polynomial(0).rate_at(0)) * 2 * n_lags > 0.5:
         raise UsageError(
             "the delay drifts by half a sample within one transform. Give fewer --points."
         )

@@ -8,10 +8,10 @@ import numpy as np
 from qcorr_cli import __version__
 from qcorr_cli.arrays import RealArray
 from qcorr_cli.errors import UsageError
-from qcorr_cli.output.columns import Batch, Column, Result
+from qcorr_cli.output.columns import Column, Result, RowBatch
 from qcorr_cli.request import Theory
-from qcorr_cli.stats import theory
-from qcorr_cli.stats.quantizer import OPTIMAL_STEP, centroids, efficiency, uniform_thresholds
+from qcorr_cli.stats import theoretical_noise
+from qcorr_cli.stats.ideal_quantizer import OPTIMAL_STEP, centroids, efficiency, uniform_thresholds
 
 MAX_TABLE_VALUES = 2 * 10**7
 """A choice: 160 MB as 64-bit numbers."""
@@ -28,13 +28,13 @@ _VARIANCE = Column("n_variance", "float", "N times the variance")
 _BOUND = Column("n_crb", "float", "N times the Cramer-Rao variance")
 
 
-def _result(kind: str, columns: list[Column], batches: Sequence[Batch]) -> Result:
+def _result(kind: str, columns: list[Column], batches: Sequence[RowBatch]) -> Result:
     """As one batch, so that a terminal's table can fit its columns to every row."""
     whole = {c.name: np.concatenate([batch[c.name] for batch in batches]) for c in columns}
     return Result(kind, columns, iter([whole]), {"creator": f"qcorr {__version__}"})
 
 
-def _batch(**columns: Any) -> Batch:
+def _batch(**columns: Any) -> RowBatch:
     values = np.broadcast_arrays(*(np.atleast_1d(column) for column in columns.values()))
     return dict(zip(columns, values, strict=True))
 
@@ -58,9 +58,9 @@ def noise(request: Theory) -> Result:
     for mode in request.sigmas:
         for name in request.estimators:
             if request.unquantized:
-                found = theory.unquantized_noise(name, rho, mode == "fit")
+                found = theoretical_noise.unquantized_noise(name, rho, mode == "fit")
             else:
-                found = theory.quantized_noise(name, rho, thresholds, mode == "fit")
+                found = theoretical_noise.quantized_noise(name, rho, thresholds, mode == "fit")
             batches.append(
                 _batch(
                     rho=rho,
@@ -85,14 +85,18 @@ def quantizer(request: Theory) -> Result:
     for depth in [request.bits] if request.bits else [1, 2, 3, 4]:
         n_levels, fitted = 2**depth, request.sigmas == ("fit",)
         for rho in request.rhos or (0.0,):
-            step = theory.best_uniform_step(n_levels, rho, fitted) if depth > 1 else np.nan
+            step = (
+                theoretical_noise.best_uniform_step(n_levels, rho, fitted) if depth > 1 else np.nan
+            )
             designs = [("uniform", step, uniform_thresholds(n_levels, step if depth > 1 else None))]
             if rho == 0:
-                designs.append(("free", np.nan, theory.best_free_thresholds(n_levels)))
+                designs.append(("free", np.nan, theoretical_noise.best_free_thresholds(n_levels)))
             for spacing, own_step, thresholds in designs:
                 weights = centroids(thresholds)[n_levels // 2 :]
-                bound = theory.quantized_noise("mle", np.array([rho]), thresholds, fitted)[2][0]
-                ideal = theory.unquantized_noise("mle", np.array(rho), fitted)[2]
+                bound = theoretical_noise.quantized_noise(
+                    "mle", np.array([rho]), thresholds, fitted
+                )[2][0]
+                ideal = theoretical_noise.unquantized_noise("mle", np.array(rho), fitted)[2]
                 batches.append(
                     _batch(
                         bits=depth,
@@ -122,7 +126,10 @@ def table(request: Theory, n_samples: int) -> Result:
     """The tabulated MLE; or with --rho, the bias and noise of averaging its entries."""
     bits, thresholds, _ = _quantizer_of(request)
     n_levels = 2**bits
-    size, n_classes = theory.n_partitions(n_samples, n_levels), n_levels // 2 * (n_levels // 2 + 1)
+    size, n_classes = (
+        theoretical_noise.n_partitions(n_samples, n_levels),
+        n_levels // 2 * (n_levels // 2 + 1),
+    )
     if size * n_classes > MAX_TABLE_VALUES or n_classes > _MAX_CLASSES:
         digits = int(size.bit_length() * np.log10(2))
         raise UsageError(
@@ -130,12 +137,12 @@ def table(request: Theory, n_samples: int) -> Result:
             f"{n_classes} counts, and the limit is {MAX_TABLE_VALUES:,} counts in "
             f"{_MAX_CLASSES} columns. Give fewer --samples or --bits."
         )
-    counts = theory.partitions(n_samples, n_classes)
-    estimates = theory.tabulated_mle(counts, thresholds)
+    counts = theoretical_noise.partitions(n_samples, n_classes)
+    estimates = theoretical_noise.tabulated_mle(counts, thresholds)
     if request.rhos is not None:
         rho = np.array(request.rhos)
-        bias, variance = theory.tabulated_noise(counts, estimates, thresholds, rho)
-        bound = theory.quantized_noise("mle", rho, thresholds, sigma_fitted=False)[2]
+        bias, variance = theoretical_noise.tabulated_noise(counts, estimates, thresholds, rho)
+        bound = theoretical_noise.quantized_noise("mle", rho, thresholds, sigma_fitted=False)[2]
         batch = _batch(
             rho=rho, samples=n_samples, entries=size, bias=bias, n_variance=variance, n_crb=bound
         )
@@ -144,7 +151,7 @@ def table(request: Theory, n_samples: int) -> Result:
             Column("entries", "int", "size of the table"),
         ]
         return _result("table", [_RHO, *sizes, _BIAS, _VARIANCE, _BOUND], [batch])
-    names = ["n_{}_{}".format(*cells[0]) for cells in theory.symmetry_classes(n_levels)]
+    names = ["n_{}_{}".format(*cells[0]) for cells in theoretical_noise.symmetry_classes(n_levels)]
     columns = [Column(name, "int", "samples in this cell and its mirror images") for name in names]
     batch = dict(zip(names, counts.T, strict=True)) | {"rho": estimates}
     return _result("table", [*columns, Column("rho", "float", "MLE with sigma known")], [batch])

@@ -1,22 +1,121 @@
-"""A site's geometric delay, from a table that grows as it is used."""
+"""The consensus model: when a distant source's wavefront reaches a site.
 
+Equations and constants are those of the IERS Conventions 2010. Vectors are (n, 3), in SI units.
+
+A site's geometric delay, from a table that grows as it is used.
+"""
+
+from dataclasses import dataclass
 from fractions import Fraction
 
+import erfa
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from qcorr_cli import timescale
 from qcorr_cli.arrays import RealArray
-from qcorr_cli.delay.consensus import Source, arrivals
-from qcorr_cli.delay.model import DelayModel
-from qcorr_cli.delay.orientation import Orientation
-from qcorr_cli.delay.site import Site
+from qcorr_cli.delay.antenna import Site
+from qcorr_cli.delay.earth_orientation import SPIN, Orientation
+from qcorr_cli.delay.station_delay import StationDelay
+
+_C = erfa.CMPS
+_GM_SUN = 1.32712442099e20
+_GM_EARTH = 3.986004418e14
+_GM_MOON = 0.0123000371 * _GM_EARTH
+_EARTH_RADIUS = 6378136.6
+_LOVE, _SHIDA = 0.6078, 0.0847
+"""The nominal h₂ and l₂ of section 7.1.1."""
+_TT_AHEAD = 64.184
+"""Of qcorr's clock, in seconds: TAI − UTC in 2000, and TT − TAI."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """ICRS, in radians."""
+
+    name: str
+    right_ascension: float
+    declination: float
+
+
+def arrivals(
+    site: Site, source: Source, orientation: Orientation, reference: Fraction, times: RealArray
+) -> tuple[RealArray, RealArray]:
+    """The delays in seconds and the elevations in radians, (n,) each.
+
+    They are of the wavefronts that pass the geocentre `times` seconds after `reference`. With K
+    towards the source, b and w the site's position and velocity, V the Earth's velocity and U the
+    Sun's potential, equation 11.9 gives the delay in a vacuum:
+
+        [Δ_grav − K·b/c (1 − 2U/c² − V²/2c² − V·w/c²) − V·b/c² (1 + K·V/2c)] / [1 + K·(V + w)/c]
+    """
+    day, second = divmod(reference, timescale.DAY)
+    date, seconds = erfa.DJM0 + timescale.MJD_2000 + day, float(second) + times
+    ut1_ahead, pole_x, pole_y = orientation.at(float(reference) + times)
+    tt = date, (seconds + _TT_AHEAD) / timescale.DAY
+    to_intermediate = erfa.c2i06a(*tt)
+    to_earth = erfa.c2tcio(
+        to_intermediate,
+        erfa.era00(date, (seconds + ut1_ahead) / timescale.DAY),
+        erfa.pom00(pole_x, pole_y, erfa.sp00(*tt)),
+    )
+    # The raw function does not warn of years past 2100, where it is still good enough.
+    from_sun, from_barycentre, _ = erfa.ufunc.epv00(*tt)
+    sun, moon = -from_sun["p"] * erfa.DAU, erfa.moon98(*tt)["p"] * erfa.DAU
+    earth_velocity = from_barycentre["v"] * erfa.DAU / timescale.DAY
+
+    place = erfa.trxp(to_earth, site.position)
+    place = place + _tide(place, sun, _GM_SUN) + _tide(place, moon, _GM_MOON)
+    velocity = SPIN * np.cross(to_intermediate[:, 2], place)
+    toward = erfa.s2c(source.right_ascension, source.declination)
+    lead = place @ toward / _C
+    potential = _GM_SUN / erfa.pm(sun)
+    scale = 1 - (2 * potential + erfa.pdp(earth_velocity, earth_velocity / 2 + velocity)) / _C**2
+    motion = (earth_velocity + velocity) / _C
+    vacuum = (
+        _gravity(toward, place, sun, earth_velocity * lead[:, None])
+        - lead * scale
+        - erfa.pdp(earth_velocity, place) / _C**2 * (1 + earth_velocity @ toward / (2 * _C))
+    ) / (1 + motion @ toward)
+
+    _, aberrated = erfa.pn(toward + motion - toward * (motion @ toward)[:, None])  # equation 11.15
+    pointing = erfa.rxp(to_earth, aberrated)
+    elevations = site.elevations(pointing)
+    return vacuum + (site.air_paths(elevations) + site.axis_paths(pointing)) / _C, elevations
+
+
+def _tide(place: RealArray, body: RealArray, gm: float) -> RealArray:
+    """The solid tide of degree 2 (equation 7.5): how far a body moves the ground."""
+    (_, up), (distance, toward) = erfa.pn(place), erfa.pn(body)
+    cosine = erfa.pdp(up, toward)[:, None]
+    size = gm / _GM_EARTH * _EARTH_RADIUS**4 / distance[:, None] ** 3
+    return size * (
+        _LOVE * (1.5 * cosine**2 - 0.5) * up + 3 * _SHIDA * cosine * (toward - cosine * up)
+    )
+
+
+def _gravity(toward: RealArray, place: RealArray, sun: RealArray, travel: RealArray) -> RealArray:
+    """Seconds of delay by the Sun and the Earth (equations 11.1, 11.2 and 11.5).
+
+    The Earth moves by `travel` between the two arrivals. Its own term has no value at the
+    geocentre, and is taken against a site under the source: the constant cancels on a baseline.
+    """
+
+    def nearness(from_body: RealArray) -> RealArray:
+        # It is 0 right behind a body's centre, where nothing can be observed.
+        return np.maximum(erfa.pm(from_body) + from_body @ toward, 1.0)
+
+    by_sun = _GM_SUN * np.log(nearness(-sun) / nearness(place - travel - sun))
+    by_earth = _GM_EARTH * np.log(2 * _EARTH_RADIUS / nearness(place))
+    return 2 * (by_sun + by_earth) / _C**3
+
 
 _ENTRY_SECONDS = 120
 _NODES = chebyshev.chebpts2(8)
 """Over two minutes, a polynomial through these follows the model to its rounding, 1e-15 s."""
 
 
-class Geocentric(DelayModel):
+class Geocentric(StationDelay):
     """By how much a source's wavefronts reach a site later than the Earth's centre.
 
     Times are those of arrival at the site, in seconds from `reference` on qcorr's clock.

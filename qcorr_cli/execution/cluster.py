@@ -8,8 +8,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from qcorr_cli import __version__, interrupts, ledger
+from qcorr_cli import __version__, interrupts
 from qcorr_cli.errors import QcorrError
+from qcorr_cli.recording.loss_counter import post, with_entries
 from qcorr_cli.reporter import Reporter
 
 _CONNECT_SECONDS = 10
@@ -28,7 +29,7 @@ class Cluster:
     def submit(self, function: Callable[[Any], Any], task: Any) -> Callable[[], Any]:
         # Wrapped, or Dask would search the task's dataclasses for futures, and rebuild them.
         future = self._client.submit(_Call(function, task), pure=False)
-        return lambda: ledger.post(*self._result(future))
+        return lambda: post(*self._result(future))
 
     def _result(self, future: Any) -> Any:
         while True:
@@ -61,7 +62,7 @@ class _Call:
         self.function, self.task = function, task
 
     def __call__(self) -> Any:
-        return ledger.with_entries(self.function, self.task)
+        return with_entries(self.function, self.task)
 
 
 @contextmanager

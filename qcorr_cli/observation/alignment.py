@@ -1,26 +1,34 @@
-"""Align a request's recordings to the sample, under its model."""
+"""Align a request's recordings to the sample, under its model.
+
+The samples that two recordings have in common.
+"""
 
 from fractions import Fraction
 from math import ceil
 
 import numpy as np
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.arrays import IntArray
-from qcorr_cli.delay.band import REAL
+from qcorr_cli.delay.polynomials import given_sky_freqs, tune
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.observation.course import Course, route_by_hand
-from qcorr_cli.observation.grid import ENDLESS, Grid, start_offset, start_time, whole_samples
-from qcorr_cli.observation.inputs import notes_on
+from qcorr_cli.frequency_band import REAL
+from qcorr_cli.observation.course import DelayModel, route_by_hand
+from qcorr_cli.observation.inputs import Inputs, notes_on, open_inputs
+from qcorr_cli.observation.integrations import (
+    ENDLESS,
+    IntegrationGrid,
+    start_offset,
+    start_time,
+    whole_samples,
+)
 from qcorr_cli.observation.itinerary import Itinerary
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.observation.overlap import common_samples, overlap, stamp_lag, thread_pairs
 from qcorr_cli.observation.route import Route, route_by_positions
 from qcorr_cli.observation.sidebands import header_sky_freqs, note_sidebands
-from qcorr_cli.observation.sides import Sides, open_sides
-from qcorr_cli.observation.tuning import given_sky_freqs, tune
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Length, Model, Request, Selection
+from qcorr_cli.request import Length, ManualDelay, Request, Selection
 
 __all__ = ["Observation", "observe"]
 
@@ -29,7 +37,7 @@ _MAX_HELD_BYTES = 1 << 27
 
 def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction(0)) -> Observation:
     """`max_delay` is how far from the model, in seconds, y may be shifted to meet x."""
-    selection, sides = request.selection, open_sides(request, reporter)
+    selection, sides = request.selection, open_inputs(request, reporter)
     x, y, rate = sides.descriptions[0], sides.descriptions[-1], sides.sample_rate
     pairs = sides.pairs(selection.pairs, reporter)
     lag = stamp_lag(x, y, rate)
@@ -42,7 +50,7 @@ def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction
     route = _route(request, sides, pairs, time_of(reference), reporter)
     wanted_time = start_time(sides.descriptions, selection.start)
     has_geometry = bool(route.leg_at(wanted_time).views)
-    by_hand = (request.model or Model()).delay
+    by_hand = (request.model or ManualDelay()).delay
     delay = Fraction(route.delay_at(wanted_time)) if has_geometry else by_hand
     shifts = [round((delay + sign * max_delay) * (rate or 0)) for sign in (-1, 1)]
     first, last = common_samples(x, y, threads, lag, shifts)
@@ -57,23 +65,23 @@ def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction
             "Give longer ones, and check --stations."
         )
 
-    row_length = whole_samples(
+    integration_length = whole_samples(
         selection.integration or Length(Fraction(1)), "--integration", rate, reporter
     )
     _note_inputs(sides, None if selection.duration else n_common, reporter)
     if not rate:
-        whole = "it is one integration, " * (row_length == ENDLESS)
+        whole = "it is one integration, " * (integration_length == ENDLESS)
         reporter.note(
             f"{x.name} is too short to show its sample rate, so {whole}`time` is only the whole "
             "second and `duration` is empty. Give --sample-rate for true times."
         )
-    grid = Grid(time_of(zero), rate, row_length, pairs)
+    grid = IntegrationGrid(time_of(zero), rate, integration_length, pairs)
     expected = None if last is None else min(last - zero, limit)
     if isinstance(route, Itinerary):
         grid = _labelled(grid, route)
         route.note_if_outside(time_of(zero + (expected or 1) - 1))
     end = min(max(x.stops) - zero, limit) if x.stops else limit
-    course = Course(route, rate, zero - reference, end)
+    delay_model = DelayModel(route, rate, zero - reference, end)
     has_model = request.model is not None or has_geometry
     observation = Observation(
         sides.recordings,
@@ -83,24 +91,24 @@ def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction
         limit,
         expected,
         sides,
-        course,
+        delay_model,
         has_model,
         request,
     )
-    held_bytes = abs(course.shift_at(0)) * observation.bytes_per_sample
+    held_bytes = abs(delay_model.shift_at(0)) * observation.bytes_per_sample
     if observation.is_piped and len(sides.recordings) == 1 and held_bytes > _MAX_HELD_BYTES:
         raise UsageError("that delay is too long to hold from a pipe. Name the file.")
     return observation
 
 
 def _route(
-    request: Request, sides: Sides, pairs: IntArray, reference: Fraction, reporter: Reporter
+    request: Request, sides: Inputs, pairs: IntArray, reference: Fraction, reporter: Reporter
 ) -> Route:
     if sides.booking and sides.scan:
         return Itinerary(
             sides.booking, sides.streams_in, pairs, request.model, reference, sides.scan
         )
-    model, geometry, rate = request.model or Model(), request.geometry, sides.sample_rate
+    model, geometry, rate = request.model or ManualDelay(), request.geometry, sides.sample_rate
     # Without a model the band changes nothing, and is left unsettled.
     band = sides.facts.band if request.model or geometry else REAL
     stated = header_sky_freqs(sides, pairs) if geometry and not model.sky_freqs else None
@@ -139,12 +147,12 @@ def _stretch(
         extent = f", for {float(n_common / rate):.9g} s" if n_common and rate else ""
         raise QcorrError(
             f"--start {selection.start} selects nothing: the data run from "
-            f"{clock.describe(first_time)}{extent}. Choose a time within them."
+            f"{timescale.iso_time(first_time)}{extent}. Choose a time within them."
         )
     return skipped, limit
 
 
-def _note_inputs(sides: Sides, n_common: int | None, reporter: Reporter) -> None:
+def _note_inputs(sides: Inputs, n_common: int | None, reporter: Reporter) -> None:
     for note in dict.fromkeys(note for each in sides.recordings for note in notes_on(each)):
         reporter.note(note)
     rate = sides.sample_rate
@@ -157,7 +165,7 @@ def _note_inputs(sides: Sides, n_common: int | None, reporter: Reporter) -> None
             )
 
 
-def _labelled(grid: Grid, route: Itinerary) -> Grid:
+def _labelled(grid: IntegrationGrid, route: Itinerary) -> IntegrationGrid:
     """With the columns that a schedule brings."""
     labels = {
         "sky_freq": np.array([x for x, _ in route.sky_freqs], float),
@@ -167,4 +175,6 @@ def _labelled(grid: Grid, route: Itinerary) -> Grid:
         (min(ceil((time - grid.start_time) * (grid.sample_rate or 1)), ENDLESS), sky_freqs)
         for time, sky_freqs in route.retunings()
     ]
-    return Grid(grid.start_time, grid.sample_rate, grid.row_length, grid.pairs, labels, retunings)
+    return IntegrationGrid(
+        grid.start_time, grid.sample_rate, grid.integration_length, grid.pairs, labels, retunings
+    )

@@ -7,14 +7,13 @@ from math import ceil
 
 import numpy as np
 
-from qcorr_cli.delay.band import Band
-from qcorr_cli.delay.polynomial import MAX_DELAY_RATE, Polynomial
-from qcorr_cli.delay.track import Track
+from qcorr_cli.delay.polynomials import DelayPolynomial, given_sky_freqs, tune
+from qcorr_cli.delay.station_delay import MAX_DELAY_RATE, ClockPolynomial
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.observation.grid import ENDLESS
+from qcorr_cli.frequency_band import Band
+from qcorr_cli.observation.integrations import ENDLESS
 from qcorr_cli.observation.route import Leg, Route, leg_by_hand
-from qcorr_cli.observation.tuning import given_sky_freqs, tune
-from qcorr_cli.request import Model
+from qcorr_cli.request import ManualDelay
 
 PIECE_SECONDS = 2
 """A quadratic through a piece's ends and middle misses by 0.008 × jerk × length³. On Earth the
@@ -22,7 +21,7 @@ jerk is under 1.7e-14 s/s³, so that is 1.1e-15 s: a quarter of a thousandth of 
 _PIECES_KEPT = 16
 
 
-class Course:
+class DelayModel:
     """The whole model of an observation. Positions are the grid's, and count x's samples.
 
     With geometry the delay is a quadratic in each piece. Pieces begin every PIECE_SECONDS from
@@ -41,15 +40,15 @@ class Course:
         ]
         has_geometry = bool(route.leg(self._leg_index(0)).views)
         self._piece_length = ceil(PIECE_SECONDS * self._rate) if has_geometry else 0
-        self._delays: dict[tuple[int, int], Track] = {}
-        self._latest: tuple[Track | None, int, list[Track]] = None, 0, []
+        self._delays: dict[tuple[int, int], DelayPolynomial] = {}
+        self._latest: tuple[DelayPolynomial | None, int, list[DelayPolynomial]] = None, 0, []
 
     @property
-    def tunings(self) -> list[Track]:
+    def tunings(self) -> list[DelayPolynomial]:
         """Each pair's track at the start, but for the delay."""
         return [each.from_time(self.skipped) for each in self.route.leg(self._leg_index(0)).tunings]
 
-    def tracks(self, start: int, stop: int) -> list[Track]:
+    def polynomials(self, start: int, stop: int) -> list[DelayPolynomial]:
         """Each pair's, true from `start` to `stop`, which `piece_end` keeps close enough.
 
         A longer stretch gets the one quadratic that meets its first leg at both ends.
@@ -60,7 +59,7 @@ class Course:
         if leg.views and min(stop, self._end) > self.piece_end(position):
             own = self._fit(leg, start, min(stop, self._end))
         else:
-            own = self._delay_track(index, position)
+            own = self._polynomial_in(index, position)
         if abs(own.rate_at(min(stop, self._end))) > 2 * MAX_DELAY_RATE:
             raise UsageError("the delay rate has grown past 0.001. Check --delay-accel.")
         if self._latest[:2] != (own, index):
@@ -72,18 +71,18 @@ class Course:
 
     def shift_at(self, position: int) -> float:
         """How many samples later y has what x has at `position`."""
-        return float(self.delay_track(position).shift_at(position))
+        return float(self.delay_polynomial(position).shift_at(position))
 
-    def delay_track(self, position: int) -> Track:
+    def delay_polynomial(self, position: int) -> DelayPolynomial:
         """The delay alone, in the piece that holds `position`.
 
-        A leg that cannot be followed is refused only by `tracks`, since it may hold no samples.
+        A leg that cannot be followed is refused only by `polynomials`, as it may hold no samples.
         """
         index, first = self._leg_index(position), self._leg_index(0)
         try:
-            return self._delay_track(index, position)
+            return self._polynomial_in(index, position)
         except QcorrError:
-            return self._delay_track(first, position)
+            return self._polynomial_in(first, position)
 
     def piece_end(self, start: int) -> int:
         """The next position at which one track must give way to another."""
@@ -105,21 +104,21 @@ class Course:
             return 0
         return position - (position + self.skipped) % self._piece_length
 
-    def _delay_track(self, index: int, position: int) -> Track:
+    def _polynomial_in(self, index: int, position: int) -> DelayPolynomial:
         first = self._piece_start(position)
-        if (track := self._delays.get((index, first))) is None:
+        if (polynomial := self._delays.get((index, first))) is None:
             leg, rate = self.route.leg(index), self.sample_rate
-            if isinstance(given := leg.baseline.y, Polynomial):
-                track = Track(given.delay * rate, given.rate, given.accel / rate)
-                track = track.from_time(self.skipped)
+            if isinstance(given := leg.baseline.y, ClockPolynomial):
+                polynomial = DelayPolynomial(given.delay * rate, given.rate, given.accel / rate)
+                polynomial = polynomial.from_time(self.skipped)
             else:
-                track = self._fit(leg, first, first + self._piece_length)
+                polynomial = self._fit(leg, first, first + self._piece_length)
             if len(self._delays) >= _PIECES_KEPT:
                 self._delays = {}
-            self._delays[index, first] = track
-        return track
+            self._delays[index, first] = polynomial
+        return polynomial
 
-    def _fit(self, leg: Leg, start: int, stop: int) -> Track:
+    def _fit(self, leg: Leg, start: int, stop: int) -> DelayPolynomial:
         """The quadratic in y's time that is exact for x's `start`, `stop` and their middle."""
         rate = self.sample_rate
         x_times = (np.array([start, (start + stop) / 2, stop]) + self.skipped) / rate
@@ -128,26 +127,26 @@ class Course:
         first, middle, last = (y_times * rate - self.skipped).tolist()
         early, late = (np.diff(delays) / (middle - first, last - middle)).tolist()
         accel = 2 * (late - early) / (last - first)
-        at_first = Track(float(delays[0]), early - accel / 2 * (middle - first), accel)
+        at_first = DelayPolynomial(float(delays[0]), early - accel / 2 * (middle - first), accel)
         return at_first.from_time(-first)
 
 
 def route_by_hand(
-    model: Model, n_pairs: int, sample_rate: Fraction | None, band: Band, reference: Fraction
+    model: ManualDelay, n_pairs: int, sample_rate: Fraction | None, band: Band, reference: Fraction
 ) -> Route:
     """From the model options alone."""
     if sample_rate:
         sky_freqs = given_sky_freqs(model, n_pairs)
         tunings = tune(sky_freqs, model.fringe_rate, sample_rate, band, reference)
-    elif replace(model, sky_freqs=model.sky_freqs[1:]) != Model():
+    elif replace(model, sky_freqs=model.sky_freqs[1:]) != ManualDelay():
         raise UsageError("a model needs the sample rate. Give --sample-rate.")
     else:
-        tunings = [Track()] * n_pairs
+        tunings = [DelayPolynomial()] * n_pairs
     return Route(reference, leg_by_hand(model, tunings))
 
 
-def make_course(
-    model: Model, n_pairs: int, sample_rate: Fraction | None, band: Band, time: Fraction
-) -> Course:
+def make_delay_model(
+    model: ManualDelay, n_pairs: int, sample_rate: Fraction | None, band: Band, time: Fraction
+) -> DelayModel:
     """Of a model by hand, whose reference sample is at position 0, `time` past a whole second."""
-    return Course(route_by_hand(model, n_pairs, sample_rate, band, time), sample_rate)
+    return DelayModel(route_by_hand(model, n_pairs, sample_rate, band, time), sample_rate)

@@ -5,15 +5,14 @@ from fractions import Fraction
 
 import numpy as np
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.arrays import IntArray, RealArray
+from qcorr_cli.delay.earth_orientation import Orientation
 from qcorr_cli.delay.geometry import Geocentric
-from qcorr_cli.delay.orientation import Orientation
-from qcorr_cli.delay.polynomial import Polynomial
-from qcorr_cli.delay.track import Track
+from qcorr_cli.delay.polynomials import DelayPolynomial, SkyFreqs, given_sky_freqs, tune
+from qcorr_cli.delay.station_delay import ClockPolynomial
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.observation.booking import Booking
-from qcorr_cli.observation.matching import polarizations_of, sky_freqs_of
+from qcorr_cli.observation.pairing import polarizations_of, sky_freqs_of
 from qcorr_cli.observation.route import (
     Leg,
     Route,
@@ -22,14 +21,14 @@ from qcorr_cli.observation.route import (
     orientation_for,
     polynomial_of,
 )
+from qcorr_cli.observation.station_setup import StationSetups
 from qcorr_cli.observation.streams import Stream
-from qcorr_cli.observation.tuning import SkyFreqs, given_sky_freqs, tune
-from qcorr_cli.request import Model
+from qcorr_cli.request import ManualDelay
 from qcorr_cli.schedule.clocks import clock_at, clock_statement, read_clocks
-from qcorr_cli.schedule.orientation import read_orientation
+from qcorr_cli.schedule.eop import read_orientation
 from qcorr_cli.schedule.scans import Scan, read_source
 from qcorr_cli.schedule.stations import read_site
-from qcorr_cli.schedule.values import brief
+from qcorr_cli.schedule.vex_file import brief
 
 
 class Itinerary(Route):
@@ -37,17 +36,17 @@ class Itinerary(Route):
 
     def __init__(
         self,
-        booking: Booking,
+        booking: StationSetups,
         streams_in: Callable[[Scan], list[list[Stream]]],
         pairs: IntArray,
-        model: Model | None,
+        model: ManualDelay | None,
         reference: Fraction,
         first: Scan,
     ) -> None:
         """`streams_in` gives the recordings' streams in a scan, or refuses its mode."""
         super().__init__(reference)
         self._booking, self._streams_in, self._pairs = booking, streams_in, pairs
-        self._model, self._first, self._reporter = model or Model(), first, booking.reporter
+        self._model, self._first, self._reporter = model or ManualDelay(), first, booking.reporter
         self._has_geometry = len(booking.stations) == 2
         self._has_model = self._has_geometry or model is not None
         self._streams = streams_in(first)
@@ -93,7 +92,8 @@ class Itinerary(Route):
             self._has_strayed = True
             stations = " and ".join(dict.fromkeys(each.name for each in self._booking.stations))
             self._reporter.note(
-                f"the data at {clock.describe(round(time, 6))} are outside any scan of {stations}, "
+                f"the data at {timescale.iso_time(round(time, 6))} are outside any scan of "
+                f"{stations}, "
                 f"{float(scan.distance(time)):.6g} s {'before' if time < scan.start else 'after'} "
                 f"{brief(scan.name)}. Such times take the source and mode of the nearest scan."
             )
@@ -115,7 +115,7 @@ class Itinerary(Route):
                     continue
         return found
 
-    def clock_statement(self, residual: Polynomial, time: Fraction) -> str:
+    def clock_statement(self, residual: ClockPolynomial, time: Fraction) -> str:
         """y's `clock_early`, with the model by hand and a residual counted from `time` added."""
         given = polynomial_of(self._model).from_time(float(time - self.reference))
         valid_from = min(self._booking.timetable.scans[0].start, time)
@@ -140,7 +140,7 @@ class Itinerary(Route):
         clocks = [clock_at(own, time).from_time(self.reference) for own in self._clocks]
         return geometric_leg(views, clocks, self._model, tunings)
 
-    def _tunings(self, sky_freqs: SkyFreqs) -> list[Track]:
+    def _tunings(self, sky_freqs: SkyFreqs) -> list[DelayPolynomial]:
         stream = self._streams[0][0]
         assert stream.sample_rate
         return tune(
@@ -163,7 +163,7 @@ class Itinerary(Route):
                 raise QcorrError(
                     f"scan {brief(scan.name)} changes to mode {brief(mode)}, with another format "
                     "or other pairs. Take the scans before it with --duration, and the rest with "
-                    f"--start {clock.describe(scan.start)}."
+                    f"--start {timescale.iso_time(scan.start)}."
                 )
             self._sky_freqs_of_mode[mode] = sky_freqs
         return self._sky_freqs_of_mode[mode]

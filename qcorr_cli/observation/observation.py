@@ -1,4 +1,7 @@
-"""One or two recordings, aligned to the sample, and the part of them that was asked for."""
+"""What a result records of its observation, by FITS keyword.
+
+One or two recordings, aligned to the sample, and the part of them that was asked for.
+"""
 
 from dataclasses import dataclass
 from fractions import Fraction
@@ -7,19 +10,56 @@ from pathlib import Path
 
 import numpy as np
 
+from qcorr_cli import __version__
 from qcorr_cli.arrays import IntArray
-from qcorr_cli.delay.band import Band
-from qcorr_cli.delay.polynomial import Polynomial
-from qcorr_cli.observation.course import Course
-from qcorr_cli.observation.grid import Grid
+from qcorr_cli.delay.station_delay import ClockPolynomial
+from qcorr_cli.frequency_band import Band
+from qcorr_cli.observation.course import DelayModel
+from qcorr_cli.observation.inputs import Inputs
+from qcorr_cli.observation.integrations import IntegrationGrid
 from qcorr_cli.observation.itinerary import Itinerary
 from qcorr_cli.observation.overlap import thread_pairs
-from qcorr_cli.observation.provenance import Provenance, provenance_of
-from qcorr_cli.observation.sides import Sides
 from qcorr_cli.observation.streams import Stream
-from qcorr_cli.recording.base import Description, Recording
+from qcorr_cli.recording.interface import Description, Recording
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Request
+from qcorr_cli.request import ManualDelay, Request
+
+Provenance = dict[str, str | int | float]
+
+
+def provenance_of(sides: Inputs, request: Request, source: str | None) -> Provenance:
+    """The inputs, the model and the geometry."""
+    found: Provenance = {"creator": f"qcorr {__version__}"}
+    for number, description in enumerate(sides.descriptions, 1):
+        found[f"input{number}"] = description.name
+        found[f"format{number}"] = description.format_string or description.format
+        station = sides.booking.stations[number - 1].name if sides.booking else description.station
+        if station:
+            found[f"station{number}"] = station
+    if sides.sample_rate:
+        found["samprate"] = float(sides.sample_rate)
+    if sides.facts.band_zero:
+        found["bandzero"] = sides.facts.band_zero
+    model = request.model or ManualDelay()
+    terms = {
+        "delay": model.delay,
+        "delayrat": model.rate,
+        "delayacc": model.accel,
+        "fringrat": model.fringe_rate,
+    }
+    found |= {name: float(value) for name, value in terms.items() if value}
+    for number, listed in enumerate(model.sky_freqs, 1):
+        found[f"skyfreq{number}"] = ",".join(f"{float(value):.15g}" for value in listed)
+    if source:
+        found["source"] = source
+    if geometry := request.geometry:
+        if geometry.vex:
+            found["vexfile"] = str(geometry.vex)
+        for number, order in enumerate(geometry.channel_orders, 1):
+            found[f"chorder{number}"] = ",".join(order)
+        for number, position in enumerate(geometry.positions, 1):
+            found[f"itrf{number}"] = ",".join(f"{value:.4f}" for value in position)
+    return found
 
 
 @dataclass(frozen=True)
@@ -27,7 +67,7 @@ class Observation:
     """All that is settled before any sample is counted."""
 
     recordings: list[Recording]
-    grid: Grid
+    grid: IntegrationGrid
     zeros: tuple[int, int]
     """The samples of x and of y whose time stamp is the grid's start."""
     skipped: int
@@ -35,8 +75,8 @@ class Observation:
     limit: int
     """The position at which --duration ends."""
     expected_length: int | None
-    sides: Sides
-    course: Course
+    sides: Inputs
+    delay_model: DelayModel
     """The delay and phase of y; none at all unless `has_model`."""
     has_model: bool
     request: Request
@@ -58,7 +98,7 @@ class Observation:
     @property
     def has_geometry(self) -> bool:
         """Whether the model follows a source from two stations."""
-        return bool(self.course.route.leg_at(self.grid.start_time).views)
+        return bool(self.delay_model.route.leg_at(self.grid.start_time).views)
 
     @property
     def stations(self) -> tuple[str, str]:
@@ -75,7 +115,7 @@ class Observation:
 
     def source_at(self, time: Fraction) -> str | None:
         """From --source, the name is the position in degrees."""
-        route = self.course.route
+        route = self.delay_model.route
         if isinstance(route, Itinerary):
             return route.source_at(time)
         return next((view.source.name for view in route.leg_at(time).views), None)
@@ -86,13 +126,13 @@ class Observation:
         They are beyond the whole model, at `time` on qcorr's clock. The statement holds the
         schedule's clock and any --delay as well. None without two stations of a schedule.
         """
-        route = self.course.route
+        route = self.delay_model.route
         if not isinstance(route, Itinerary) or len(set(self.stations)) < 2:
             return None
-        position = round((time - self.grid.start_time) * self.course.sample_rate)
+        position = round((time - self.grid.start_time) * self.delay_model.sample_rate)
         # A clock also moves the time at which the geometry applies.
-        gain = 1 - self.course.delay_track(position).rate_at(position)
-        return route.clock_statement(Polynomial(delay / gain, rate), Fraction(time))
+        gain = 1 - self.delay_model.delay_polynomial(position).rate_at(position)
+        return route.clock_statement(ClockPolynomial(delay / gain, rate), Fraction(time))
 
     @property
     def x(self) -> Description:

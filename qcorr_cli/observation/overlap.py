@@ -1,13 +1,13 @@
-"""The samples that two recordings have in common."""
+"""Find the samples that two recordings have in common."""
 
 from fractions import Fraction
 
 import numpy as np
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.arrays import IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.base import Description
+from qcorr_cli.recording.interface import Description
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.units import hertz
 
@@ -45,7 +45,7 @@ def stamp_lag(x: Description, y: Description, rate: Fraction | None) -> int:
         return 0
     lag = (x.epoch - y.epoch) * rate
     # Start times in text headers are good to about a nanosecond.
-    if abs(lag - round(lag)) > max(Fraction(1, 100), 2 * rate / clock.NANO):
+    if abs(lag - round(lag)) > max(Fraction(1, 100), 2 * rate / timescale.NANO):
         raise QcorrError(
             f"the samples of {x.name} and {y.name} fall {float(abs(lag - round(lag))):.2f} of a "
             "sample apart. Mend the start time in one header, and give the rest as --delay."
@@ -87,8 +87,9 @@ def overlap(
 def _no_overlap(x: Description, y: Description, threads: list[int] | None = None) -> QcorrError:
     def when(side: Description, thread: int) -> str:
         if not side.sample_rate:
-            return f"lies within the second {clock.describe(side.epoch)}"
-        text = f"starts at {clock.describe(side.epoch + side.starts[thread] / side.sample_rate)}"
+            return f"lies within the second {timescale.iso_time(side.epoch)}"
+        start = side.epoch + side.starts[thread] / side.sample_rate
+        text = f"starts at {timescale.iso_time(start)}"
         if side.stops:
             length = (side.stops[thread] - side.starts[thread]) / side.sample_rate
             text += f" and lasts {float(length):.6g} s"

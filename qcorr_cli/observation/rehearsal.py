@@ -4,36 +4,35 @@ from fractions import Fraction
 from math import ceil
 
 from qcorr_cli.arrays import IntArray
-from qcorr_cli.delay.band import COMPLEX, REAL, Band
+from qcorr_cli.delay.polynomials import given_sky_freqs, tune
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.observation.booking import Booking
-from qcorr_cli.observation.course import Course
-from qcorr_cli.observation.identity import identify, require
+from qcorr_cli.frequency_band import COMPLEX, REAL, Band
+from qcorr_cli.observation.course import DelayModel
+from qcorr_cli.observation.inputs import stated_format
 from qcorr_cli.observation.itinerary import Itinerary
-from qcorr_cli.observation.matching import match_channels
+from qcorr_cli.observation.pairing import match_channels
 from qcorr_cli.observation.route import route_by_positions
-from qcorr_cli.observation.scheduled_inputs import stated_format
+from qcorr_cli.observation.station_setup import StationSetups, identify, require
 from qcorr_cli.observation.streams import Stream, scheduled_streams
-from qcorr_cli.observation.tuning import given_sky_freqs, tune
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Geometry, Model
-from qcorr_cli.schedule.document import Document
+from qcorr_cli.request import Geometry, ManualDelay
 from qcorr_cli.schedule.scans import Scan
 from qcorr_cli.schedule.stations import read_stations
+from qcorr_cli.schedule.vex_file import VexFile
 
 
-def course_by_positions(
+def delay_model_by_positions(
     geometry: Geometry,
-    model: Model,
+    model: ManualDelay,
     n_pairs: int,
     sample_rate: Fraction,
     band: Band,
     time: Fraction,
     reporter: Reporter,
-) -> Course:
+) -> DelayModel:
     """From --position and --source. Position 0 is at `time`, on qcorr's clock."""
     tunings = tune(given_sky_freqs(model, n_pairs), model.fringe_rate, sample_rate, band, time)
-    return Course(route_by_positions(geometry, model, tunings, time, reporter), sample_rate)
+    return DelayModel(route_by_positions(geometry, model, tunings, time, reporter), sample_rate)
 
 
 class Rehearsal:
@@ -53,13 +52,15 @@ class Rehearsal:
         band_zero: str | None = None,
     ) -> None:
         assert geometry.vex
-        document = Document(geometry.vex)
+        document = VexFile(geometry.vex)
         known = read_stations(document)
         chosen = identify(known, geometry.stations, names, [None] * len(names), reporter)
         if len(known) == len(names) and not any(chosen):
             chosen = [*known]
         stations = require(chosen, known, names)
-        self._booking = booking = Booking(document, stations, geometry.channel_orders, reporter)
+        self._booking = booking = StationSetups(
+            document, stations, geometry.channel_orders, reporter
+        )
         self.stations = [station.name for station in stations]
         self.start = Fraction(ceil(booking.timetable.scans[0].start)) if start is None else start
         self._scan = booking.scan_at(self.start)
@@ -87,10 +88,10 @@ class Rehearsal:
         self.pairs: IntArray = match_channels(False, self.streams, self.stations, reporter)
         """(n_pairs, 2) streams, as `--pairs auto` will find them."""
 
-    def course(self, model: Model | None, time: Fraction) -> Course:
+    def delay_model(self, model: ManualDelay | None, time: Fraction) -> DelayModel:
         """A track for each of `pairs`. Position 0 is at `time`, that of the first sample."""
         route = Itinerary(self._booking, self._streams_in, self.pairs, model, time, self._scan)
-        return Course(route, self.sample_rate)
+        return DelayModel(route, self.sample_rate)
 
     def _streams_in(self, scan: Scan) -> list[list[Stream]]:
         setups = self._booking.setups(scan)

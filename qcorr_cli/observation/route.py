@@ -8,18 +8,16 @@ from math import degrees, dist
 
 import numpy as np
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.arrays import RealArray
-from qcorr_cli.delay.consensus import Source
-from qcorr_cli.delay.geometry import Geocentric
-from qcorr_cli.delay.model import Baseline, Clocked
-from qcorr_cli.delay.orientation import Orientation, bundled_orientation
-from qcorr_cli.delay.polynomial import Polynomial
-from qcorr_cli.delay.site import Site
-from qcorr_cli.delay.track import Track
+from qcorr_cli.delay.antenna import Site
+from qcorr_cli.delay.earth_orientation import Orientation, bundled_orientation
+from qcorr_cli.delay.geometry import Geocentric, Source
+from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.station_delay import Baseline, Clocked, ClockPolynomial
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Geometry, Model
+from qcorr_cli.request import Geometry, ManualDelay
 
 
 @dataclass(frozen=True)
@@ -27,7 +25,7 @@ class Leg:
     """A stretch with one source, one tuning and one clock at each station."""
 
     baseline: Baseline
-    tunings: list[Track]
+    tunings: list[DelayPolynomial]
     """Each pair's track but for the delay, counted from the reference time."""
     views: tuple[Geocentric, ...] = ()
     """The geometry within `baseline`; none for a model by hand."""
@@ -60,7 +58,7 @@ class Route:
             if (elevation := degrees(view.elevations(self._elapsed(time))[0])) < 0:
                 raise QcorrError(
                     f"source {view.source.name} is {-elevation:.1f}° below the horizon of station "
-                    f"{view.site.name} at {clock.describe(int(time))}. Check the source, the "
+                    f"{view.site.name} at {timescale.iso_time(int(time))}. Check the source, the "
                     "stations and the recordings' date."
                 )
 
@@ -68,18 +66,21 @@ class Route:
         return np.array([float(time - self.reference)])
 
 
-def polynomial_of(model: Model) -> Polynomial:
+def polynomial_of(model: ManualDelay) -> ClockPolynomial:
     """What --delay, --delay-rate and --delay-accel give."""
-    return Polynomial(float(model.delay), float(model.rate), float(model.accel))
+    return ClockPolynomial(float(model.delay), float(model.rate), float(model.accel))
 
 
-def leg_by_hand(model: Model, tunings: list[Track]) -> Leg:
+def leg_by_hand(model: ManualDelay, tunings: list[DelayPolynomial]) -> Leg:
     """All the delay is y's."""
-    return Leg(Baseline(Polynomial(), polynomial_of(model)), tunings)
+    return Leg(Baseline(ClockPolynomial(), polynomial_of(model)), tunings)
 
 
 def geometric_leg(
-    views: list[Geocentric], clocks: list[Polynomial], model: Model, tunings: list[Track]
+    views: list[Geocentric],
+    clocks: list[ClockPolynomial],
+    model: ManualDelay,
+    tunings: list[DelayPolynomial],
 ) -> Leg:
     """Of x and y. A model by hand adds to y's clock."""
     x, y = Clocked(views[0], clocks[0]), Clocked(views[1], clocks[1] + polynomial_of(model))
@@ -95,7 +96,11 @@ def orientation_for(sites: list[Site], time: Fraction, reporter: Reporter) -> Or
 
 
 def route_by_positions(
-    geometry: Geometry, model: Model, tunings: list[Track], reference: Fraction, reporter: Reporter
+    geometry: Geometry,
+    model: ManualDelay,
+    tunings: list[DelayPolynomial],
+    reference: Fraction,
+    reporter: Reporter,
 ) -> Route:
     """From --position and --source."""
     assert geometry.source
@@ -103,7 +108,7 @@ def route_by_positions(
     sites = [Site(name, at) for name, at in zip("xy", geometry.positions, strict=True)]
     orientation = orientation_for(sites, reference, reporter)
     views = [Geocentric(site, source, orientation, reference) for site in sites]
-    return Route(reference, geometric_leg(views, [Polynomial()] * 2, model, tunings))
+    return Route(reference, geometric_leg(views, [ClockPolynomial()] * 2, model, tunings))
 
 
 def _coordinates(right_ascension: float, declination: float) -> str:

@@ -3,10 +3,10 @@
 from fractions import Fraction
 
 from qcorr_cli.arrays import IntArray
-from qcorr_cli.delay.band import Band
-from qcorr_cli.observation.sides import Sides
-from qcorr_cli.observation.tuning import SkyFreqs, mirror_of, mistuning
-from qcorr_cli.recording.base import StatedBand
+from qcorr_cli.delay.polynomials import SkyFreqs, mirror_of, mistuning
+from qcorr_cli.frequency_band import Band
+from qcorr_cli.observation.inputs import Inputs
+from qcorr_cli.recording.interface import StatedBand
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.units import hertz
 
@@ -15,7 +15,7 @@ _ANY_FREQUENCY = Fraction(10**9)
 _MOST_LISTED = 64
 
 
-def header_sky_freqs(sides: Sides, pairs: IntArray) -> SkyFreqs | None:
+def header_sky_freqs(sides: Inputs, pairs: IntArray) -> SkyFreqs | None:
     """Each pair's, if headers state them all, and every pair is of one band.
 
     VDIF's is the tuning of a converter, which is not on the sky.
@@ -28,7 +28,7 @@ def header_sky_freqs(sides: Sides, pairs: IntArray) -> SkyFreqs | None:
     return found if agree else None
 
 
-def note_sidebands(sides: Sides, pairs: IntArray, reporter: Reporter) -> None:
+def note_sidebands(sides: Inputs, pairs: IntArray, reporter: Reporter) -> None:
     """Explain a zero that the headers foretell. They are never acted on unasked."""
     bands, rate = _stated(sides, pairs), sides.sample_rate
     if not bands or not rate:
@@ -61,7 +61,7 @@ def note_sidebands(sides: Sides, pairs: IntArray, reporter: Reporter) -> None:
                 return
 
 
-def _stated(sides: Sides, pairs: IntArray) -> list[tuple[StatedBand, StatedBand]]:
+def _stated(sides: Inputs, pairs: IntArray) -> list[tuple[StatedBand, StatedBand]]:
     x, y = sides.descriptions[0].bands, sides.descriptions[-1].bands
     return [(x[i], y[j]) for i, j in pairs.tolist()] if x and y else []
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
-from qcorr_cli.delay.band import COMPLEX, REAL, Band
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.observation.bandpass import measure_band_zero
-from qcorr_cli.observation.booking import Channels
-from qcorr_cli.recording.base import Recording, StatedBand
+from qcorr_cli.frequency_band import COMPLEX, REAL, Band
+from qcorr_cli.observation.band_zero import measure_band_zero
+from qcorr_cli.observation.station_setup import Channels
+from qcorr_cli.recording.interface import Recording, StatedBand
 from qcorr_cli.reporter import Reporter
 
 

@@ -9,7 +9,7 @@ from qcorr_cli.arrays import Array
 FORMAT_VERSION = 1
 """Of ECSV and FITS results."""
 
-Batch = dict[str, Array]
+RowBatch = dict[str, Array]
 """Some rows, by column. `time` is in nanoseconds on qcorr's clock, and NaN is no value."""
 
 
@@ -28,7 +28,7 @@ class Column:
 class Result:
     kind: str
     columns: list[Column]
-    batches: Iterator[Batch]
+    batches: Iterator[RowBatch]
     provenance: dict[str, str | int | float] = field(default_factory=dict)
     """Keyed by FITS keyword, in lower case."""
     start_ns: int = 0

@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Protocol
 
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.output.columns import Batch, Result
-from qcorr_cli.output.fits import FitsWriter
-from qcorr_cli.output.sink import Sink, check_destinations
-from qcorr_cli.output.terminal import TableWriter
-from qcorr_cli.output.text import CsvWriter, EcsvWriter
+from qcorr_cli.output.columns import Result, RowBatch
+from qcorr_cli.output.csv_tables import CsvWriter, EcsvWriter
+from qcorr_cli.output.destination import Sink, check_destinations
+from qcorr_cli.output.fits_tables import FitsWriter
+from qcorr_cli.output.terminal_table import TableWriter
 from qcorr_cli.request import Writing
 
 
 class Writer(Protocol):
-    def write(self, batch: Batch) -> None: ...
+    def write(self, batch: RowBatch) -> None: ...
 
     def finish(self, is_complete: bool) -> None: ...
 

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.base import Hints, Recording
 from qcorr_cli.recording.containers.sources import Files, Pipe, open_source
 from qcorr_cli.recording.formats import dada, guppi, mark4
 from qcorr_cli.recording.frames.layout import StatedFormat
 from qcorr_cli.recording.frames.opening import leap_second_note, open_framed, recognize_framed
+from qcorr_cli.recording.interface import Hints, Recording
 
 _OPENERS = {"DADA": dada.open_dada, "GUPPI": guppi.open_guppi, "Mark4": mark4.open_mark4}
 _TEXT_BYTES = 1 << 12

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from fractions import Fraction
 from math import factorial, floor
 
-from qcorr_cli.delay.polynomial import MAX_DELAY, MAX_DELAY_RATE, Polynomial
+from qcorr_cli.delay.station_delay import MAX_DELAY, MAX_DELAY_RATE, ClockPolynomial
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.schedule.document import Document
 from qcorr_cli.schedule.stations import Station
-from qcorr_cli.schedule.values import TIME, Statement, per, write_epoch
+from qcorr_cli.schedule.vex_file import TIME, Statement, VexFile, per, write_epoch
 
 _LIKELY_RATE = 1e-9
 """s/s. A maser drifts a thousand times less, so a bare rate above this may be meant as µs/s."""
@@ -21,15 +20,15 @@ class Clock:
     valid_from: Fraction | None = None
     """None is for all time."""
     epoch: Fraction = Fraction(0)
-    ahead: Polynomial = Polynomial()  # noqa: RUF009 (frozen)
+    ahead: ClockPolynomial = ClockPolynomial()  # noqa: RUF009 (frozen)
     """Against seconds from `epoch`."""
 
-    def from_time(self, time: Fraction) -> Polynomial:
+    def from_time(self, time: Fraction) -> ClockPolynomial:
         """Against seconds from `time`."""
         return self.ahead.from_time(float(time - self.epoch))
 
 
-def read_clocks(document: Document, station: Station, reporter: Reporter) -> list[Clock]:
+def read_clocks(document: VexFile, station: Station, reporter: Reporter) -> list[Clock]:
     """In the order in which they come into force. With none in the file, a perfect one."""
     linked = [each.text() for each in station.definition.all("$clock")]
     statements: list[Statement] = []
@@ -70,7 +69,7 @@ def _read_clock(statement: Statement, reporter: Reporter) -> Clock:
             "and is taken as s/s. If it is in usec/sec, write that after it."
         )
     epoch = statement.epoch(2) if any(terms[1:]) or statement.has(2) else Fraction(0)
-    return Clock(valid_from, epoch, Polynomial(*terms))
+    return Clock(valid_from, epoch, ClockPolynomial(*terms))
 
 
 def clock_at(clocks: list[Clock], time: Fraction) -> Clock:
@@ -80,7 +79,11 @@ def clock_at(clocks: list[Clock], time: Fraction) -> Clock:
 
 
 def clock_statement(
-    clock: Clock, correction: Polynomial, time: Fraction, valid_from: Fraction, is_version_2: bool
+    clock: Clock,
+    correction: ClockPolynomial,
+    time: Fraction,
+    valid_from: Fraction,
+    is_version_2: bool,
 ) -> str:
     """The `clock_early` that takes the place of `clock`, with a correction counted from `time`.
 

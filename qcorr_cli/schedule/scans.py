@@ -7,15 +7,14 @@ from fractions import Fraction
 from itertools import pairwise
 from math import pi
 
-from qcorr_cli import clock
-from qcorr_cli.delay.consensus import Source
+from qcorr_cli import timescale
+from qcorr_cli.delay.geometry import Source
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.schedule.document import Definition, Document
 from qcorr_cli.schedule.stations import Station
-from qcorr_cli.schedule.values import TIME, Statement, brief
+from qcorr_cli.schedule.vex_file import TIME, Definition, Statement, VexFile, brief
 
-_LONGEST_SCAN = 30 * clock.DAY
+_LONGEST_SCAN = 30 * timescale.DAY
 _SEXAGESIMAL = re.compile(r"([+-]?)(\d{1,3})[hd°](\d\d?)[m'](\d\d?(?:\.\d{0,20})?)(?:s|\"|'')?")
 _MOVING_TYPES = ("bsp", "tle", "earth_satellite", "ephemeris", "spacecraft")
 _ORBIT_KEYS = ("bsp_file_name", "tle1", "semi-major_axis", "datum", "vector")
@@ -47,7 +46,7 @@ class Scan:
 class Timetable:
     """The scans that some stations share. Time between two belongs to the nearer."""
 
-    def __init__(self, document: Document, stations: list[Station]) -> None:
+    def __init__(self, document: VexFile, stations: list[Station]) -> None:
         names = list(dict.fromkeys(station.name for station in stations))
         found = (_shared_part(scan, stations) for scan in document.block("SCHED"))
         self.scans = sorted(filter(None, found), key=lambda scan: scan.start)
@@ -76,13 +75,13 @@ def _shared_part(scan: Definition, stations: list[Station]) -> Scan | None:
     return Scan(scan, start + max(first), start + min(last)) if max(first) < min(last) else None
 
 
-def middle_of(document: Document) -> Fraction:
+def middle_of(document: VexFile) -> Fraction:
     """A time within the schedule, which settles a date that headers give only in part."""
     scans = document.block("SCHED")
     return scans[len(scans) // 2].need("start").epoch()
 
 
-def read_source(document: Document, scan: Scan, reporter: Reporter) -> Source:
+def read_source(document: VexFile, scan: Scan, reporter: Reporter) -> Source:
     """The position at which a scan is correlated."""
     source = document.find("SOURCE", scan.source)
     name, kind = brief(source.name), source.one("source_type")

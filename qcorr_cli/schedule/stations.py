@@ -3,10 +3,18 @@
 from dataclasses import dataclass
 from fractions import Fraction
 
-from qcorr_cli.delay.site import Site
+from qcorr_cli.delay.antenna import Site
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.schedule.document import Definition, Document
-from qcorr_cli.schedule.values import LENGTH, TIME, YEAR, Statement, brief, per
+from qcorr_cli.schedule.vex_file import (
+    LENGTH,
+    TIME,
+    YEAR,
+    Definition,
+    Statement,
+    VexFile,
+    brief,
+    per,
+)
 
 _FIXED_AXES = {"azel": "up", "altaz": "up", "hadec": "pole", "xyew": "east", "xyns": "north"}
 _MOST_SPEED = float(10 / YEAR)
@@ -27,7 +35,7 @@ class Station:
         return self.definition.name
 
 
-def read_stations(document: Document) -> list[Station]:
+def read_stations(document: VexFile) -> list[Station]:
     """In the file's order."""
     stations = {}
     for definition in document.block("STATION"):
@@ -47,7 +55,7 @@ def stations_called(stations: list[Station], name: str) -> list[Station]:
     )
 
 
-def read_site(document: Document, station: Station, time: Fraction, reporter: Reporter) -> Site:
+def read_site(document: VexFile, station: Station, time: Fraction, reporter: Reporter) -> Site:
     """Where the station is at `time`, and its mount."""
     site = document.linked("SITE", document.find("STATION", station.definition.heading))
     kind = site.one("site_type")
@@ -78,7 +86,7 @@ def _vector(statement: Statement, units: dict[str, Fraction], most: float) -> li
     return statement.quantities(units, most)
 
 
-def _mount(document: Document, station: Station, reporter: Reporter) -> tuple[str, float]:
+def _mount(document: VexFile, station: Station, reporter: Reporter) -> tuple[str, float]:
     """The fixed axis, and the axis offset in metres."""
     antenna = document.linked("ANTENNA", station.definition, needed=False)
     stated, kind = antenna.one("axis_offset"), antenna.one("axis_type")

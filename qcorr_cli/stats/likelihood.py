@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from qcorr_cli.arrays import BoolArray, RealArray, select
-from qcorr_cli.stats.cells import CellModel, cell_probabilities
-from qcorr_cli.stats.levels import Levels
-from qcorr_cli.stats.linear import solve_information
+from qcorr_cli.stats.cell_probabilities import CellModel, cell_probabilities
+from qcorr_cli.stats.linear_systems import solve_information
+from qcorr_cli.stats.thresholds import Levels
 
 MAX_RHO = 1 - 1e-10
 """The nearest to ±1 that is evaluated. There 1 − ρ² still has 6 digits."""

@@ -6,7 +6,7 @@ import pytest
 from baseband.data import SAMPLE_VDIF
 
 from qcorr_cli.errors import UsageError
-from qcorr_cli.parsing.quantities import parse_date, parse_length, parse_quantity
+from qcorr_cli.options.quantities import parse_date, parse_length, parse_quantity
 from qcorr_cli.request import Length
 from tests.support import make_vdif
 

@@ -18,7 +18,7 @@ from baseband.data import SAMPLE_MARK5B, SAMPLE_VDIF
 
 from benchmarks import data
 from qcorr_cli.cli import console, process
-from qcorr_cli.measuring import recipe, tally
+from qcorr_cli.correlator import configuration
 from qcorr_cli.recording.containers import sources
 from qcorr_cli.recording.frames import ordering
 from qcorr_cli.recording.frames.layout import Shape
@@ -175,9 +175,9 @@ def test_a_full_disk(recording, suffix):
 
 def test_a_recording_that_shrinks(qcorr, monkeypatch, recording):
     Path("a").write_bytes(recording)
-    monkeypatch.setattr(tally, "SPAN_BYTES", 4000)
+    monkeypatch.setattr(configuration, "CHUNK_BYTES", 4000)
     monkeypatch.setattr(ordering, "CHUNK_BYTES", 4000)
-    monkeypatch.setattr(recipe, "_PREVIEW_SAMPLES", (4096, 4096))
+    monkeypatch.setattr(configuration, "_PREVIEW_SAMPLES", (4096, 4096))
     rows = sources.Files.rows
 
     def shrink_once_under_way(*arguments):

@@ -13,9 +13,9 @@ import typer
 from baseband.data import SAMPLE_VDIF
 
 from qcorr_cli.cli import commands, console, forecast, messages, rows
-from qcorr_cli.measuring.flags import MEANINGS
+from qcorr_cli.estimation.flagging import FLAG_MEANINGS
+from qcorr_cli.options.declarations import ReportingOptions
 from qcorr_cli.output.columns import CORRELATE, Column, Result
-from qcorr_cli.parsing.options import Reporting
 from tests.conftest import process_restored
 
 NAMES = [
@@ -93,7 +93,7 @@ def write_rows(flags, job_notes=(), conclude=None, expected_rows=None, **options
         return Result("correlate", columns, batches, expected_rows=expected_rows)
 
     with process_restored():
-        rows.write_rows(job, Reporting(**options), conclude=conclude)
+        rows.write_rows(job, ReportingOptions(**options), conclude=conclude)
 
 
 @pytest.mark.usefixtures("qcorr")
@@ -109,8 +109,8 @@ def test_the_limit_on_notes_spares_other_notes_and_the_closing_advice(capfd):
         "qcorr: note: a gap of 1,001 rows. Further notes like this are left out.",
         "qcorr: note: frames were lost.",
         "qcorr: flagged rows: 2 of 3",
-        f"qcorr:   2 lost: {MEANINGS['lost']}",
-        f"qcorr:   1 few: {MEANINGS['few']}",
+        f"qcorr:   2 lost: {FLAG_MEANINGS['lost']}",
+        f"qcorr:   1 few: {FLAG_MEANINGS['few']}",
     ]
     assert lines[16:] == [f"qcorr: note: channel {number} is fine." for number in range(20)]
 

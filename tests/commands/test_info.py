@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from baseband import data
 
-from qcorr_cli.examining import excerpts
-from qcorr_cli.output.report import describe_recording
+from qcorr_cli.inspection import snippet_reading
+from qcorr_cli.output.info_report import describe_recording
 from tests.support import FILL, VGOS, correlated, make_vdif, needs_vgos, noise, quantize
 
 
@@ -126,7 +126,7 @@ def test_lines_lie_in_the_streams_own_band(qcorr, tmp_path, zero, line):
 
 
 def test_a_comb_too_faint_for_one_piece_is_reported(qcorr, tmp_path, monkeypatch):
-    monkeypatch.setattr(excerpts, "_PIECE_SAMPLES", (64, 1 << 16))
+    monkeypatch.setattr(snippet_reading, "_PIECE_SAMPLES", (64, 1 << 16))
     teeth = np.arange(100, 8000, 1000)[:, None] / 16000
     comb = np.cos(2 * np.pi * teeth * np.arange(160) + 1e3 * teeth**2).sum(axis=0)
     values = noise(np.random.default_rng(0), (1, 1 << 19)) + np.resize(0.05 * comb, 1 << 19)
@@ -180,7 +180,7 @@ def test_nothing_past_the_duration_is_examined(qcorr, tmp_path):
 
 
 def test_fill_is_found_beyond_the_excerpt(qcorr, tmp_path, monkeypatch):
-    monkeypatch.setattr(excerpts, "_PIECE_SAMPLES", (64, 800))
+    monkeypatch.setattr(snippet_reading, "_PIECE_SAMPLES", (64, 800))
     made = make_vdif()
     made.frames[50][1] = made.frames[50][1][:-64] + FILL * 16
     found = report(qcorr, made.write(tmp_path / "a"))

@@ -8,17 +8,16 @@ import erfa
 import numpy as np
 import pytest
 
-from qcorr_cli import clock
-from qcorr_cli.delay.band import REAL
-from qcorr_cli.delay.consensus import Source, arrivals
-from qcorr_cli.delay.geometry import Geocentric
-from qcorr_cli.delay.model import Baseline
-from qcorr_cli.delay.orientation import Orientation, bundled_orientation
-from qcorr_cli.delay.site import Site
+from qcorr_cli import timescale
+from qcorr_cli.delay.antenna import Site
+from qcorr_cli.delay.earth_orientation import Orientation, bundled_orientation
+from qcorr_cli.delay.geometry import Geocentric, Source, arrivals
+from qcorr_cli.delay.station_delay import Baseline
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.observation.rehearsal import course_by_positions
+from qcorr_cli.frequency_band import REAL
+from qcorr_cli.observation.rehearsal import delay_model_by_positions
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Geometry, Model
+from qcorr_cli.request import Geometry, ManualDelay
 
 CASES = {c["name"]: c for c in json.loads(Path(__file__).with_name("calc.json").read_text())}
 AXES = {"AZEL": "up", "EQUA": "pole", "XYEW": "east"}
@@ -26,7 +25,7 @@ AXES = {"AZEL": "up", "EQUA": "pole", "XYEW": "east"}
 
 def own_orientation(case):
     mjd, ut1, *pole = np.transpose(case["eop"])
-    times = clock.midnight(mjd.astype(int) - clock.MJD_2000).astype(float)
+    times = timescale.midnight(mjd.astype(int) - timescale.MJD_2000).astype(float)
     return Orientation.of(times, ut1, np.array(pole) * erfa.DAS2R)
 
 
@@ -34,7 +33,7 @@ def own_orientation(case):
 @pytest.mark.parametrize("name", CASES)
 def test_baselines_agree_with_calc(name, is_bundled):
     case = CASES[name]
-    start = clock.parse_utc(case["utc"])
+    start = timescale.parse_utc(case["utc"])
     orientation, note = bundled_orientation(start, 1e7)
     assert note is None
     orientation = orientation if is_bundled else own_orientation(case)
@@ -57,11 +56,13 @@ def test_baselines_agree_with_calc(name, is_bundled):
 
 def test_pieces_join_and_follow_the_model_at_230_gigahertz_for_an_hour():
     case, rate, sky = CASES["vlba_long"], 4_096_000_000, 230 * 10**9
-    start = clock.parse_utc(case["utc"])
+    start = timescale.parse_utc(case["utc"])
     positions = tuple(tuple(each["itrf_m"]) for each in case["stations"])
     geometry = Geometry(positions=positions, source=tuple(case["source"]))
-    model = Model(sky_freqs=((Fraction(sky),),))
-    course = course_by_positions(geometry, model, 1, Fraction(rate), REAL, start, Reporter())
+    model = ManualDelay(sky_freqs=((Fraction(sky),),))
+    delay_model = delay_model_by_positions(
+        geometry, model, 1, Fraction(rate), REAL, start, Reporter()
+    )
     x, y = (
         lambda times, at=at: arrivals(
             Site("", at),
@@ -77,24 +78,27 @@ def test_pieces_join_and_follow_the_model_at_230_gigahertz_for_an_hour():
     x_delays, y_delays = x(at_geocentre), y(at_geocentre)
     for time, x_delay, y_delay in zip(at_geocentre, x_delays, y_delays, strict=True):
         position = int((time + x_delay) * rate)
-        end = course.piece_end(position)
-        (track,), (following,) = course.tracks(position, end), course.tracks(end, end + 1)
-        turns = track.turns_at((time + y_delay) * rate)
+        end = delay_model.piece_end(position)
+        (polynomial,), (following,) = (
+            delay_model.polynomials(position, end),
+            delay_model.polynomials(end, end + 1),
+        )
+        turns = polynomial.turns_at((time + y_delay) * rate)
         assert turns == pytest.approx(sky * (y_delay - x_delay), abs=1e-3)
-        joint = end + course.shift_at(end)
-        assert track != following
-        assert track.turns_at(joint) == pytest.approx(following.turns_at(joint), abs=1e-4)
+        joint = end + delay_model.shift_at(end)
+        assert polynomial != following
+        assert polynomial.turns_at(joint) == pytest.approx(following.turns_at(joint), abs=1e-4)
 
 
 def test_bundled_orientation_is_smooth_across_a_leap_second():
-    leap = clock.parse_utc("2017-01-01")
+    leap = timescale.parse_utc("2017-01-01")
     ut1_ahead = bundled_orientation(leap, 0)[0].at(float(leap) + np.array([-43200.0, 0, 43200]))[0]
     assert np.ptp(ut1_ahead) < 0.002
     assert ut1_ahead[1] == pytest.approx(0.59128 - 5, abs=1e-4)  # Bulletin B, less the leaps
 
 
 def test_a_date_beyond_the_bundled_table_gets_a_note_with_the_cost():
-    orientation, note = bundled_orientation(clock.parse_utc("2150-01-01"), 1e7)
+    orientation, note = bundled_orientation(timescale.parse_utc("2150-01-01"), 1e7)
     assert "out of date" in note and "2200 ns" in note
     assert np.isfinite(orientation.at(np.array([5e9]))).all()
 

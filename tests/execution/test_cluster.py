@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from benchmarks import data
+from qcorr_cli.correlator import configuration
 from qcorr_cli.execution import cluster as cluster_module
-from qcorr_cli.measuring import tally
 from qcorr_cli.recording.frames.layout import Shape
 from tests import forking
 from tests.support import ROOT
@@ -69,7 +69,7 @@ def damaged(qcorr, monkeypatch):
     whole = frames[[1, 0, *range(2, 20), 19, *range(23, len(frames))]].tobytes()
     Path("a.vdif").write_bytes(whole[:300000] + whole[300123:-50])
     Path("b.vdif").symlink_to(ROOT / "sample_data/fringe_b.vdif")
-    monkeypatch.setattr(tally, "SPAN_BYTES", 30000)
+    monkeypatch.setattr(configuration, "CHUNK_BYTES", 30000)
 
 
 @pytest.mark.usefixtures("damaged")

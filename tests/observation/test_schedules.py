@@ -6,8 +6,8 @@ import pytest
 from astropy.coordinates import EarthLocation
 
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.observation.sides import open_alone
-from qcorr_cli.request import Geometry, Length, Model, Reading, Request, Selection, Start
+from qcorr_cli.observation.inputs import open_alone
+from qcorr_cli.request import Geometry, Length, ManualDelay, Reading, Request, Selection, Start
 from tests.schedule.schedules import (
     ALL_VDIF,
     RATE,
@@ -36,7 +36,10 @@ def pair(tmp_path):
 
 def delay_of(observation, seconds=0.0):
     position = int(max(seconds, 0) * RATE)
-    return observation.course.tracks(position, position + 1)[0].delay_at(seconds * RATE) / RATE
+    return (
+        observation.delay_model.polynomials(position, position + 1)[0].delay_at(seconds * RATE)
+        / RATE
+    )
 
 
 def test_a_schedule_gives_the_format_date_pairs_and_model(tmp_path, pair):
@@ -66,7 +69,7 @@ def test_one_recording_pairs_its_polarizations_without_a_model(tmp_path):
     vex = write_vex(tmp_path, ("A : R", "A : L"), ("B : L", "B : R"))
     found, _ = observed(vex, path)
     assert found.grid.pairs.tolist() == [[1, 0], [3, 2]] and not found.has_model
-    assert observed(vex, path, model=Model())[0].has_model
+    assert observed(vex, path, model=ManualDelay())[0].has_model
     _, streams = open_alone(Request((str(path),), geometry=Geometry(vex)))
     assert (streams[3].name, streams[3].sky_freq, streams[3].polarization) == ("CH02", -1e8, "R")
 
@@ -113,7 +116,7 @@ def test_opposite_sidebands_of_one_band_are_paired(tmp_path, pair):
     vex = write_vex(tmp_path, ALL_VDIF, own, ("0.15 GHz : L", "100.04 MHz : L"))
     found, notes = observed(vex, *pair)
     assert found.grid.pairs.tolist() == [[2, 0], [3, 1]]
-    assert found.course.tracks(0, 1)[0].fringe_rate == 0.5
+    assert found.delay_model.polynomials(0, 1)[0].fringe_rate == 0.5
     assert "Fd has no partner for CH01,CH02" in notes.text
 
 
@@ -142,7 +145,7 @@ def test_complex_samples_have_half_the_scheduled_rate(tmp_path, format, edge):
         ([], {"orders": (("CH01", "CH09"),)}, "names CH09"),
         ([], {"orders": (("CH01", "CH02"),)}, "lists 2 channel"),
         ([], {"selection": Selection(pairs=((0, 2),))}, "0:2 is of different bands"),
-        ([], {"model": Model(sky_freqs=((Fraction(10**9),),))}, "--sky-freq contradicts"),
+        ([], {"model": ManualDelay(sky_freqs=((Fraction(10**9),),))}, "--sky-freq contradicts"),
         ([("B : L", "B : R")], {"selection": Selection(pairs="cross")}, "--pairs auto"),
         ([("2 usec", "2 sec")], {}, "too short to hold the same signal"),
     ],
@@ -157,12 +160,12 @@ def test_each_scan_is_followed_and_time_outside_them_gets_a_note(tmp_path):
     paths = [write_vdif(tmp_path / name, late=-1, slots=400) for name in ("fd", "hn")]
     whole, notes = observed(vex, *paths)
     assert "outside any scan of Fd and Hn, 1 s before No1" in notes.text
-    assert [whole.course.piece_end(at * RATE) / RATE for at in (0, 2, 4)] == [2, 4, 6]
+    assert [whole.delay_model.piece_end(at * RATE) / RATE for at in (0, 2, 4)] == [2, 4, 6]
     later, notes = observed(vex, *paths, selection=Selection(Start(Length(Fraction(9, 2)))))
     assert later.source == "other" and "outside" not in notes.text
     assert delay_of(whole, 4.5) == pytest.approx(delay_of(later), abs=1e-15)
     assert abs(delay_of(whole, 4.5) - delay_of(whole, 3.5)) > 1e-3
-    assert whole.course.tracks(4 * RATE, 5 * RATE)[0].sky_freq == -1.5e8 / RATE
+    assert whole.delay_model.polynomials(4 * RATE, 5 * RATE)[0].sky_freq == -1.5e8 / RATE
     columns = whole.grid.leading_columns(np.array([3, 4]) * RATE, np.array([RATE, RATE]))
     assert columns["sky_freq"][::4].tolist() == [-1e8, -1.5e8]
 
@@ -170,20 +173,24 @@ def test_each_scan_is_followed_and_time_outside_them_gets_a_note(tmp_path):
 def test_a_mode_that_cannot_be_followed_stops_only_data_that_reach_it(tmp_path):
     vex = write_vex(tmp_path, ALL_VDIF, ("80 ks", "160 ks"))
     paths = [write_vdif(tmp_path / name, late=2, slots=90) for name in ("fd", "hn")]
-    course = observed(vex, *paths)[0].course
-    assert course.piece_end(0) == RATE and np.isfinite(course.shift_at(RATE + 1))
+    delay_model = observed(vex, *paths)[0].delay_model
+    assert delay_model.piece_end(0) == RATE and np.isfinite(delay_model.shift_at(RATE + 1))
     with pytest.raises(QcorrError, match=r"No2 changes to mode high.*--start 2023-03-19T21:00:03"):
-        course.tracks(RATE, RATE + 1)
-    course = observed(vex, *paths, selection=Selection(duration=Length(Fraction(1))))[0].course
-    assert course.tracks(RATE, RATE) == course.tracks(0, RATE)
+        delay_model.polynomials(RATE, RATE + 1)
+    delay_model = observed(vex, *paths, selection=Selection(duration=Length(Fraction(1))))[
+        0
+    ].delay_model
+    assert delay_model.polynomials(RATE, RATE) == delay_model.polynomials(0, RATE)
 
 
 def test_a_clock_break_starts_a_piece(tmp_path, pair):
     step = "2 usec;", "2 usec; clock_early = 2023y078d21h00m00.05s : 3 usec;"
     found, _ = observed(write_vex(tmp_path, ALL_VDIF, step), *pair)
-    course, at = found.course, RATE // 20
-    assert course.piece_end(0) == at
-    assert (course.shift_at(at) - course.shift_at(at - 1)) / RATE == pytest.approx(-1e-6, rel=1e-4)
+    delay_model, at = found.delay_model, RATE // 20
+    assert delay_model.piece_end(0) == at
+    assert (delay_model.shift_at(at) - delay_model.shift_at(at - 1)) / RATE == pytest.approx(
+        -1e-6, rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("version", ["1.5", "2.0"])
@@ -192,7 +199,7 @@ def test_the_clock_statement_mends_a_wrong_or_missing_clock(tmp_path, pair, vers
     own, base = SMALL.splitlines()[SMALL.splitlines().index("$EOP;") - 1], ("1.5;", version + ";")
     right, _ = observed(write_vex(tmp_path, ALL_VDIF), *pair)
     changed = own, f"def Hn; clock_early = 2023y078d : {wrong}; enddef;" if wrong else ""
-    by_hand = Model(Fraction(1, 10**6), Fraction(1, 10**11))
+    by_hand = ManualDelay(Fraction(1, 10**6), Fraction(1, 10**11))
     off, notes = observed(write_vex(tmp_path, ALL_VDIF, base, changed), *pair, model=by_hand)
     assert ("no clock for Hn" in notes.text) == (not wrong)
     early, late = (delay_of(right, at) - delay_of(off, at) for at in (0.0, 0.1))

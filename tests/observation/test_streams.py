@@ -4,15 +4,14 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from qcorr_cli.delay.band import COMPLEX
+from qcorr_cli.frequency_band import COMPLEX
 from qcorr_cli.observation.alignment import observe
-from qcorr_cli.observation.inputs import open_inputs
+from qcorr_cli.observation.inputs import open_alone, open_inputs, open_named_recordings
 from qcorr_cli.observation.sidebands import note_sidebands
-from qcorr_cli.observation.sides import open_alone, open_sides
-from qcorr_cli.parsing.options import Model as ModelOptions
-from qcorr_cli.parsing.requests import parse_model
-from qcorr_cli.recording.base import StatedBand
-from qcorr_cli.request import Model, Reading, Request
+from qcorr_cli.options.declarations import ModelOptions as ModelOptions
+from qcorr_cli.options.parsing import parse_model
+from qcorr_cli.recording.interface import StatedBand
+from qcorr_cli.request import ManualDelay, Reading, Request
 from qcorr_cli.units import hertz
 from tests.schedule.schedules import SHARED, needs_shared, piped
 from tests.support import Notes, make_vdif, noise, quantize
@@ -68,7 +67,7 @@ def test_the_band_is_settled_only_when_it_matters_and_the_option_comes_first(tmp
     names, notes = (write_band(tmp_path / "a", "flat"),), Notes()
     observe(Request(names, RATE), notes).provenance()
     assert not notes.text
-    observe(Request(names, RATE, model=Model()), notes)
+    observe(Request(names, RATE, model=ManualDelay()), notes)
     assert notes.text.count("--band-zero") == 1
     reading = Reading(sample_rate=RATE.sample_rate, band_zero="centre")
     _, streams = open_alone(Request((write_band(tmp_path / "a", "edge"),), reading))
@@ -82,7 +81,7 @@ def test_measuring_a_pipe_loses_none_of_it(tmp_path):
     assert streams[0].band == COMPLEX["edge"]
     blocks = [
         each.cursor([0], 0, map).take(0, N).load(0, N)
-        for each in (recording, *open_inputs(Request((name,), RATE)))
+        for each in (recording, *open_named_recordings(Request((name,), RATE)))
     ]
     assert blocks[0].validity([0, 1], 0, N).all()
     assert np.array_equal(*(block.levels([0, 1], 0, N) for block in blocks))
@@ -100,12 +99,18 @@ def test_real_vgos_bands_begin_at_zero(name):
 def test_opposite_sidebands_get_a_note_with_options_that_serve(tmp_path, zero, x_is_lower):
     names, notes = (write_band(tmp_path / "a", "flat"),), Notes()
     reading = Reading(sample_rate=RATE.sample_rate, band_zero=zero)
-    sides = open_sides(Request(names, reading), notes)
+    sides = open_inputs(Request(names, reading), notes)
     sides.descriptions[0].bands = [StatedBand(None, x_is_lower), StatedBand(None, not x_is_lower)]
     note_sidebands(sides, np.array([[0, 1]]), notes)
     model = parse_model(ModelOptions(sky_freq=re.findall(r"--sky-freq (\S+)", notes.text)))
-    (track,) = observe(Request(names, reading, model=model), Notes()).course.tracks(0, 1)
-    assert (track.conjugate, track.fringe_rate, track.sky_freq < 0) == (True, 0, x_is_lower)
+    (polynomial,) = observe(Request(names, reading, model=model), Notes()).delay_model.polynomials(
+        0, 1
+    )
+    assert (polynomial.conjugate, polynomial.fringe_rate, polynomial.sky_freq < 0) == (
+        True,
+        0,
+        x_is_lower,
+    )
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qcorr_cli.output.pictures import (
+from qcorr_cli.output.plot_data import (
     FringeChannel,
     FringeFit,
     FringePage,

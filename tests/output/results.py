@@ -4,14 +4,14 @@ from contextlib import closing
 
 import numpy as np
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.output import columns
-from qcorr_cli.output.fits import FitsWriter
-from qcorr_cli.output.sink import Sink
-from qcorr_cli.output.terminal import TableWriter
-from qcorr_cli.output.text import CsvWriter, EcsvWriter
+from qcorr_cli.output.csv_tables import CsvWriter, EcsvWriter
+from qcorr_cli.output.destination import Sink
+from qcorr_cli.output.fits_tables import FitsWriter
+from qcorr_cli.output.terminal_table import TableWriter
 
-START = int(clock.parse_utc("2024-01-01")) * clock.NANO
+START = int(timescale.parse_utc("2024-01-01")) * timescale.NANO
 WRITERS = {".csv": CsvWriter, ".ecsv": EcsvWriter, ".fits": FitsWriter, ".txt": TableWriter}
 USUAL = {"n": 1000, "flags": "", "estimator": "mle", "bits": 2, "rho_imag": np.nan}
 
@@ -19,7 +19,11 @@ USUAL = {"n": 1000, "flags": "", "estimator": "mle", "bits": 2, "rho_imag": np.n
 def make_rows(n_times, n_channels, n_places=1, step=1.0, **values):
     """Rows by time, then channel, then place. A list of values is repeated to fill its column."""
     time, channel, _ = np.indices((n_times, n_channels, n_places)).reshape(3, -1)
-    rows = {"time": START + time * round(step * clock.NANO), "duration": step, "channel": channel}
+    rows = {
+        "time": START + time * round(step * timescale.NANO),
+        "duration": step,
+        "channel": channel,
+    }
     rows |= {"x": channel, "y": channel + n_channels} | values
     return {key: np.resize(each, len(time)) for key, each in rows.items()}
 

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from qcorr_cli.output import plots
-from qcorr_cli.output.plots import page_text
+from qcorr_cli.output.plots import fringe_page_text
 from tests.output.pages import CLOCK, DELAY, RATE, make_page, with_a_dead_input
 
 
@@ -76,15 +76,20 @@ def test_the_words(strong):
     last = page.channels[2]
     assert f"CH03 RR 4900U {last.amp:.4f}(12) 42 {last.snr:.1f} 0.98 33 0.90 37" in words
     fit = replace(page.fit, residual_delay=-2.5e-9, residual_rate=3e-13)
-    lines = [line.text for line in page_text.fitted_lines(replace(page, fit=fit))]
+    lines = [line.text for line in fringe_page_text.fitted_lines(replace(page, fit=fit))]
     assert {"residual delay  -2.50(13) ns", "residual rate   0.3 ps/s"} <= set(lines)
 
 
 def test_the_answer():
     page = make_page(4, 20)
-    assert page_text.answer(with_a_dead_input(page, 1)) == ("FRINGE in 3 of 4 channels", "some")
-    assert page_text.answer(replace(page, is_combined=True))[0] == "FRINGE, 4 channels combined"
-    assert page_text.answer(make_page(1, 20)) == ("FRINGE", "all")
+    assert fringe_page_text.answer(with_a_dead_input(page, 1)) == (
+        "FRINGE in 3 of 4 channels",
+        "some",
+    )
+    assert (
+        fringe_page_text.answer(replace(page, is_combined=True))[0] == "FRINGE, 4 channels combined"
+    )
+    assert fringe_page_text.answer(make_page(1, 20)) == ("FRINGE", "all")
 
 
 def test_no_fringe_is_said_plainly():
@@ -107,7 +112,7 @@ def test_64_channels_are_all_named_and_their_points_averaged():
 
 
 def test_of_very_many_channels_the_doubtful_are_listed_first():
-    tables = page_text.channel_tables(with_a_dead_input(make_page(200, 8, n_points=2), 190))
+    tables = fringe_page_text.channel_tables(with_a_dead_input(make_page(200, 8, n_points=2), 190))
     assert (sum(map(len, tables)), tables[0][1].text[:5]) == (130, "CH191")
 
 

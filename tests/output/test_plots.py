@@ -9,7 +9,7 @@ from baseband.data import SAMPLE_VDIF
 from pytest import approx
 
 from qcorr_cli.output import plots
-from qcorr_cli.output.reading import read_result
+from qcorr_cli.output.result_reader import read_result
 from tests.output.results import make_rows, store
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.output.reading import read_result
+from qcorr_cli.output.result_reader import read_result
 from tests.output.results import make_rows, store
 
 TYPES = ["csv", "ecsv", "fits"]

@@ -6,10 +6,10 @@ import struct
 import numpy as np
 import pytest
 
+from qcorr_cli.correlator import configuration
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.runner import INLINE
-from qcorr_cli.measuring import tally
-from qcorr_cli.observation.inputs import open_inputs
+from qcorr_cli.observation.inputs import open_named_recordings
 from qcorr_cli.recording.containers import mark6, ranges, sources
 from qcorr_cli.recording.frames import ordering, recording, survey
 from qcorr_cli.request import Request
@@ -52,7 +52,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(survey, "_SPOT_BYTES", 1024)
     monkeypatch.setattr(survey, "_N_SPOTS", 8)
     monkeypatch.setattr(ordering, "CHUNK_BYTES", 8192)
-    monkeypatch.setattr(tally, "SPAN_BYTES", 16000)
+    monkeypatch.setattr(configuration, "CHUNK_BYTES", 16000)
     for module in (survey, recording):
         monkeypatch.setattr(module, "reorder_limit", lambda source, format: 20000)
 
@@ -189,7 +189,7 @@ def test_files_of_other_threads_are_not_read(tmp_path):
     made = make_vdif(threads=range(3), payload=1000)
     for thread in range(3):
         save(tmp_path / str(thread), thread_bytes(made, thread))
-    (found,) = open_inputs(Request((str(tmp_path),)))
+    (found,) = open_named_recordings(Request((str(tmp_path),)))
     (tmp_path / "1").unlink()
     assert len(found.cursor([0, 2], 0, INLINE.map).take(0, 48000).load(0, 48000).runs) == 24
     with pytest.raises(QcorrError, match="cannot read"):
@@ -200,7 +200,7 @@ def test_a_worker_is_sent_only_the_chunks_that_it_needs(tmp_path):
     made = make_vdif(slots=300)
     data = b"".join(made.flat())
     name = write_flexbuff(tmp_path, data, cuts_of(len(data), 696), random_disks(200))
-    (found,) = open_inputs(Request((str(name),)))
+    (found,) = open_named_recordings(Request((str(name),)))
 
     def far_away(function, tasks):
         return (function(pickle.loads(pickle.dumps(task))) for task in tasks)
@@ -235,7 +235,7 @@ def test_random_containers_parts_and_losses(tmp_path, monkeypatch, seed):
             without = random.choice([3, None])
             lose_disk(made, places, cuts, disks, without)
             WRITERS[kind](tmp_path, data, cuts, disks, name=f"s{index}", without=without)
-    monkeypatch.setattr(tally, "SPAN_BYTES", int(random.integers(3000, 30000)))
+    monkeypatch.setattr(configuration, "CHUNK_BYTES", int(random.integers(3000, 30000)))
     monkeypatch.setattr(ordering, "CHUNK_BYTES", int(random.integers(1000, 30000)))
     monkeypatch.setattr(sources, "_may_map", seed % 2 == 0)
     monkeypatch.setattr(ranges, "_TILE_BYTES", 1)

@@ -6,9 +6,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from qcorr_cli import clock
-from qcorr_cli.recording.base import Hints, StatedBand
+from qcorr_cli import timescale
 from qcorr_cli.recording.formats import dada as dada_format
+from qcorr_cli.recording.interface import Hints, StatedBand
 from qcorr_cli.recording.opening import open_recordings
 from tests.recording.block_files import dada, dada_parts, piped, save, signed, sky, tables
 from tests.support import Notes, count
@@ -132,7 +132,7 @@ def test_options_that_do_not_suit(qcorr, tmp_path):
 )
 def test_start_times(tmp_path, changes, start, noted):
     found = described(save(tmp_path / "a", dada(signed(ONE), **changes)))
-    assert found.epoch == clock.parse_utc(start)
+    assert found.epoch == timescale.parse_utc(start)
     assert noted in "".join(found.notes) and bool(found.notes) == bool(noted)
 
 

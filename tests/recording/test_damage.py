@@ -7,9 +7,9 @@ import threading
 import numpy as np
 import pytest
 
+from qcorr_cli.correlator import configuration
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.measuring import tally
-from qcorr_cli.observation.inputs import open_inputs
+from qcorr_cli.observation.inputs import open_named_recordings
 from qcorr_cli.recording.containers import sources
 from qcorr_cli.recording.frames import ordering, recording, survey
 from qcorr_cli.request import Request
@@ -239,7 +239,7 @@ def test_random_mixtures_of_damage(tmp_path, monkeypatch, seed):
             made.frames[slot + 4],
             made.frames[slot] * int(random.integers(1, 3)),
         )
-    monkeypatch.setattr(tally, "SPAN_BYTES", int(random.integers(300, 30000)))
+    monkeypatch.setattr(configuration, "CHUNK_BYTES", int(random.integers(300, 30000)))
     monkeypatch.setattr(ordering, "CHUNK_BYTES", int(random.integers(300, 30000)))
     monkeypatch.setattr(ordering, "_PIPE_CHUNK_BYTES", int(random.integers(300, 30000)))
     monkeypatch.setattr(sources, "_COPY_BYTES", int(random.integers(300, 30000)))
@@ -257,7 +257,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(survey, "_END_BYTES", 4096)
     monkeypatch.setattr(survey, "_SPOT_BYTES", 1024)
     monkeypatch.setattr(ordering, "CHUNK_BYTES", 8192)
-    monkeypatch.setattr(tally, "SPAN_BYTES", 8192)
+    monkeypatch.setattr(configuration, "CHUNK_BYTES", 8192)
     for module in (survey, recording):
         monkeypatch.setattr(module, "reorder_limit", lambda source, format: 60000)
 
@@ -281,7 +281,7 @@ def test_disorder_past_the_limit_is_refused(tmp_path):
     made = make_vdif(slots=2000, per_second=200)
     made.write(tmp_path / "a", made.flat()[::2] + made.flat()[1::2])
     with pytest.raises(QcorrError, match="out of order"):
-        open_inputs(Request((str(tmp_path / "a"),)))
+        open_named_recordings(Request((str(tmp_path / "a"),)))
     frames = made.flat()
     made.write(
         tmp_path / "a", frames[:1000] + frames[1040:3000] + frames[1000:1040] + frames[3000:]

@@ -7,10 +7,10 @@ import struct
 import numpy as np
 import pytest
 
-from qcorr_cli import ledger
+from qcorr_cli.correlator import configuration
 from qcorr_cli.execution.runner import INLINE
-from qcorr_cli.measuring import tally
-from qcorr_cli.observation.inputs import open_inputs
+from qcorr_cli.observation.inputs import open_named_recordings
+from qcorr_cli.recording import loss_counter
 from qcorr_cli.recording.frames import fill
 from qcorr_cli.recording.frames.fill_kernel import find_fill
 from qcorr_cli.request import Request
@@ -51,7 +51,7 @@ def made(tmp_path):
 )
 @pytest.mark.usefixtures("made")
 def test_every_command_reports_each_frame_once(qcorr, monkeypatch, command):
-    monkeypatch.setattr(tally, "SPAN_BYTES", 3333)
+    monkeypatch.setattr(configuration, "CHUNK_BYTES", 3333)
     assert ": 3 frame(s) partly of fill pattern." in qcorr(command, "a").err
 
 
@@ -61,12 +61,12 @@ def test_info_finds_fill_anywhere(qcorr):
 
 
 def test_pieces_may_be_cut_anywhere_and_loaded_far_away(tmp_path, made):
-    (found,) = open_inputs(Request((str(tmp_path / "a"),)))
+    (found,) = open_named_recordings(Request((str(tmp_path / "a"),)))
     cursor = found.cursor([0, 1], 0, INLINE.map)
     extent = pickle.loads(pickle.dumps(cursor.take(0, 48000)))
     for start in range(370, 490, 3):
         at = start, start + 5
-        block = ledger.post(*ledger.with_entries(lambda at: extent.load(*at), at))
+        block = loss_counter.post(*loss_counter.with_entries(lambda at: extent.load(*at), at))
         valid = block.validity([0, 1], *at)
         assert np.array_equal(valid, made.valid[:, slice(*at)])
         assert (block.levels([0, 1], *at) == made.levels[..., slice(*at)])[:, 0][valid].all()

@@ -10,8 +10,8 @@ import pytest
 from astropy.time import Time
 from baseband import data, vdif
 
-from qcorr_cli import compiling
-from qcorr_cli.measuring import tally
+from qcorr_cli.compilation import when_to_compile
+from qcorr_cli.correlator import configuration
 from qcorr_cli.recording.containers import sources
 from qcorr_cli.recording.frames import ordering
 from tests.support import (
@@ -169,11 +169,13 @@ def test_layout_chunks_and_workers_change_nothing(tmp_path, monkeypatch, seed):
         per_second=5120 // frame_samples,
         extended=None if seed % 2 else (0, 0, 0, 0),
     )
-    monkeypatch.setattr(tally, "SPAN_BYTES", int(random.integers(200, 30000)))
+    monkeypatch.setattr(configuration, "CHUNK_BYTES", int(random.integers(200, 30000)))
     monkeypatch.setattr(ordering, "CHUNK_BYTES", int(random.integers(200, 30000)))
     monkeypatch.setattr(sources, "_COPY_BYTES", int(random.integers(200, 30000)))
     monkeypatch.setattr(sources, "_may_map", seed % 4 == 0)
-    monkeypatch.setattr(compiling, "WORTH_COMPILING", random.choice([0, compiling.WORTH_COMPILING]))
+    monkeypatch.setattr(
+        when_to_compile, "WORTH_COMPILING", random.choice([0, when_to_compile.WORTH_COMPILING])
+    )
     row = int(random.integers(700, 9000))
     path = made.write(tmp_path / "a.vdif")
     found = count(

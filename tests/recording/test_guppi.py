@@ -5,14 +5,14 @@ import json
 import numpy as np
 import pytest
 
-from qcorr_cli import clock
-from qcorr_cli.recording.base import Hints
+from qcorr_cli import timescale
+from qcorr_cli.recording.interface import Hints
 from qcorr_cli.recording.opening import open_recordings
 from tests.recording.block_files import guppi, save, signed, sky, tables
 from tests.support import Notes, assert_not_inflated, count, radiometer_error
 
 TWO = sky([0.3, 0.8], 2048)
-START = clock.parse_utc("2021-03-04T06:00:00.000512")  # two blocks after STT_SMJD
+START = timescale.parse_utc("2021-03-04T06:00:00.000512")  # two blocks after STT_SMJD
 
 
 def read(folder, blocks, **options):

@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 from baseband import data, mark4
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.execution.runner import INLINE
-from qcorr_cli.recording.base import Hints
+from qcorr_cli.recording.interface import Hints
 from qcorr_cli.recording.losses import summarize
 from qcorr_cli.recording.opening import open_recordings
 from tests.recording import block_files
 from tests.recording.block_files import mark4_noise, mark4_tracks, save
 from tests.support import FILL
 
-HINTS = Hints(ref_time=clock.parse_utc("2015-01-01"))
+HINTS = Hints(ref_time=timescale.parse_utc("2015-01-01"))
 
 
 def loaded(path):
@@ -37,7 +37,7 @@ def test_every_standard_mode(tmp_path, n_tracks, bits, fan_out):
     found, read, read_valid, _ = loaded(save(tmp_path / "a", frames[0], frames[1][:2000]))
     assert np.array_equal(read_valid, valid) and np.array_equal(read[valid], levels[valid])
     assert found.sample_rate == 16_000_000 * fan_out
-    assert clock.describe(found.epoch) == "2014-06-16T07:38:59.995"
+    assert timescale.iso_time(found.epoch) == "2014-06-16T07:38:59.995"
 
 
 @pytest.mark.parametrize("name", ["", "_16TRACK", "_32TRACK_FANOUT2", "_64TRACK_FANOUT2_FT"])
@@ -47,7 +47,7 @@ def test_times_and_samples_are_basebands(name):
     with mark4.open(path, "rs", decade=2010) as stream:
         values, start = stream.read().T, stream.start_time.isot
         assert found.sample_rate == round(stream.sample_rate.si.value)
-    assert found.epoch == clock.parse_utc(start) and np.array_equal(valid, values != 0)
+    assert found.epoch == timescale.parse_utc(start) and np.array_equal(valid, values != 0)
     assert np.array_equal(levels[valid], np.searchsorted([-2, 0, 2], values[valid]))
 
 

@@ -8,10 +8,10 @@ import pytest
 
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.runner import INLINE
-from qcorr_cli.recording.base import Hints
+from qcorr_cli.recording.blocks import cells, index, packing, recording
 from qcorr_cli.recording.containers import sources
+from qcorr_cli.recording.interface import Hints
 from qcorr_cli.recording.opening import open_recordings
-from qcorr_cli.recording.slabs import cells, index, packing, recording
 from tests.recording.block_files import (
     dada,
     dada_parts,

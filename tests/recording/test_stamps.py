@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from baseband import data
 
+from qcorr_cli.correlator import configuration
 from qcorr_cli.execution.runner import INLINE
-from qcorr_cli.measuring import tally
-from qcorr_cli.observation.inputs import open_inputs
-from qcorr_cli.recording.base import Hints
+from qcorr_cli.observation.inputs import open_named_recordings
 from qcorr_cli.recording.containers.sources import Bytes
 from qcorr_cli.recording.frames import ordering
 from qcorr_cli.recording.frames.detect import detect
 from qcorr_cli.recording.frames.layout import Lane, parse_format
 from qcorr_cli.recording.frames.recording import FramedRecording
+from qcorr_cli.recording.interface import Hints
 from qcorr_cli.request import Request
 from tests.support import Notes, correlated, count, make_vdif, quantize
 
@@ -51,7 +51,7 @@ def test_a_few_clashing_frames_are_left_out(tmp_path, first_change):
 
 @pytest.mark.parametrize(("n_slots", "code"), [(3, 0), (15, 1)])
 def test_rivals_that_come_after_their_stamps_were_used(qcorr, tmp_path, monkeypatch, n_slots, code):
-    monkeypatch.setattr(tally, "SPAN_BYTES", 2000)
+    monkeypatch.setattr(configuration, "CHUNK_BYTES", 2000)
     monkeypatch.setattr(ordering, "CHUNK_BYTES", 2000)
     made, other = make_vdif(slots=100), make_vdif(first=40, slots=n_slots, seed=1)
     made.write(tmp_path / "a", made.flat()[:140] + other.flat() + made.flat()[140:])
@@ -90,13 +90,13 @@ def test_a_leap_second_between_two_epochs(qcorr, tmp_path):
     assert "if the recorders did not, give --delay -1s" in qcorr("correlate new old").err
     rows = qcorr("correlate new old --delay -1s --integration all").rows
     assert rows.rho[0] == pytest.approx(0.6, abs=0.02)
-    first, _ = open_inputs(Request((str(tmp_path / "new"), str(tmp_path / "newer"))))
+    first, _ = open_named_recordings(Request((str(tmp_path / "new"), str(tmp_path / "newer"))))
     assert first.description.notes == []
 
 
 def test_sidebands_of_edv3(tmp_path):
     def bands(path):
-        return open_inputs(Request((str(path),)))[0].description.bands
+        return open_named_recordings(Request((str(path),)))[0].description.bands
 
     assert [band.is_lower for band in bands(data.SAMPLE_VDIF)] == [False] * 8
     lower, upper, blank = (

@@ -5,16 +5,16 @@ import json
 import numpy as np
 import pytest
 
-from qcorr_cli.measuring import tally
+from qcorr_cli.correlator import configuration
 from tests.support import FILL, make_vdif
 
 RATE = "--sample-rate 16kHz"
 
 
-@pytest.fixture(params=[400, tally.SPAN_BYTES], ids=["short spans", "one span"])
+@pytest.fixture(params=[400, configuration.CHUNK_BYTES], ids=["short spans", "one span"])
 def files(request, tmp_path, monkeypatch):
     """Ten seconds, whole and without those from 2 to 6."""
-    monkeypatch.setattr(tally, "SPAN_BYTES", request.param)
+    monkeypatch.setattr(configuration, "CHUNK_BYTES", request.param)
     made = make_vdif(slots=200)
     frames = made.flat()
     return made.write(tmp_path / "whole"), made.write(tmp_path / "gap", frames[:80] + frames[240:])

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pytest
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.observation.alignment import observe
 from qcorr_cli.request import Geometry, Request
 from tests.support import ROOT, Notes, make_mark5b, make_vdif
 
 SMALL = Path(__file__).with_name("small.vex").read_text()
-START = clock.parse_utc("2023-03-19T21:00:00")
+START = timescale.parse_utc("2023-03-19T21:00:00")
 RATE = 80_000
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")

@@ -4,17 +4,17 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.observation.rehearsal import Rehearsal
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Geometry
-from qcorr_cli.schedule import document
+from qcorr_cli.schedule import vex_file
 from qcorr_cli.schedule.clocks import clock_at, read_clocks
-from qcorr_cli.schedule.document import Document
+from qcorr_cli.schedule.modes import read_setup
 from qcorr_cli.schedule.scans import Timetable, read_source
-from qcorr_cli.schedule.setups import read_setup
 from qcorr_cli.schedule.stations import read_site, read_stations, stations_called
+from qcorr_cli.schedule.vex_file import VexFile
 from tests.schedule.schedules import ROOT, SHARED, SMALL, START, needs_shared, write_vex
 from tests.support import Notes
 
@@ -84,17 +84,17 @@ def test_a_fault_is_named_with_its_line(tmp_path, old, new, words):
 
 def test_what_is_no_schedule_is_refused(tmp_path, monkeypatch):
     with pytest.raises(QcorrError, match="not a VEX file"):
-        Document(ROOT / "sample_data" / "station_a.vdif")
+        VexFile(ROOT / "sample_data" / "station_a.vdif")
     with pytest.raises(QcorrError, match=r"nothing in \$SCHED"):
-        Document(write_vex(tmp_path, text=SMALL[: SMALL.index("$SCHED")]))
+        VexFile(write_vex(tmp_path, text=SMALL[: SMALL.index("$SCHED")]))
     for limit, words in ("MAX_SEPARATORS", "words, the limit"), ("MAX_BYTES", "MiB, the limit"):
-        monkeypatch.setattr(document, limit, 500)
+        monkeypatch.setattr(vex_file, limit, 500)
         with pytest.raises(QcorrError, match=words):
-            Document(write_vex(tmp_path))
+            VexFile(write_vex(tmp_path))
 
 
 def test_sites_move_clocks_drift_and_a_small_declination_keeps_its_sign(tmp_path):
-    file = Document(write_vex(tmp_path))
+    file = VexFile(write_vex(tmp_path))
     setup, site, ahead = read(file, "hancock")
     assert names(setup) == "03 04 01 02" and setup.family == "Mark5B"
     assert site.position[0] == pytest.approx(1446374.7571, abs=1e-6)
@@ -112,14 +112,14 @@ def test_the_order_of_tracks_in_mark4_and_in_a_mark5b_with_unused_bits(tmp_path)
             for index, (stack, track) in enumerate(tracks, 1)
         )
         path = write_vex(tmp_path, (fanouts, new), ("= MARK5B", f"= {format}"))
-        return names(read(Document(path), "Hn")[0])
+        return names(read(VexFile(path), "Hn")[0])
 
     assert order("Mark4", [(1, 3), (2, 2), (1, 18), (1, 2)]) == "04 03 01 02"
     assert order("Mark5B", [(1, 5), (1, 2), (1, 3)]) == "02 03 - 01"
 
 
 def test_a_bare_clock_rate_that_looks_like_microseconds_gets_a_note(tmp_path):
-    file, notes = Document(write_vex(tmp_path, (": 1e-12", ": 2e-7"))), Notes()
+    file, notes = VexFile(write_vex(tmp_path, (": 1e-12", ": 2e-7"))), Notes()
     read_clocks(file, read_stations(file)[1], notes)
     assert "usec/sec" in notes.text
 
@@ -178,7 +178,7 @@ ASCENDING = " ".join(f"{number:02}" for number in range(1, 65))
     ],
 )
 def test_real_schedules(file, stations):
-    read_file = Document(SHARED / "schedules" / file)
+    read_file = VexFile(SHARED / "schedules" / file)
     for name, (order, edge, polarization, rate, x, microseconds) in stations.items():
         setup, site, ahead = read(read_file, name)
         first = setup.channels[0]
@@ -194,6 +194,6 @@ def test_the_vlba_twins_agree():
     old, new = (SHARED / "schedules" / f"vlba_tr040g.{end}" for end in ("vex", "vex2"))
     assert facts(old) == facts(new)
     assert facts(old)[1] == [[(8470 * 10**6, "R")]] * 2
-    assert Rehearsal(Geometry(old), ["br", "mk"], Reporter()).start == clock.parse_utc(
+    assert Rehearsal(Geometry(old), ["br", "mk"], Reporter()).start == timescale.parse_utc(
         "2022-02-08T23:25"
     )

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from tests.lags.sky import RATE, baseline, fringe_errors, rounded
+from tests.sky import RATE, baseline, fringe_errors, rounded
 from tests.support import (
     VGOS,
     assert_not_inflated,

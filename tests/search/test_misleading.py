@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from qcorr_cli.search.refine import false_alarm
-from tests.lags.sky import RATE, baseline, fringe_errors
+from qcorr_cli.search.fringe_fit import false_alarm
+from tests.sky import RATE, baseline, fringe_errors
 from tests.support import assert_not_inflated, write_pair
 
 NARROW = "--max-delay 4us"

@@ -3,11 +3,11 @@ import pytest
 from scipy import optimize, stats
 
 import qcorr_cli
-from qcorr_cli.stats import manybit, moments
-from qcorr_cli.stats.cells import cell_probabilities
-from qcorr_cli.stats.quantizer import uniform_thresholds
-from qcorr_cli.stats.sampler import Method
-from qcorr_cli.stats.tables import fit_tables
+from qcorr_cli.stats import many_bit, moment_estimators
+from qcorr_cli.stats.cell_probabilities import cell_probabilities
+from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
+from qcorr_cli.stats.sampler_levels import Method
+from qcorr_cli.stats.table_fits import fit_tables
 from tests.support import (
     assert_not_inflated,
     correlated,
@@ -164,7 +164,7 @@ def test_many_bit_approximation_is_within_a_tenth_of_an_error(monkeypatch, sigma
     cuts, method = uniform_thresholds(256, step), Method(sigma=sigma, recorded_step=step)
     tables = drawn(np.random.default_rng(3), 10**6, shares(cuts, cuts, rho), 4)
     quick = fit_tables(tables, method).solution
-    monkeypatch.setattr(manybit, "applies", lambda problem: problem.n < 0)
+    monkeypatch.setattr(many_bit, "applies", lambda problem: problem.n < 0)
     exact = fit_tables(tables, method).solution
     assert 0 < np.sqrt(np.mean((quick.rho - exact.rho) ** 2 / exact.bound) * 10**6) < 0.1
     assert quick.bound == pytest.approx(exact.bound, rel=0.02)
@@ -208,7 +208,7 @@ def test_cubic_root_is_the_likeliest():
     product, power = (x * y).mean(0), (x * x + y * y).mean(0)
     likelihood = -np.log(1 - grid**2) - (power - 2 * grid * product) / (1 - grid**2)
     assert (power < 1).any()
-    assert moments.cubic_root(product, power) == pytest.approx(
+    assert moment_estimators.cubic_root(product, power) == pytest.approx(
         grid[likelihood.argmax(0), 0], abs=2e-4
     )
 

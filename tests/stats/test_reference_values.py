@@ -5,8 +5,8 @@ import pytest
 from baseband.data import SAMPLE_VDIF
 
 import qcorr_cli
-from qcorr_cli.stats import normal, theory
-from qcorr_cli.stats.quantizer import OPTIMAL_STEP, centroids, efficiency, uniform_thresholds
+from qcorr_cli.stats import normal, theoretical_noise
+from qcorr_cli.stats.ideal_quantizer import OPTIMAL_STEP, centroids, efficiency, uniform_thresholds
 from tests.support import VGOS, count, needs_vgos
 
 RHOS = np.array([0, 0.5, 0.8, 0.9, 0.99])
@@ -37,7 +37,7 @@ SAMPLE_COUNTS = [
     ],
 )
 def test_two_bit_variances(estimator, fitted, expected):
-    variance = theory.quantized_noise(estimator, RHOS, uniform_thresholds(4), fitted)[1]
+    variance = theoretical_noise.quantized_noise(estimator, RHOS, uniform_thresholds(4), fitted)[1]
     assert variance == pytest.approx(expected, rel=1e-4)
 
 
@@ -81,22 +81,27 @@ def test_bounds_of_figure_three(bits, known, fit):
 )
 def test_optimal_quantizers(thresholds, weights, free, step, uniform):
     half = len(weights)
-    found = theory.best_free_thresholds(2 * half)
+    found = theoretical_noise.best_free_thresholds(2 * half)
     assert found[half - 1 :] == pytest.approx(thresholds, abs=2e-5)
     assert centroids(found)[half:] / centroids(found)[half] == pytest.approx(weights, rel=2e-5)
     assert efficiency(found) == pytest.approx(free, abs=1e-6)
     assert efficiency(uniform_thresholds(2 * half, step)) == pytest.approx(uniform, abs=1e-6)
     if step:
-        assert theory.best_uniform_step(2 * half) == pytest.approx(step, abs=2e-6)
+        assert theoretical_noise.best_uniform_step(2 * half) == pytest.approx(step, abs=2e-6)
 
 
 @pytest.mark.parametrize("bits", range(2, 9))
 def test_the_nominal_steps_are_the_optima(bits):
-    assert OPTIMAL_STEP[bits] == pytest.approx(theory.best_uniform_step(2**bits), rel=2e-4)
+    assert OPTIMAL_STEP[bits] == pytest.approx(
+        theoretical_noise.best_uniform_step(2**bits), rel=2e-4
+    )
 
 
 def test_best_step_shrinks_with_rho():
-    assert [round(theory.best_uniform_step(4, rho), 2) for rho in (0.9, 0.99)] == [0.71, 0.30]
+    assert [round(theoretical_noise.best_uniform_step(4, rho), 2) for rho in (0.9, 0.99)] == [
+        0.71,
+        0.30,
+    ]
 
 
 def test_far_corner_log_probability():
@@ -165,8 +170,12 @@ def test_one_bit_closed_forms():
 )
 def test_fine_quantizers_tend_to_the_unquantized_forms(estimator, fitted, form):
     rho = RHOS[:4]
-    assert theory.unquantized_noise(estimator, rho, fitted)[1] == pytest.approx(form(rho))
-    fine = theory.quantized_noise(estimator, rho, uniform_thresholds(256, 0.04), fitted)[1]
+    assert theoretical_noise.unquantized_noise(estimator, rho, fitted)[1] == pytest.approx(
+        form(rho)
+    )
+    fine = theoretical_noise.quantized_noise(estimator, rho, uniform_thresholds(256, 0.04), fitted)[
+        1
+    ]
     assert fine == pytest.approx(form(rho), rel=5e-3)
 
 
@@ -176,12 +185,14 @@ def test_small_rho_factor_and_what_a_constant_factor_costs():
     inner, edge, n = erf(0.9815 / 2**0.5), exp(-(0.9815**2) / 2), 3.3359
     factor = pi * (inner + n**2 * (1 - inner)) / (2 * ((n - 1) * edge + 1) ** 2)
     rho = np.array([1e-4, 0.5, 0.9, 0.99])
-    product = rho + theory.quantized_noise("covariance", rho, uniform_thresholds(4), False)[0]
+    product = (
+        rho + theoretical_noise.quantized_noise("covariance", rho, uniform_thresholds(4), False)[0]
+    )
     assert product[0] * factor == pytest.approx(rho[0], rel=1e-6)
     assert (product * factor / rho - 1)[1:] == pytest.approx([0.008, 0.03, 0.08], rel=0.1)
 
 
 def test_many_bit_bias():
     rho = np.array([0.3, 0.8])
-    bias = theory.quantized_noise("pearson", rho, uniform_thresholds(64, 0.2), True)[0]
+    bias = theoretical_noise.quantized_noise("pearson", rho, uniform_thresholds(64, 0.2), True)[0]
     assert bias == pytest.approx(-(0.2**2) / 12 * rho, rel=0.01)

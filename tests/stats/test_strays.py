@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from qcorr_cli.stats.cells import cell_probabilities
-from qcorr_cli.stats.quantizer import uniform_thresholds
-from qcorr_cli.stats.sampler import Method
-from qcorr_cli.stats.strays import loud_together, without_strays
-from qcorr_cli.stats.tables import fit_tables
+from qcorr_cli.stats.cell_probabilities import cell_probabilities
+from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
+from qcorr_cli.stats.outliers import loud_together, without_strays
+from qcorr_cli.stats.sampler_levels import Method
+from qcorr_cli.stats.table_fits import fit_tables
 from tests.support import assert_not_inflated, real_rho_error
 
 N = 4_000_000

@@ -1,8 +1,8 @@
 """Draw results without a display: a file for each picture, and what they share."""
 
 from qcorr_cli.output.plots.canvas import picture_type, save
-from qcorr_cli.output.plots.noise import draw_noise
-from qcorr_cli.output.plots.page import draw_page
-from qcorr_cli.output.plots.result import draw_result
+from qcorr_cli.output.plots.fringe_page import draw_page
+from qcorr_cli.output.plots.noise_curves import draw_noise
+from qcorr_cli.output.plots.result_plots import draw_result
 
 __all__ = ["draw_noise", "draw_page", "draw_result", "picture_type", "save"]

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from qcorr_cli.arrays import RealArray
 from qcorr_cli.errors import UsageError
-from qcorr_cli.output.sink import Sink
-from qcorr_cli.output.text import printable
+from qcorr_cli.output.csv_tables import printable
+from qcorr_cli.output.destination import Sink
 
 PHASE_AXIS: dict[str, Any] = {"ylim": (-195, 195), "yticks": range(-180, 181, 90)}
 

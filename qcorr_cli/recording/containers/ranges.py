@@ -3,9 +3,9 @@
 import numpy as np
 
 from qcorr_cli.arrays import ByteArray, IntArray
-from qcorr_cli.recording.blocks import MARGIN, padded
 from qcorr_cli.recording.containers.mapping import map_tiles
 from qcorr_cli.recording.containers.sources import Bytes, Gathered
+from qcorr_cli.recording.packed_samples import MARGIN, padded
 
 _SKIP_BYTES = 1 << 15
 """A shorter stretch between wanted ones is cheaper to read than to skip."""

@@ -17,9 +17,9 @@ import numpy as np
 from qcorr_cli import interrupts
 from qcorr_cli.arrays import BoolArray, ByteArray, IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.blocks import MARGIN, padded
 from qcorr_cli.recording.containers.mapping import Tile, map_tile
 from qcorr_cli.recording.containers.naming import paths_of
+from qcorr_cli.recording.packed_samples import MARGIN, padded
 
 _PIPE_BLOCK = 1 << 23
 _COPY_BYTES = 1 << 21

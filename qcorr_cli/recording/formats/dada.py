@@ -7,32 +7,32 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import pairwise
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.base import Hints
-from qcorr_cli.recording.containers.sources import Bytes, Files, Pipe
-from qcorr_cli.recording.formats.dada_layouts import choose_layout, shape_of, unless_refuted
-from qcorr_cli.recording.slabs.cells import CellLayout
-from qcorr_cli.recording.slabs.index import (
+from qcorr_cli.recording.blocks.cells import CellLayout
+from qcorr_cli.recording.blocks.index import (
     MAX_SLAB_BYTES,
+    DataBlock,
     Finding,
     Loss,
     Sequence,
-    Slab,
     arrival,
     fill,
     patiently,
 )
-from qcorr_cli.recording.slabs.keys import (
-    Keys,
+from qcorr_cli.recording.blocks.keys import (
+    HeaderValues,
     last_sample,
     polarization_names,
     settle_rate,
     stated_bands,
 )
-from qcorr_cli.recording.slabs.packing import make_packing, settle_sign, some_cells, telling_slabs
-from qcorr_cli.recording.slabs.recording import PIECE_BYTES, SlabRecording, describe
-from qcorr_cli.recording.slabs.walk import in_time_order, not_one_recording
+from qcorr_cli.recording.blocks.packing import make_packing, settle_sign, some_cells, telling_slabs
+from qcorr_cli.recording.blocks.recording import PIECE_BYTES, SlabRecording, describe
+from qcorr_cli.recording.blocks.walk import in_time_order, not_one_recording
+from qcorr_cli.recording.containers.sources import Bytes, Files, Pipe
+from qcorr_cli.recording.formats.dada_layouts import choose_layout, shape_of, unless_refuted
+from qcorr_cli.recording.interface import Hints
 
 MAX_HEADER_BYTES = 1 << 20
 MAX_PARTS = 1 << 17
@@ -58,50 +58,50 @@ def is_dada(head: bytes) -> bool:
     return is_text and ("HDR_SIZE" in values or {"NBIT", "TSAMP"} <= values.keys())
 
 
-def _header_bytes(keys: Keys) -> int:
+def _header_bytes(keys: HeaderValues) -> int:
     return keys.whole("HDR_SIZE", 0, MAX_HEADER_BYTES, 0) or _USUAL_HEADER_BYTES
 
 
-def _keys_at(source: Bytes, offset: int, name: str) -> Keys | None:
+def _keys_at(source: Bytes, offset: int, name: str) -> HeaderValues | None:
     head = source.read(offset, _USUAL_HEADER_BYTES)
     if not is_dada(head):
         return None
-    size = _header_bytes(Keys(name, "DADA", _values(head)))
+    size = _header_bytes(HeaderValues(name, "DADA", _values(head)))
     fill(source, offset + size)
-    keys = Keys(name, "DADA", _values(source.read(offset, size)))
+    keys = HeaderValues(name, "DADA", _values(source.read(offset, size)))
     if _header_bytes(keys) != size:
         raise QcorrError(f"{name}: its DADA header is longer than HDR_SIZE says. Mend the header.")
     return keys
 
 
-def _start_time(keys: Keys) -> tuple[Fraction | None, list[str]]:
+def _start_time(keys: HeaderValues) -> tuple[Fraction | None, list[str]]:
     """The time of the observation's byte 0, and notes."""
     utc, mjd = None, keys.stated("MJD_START")
     if match := re.fullmatch(r"(\d{4}-\d\d?-\d\d?)[-T_]([\d:.]{3,40})Z?", keys.text("UTC_START")):
         try:
-            utc = clock.parse_utc(f"{match[1]}T{match[2]}")
+            utc = timescale.parse_utc(f"{match[1]}T{match[2]}")
         except ValueError:
             utc = None
     picoseconds = keys.number("PICOSECONDS", 0) / 10**12
     if not mjd:
         return (None if utc is None else utc + picoseconds), []
     begins, ends = (keys.midnight("MJD_START", int(mjd) + days) for days in (0, 1))
-    time = Fraction(round((begins + mjd % 1 * (ends - begins)) * clock.NANO), clock.NANO)
+    time = Fraction(round((begins + mjd % 1 * (ends - begins)) * timescale.NANO), timescale.NANO)
     if utc is None:
         is_whole_second = abs(time - round(time)) < 1e-6
         return (round(time) + picoseconds if picoseconds and is_whole_second else time), []
     # UTC_START is exact, where MJD_START is the same time cut to its last digit.
-    last_digit = Fraction(clock.DAY, 10 ** len(keys.text("MJD_START").partition(".")[2]))
+    last_digit = Fraction(timescale.DAY, 10 ** len(keys.text("MJD_START").partition(".")[2]))
     if picoseconds or abs(time - utc) <= last_digit:
         return utc + picoseconds, []
     note = (
-        f"{keys.name}: UTC_START says {clock.describe(utc)}, but MJD_START says "
-        f"{clock.describe(time)}, which is used."
+        f"{keys.name}: UTC_START says {timescale.iso_time(utc)}, but MJD_START says "
+        f"{timescale.iso_time(time)}, which is used."
     )
     return time, [note] * (abs(time - utc) >= 1)
 
 
-def _byte_offset(keys: Keys) -> int:
+def _byte_offset(keys: HeaderValues) -> int:
     return keys.whole("OBS_OFFSET", 0, _MOST_BYTES, 0)
 
 
@@ -109,7 +109,7 @@ def _byte_offset(keys: Keys) -> int:
 class _Parts:
     """Places the parts of the recording whose first header is `first`."""
 
-    first: Keys
+    first: HeaderValues
     layout: CellLayout
     rate: Fraction
 
@@ -117,14 +117,14 @@ class _Parts:
     def grain_bytes(self) -> int:
         return self.layout.grain * self.layout.sample_bits // 8
 
-    def beginning(self, keys: Keys) -> tuple[int, int]:
+    def beginning(self, keys: HeaderValues) -> tuple[int, int]:
         """The bytes to skip after a header, and the sample that follows, counted from byte 0."""
         offset, skip = _byte_offset(keys), 0
         if keys.whole("FILE_SIZE", 0, _MOST_BYTES, 0) % self.grain_bytes:
             skip = -offset % self.grain_bytes  # parts are cut without regard to heaps
         return skip, (offset + skip) * 8 // self.layout.sample_bits
 
-    def placed(self, keys: Keys, source: Bytes, at: int) -> tuple[int, int]:
+    def placed(self, keys: HeaderValues, source: Bytes, at: int) -> tuple[int, int]:
         """Where the samples after the header at `at` begin: their byte, and their number."""
         if any(keys.stated(key) != self.first.stated(key) for key in _SHARED_KEYS):
             raise not_one_recording(keys.name, source, at)
@@ -137,15 +137,17 @@ class _Parts:
             raise not_one_recording(keys.name, source, at)
         return at + _header_bytes(keys) + skip, origin
 
-    def between(self, offset: int, end: int, origin: int) -> Iterator[Slab | Loss]:
+    def between(self, offset: int, end: int, origin: int) -> Iterator[DataBlock | Loss]:
         """The whole heaps in these bytes, and the rest."""
         n_grains, rest = divmod(max(end - offset, 0), self.grain_bytes)
         if n_grains:
-            yield Slab(offset, end, origin, origin, origin + n_grains * self.layout.grain)
+            yield DataBlock(offset, end, origin, origin, origin + n_grains * self.layout.grain)
         if rest:
             yield Loss("stray_bytes", rest)
 
-    def in_files(self, source: Files, headers: list[tuple[int, Keys, int]]) -> Iterator[Finding]:
+    def in_files(
+        self, source: Files, headers: list[tuple[int, HeaderValues, int]]
+    ) -> Iterator[Finding]:
         """`headers` are as `_index` gives them."""
         position = 0
         for at, keys, end in headers:
@@ -187,14 +189,14 @@ def _next_header(pipe: Pipe, start: int, stop: int, opening: bytes, marker: byte
     return None
 
 
-def _index(source: Files, name: str) -> list[tuple[int, Keys, int]]:
+def _index(source: Files, name: str) -> list[tuple[int, HeaderValues, int]]:
     """Each header's offset and keys, and where its samples end.
 
     FILE_SIZE is believed only if another header or a file's end lies there: it is often stale.
     """
     bounds = sorted(set(source.bounds))
     heads = [at for at in bounds if is_dada(source.read(at, _USUAL_HEADER_BYTES))]
-    found: list[tuple[int, Keys, int]] = []
+    found: list[tuple[int, HeaderValues, int]] = []
     for at, limit in pairwise([*heads, source.size]):
         while at < limit and (keys := _keys_at(source, at, name)):
             if len(found) == MAX_PARTS:
@@ -240,7 +242,7 @@ def open_dada(source: Files | Pipe, hints: Hints, name: str) -> SlabRecording:
         time = hints.ref_time or Fraction(0)
         time_notes = [
             f"{name}: its header gives neither UTC_START nor MJD_START; assumed "
-            f"{clock.describe(time)}. If that is wrong, give --ref-time."
+            f"{timescale.iso_time(time)}. If that is wrong, give --ref-time."
         ]
     parts = _Parts(keys, layout, rate)
     epoch = time + parts.beginning(keys)[1] / rate

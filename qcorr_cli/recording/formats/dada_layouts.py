@@ -7,9 +7,9 @@ import numpy as np
 
 from qcorr_cli.arrays import IntArray
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.recording.slabs.cells import CellLayout
-from qcorr_cli.recording.slabs.keys import Keys
-from qcorr_cli.recording.slabs.packing import codes_of
+from qcorr_cli.recording.blocks.cells import CellLayout
+from qcorr_cli.recording.blocks.keys import HeaderValues
+from qcorr_cli.recording.blocks.packing import codes_of
 
 _MOST = 1 << 30
 _VOLTAGE_STATES = ("", "NYQUIST", "ANALYTIC")
@@ -39,7 +39,7 @@ _UNREAD_INSTRUMENTS = frozenset(
 """dspsr has an unpacker of its own for each of these."""
 
 
-def shape_of(keys: Keys) -> CellLayout:
+def shape_of(keys: HeaderValues) -> CellLayout:
     """What a sample holds, in baseband's order. Detected data are refused."""
     shape = CellLayout(
         keys.whole("NBIT", -64, 64),
@@ -66,7 +66,7 @@ def shape_of(keys: Keys) -> CellLayout:
 
 
 def choose_layout(
-    keys: Keys, shape: CellLayout, given: str | None, part_bytes: int
+    keys: HeaderValues, shape: CellLayout, given: str | None, part_bytes: int
 ) -> tuple[CellLayout, bool, list[str]]:
     """The layout, whether its codes are usually signed, and notes. `given` is --order."""
     name, instrument = keys.name, keys.text("INSTRUMENT")
@@ -121,13 +121,13 @@ def choose_layout(
     return shape, is_signed, notes
 
 
-def _stated_heap(keys: Keys, shape: CellLayout) -> int:
+def _stated_heap(keys: HeaderValues, shape: CellLayout) -> int:
     """RESOLUTION is the bytes that must stay together. 0 unless that is several samples."""
     n_samples = (keys.stated("RESOLUTION") or 0) * 8 / shape.sample_bits if shape.bits > 0 else 0
     return int(n_samples) if 1 < n_samples <= _MOST and n_samples % 1 == 0 else 0
 
 
-def _given(shape: CellLayout, order: str, keys: Keys, part_bytes: int) -> CellLayout:
+def _given(shape: CellLayout, order: str, keys: HeaderValues, part_bytes: int) -> CellLayout:
     heap = _stated_heap(keys, shape) or max(part_bytes, 0) * 8 // max(shape.sample_bits, 1)
     if layout := _ordered(shape, order, heap):
         return layout

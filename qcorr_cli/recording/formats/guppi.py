@@ -5,34 +5,34 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import pairwise
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.base import Hints, StatedBand
-from qcorr_cli.recording.containers.sources import Bytes, Files, Pipe
-from qcorr_cli.recording.slabs.cells import CellLayout
-from qcorr_cli.recording.slabs.index import MAX_SLAB_BYTES, Slab, fill
-from qcorr_cli.recording.slabs.keys import (
-    Keys,
+from qcorr_cli.recording.blocks.cells import CellLayout
+from qcorr_cli.recording.blocks.index import MAX_SLAB_BYTES, DataBlock, fill
+from qcorr_cli.recording.blocks.keys import (
+    HeaderValues,
     last_sample,
     polarization_names,
     settle_rate,
     stated_bands,
 )
-from qcorr_cli.recording.slabs.packing import (
+from qcorr_cli.recording.blocks.packing import (
     CellPacking,
     make_packing,
     settle_sign,
     some_cells,
     telling_slabs,
 )
-from qcorr_cli.recording.slabs.recording import SlabRecording, describe
-from qcorr_cli.recording.slabs.walk import (
+from qcorr_cli.recording.blocks.recording import SlabRecording, describe
+from qcorr_cli.recording.blocks.walk import (
     Walk,
     earliest,
     first_slabs,
     in_time_order,
     not_one_recording,
 )
+from qcorr_cli.recording.containers.sources import Bytes, Files, Pipe
+from qcorr_cli.recording.interface import Hints, StatedBand
 
 MAX_CARDS = 2560
 """A little more than the 2,304 of the status buffer from which recorders copy their headers."""
@@ -69,15 +69,17 @@ def _values(head: bytes) -> tuple[dict[str, str], int] | None:
     return values, len(text) - 8 + _CARD
 
 
-def _keys_at(source: Bytes, offset: int, most_bytes: int, name: str) -> tuple[Keys, int] | None:
+def _keys_at(
+    source: Bytes, offset: int, most_bytes: int, name: str
+) -> tuple[HeaderValues, int] | None:
     """The keys, and the header's size with its padding."""
     if not (found := _values(source.read(offset, most_bytes))):
         return None
-    keys, size = Keys(name, "GUPPI", found[0]), found[1]
+    keys, size = HeaderValues(name, "GUPPI", found[0]), found[1]
     return keys, size + (-size % _DIRECT_IO_BYTES if keys.stated("DIRECTIO") else 0)
 
 
-def _first_keys(source: Bytes, name: str) -> tuple[Keys, int]:
+def _first_keys(source: Bytes, name: str) -> tuple[HeaderValues, int]:
     for n_cards in (50, 200, MAX_CARDS + 1):
         fill(source, n_cards * _CARD)
         if found := _keys_at(source, 0, n_cards * _CARD, name):
@@ -92,7 +94,7 @@ def _first_keys(source: Bytes, name: str) -> tuple[Keys, int]:
 class _Headers:
     """A block begins at sample (PKTIDX − `first_index`) × `index_samples`."""
 
-    first: Keys
+    first: HeaderValues
     marker: tuple[int, bytes]
     header_bytes: int
     block_bytes: int
@@ -110,10 +112,10 @@ class _Headers:
     def stride(self) -> int:
         return self.header_bytes + self.block_bytes
 
-    def is_alike(self, keys: Keys) -> bool:
+    def is_alike(self, keys: HeaderValues) -> bool:
         return all(keys.text(key) == self.first.text(key) for key in _SHAPE_KEYS)
 
-    def slab_at(self, source: Bytes, offset: int) -> Slab | None:
+    def slab_at(self, source: Bytes, offset: int) -> DataBlock | None:
         found = _keys_at(source, offset, self.most_bytes, self.first.name)
         if not found or not self.is_alike(found[0]):
             return None
@@ -123,17 +125,17 @@ class _Headers:
         origin, end = int(exact), offset + self.block_bytes
         is_sound &= origin * self.sample_bits % 8 == 0
         fault = None if is_sound else "bad_time"
-        return Slab(offset, end, origin, origin, origin + self.block_samples, fault)
+        return DataBlock(offset, end, origin, origin, origin + self.block_samples, fault)
 
 
-def _channel_width(keys: Keys, n_channels: int) -> Fraction:
+def _channel_width(keys: HeaderValues, n_channels: int) -> Fraction:
     """In MHz, and negative for a lower sideband; 0 if unknown."""
     own = keys.stated("CHAN_BW") or Fraction(0)
     shared = (keys.stated("OBSBW") or Fraction(0)) / n_channels
     return (own or shared) if (keys.stated("NANTS") or 1) > 1 else (shared or own)
 
 
-def _layout(keys: Keys, block_bytes: int, hints: Hints) -> tuple[CellLayout, list[str]]:
+def _layout(keys: HeaderValues, block_bytes: int, hints: Hints) -> tuple[CellLayout, list[str]]:
     """NPOL counts polarizations to some writers, and their real and imaginary parts to others."""
     name, notes = keys.name, []
     bits, n_channels = keys.whole("NBITS", 1, 64, 8), keys.whole("OBSNCHAN", 1, _MOST)
@@ -212,10 +214,10 @@ def _index_unit(source: Bytes, headers: _Headers, step: int) -> tuple[int, Fract
     return earliest(stamps, unit), step / unit, notes
 
 
-def _index_zero(keys: Keys) -> Fraction:
+def _index_zero(keys: HeaderValues) -> Fraction:
     """The time at which PKTIDX was 0."""
     if keys.stated("PIPERBLK") and (unix_time := keys.stated("SYNCTIME")):
-        days, seconds = divmod(unix_time, clock.DAY)
+        days, seconds = divmod(unix_time, timescale.DAY)
         return keys.midnight("SYNCTIME", _UNIX_MJD + days) + seconds
     midnight = keys.midnight("STT_IMJD", keys.whole("STT_IMJD", 0, _MOST))
     return midnight + keys.number("STT_SMJD") + keys.number("STT_OFFS", 0)
@@ -235,7 +237,7 @@ def _check_parts(source: Files, headers: _Headers) -> None:
                 raise not_one_recording(name, source, at)
 
 
-def _bands(keys: Keys, layout: CellLayout, n_antennas: int) -> list[StatedBand]:
+def _bands(keys: HeaderValues, layout: CellLayout, n_antennas: int) -> list[StatedBand]:
     n_channels = layout.n_channels // n_antennas
     hands = polarization_names(keys.text("FD_POLN"), layout.n_polarizations)
     return stated_bands(
@@ -248,7 +250,7 @@ def _bands(keys: Keys, layout: CellLayout, n_antennas: int) -> list[StatedBand]:
 
 
 def _packing(
-    source: Bytes, keys: Keys, layout: CellLayout, slabs: list[Slab], hints: Hints
+    source: Bytes, keys: HeaderValues, layout: CellLayout, slabs: list[DataBlock], hints: Hints
 ) -> tuple[CellPacking, list[str]]:
     """Below 8 bits there are two codings, and the order within a byte goes with each.
 

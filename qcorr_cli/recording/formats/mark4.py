@@ -8,16 +8,16 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.arrays import ByteArray, IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.base import Hints
+from qcorr_cli.recording.blocks.index import DataBlock
+from qcorr_cli.recording.blocks.keys import last_sample
+from qcorr_cli.recording.blocks.recording import SlabRecording, describe
+from qcorr_cli.recording.blocks.walk import Walk, earliest, first_header, first_slabs, in_time_order
 from qcorr_cli.recording.containers.sources import Bytes, Files, Pipe
 from qcorr_cli.recording.formats.mark4_tracks import packing_of
-from qcorr_cli.recording.slabs.index import Slab
-from qcorr_cli.recording.slabs.keys import last_sample
-from qcorr_cli.recording.slabs.recording import SlabRecording, describe
-from qcorr_cli.recording.slabs.walk import Walk, earliest, first_header, first_slabs, in_time_order
+from qcorr_cli.recording.interface import Hints
 from qcorr_cli.units import hertz
 
 FRAME_WORDS = 20000
@@ -74,7 +74,7 @@ class _Headers:
             return None
         return np.frombuffer(data, np.uint8).reshape(HEADER_WORDS, -1)
 
-    def slab_at(self, source: Bytes, offset: int) -> Slab | None:
+    def slab_at(self, source: Bytes, offset: int) -> DataBlock | None:
         if (words := self.words_at(source, offset)) is None:
             return None
         tick = _tick(words, self.near_year)
@@ -89,7 +89,7 @@ class _Headers:
         elif words[_ERRORS].any():
             fault = "invalid"
         start = origin + HEADER_WORDS * self.fan_out
-        return Slab(offset, offset + self.stride, origin, start, origin + length, fault)
+        return DataBlock(offset, offset + self.stride, origin, start, origin + length, fault)
 
 
 def _tick(words: ByteArray, near_year: float) -> int | None:
@@ -110,11 +110,11 @@ def _tick(words: ByteArray, near_year: float) -> int | None:
 
 @lru_cache(maxsize=16)
 def _midnight(year: int, day: int) -> int:
-    return int(clock.midnight(clock.day_number(date(year, 1, 1)) + day - 1))
+    return int(timescale.midnight(timescale.day_number(date(year, 1, 1)) + day - 1))
 
 
 def _year_of(seconds: Fraction | int) -> float:
-    day = date(2000, 1, 1) + timedelta(int(seconds // clock.DAY))
+    day = date(2000, 1, 1) + timedelta(int(seconds // timescale.DAY))
     return day.year + day.timetuple().tm_yday / 366
 
 
@@ -124,7 +124,7 @@ def _field(words: ByteArray, place: slice) -> IntArray:
     return (bits << np.arange(len(bits))[::-1, None]).sum(axis=0)
 
 
-def _find(source: Bytes, near_year: float, stop: int) -> tuple[_Headers, int, Slab] | None:
+def _find(source: Bytes, near_year: float, stop: int) -> tuple[_Headers, int, DataBlock] | None:
     """The first header before `stop`, with its offset and its frame."""
     for reach in (min(stop, 1 << 18), stop):  # so that a pipe need not deliver it all
         for word_bytes in (8, 4, 2, 1):
@@ -163,7 +163,7 @@ def open_mark4(source: Files | Pipe, hints: Hints, name: str) -> SlabRecording:
     """Open what `is_mark4` has recognized."""
     near = hints.ref_time
     if near is None:  # the latest date that is not in the future: within 5 years of 5 ago
-        near = Fraction((clock.day_number(datetime.now(UTC).date()) - 1825) * clock.DAY)
+        near = Fraction((timescale.day_number(datetime.now(UTC).date()) - 1825) * timescale.DAY)
     found = _find(source, _year_of(near), _SEARCH_BYTES)
     assert found
     # Centred on the recording itself, so that a new year cannot move it by a decade.

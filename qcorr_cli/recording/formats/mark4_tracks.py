@@ -9,10 +9,10 @@ import numpy as np
 
 from qcorr_cli.arrays import ByteArray, IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.blocks import MARGIN, Coding, padded
+from qcorr_cli.recording.blocks.index import DataBlock, is_worth_compiling
 from qcorr_cli.recording.containers.sources import Bytes
 from qcorr_cli.recording.frames.layout import FILL_BYTES
-from qcorr_cli.recording.slabs.index import Slab, is_worth_compiling
+from qcorr_cli.recording.packed_samples import MARGIN, Coding, padded
 
 _FILL_RUN = re.compile(b"(?:%s){2,}" % re.escape(FILL_BYTES))
 """Two fill words or more, as for VDIF."""
@@ -36,13 +36,13 @@ class TrackPacking:
     def word_bytes(self) -> int:
         return len(self.track_of_bit) // 8
 
-    def unpack(self, source: Bytes, slab: Slab) -> Iterator[tuple[int, ByteArray]]:
+    def unpack(self, source: Bytes, slab: DataBlock) -> Iterator[tuple[int, ByteArray]]:
         """See `Packing`."""
         first, raw = self._words(source, slab)
         tables, data = _shuffles(self.track_of_bit), padded(len(raw))
         words = data[MARGIN:-MARGIN].view(tables.dtype)
         if is_worth_compiling(source):
-            from qcorr_cli.recording.slabs.kernels import shuffle_bits
+            from qcorr_cli.recording.blocks.kernels import shuffle_bits
 
             shuffle_bits(raw.view(tables.dtype), tables.ravel(), words)
         else:
@@ -51,7 +51,7 @@ class TrackPacking:
                 words |= table.take(field)
         yield first, data
 
-    def valid_runs(self, source: Bytes, slab: Slab) -> IntArray:
+    def valid_runs(self, source: Bytes, slab: DataBlock) -> IntArray:
         """What the fill pattern leaves. A word that it touches is lost whole."""
         first, data = self._words(source, slab)
         quads, edges = data[: len(data) // 4 * 4].view("<u4"), [slab.start]
@@ -63,7 +63,7 @@ class TrackPacking:
         kept = [(start, min(stop, slab.stop), -1) for start, stop in runs if start < stop]
         return np.array(kept, np.int64).reshape(-1, 3)
 
-    def _words(self, source: Bytes, slab: Slab) -> tuple[int, ByteArray]:
+    def _words(self, source: Bytes, slab: DataBlock) -> tuple[int, ByteArray]:
         """The words that cover a slab's samples, and their first sample. Too few to map."""
         low = (slab.start - slab.origin) // self.fan_out
         high = -(-(slab.stop - slab.origin) // self.fan_out)

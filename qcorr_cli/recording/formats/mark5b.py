@@ -6,7 +6,7 @@ import numpy as np
 from baseband.mark5b import Mark5BHeader, Mark5BPayload
 from baseband.mark5b.header import crc16
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.arrays import BoolArray, IntArray, RealArray
 from qcorr_cli.recording.frames.layout import (
     BAD_TIME,
@@ -90,10 +90,10 @@ class Mark5b(FrameFormat):
         header = Mark5BHeader(words, verify=False)
         short_mjd, second = _decimal(header["bcd_jday"], 3), _decimal(header["bcd_seconds"], 5)
         half = DAYS_PER_CYCLE // 2
-        ahead = (short_mjd - clock.MJD_2000 - self.near_day + half) % DAYS_PER_CYCLE - half
+        ahead = (short_mjd - timescale.MJD_2000 - self.near_day + half) % DAYS_PER_CYCLE - half
         day = self.near_day + ahead
-        time = clock.midnight(day) + second
-        return time, (short_mjd < 0) | (second < 0) | (time >= clock.midnight(day + 1))
+        time = timescale.midnight(day) + second
+        return time, (short_mjd < 0) | (second < 0) | (time >= timescale.midnight(day + 1))
 
     def level_of_code(self) -> tuple[int, ...]:
         return rank_codes(Mark5BPayload, self.shape.bits)
@@ -120,7 +120,7 @@ def format_of(words: IntArray, gap_bytes: int, shape: Shape, near_day: int) -> M
     first = Mark5b(shape, HEADER_BYTES, gap_bytes, SYNC, near_day, bool(has_crc))
     # Centred on the recording itself, so that midnight cannot move it by a whole cycle.
     seconds = np.sort(first.parse(words, np.zeros(words.shape[1], np.int64)).second)
-    return replace(first, near_day=int(clock.day_of(seconds[len(seconds) // 2])))
+    return replace(first, near_day=int(timescale.day_of(seconds[len(seconds) // 2])))
 
 
 def fraction_of_second(words: IntArray) -> RealArray:

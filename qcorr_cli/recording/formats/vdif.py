@@ -10,9 +10,8 @@ import numpy as np
 from baseband.mark5b import Mark5BPayload
 from baseband.vdif import VDIFHeader, VDIFPayload
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.arrays import BoolArray, IntArray
-from qcorr_cli.recording.blocks import MASK_BITS
 from qcorr_cli.recording.frames.layout import (
     GOOD,
     INVALID,
@@ -24,6 +23,7 @@ from qcorr_cli.recording.frames.layout import (
     rank_codes,
     words_at,
 )
+from qcorr_cli.recording.packed_samples import MASK_BITS
 
 OWN_NAME = b"qcorr\0\0\0"
 """What `qcorr simulate` writes where EDV 1 names the back end."""
@@ -41,8 +41,8 @@ _SAMPLE_TYPE_SHIFT = 26
 @cache
 def epoch_starts() -> IntArray:
     """The 64 half-year reference epochs. baseband's own list stops at today."""
-    days = [clock.day_number(date(2000 + half // 2, 1 + half % 2 * 6, 1)) for half in range(64)]
-    return clock.midnight(np.array(days))
+    days = [timescale.day_number(date(2000 + half // 2, 1 + half % 2 * 6, 1)) for half in range(64)]
+    return timescale.midnight(np.array(days))
 
 
 def _header(words: IntArray) -> VDIFHeader:
@@ -160,8 +160,8 @@ class Vdif(FrameFormat):
 
     def leap_seconds(self, header: IntArray) -> int:
         epoch = int(epoch_starts()[header[1] >> 24 & 0x3F])
-        day = clock.day_of(epoch + int(header[0] & _SECONDS))
-        return int(clock.midnight(day) - epoch) % clock.DAY
+        day = timescale.day_of(epoch + int(header[0] & _SECONDS))
+        return int(timescale.midnight(day) - epoch) % timescale.DAY
 
 
 def _frame_bytes(words: IntArray) -> int:

@@ -6,11 +6,11 @@ import numpy as np
 
 from qcorr_cli.arrays import IntArray, RealArray, join, select
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.ledger import Ledger
 from qcorr_cli.recording.frames.damage import Damage
 from qcorr_cli.recording.frames.layout import CAUSES
 from qcorr_cli.recording.frames.rivals import Choice, shared_stamps
 from qcorr_cli.recording.frames.timeline import DIGEST, MASK, SLOT, STEP, THREAD, Timeline
+from qcorr_cli.recording.loss_counter import LossCounter
 from qcorr_cli.recording.losses import LOST
 
 MAX_STRAYS = 16
@@ -37,7 +37,7 @@ class Account:
         self._n_remembered = 0
         self._damage: list[Damage] = []
         self._passed_damage = np.zeros((2, len(CAUSES)))
-        self.part_filled = Ledger()
+        self.part_filled = LossCounter()
 
     def note(self, cause: str, n_frames: int) -> None:
         """Count frames that are known to lie in the stretch."""

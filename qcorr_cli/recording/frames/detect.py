@@ -5,10 +5,9 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.arrays import IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.base import Hints
 from qcorr_cli.recording.containers.sources import Bytes, Pipe
 from qcorr_cli.recording.formats import mark5b, vdif
 from qcorr_cli.recording.frames.layout import (
@@ -20,6 +19,7 @@ from qcorr_cli.recording.frames.layout import (
     Shape,
 )
 from qcorr_cli.recording.frames.survey import Sampler
+from qcorr_cli.recording.interface import Hints
 from qcorr_cli.units import hertz
 
 _WINDOWS = (1 << 12, 1 << 15, 1 << 18, 1 << 21, 3 * MAX_FRAME_BYTES)
@@ -157,9 +157,9 @@ def _mark5b(words: IntArray, gap_bytes: int, hints: Hints, name: str) -> mark5b.
             "Write it as Mark5B-512-8-2 (total Mb/s, channels, bits)."
         )
     if hints.ref_time is None:
-        near_day = clock.day_number(datetime.now(UTC).date()) + 2 - mark5b.DAYS_PER_CYCLE // 2
+        near_day = timescale.day_number(datetime.now(UTC).date()) + 2 - mark5b.DAYS_PER_CYCLE // 2
     else:
-        near_day = int(clock.day_of(int(hints.ref_time)))
+        near_day = int(timescale.day_of(int(hints.ref_time)))
     per_second = float(sample_rate / shape.samples_per_frame)
     format = mark5b.format_of(words, gap_bytes, shape, near_day)
     format = replace(format, frames_per_second=per_second)

@@ -6,12 +6,21 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli.arrays import BoolArray, ByteArray, IntArray
-from qcorr_cli.ledger import Ledger
-from qcorr_cli.recording.blocks import BIT, MARGIN, START, STOP, THREAD, Block, Coding, padded
 from qcorr_cli.recording.containers.ranges import read_ranges
 from qcorr_cli.recording.containers.sources import Bytes
 from qcorr_cli.recording.frames import fill
 from qcorr_cli.recording.frames.layout import Shape
+from qcorr_cli.recording.loss_counter import LossCounter
+from qcorr_cli.recording.packed_samples import (
+    BIT,
+    MARGIN,
+    START,
+    STOP,
+    THREAD,
+    Coding,
+    PackedSamples,
+    padded,
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +56,7 @@ class FrameExtent:
     payloads: Payloads
     runs: IntArray
     """One run per frame, as in `Block.runs`, but with BIT the payload's byte in the source."""
-    part_filled: Ledger
+    part_filled: LossCounter
     """Is given a number for each frame in which a load finds fill."""
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -59,7 +68,7 @@ class FrameExtent:
     def best_load_bytes(self) -> int:
         return self.payloads.source.view_bytes
 
-    def load(self, start: int, stop: int) -> Block:
+    def load(self, start: int, stop: int) -> PackedSamples:
         """The samples from `start` to `stop`; a run may begin a few earlier."""
         payloads, width = self.payloads, self.payloads.shape.sample_bits
         chosen = (self.runs[:, START] < stop) & (self.runs[:, STOP] > start)
@@ -80,7 +89,7 @@ class FrameExtent:
         runs[:, START] += early
         runs[:, BIT] += early * width
         runs[:, STOP] = np.minimum(runs[:, STOP], stop)
-        block = Block(payloads.coding, data, runs)
+        block = PackedSamples(payloads.coding, data, runs)
         return _narrowed(block, payloads.narrowing) if payloads.narrowing else block
 
     def _without_fill(
@@ -100,7 +109,7 @@ class FrameExtent:
         return runs[np.lexsort((runs[:, START], runs[:, THREAD]))]
 
 
-def _narrowed(block: Block, narrowing: Narrowing) -> Block:
+def _narrowed(block: PackedSamples, narrowing: Narrowing) -> PackedSamples:
     runs = block.runs.copy()
     sizes = (runs[:, STOP] - runs[:, START]) * (block.coding.sample_bits // 8)
     places = MARGIN + np.cumsum(sizes) - sizes

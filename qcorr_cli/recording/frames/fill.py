@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from qcorr_cli.arrays import BoolArray, ByteArray, IntArray
-from qcorr_cli.recording.blocks import stretches
+from qcorr_cli.intervals import true_intervals
 from qcorr_cli.recording.containers.ranges import read_ranges
 from qcorr_cli.recording.containers.sources import Bytes
 from qcorr_cli.recording.frames.layout import FILL_BYTES, FILL_PAIR, FILL_WORD
@@ -22,7 +22,7 @@ def find(data: ByteArray, places: IntArray, sizes: IntArray) -> BoolArray:
     The stretches do not overlap, and their sizes are multiples of 8.
     """
     # The kernel is not worth loading numba for, but a long run has loaded it anyway.
-    if len(data) >= _WORTH_KERNEL_BYTES and "qcorr_cli.jit" in sys.modules:
+    if len(data) >= _WORTH_KERNEL_BYTES and "qcorr_cli.compilation.kernel_cache" in sys.modules:
         from qcorr_cli.recording.frames.fill_kernel import find_fill
 
         return find_fill(data, places, sizes)
@@ -47,7 +47,7 @@ def clean_words(payload: bytes) -> tuple[IntArray, IntArray]:
     is_fill = np.repeat(np.frombuffer(payload, "<u8") == FILL_PAIR, 2)
     beside = np.append(is_fill[1:], False) | np.append(False, is_fill[:-1])
     is_fill |= beside & (np.frombuffer(payload, "<u4") == FILL_WORD)
-    return stretches(~is_fill)
+    return true_intervals(~is_fill)
 
 
 def is_throughout(source: Bytes, offsets: IntArray, n_bytes: int) -> BoolArray:

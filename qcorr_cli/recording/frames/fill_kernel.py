@@ -3,7 +3,7 @@
 import numpy as np
 
 from qcorr_cli.arrays import BoolArray, ByteArray, IntArray
-from qcorr_cli.jit import kernel
+from qcorr_cli.compilation.kernel_cache import kernel
 from qcorr_cli.recording.frames.layout import FILL_PAIR
 
 _FILL = np.uint64(FILL_PAIR)

@@ -8,7 +8,6 @@ import numpy as np
 from qcorr_cli import interrupts
 from qcorr_cli.arrays import BoolArray, IntArray, select
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.base import Mapper
 from qcorr_cli.recording.containers.sources import Pipe
 from qcorr_cli.recording.frames.account import MAX_STRAYS, PIPE_PATIENCE, Account
 from qcorr_cli.recording.frames.damage import DamageMap
@@ -16,6 +15,7 @@ from qcorr_cli.recording.frames.layout import MAX_THREAD_IDS, UNKNOWN_THREAD, WI
 from qcorr_cli.recording.frames.scan import ByteRange, Scan, lookahead, scan
 from qcorr_cli.recording.frames.stamps import StampCheck, tolerance_for
 from qcorr_cli.recording.frames.timeline import SLOT, Timeline
+from qcorr_cli.recording.interface import Mapper
 
 _CHUNK_FRAMES = 1 << 16
 _NOT_WANTED, _NEVER_SEEN = -1, -2

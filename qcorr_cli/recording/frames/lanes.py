@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from qcorr_cli import clock
+from qcorr_cli import timescale
 from qcorr_cli.arrays import IntArray, select
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.naming import is_numbered_next, name_distance
@@ -175,7 +175,8 @@ def _check_one_scan(links: list[_Link], name: str) -> list[str]:
     link, seconds = gaps[0]
     return [
         f"{name} may hold {len(gaps) + 1} scans, which are read as one recording: "
-        f"{link.parts[0].path.name} starts at {clock.describe(link.first >> _NUMBER_BITS)}, about "
+        f"{link.parts[0].path.name} starts at "
+        f"{timescale.iso_time(link.first >> _NUMBER_BITS)}, about "
         f"{seconds:,} s after the files before it end. To keep scans apart, name each alone."
     ]
 

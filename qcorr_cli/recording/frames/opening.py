@@ -4,13 +4,13 @@ from dataclasses import replace
 from functools import lru_cache
 
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.base import Description, Hints, Recording
 from qcorr_cli.recording.containers.parts import Part, parts_of
 from qcorr_cli.recording.containers.sources import Bytes, Files, Pipe, end_to_end
 from qcorr_cli.recording.frames.detect import NeedsFormat, detect
 from qcorr_cli.recording.frames.lanes import arrange
 from qcorr_cli.recording.frames.layout import Lane
 from qcorr_cli.recording.frames.recording import FramedRecording
+from qcorr_cli.recording.interface import Description, Hints, Recording
 
 
 def recognize_framed(source: Files | Pipe, name: str) -> tuple[str, bool] | None:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from qcorr_cli.arrays import BoolArray, IntArray, join
-from qcorr_cli.recording.base import Mapper
 from qcorr_cli.recording.containers.sources import Pipe
 from qcorr_cli.recording.frames import rivals
 from qcorr_cli.recording.frames.account import Account
@@ -22,6 +21,7 @@ from qcorr_cli.recording.frames.timeline import (
     Timeline,
     between,
 )
+from qcorr_cli.recording.interface import Mapper
 
 CHUNK_BYTES = 128 << 20
 """Each chunk costs a few ms of Python, whatever its size."""

@@ -8,8 +8,6 @@ import numpy as np
 
 from qcorr_cli.arrays import IntArray, select
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.base import MAX_STREAMS, Description, Hints, Mapper, StatedBand
-from qcorr_cli.recording.blocks import Coding
 from qcorr_cli.recording.containers.sources import Bytes, Pipe
 from qcorr_cli.recording.frames.account import out_of_order
 from qcorr_cli.recording.frames.detect import Detected
@@ -27,6 +25,8 @@ from qcorr_cli.recording.frames.survey import (
     survey_pipe,
 )
 from qcorr_cli.recording.frames.timeline import Timeline
+from qcorr_cli.recording.interface import MAX_STREAMS, Description, Hints, Mapper, StatedBand
+from qcorr_cli.recording.packed_samples import Coding
 from qcorr_cli.units import hertz
 
 _MAX_CLASHING = 0.25

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qcorr_cli.arrays import IntArray
-from qcorr_cli.recording.base import Description
 from qcorr_cli.recording.frames.extents import Payloads
 from qcorr_cli.recording.frames.layout import FrameFormat, Frames
+from qcorr_cli.recording.interface import Description
 
 THREAD, SLOT, OFFSET, MASK, DIGEST, STEP = range(6)
 """The rows of a table of placed frames, which has a column for each. THREAD is an index into the

@@ -1,0 +1,160 @@
+"""Combine stretches of different power, as the analogue samples would have been.
+
+With each stretch's n, its own ρ and its powers P in the sampler's units (Jenet & Anderson 1998),
+
+    ρ = Σ n ρ √(P_x P_y) / √(Σ n P_x × Σ n P_y).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qcorr_cli.arrays import BoolArray, ComplexArray, CountArray, IntArray, RealArray, ratio, sum_by
+from qcorr_cli.stats import moment_estimators, normal
+from qcorr_cli.stats.many_bit import series_expectation
+from qcorr_cli.stats.sampler_levels import Method, is_dead
+from qcorr_cli.stats.serial_correlation import part_weights
+from qcorr_cli.stats.table_fits import fit_tables
+from qcorr_cli.stats.thresholds import FREE_LEVELS, Levels, make_levels, measure_thresholds
+
+_SMALLEST_STEP = 0.05
+"""In σ, at 2 bits. A stretch that is all outer levels has a power 400 times the usual, or more."""
+
+
+def level_counts(tables: IntArray) -> tuple[IntArray, IntArray]:
+    """Of x and of y, (…, n_parts, n_levels), from (…, 1 or 4, n_x_levels, n_y_levels)."""
+    own = tables[..., :2, :, :]  # (Re, Re) and (Im, Im)
+    return own.sum(axis=-1, dtype=np.int64), own.sum(axis=-2, dtype=np.int64)
+
+
+def _rough_levels(counts: CountArray, dead: BoolArray) -> Levels:
+    return make_levels(measure_thresholds(np.where(dead, 1.0, counts), roughly=True))
+
+
+def powers_of(counts: IntArray) -> RealArray:
+    """σ² in units of the sampler's step, from (…, n_parts, n_levels). One bit shows none: 1."""
+    n_levels = counts.shape[-1]
+    if n_levels == 2:
+        return np.ones(counts.shape[:-2])
+    # Half a sample in each level keeps a 2-bit threshold finite.
+    columns = counts.reshape(-1, n_levels).T + 0.5 * (n_levels == FREE_LEVELS)
+    if n_levels == FREE_LEVELS:
+        thresholds = measure_thresholds(columns)
+        step = np.maximum((thresholds[2] - thresholds[0]) / 2, _SMALLEST_STEP)
+    else:
+        step = _rough_levels(columns, is_dead(columns)).step
+        step = np.clip(np.nan_to_num(step, nan=4.0), 0.2 / n_levels, 4.0)
+    return (step**-2.0).reshape(counts.shape[:-1]).mean(axis=-1)
+
+
+def _power_noise(counts: IntArray, power: RealArray) -> RealArray:
+    """n × the variance of ln P: from the outer share m at 2 bits, and 2 for fine levels."""
+    n_parts, n_levels = counts.shape[-2:]
+    if n_levels != FREE_LEVELS:
+        return np.full(power.shape, 2.0 * (n_levels > 2) / n_parts)
+    step = np.minimum(power**-0.5, 3)
+    outer = normal.level_shares(np.stack([-step, step]))[[0, 2]].sum(axis=0)
+    return outer * (1 - outer) / (step * normal.density(step)) ** 2 / n_parts
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """Sums over stretches, (n_keys, n_pairs, …). A last axis of 2 is x and y, or Re and Im."""
+
+    n: RealArray
+    n_stretches: RealArray
+    covariance: RealArray
+    """Σ n ρ √(P_x P_y)."""
+    powers: RealArray
+    """Σ n P."""
+    squares: RealArray
+    """Σ n P²."""
+    noise: RealArray
+    """Σ n P_x P_y v, where v is n × the variance of a stretch's ρ."""
+    leverage: RealArray
+    """Σ n P_x P_y κ ρ^j for j = 0, 1, 2, where κ is n × the variance of ln √(P_x P_y)."""
+
+    @classmethod
+    def of(
+        cls,
+        rho: ComplexArray,
+        variances: RealArray,
+        counts: tuple[IntArray, IntArray],
+        keys: IntArray,
+        n_keys: int,
+    ) -> "Weighted":
+        """Add up stretches by key. `variances` are v, (n_stretches, 2); see `level_counts`."""
+        dead = [is_dead(np.moveaxis(side, -1, 0)).any(axis=-1) for side in counts]
+        n = counts[0][:, 0].sum(axis=-1) * ~(dead[0] | dead[1])
+        parts = np.nan_to_num(np.stack([rho.real, rho.imag], axis=1))
+        powers = np.stack([powers_of(side) for side in counts], axis=1)
+        both = powers.prod(axis=1, keepdims=True)
+        kappa = sum(_power_noise(side, own) for side, own in zip(counts, powers.T, strict=True))
+        kappa = kappa * (1 + (parts**2).sum(axis=1)) / 4
+        terms = (
+            np.ones(len(n)),
+            ratio(1, n),
+            parts * np.sqrt(both),
+            powers,
+            powers**2,
+            both * np.nan_to_num(variances),
+            (both * kappa[:, None])[:, None] * parts[:, None] ** np.arange(3)[:, None],
+        )
+        return cls(*(sum_by((each.T * n).T, keys, n_keys) for each in terms))
+
+    @property
+    def rho(self) -> RealArray:
+        return ratio(self.covariance, np.sqrt(self.powers.prod(axis=-1, keepdims=True)))
+
+    @property
+    def variance(self) -> RealArray:
+        """Of `rho`. A stretch's uncertain power matters as far as its ρ differs from `rho`."""
+        rho, (zeroth, first, second) = self.rho, np.moveaxis(self.leverage, -2, 0)
+        total = self.noise + np.maximum(second - 2 * rho * first + rho**2 * zeroth, 0)
+        return ratio(total, self.powers.prod(axis=-1, keepdims=True))
+
+    @property
+    def power_spread(self) -> RealArray:
+        """The relative variance of the power, in the input where it is greater."""
+        return (ratio(self.squares * self.n[..., None], self.powers**2, 1.0) - 1).max(axis=-1)
+
+
+def _as_columns(tables: IntArray) -> IntArray:
+    return np.moveaxis(tables.reshape(-1, *tables.shape[-2:]), 0, -1)
+
+
+def _by_part(values: RealArray, n_tables: int, power: int = 1) -> RealArray:
+    """(n, 2) real and imaginary parts, from a value for each table."""
+    parts = values.reshape(-1, n_tables) @ part_weights(n_tables).T ** power
+    return np.pad(parts, ((0, 0), (0, 2 - parts.shape[1])))
+
+
+def _complex(values: RealArray, n_tables: int) -> ComplexArray:
+    return _by_part(values, n_tables).astype(complex) @ np.array([1, 1j])
+
+
+def fitted_rho(tables: IntArray, method: Method) -> tuple[ComplexArray, RealArray]:
+    """ρ of (n, 1 or 4, n_x_levels, n_y_levels) tables, and v for independent samples."""
+    solution, n_tables = fit_tables(_as_columns(tables), method).solution, tables.shape[1]
+    return _complex(solution.rho, n_tables), _by_part(solution.variance, n_tables, 2)
+
+
+def quick_rho(tables: IntArray) -> ComplexArray:
+    """Van Vleck's ρ with fitted levels and nothing else, which is all that a check needs."""
+    counts = _as_columns(tables)
+    sides = counts.sum(axis=1, dtype=float), counts.sum(axis=0, dtype=float)
+    dead = is_dead(sides[0]) | is_dead(sides[1])
+    x, y = (_rough_levels(side, dead) for side in sides)
+    shares = counts / np.maximum(sides[0].sum(axis=0), 1)
+    pearson = (
+        moment_estimators.Moments.of_table(shares, x.weights, y.weights).statistic("pearson")
+        * ~dead
+    )
+    if max(counts.shape[:2]) <= FREE_LEVELS:
+        expectation = moment_estimators.exact_expectation(x, y)
+    else:
+        expectation = series_expectation(x, y, 1.05 * np.abs(pearson).max())
+    rho = moment_estimators.invert(
+        expectation, pearson, moment_estimators.first_guess(pearson, x, y)
+    )
+    return _complex(rho, tables.shape[1])

@@ -1,0 +1,215 @@
+"""Counting straight from packed bytes: choose a kernel, and tell it where the codes lie.
+
+Compiled counting, a sample at a time, for any depths. It sees only arrays.
+"""
+
+from collections import defaultdict
+from functools import lru_cache
+
+import numpy as np
+
+from qcorr_cli.arrays import IntArray
+from qcorr_cli.compilation.kernel_cache import kernel
+from qcorr_cli.correlator.kernels.bit_planes import N_PLANES, VECTOR_BITS, count_planes
+from qcorr_cli.correlator.kernels.count_tables_reference import KEY, PARTS, TablePlan
+from qcorr_cli.correlator.kernels.valid_segments import (
+    LENGTH,
+    TABLE,
+    X_BIT,
+    X_MASK,
+    Y_BIT,
+    Y_MASK,
+    alike,
+    find_segments,
+    most_segments,
+)
+from qcorr_cli.recording.packed_samples import Coding, PackedSamples
+
+# Inclusion and exclusion: from sums of 1, the low bit, the high bit and both, to counts of codes.
+_CODES_FROM_PLANES = {
+    1: np.array([[1, -1, 0, 0], [0, 1, 0, 0]]),
+    2: np.array([[1, -1, -1, 1], [0, 1, 0, -1], [0, 0, 1, -1], [0, 0, 0, 1]]),
+}
+
+
+class CompiledCounter:
+    def __init__(self, plan: TablePlan) -> None:
+        self.plan = plan
+        x, y = plan.x, plan.y
+        self._by_planes = x.bits == y.bits <= 2 and x.sample_bits == y.sample_bits
+        self._by_planes &= x.sample_bits & (x.sample_bits - 1) == 0
+        key = x, y, plan.pairs.astype(np.int64).tobytes()
+        self._threads, self._pairs = _locate(*key)
+        self._coding = np.array([x.sample_bits, y.sample_bits, x.bits, y.bits])
+        n_keys, n_pairs, n_tables, n_x, n_y = plan.shape
+        if self._by_planes:
+            self._sweeps = _sweeps(*key)
+            self._sums = np.zeros((n_keys, n_pairs * n_tables, N_PLANES), np.int64)
+        else:
+            self._sums = np.zeros((n_keys, n_pairs, n_tables, n_x * n_y), np.uint32)
+
+    def add(self, x: PackedSamples, y: PackedSamples, stretches: IntArray) -> None:
+        plan = self.plan
+        segments = find_segments(x.runs, y.runs, self._threads, self._coding, stretches)
+        if self._by_planes and (np.diff(stretches[:, KEY]) < 0).any():
+            segments = _by_key(*segments)
+        if self._by_planes:
+            count_planes(x.data, y.data, *segments, *self._sweeps, self._coding, self._sums)
+        else:
+            is_bytes = plan.x.is_complex and plan.x.bits == plan.y.bits == 4
+            count = count_complex_bytes if is_bytes else count_samples
+            count(x.data, y.data, *segments, self._pairs, self._coding, self._sums)
+
+    def tables(self) -> IntArray:
+        plan, by_code = self.plan, self._sums
+        if self._by_planes:
+            matrix = _CODES_FROM_PLANES[plan.x.bits]
+            by_code = (matrix @ by_code.reshape(-1, 4, 4) @ matrix.T).astype(np.uint32)
+        tables = by_code.reshape(plan.shape)
+        for axis, coding in ((-2, plan.x), (-1, plan.y)):
+            if list(coding.level_of_code) != sorted(coding.level_of_code):
+                tables = tables.take(np.argsort(coding.level_of_code), axis=axis)
+        return tables
+
+
+def _by_key(segments: IntArray, bounds: IntArray) -> tuple[IntArray, IntArray]:
+    """Keys that come round again are brought together, since each change empties the sums."""
+    groups = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    return segments[np.lexsort((segments[:, TABLE], groups))], bounds
+
+
+@lru_cache(maxsize=64)
+def _locate(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[IntArray, IntArray]:
+    """The distinct thread pairs, and the pairs as `count_samples` takes them."""
+    streams = np.frombuffer(pair_bytes, np.int64).reshape(-1, 2)
+    (x_thread, x_bit, x_mask), (y_thread, y_bit, y_mask) = (
+        x.locate(streams[:, 0]),
+        y.locate(streams[:, 1]),
+    )
+    threads, group = np.unique(np.stack([x_thread, y_thread], 1), axis=0, return_inverse=True)
+    return np.ascontiguousarray(threads), np.stack([group.ravel(), x_bit, y_bit, x_mask, y_mask], 1)
+
+
+@lru_cache(maxsize=64)
+def _sweeps(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[IntArray, IntArray]:
+    """Sweeps and outlets for `count_planes`. Tables whose codes lie the same distance
+    apart, and at the same place within a nibble, share a sweep."""
+    width, n_tables = x.sample_bits, x.n_parts**2
+    outlets_of = defaultdict(list)
+    for pair, (group, x_bit, y_bit, *mask_bits) in enumerate(_locate(x, y, pair_bytes)[1].tolist()):
+        for index, (x_part, y_part) in enumerate(PARTS[:n_tables]):
+            for sample_bit in range(0, VECTOR_BITS, width):
+                x_place = sample_bit + x_bit + x_part * x.bits
+                y_place = sample_bit + y_bit + y_part * x.bits
+                nibble = x_place % VECTOR_BITS // 4
+                sweep = group, x_place - 4 * nibble, y_place - 4 * nibble, sample_bit % 4
+                outlets_of[sweep].append(
+                    (nibble, pair * n_tables + index, *mask_bits, not sample_bit)
+                )
+    ends = np.cumsum([len(outlets) for outlets in outlets_of.values()])
+    sweeps = np.column_stack([list(outlets_of), np.append(0, ends[:-1]), ends])
+    return sweeps, np.concatenate([np.array(each, np.int64) for each in outlets_of.values()])
+
+
+# Pairs take turns over a little data at a time, which then comes from the cache.
+_BYTES_PER_TURN = 1 << 19
+
+
+@kernel
+def count_samples(
+    x: IntArray,
+    y: IntArray,
+    segments: IntArray,
+    bounds: IntArray,
+    pairs: IntArray,
+    coding: IntArray,
+    tables: IntArray,
+) -> None:
+    """Any depths, a sample at a time. A pair is (thread pair, bit of x, of y, mask bit of x, of y).
+
+    Tables are (n_keys, n_pairs, 1 or 4, n_cells) and indexed by code. Indices are unsigned, which
+    spares numba's test for negative ones.
+    """
+    u = np.uint64
+    x_width, y_width, x_bits, y_bits = u(coding[0]), u(coding[1]), u(coding[2]), u(coding[3])
+    x_codes, y_codes = (u(1) << x_bits) - u(1), (u(1) << y_bits) - u(1)
+    n_tables, n_cells, flat = tables.shape[2], u(tables.shape[3]), tables.reshape(-1)
+    most = most_segments(bounds)
+    typical_bytes = (segments[: bounds[-1], LENGTH].sum() * (coding[0] + coding[1]) >> 3) // max(
+        most, 1
+    )
+    turn = max(_BYTES_PER_TURN // max(typical_bytes, 1), 1)
+    for task in range(-(-most // turn) * len(pairs)):
+        pair = task % len(pairs)
+        group, x_place, y_place = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
+        x_mask_bit, y_mask_bit = pairs[pair, 3], pairs[pair, 4]
+        first = bounds[group] + task // len(pairs) * turn
+        for index in range(first, min(first + turn, bounds[group + 1])):
+            s = u(index)
+            if not segments[s, X_MASK] >> x_mask_bit & segments[s, Y_MASK] >> y_mask_bit & 1:
+                continue
+            table = u((segments[s, TABLE] * len(pairs) + pair) * n_tables) * n_cells
+            i, j = u(segments[s, X_BIT] + x_place), u(segments[s, Y_BIT] + y_place)
+            length = segments[s, LENGTH]
+            if n_tables == 1 and x_bits == 8 and y_bits == 8:
+                i, j = i >> u(3), j >> u(3)
+                for _ in range(length):
+                    flat[table + (u(x[i]) << u(8) | u(y[j]))] += 1
+                    i, j = i + (x_width >> u(3)), j + (y_width >> u(3))
+            else:
+                for _ in range(length):
+                    a = (u(x[i >> u(3)]) | u(x[(i >> u(3)) + u(1)]) << u(8)) >> (i & u(7))
+                    b = (u(y[j >> u(3)]) | u(y[(j >> u(3)) + u(1)]) << u(8)) >> (j & u(7))
+                    x_real, y_real = (a & x_codes) << y_bits, b & y_codes
+                    flat[table + (x_real | y_real)] += 1
+                    if n_tables == 4:
+                        x_imag, y_imag = (a >> x_bits & x_codes) << y_bits, b >> y_bits & y_codes
+                        flat[table + n_cells + (x_imag | y_imag)] += 1
+                        flat[table + u(2) * n_cells + (x_imag | y_real)] += 1
+                        flat[table + u(3) * n_cells + (x_real | y_imag)] += 1
+                    i, j = i + x_width, j + y_width
+
+
+@kernel
+def count_complex_bytes(
+    x: IntArray,
+    y: IntArray,
+    segments: IntArray,
+    bounds: IntArray,
+    pairs: IntArray,
+    coding: IntArray,
+    tables: IntArray,
+) -> None:
+    """As `count_samples`, for 4-bit complex samples, which come in hundreds of channels and few to
+    a frame. It lists where a batch of samples lies, and then serves every pair from that list."""
+    u, flat = np.uint64, tables.reshape(-1)
+    capacity = max(8 * _BYTES_PER_TURN // (coding[0] + coding[1]), 64)
+    x_bytes, y_bytes = np.empty(capacity, np.uint64), np.empty(capacity, np.uint64)
+    for group in range(len(bounds) - 1):
+        n = 0
+        for s in range(bounds[group], bounds[group + 1]):
+            is_last = s + 1 == bounds[group + 1] or not alike(segments, s, s + 1)
+            for sample in range(segments[s, LENGTH]):
+                x_bytes[n] = (segments[s, X_BIT] + sample * coding[0]) >> 3
+                y_bytes[n] = (segments[s, Y_BIT] + sample * coding[1]) >> 3
+                n += 1
+                if n < capacity and not (is_last and sample + 1 == segments[s, LENGTH]):
+                    continue
+                for pair in range(len(pairs)):
+                    valid = (
+                        segments[s, X_MASK] >> pairs[pair, 3]
+                        & segments[s, Y_MASK] >> pairs[pair, 4]
+                    )
+                    if pairs[pair, 0] != group or not valid & 1:
+                        continue
+                    table = u((segments[s, TABLE] * len(pairs) + pair) * 1024)
+                    i, j = u(pairs[pair, 1] >> 3), u(pairs[pair, 2] >> 3)
+                    for k in range(n):
+                        a, b = u(x[x_bytes[u(k)] + i]), u(y[y_bytes[u(k)] + j])
+                        x_real, x_imag = table + (a << u(4) & u(240)), table + (a & u(240))
+                        y_real, y_imag = b & u(15), b >> u(4)
+                        flat[x_real + y_real] += 1
+                        flat[x_imag + y_imag + u(256)] += 1
+                        flat[x_imag + y_real + u(512)] += 1
+                        flat[x_real + y_imag + u(768)] += 1
+                n = 0

@@ -1,0 +1,239 @@
+"""`Signal.values`, compiled. It sees only arrays.
+
+The loops of `counted`, compiled. They see only arrays.
+"""
+
+import numpy as np
+
+from qcorr_cli.arrays import ByteArray, IntArray
+from qcorr_cli.compilation.kernel_cache import kernel
+from qcorr_cli.compilation.simd import (
+    LANES,
+    PREFETCH_BYTES,
+    convert,
+    doubled,
+    load,
+    prefetch,
+    slid,
+    splat,
+    splat_pair,
+    store,
+    total,
+)
+from qcorr_cli.correlator.kernels import lag_products_reference
+from qcorr_cli.correlator.kernels.count_tables_reference import PARTS
+from qcorr_cli.correlator.kernels.lag_products_reference import (
+    LENGTH,
+    N_LAGS,
+    PHASORS,
+    SLACK,
+    SLOPE,
+    X_AT,
+    Y_AT,
+)
+from qcorr_cli.recording.packed_samples import BIT, START, STOP
+
+_LANE_NUMBERS = np.arange(LANES, dtype=np.int16)
+
+
+@kernel
+def decode(
+    data: ByteArray,
+    runs: IntArray,
+    width: int,
+    bits: int,
+    by_code: IntArray,
+    start: int,
+    stop: int,
+    values: IntArray,
+) -> None:
+    """Fill `values`, (n_parts, stop − start + SLACK or more), from each part's `by_code`."""
+    u, n_codes = np.uint64, by_code.shape[1]
+    first, last = 0, len(runs)
+    while first < last:  # the first run that ends after the start
+        middle = (first + last) // 2
+        first, last = (middle + 1, last) if runs[middle, STOP] <= start else (first, middle)
+    for part in range(len(values)):
+        out, table, filled = values[part], by_code[part], 0
+        for r in range(first, len(runs)):
+            low, high = max(runs[r, START], start) - start, min(runs[r, STOP], stop) - start
+            if low >= high:
+                break
+            for t in range(filled, low):
+                out[t] = 0
+            bit = runs[r, BIT] + (start + low - runs[r, START]) * width + part * bits
+            by_vectors = bits <= 2 and width <= 32 and width & width - 1 == 0
+            # Vectors begin with the first sample of a byte.
+            while low < high and (not by_vectors or bit & 7 >= width):
+                out[u(low)] = table[u(data[u(bit) >> u(3)]) >> u(bit & 7) & u(n_codes - 1)]
+                low, bit = low + 1, bit + width
+            if low < high:
+                _decode_vectors(data, bit, width, table, out, low, high)
+            filled = high
+        for t in range(filled, stop - start + SLACK):
+            out[t] = 0
+
+
+@kernel(inline="always")
+def _decode_vectors(
+    data: ByteArray, bit: int, width: int, table: IntArray, out: IntArray, low: int, high: int
+) -> None:
+    """A weight is a + b × (low bit) + c × (high bit) + d × (both), which needs no look-up."""
+    word, has_two = np.int16, len(table) == 4
+    a, b = splat(table[0], word), splat(table[1] - table[0], word)
+    c = splat(table[2] - table[0] if has_two else 0, word)
+    d = splat(table[3] - table[2] - table[1] + table[0] if has_two else 0, word)
+    one = splat(1, word)
+    shifts = (load(_LANE_NUMBERS, 0, word) * splat(width, word) & splat(7, word)) + splat(
+        bit & 7, word
+    )
+    byte = bit >> 3
+    for t in range(low, high, LANES):
+        if width == 16:
+            words = load(data, byte, word)
+        elif width == 32:
+            words = convert(load(data, byte, np.int32), word)
+        else:
+            words = convert(load(data, byte, np.uint8), word)
+            if width < 8:
+                words = doubled(words)
+            if width < 4:
+                words = doubled(words)
+            if width < 2:
+                words = doubled(words)
+        prefetch(data, byte + PREFETCH_BYTES)
+        codes = words >> shifts
+        low_bit, high_bit = codes & one, codes >> one & one
+        store(out, t, a + low_bit * (b + d * high_bit) + c * high_bit)
+        byte += width * LANES // 8
+
+
+Packed = tuple[ByteArray, IntArray, int, int, IntArray]
+"""As `Signal.packed`."""
+_phase_bin = kernel(lag_products_reference.phase_bin, inline="always")
+_BATCH = 1024
+"""Samples: whole steps, and so few that a lane's signs times a phasor fit in 16 bits."""
+_GROUP = 16
+"""Samples. The sum of the even ones' products, or the odd ones', fits in a byte."""
+# A load from k values before the middle keeps the first k lanes.
+_KEEP = np.repeat(np.array([-1, 0], np.int16), LANES)
+
+
+@kernel
+def count_packed(x: Packed, y: Packed, places: IntArray, step: int) -> tuple[IntArray, IntArray]:
+    """`engines.count_slices`. Each slice is decoded by itself, and so never leaves the cache."""
+    n_parts = len(x[4])
+    room = places[:, LENGTH].max() + 2 * N_LAGS + SLACK
+    a, b = np.empty((n_parts, room), np.int16), np.empty((n_parts, room), np.int16)
+    moments = np.empty((len(places), n_parts**2, 6), np.int64)
+    lags = np.empty((len(places), n_parts**2, 2, 2 * N_LAGS + 1), np.int32)
+    own = np.zeros((1, 4), np.int64)
+    for s in range(len(places)):
+        i, j, length = places[s, X_AT], places[s, Y_AT], places[s, LENGTH]
+        decode(x[0], x[1], x[2], x[3], x[4], i, i + length, a)
+        decode(y[0], y[1], y[2], y[3], y[4], j - N_LAGS, j + length + N_LAGS, b)
+        own[0, Y_AT], own[0, LENGTH], own[0, SLOPE] = N_LAGS, length, places[s, SLOPE]
+        for table in range(n_parts**2):
+            x_part, y_part = a[PARTS[table][0]], b[PARTS[table][1]]
+            own_moments = sum_moments(x_part, y_part, own, step, np.bool_(True))
+            own_lags = count_lags(x_part, y_part, own, step)
+            for index in range(6):
+                moments[s, table, index] = own_moments[0, index]
+            for half in range(2):
+                for lag in range(2 * N_LAGS + 1):
+                    lags[s, table, half, lag] = own_lags[0, half, lag]
+    return moments, lags
+
+
+@kernel
+def count_lags(x: IntArray, y: IntArray, places: IntArray, step: int) -> IntArray:
+    """A vector holds all the lags, two to a lane: an early one in its low byte, a late one above.
+
+    One multiplication by x then makes both products. An odd sample uses the vector of y that the
+    even one before it loaded, so its lags are one lower, and are slid into place after each step.
+    """
+    u, short, wide = np.uint64, np.int16, np.int32
+    sums = np.empty(len(places) * 4 * LANES, np.int32)
+    # Twice in a 32-bit word, a value fills a vector straight from memory.
+    x_twice, y_both = np.empty(_BATCH + LANES, wide), np.empty(_BATCH + 2 * LANES, short)
+    eight, half_byte, zero = splat(8, short), splat(128, short), splat(0, short)
+    for s in range(len(places)):
+        length, slope = places[s, LENGTH], places[s, SLOPE]
+        early_cos = late_cos = early_sin = late_sin = splat(0, wide)
+        for batch in range(0, length, _BATCH):
+            n, i, j = min(_BATCH, length - batch), places[s, X_AT] + batch, places[s, Y_AT] + batch
+            for t in range(0, n, LANES):
+                keep = load(_KEEP, LANES - min(n - t, LANES), short)
+                own = convert(convert(load(x, i + t, short) & keep, np.uint16), wide)
+                store(x_twice, t, own + (own << splat(16, wide)))
+            for t in range(0, n + LANES, LANES):
+                store(
+                    y_both, t, load(y, j + t - N_LAGS, short) + (load(y, j + t + 1, short) << eight)
+                )
+            for first in range(0, n, step):
+                size = min(step, n - first)
+                evens = odds = even_late = odd_late = zero
+                for group in range(first, first + size, _GROUP):
+                    even = odd = zero
+                    for t in range(0, _GROUP, 2):
+                        both = load(y_both, group + t, short)
+                        even += splat_pair(x_twice[u(group + t)]) * both
+                        odd += splat_pair(x_twice[u(group + t + 1)]) * both
+                    evens, even_late = evens + even, even_late + (even + half_byte >> eight)
+                    odds, odd_late = odds + odd, odd_late + (odd + half_byte >> eight)
+                early = evens - (even_late << eight) + slid(odds - (odd_late << eight), odd_late)
+                late = even_late + slid(odd_late, zero)
+                phase = u(_phase_bin(batch + first, size, length, slope))
+                cos, sin = splat(PHASORS[phase, 0], wide), splat(PHASORS[phase, 1], wide)
+                early_cos += convert(early, wide) * cos
+                late_cos += convert(late, wide) * cos
+                early_sin += convert(early, wide) * sin
+                late_sin += convert(late, wide) * sin
+        store(sums, 4 * s * LANES, early_cos)
+        store(sums, (4 * s + 1) * LANES, late_cos)
+        store(sums, (4 * s + 2) * LANES, early_sin)
+        store(sums, (4 * s + 3) * LANES, late_sin)
+    return sums.reshape(len(places), 2, 2 * LANES)[:, :, :-1]
+
+
+@kernel
+def sum_moments(x: IntArray, y: IntArray, places: IntArray, step: int, is_small: bool) -> IntArray:
+    """Small weights are summed in 16 bits, a batch at a time; others are widened at once."""
+    u, short, wide = np.uint64, np.int16, np.int32
+    sums, lanes = np.zeros((len(places), 6), np.int64), np.empty(6 * LANES, np.int32)
+    for s in range(len(places)):
+        length, slope = places[s, LENGTH], places[s, SLOPE]
+        x_sum = y_sum = x_square = y_square = signs_cos = signs_sin = splat(0, wide)
+        for batch in range(0, length, _BATCH):
+            n, i, j = min(_BATCH, length - batch), places[s, X_AT] + batch, places[s, Y_AT] + batch
+            a_sum = b_sum = a_square = b_square = by_cos = by_sin = splat(0, short)
+            for first in range(0, n, step):
+                size, signs = min(step, n - first), splat(0, short)
+                for t in range(first, first + size, LANES):
+                    keep = load(_KEEP, LANES - min(n - t, LANES), short)
+                    a, b = load(x, i + t, short) & keep, load(y, j + t, short) & keep
+                    opposite = (a ^ b) >> splat(15, short)  # −1 where the signs differ
+                    signs += opposite + opposite - keep
+                    if is_small:
+                        a_sum, a_square = a_sum + a, a_square + a * a
+                        b_sum, b_square = b_sum + b, b_square + b * b
+                    else:
+                        a_wide, b_wide = convert(a, wide), convert(b, wide)
+                        x_sum, x_square = x_sum + a_wide, x_square + a_wide * a_wide
+                        y_sum, y_square = y_sum + b_wide, y_square + b_wide * b_wide
+                phase = u(_phase_bin(batch + first, size, length, slope))
+                by_cos += signs * splat(PHASORS[phase, 0], short)
+                by_sin += signs * splat(PHASORS[phase, 1], short)
+            x_sum, x_square = x_sum + convert(a_sum, wide), x_square + convert(a_square, wide)
+            y_sum, y_square = y_sum + convert(b_sum, wide), y_square + convert(b_square, wide)
+            signs_cos += convert(by_cos, wide)
+            signs_sin += convert(by_sin, wide)
+        store(lanes, 0, x_sum)
+        store(lanes, LANES, y_sum)
+        store(lanes, 2 * LANES, x_square)
+        store(lanes, 3 * LANES, y_square)
+        store(lanes, 4 * LANES, signs_cos)
+        store(lanes, 5 * LANES, signs_sin)
+        for kind in range(6):
+            sums[s, kind] = total(convert(load(lanes, kind * LANES, wide), np.int64))
+    return sums

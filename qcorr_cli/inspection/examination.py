@@ -1,0 +1,116 @@
+"""Examine every stream of an excerpt, and put what is found as `info` reports it."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qcorr_cli import interrupts
+from qcorr_cli.arrays import ratio
+from qcorr_cli.inspection.sampler_health import (
+    SWAPPED,
+    SamplerReport,
+    coding_remedy,
+    examine_sampler,
+    is_swapped,
+)
+from qcorr_cli.inspection.snippet_reading import DecodedSnippets
+from qcorr_cli.inspection.suggested_pairs import Partners, find_partners
+from qcorr_cli.inspection.tones_and_combs import StreamLines, examine_lines
+from qcorr_cli.observation.streams import Stream
+from qcorr_cli.output.number_formats import number_ranges
+from qcorr_cli.recording.interface import Description
+from qcorr_cli.request import Reading
+
+_LEAST_FOR_SWAP = 256
+"""Fewer samples cannot show swapped bits."""
+
+
+@dataclass(frozen=True)
+class Examination:
+    """Each list but `partners` has an entry for every stream."""
+
+    description: Description
+    streams: list[Stream]
+    samplers: list[SamplerReport]
+    lines: list[StreamLines]
+    partners: list[Partners]
+
+    @property
+    def has_faults(self) -> bool:
+        """Tones are no fault: stations inject them on purpose."""
+        return any(sampler.faults for sampler in self.samplers)
+
+    def notes(self, reading: Reading) -> list[str]:
+        """The cause and cure of each fault whose verdict does not explain itself."""
+        notes = []
+        for fault in dict.fromkeys(fault for each in self.samplers for fault in each.faults):
+            if remedy := coding_remedy(fault, self.description.format, reading):
+                faulty = [i for i, sampler in enumerate(self.samplers) if fault in sampler.faults]
+                notes.append(f"in stream(s) {number_ranges(faulty)}, {remedy}")
+        return notes
+
+    def of_stream(self, index: int) -> dict[str, Any]:
+        """Frequencies are in Hz, or in turns per sample if the rate is unknown."""
+        stream, sampler, lines = self.streams[index], self.samplers[index], self.lines[index]
+        thread, channel = divmod(index, self.description.coding.n_channels)
+        rate, counts = float(self.description.sample_rate or 1), sampler.counts
+        return {
+            "stream": index,
+            "thread": self.description.thread_ids[thread],
+            "channel": channel,
+            "n": int(counts[:, 0].sum()),
+            "shares": ratio(counts.sum(axis=1), counts.sum()).tolist(),
+            "threshold": sampler.step,
+            "offset": sampler.offset,
+            "lines": (lines.frequencies * rate).tolist(),
+            "verdict": ", ".join(sampler.faults + ["tones"] * bool(len(lines.frequencies))) or "ok",
+            "line_share": lines.share,
+            "comb": _comb(lines, rate),
+            "name": stream.name,
+            "sky_freq": None if stream.sky_freq is None else float(stream.sky_freq),
+            "polarization": stream.polarization,
+        }
+
+
+def examine(
+    excerpt: DecodedSnippets, description: Description, streams: list[Stream]
+) -> Examination:
+    """Samplers and lines are judged on the whole excerpt, and partners on its first part."""
+    samplers, lines = [], []
+    for levels, valid, stream in zip(excerpt.levels, excerpt.valid, streams, strict=True):
+        interrupts.check()
+        samplers.append(examine_sampler(levels, valid, description.coding.n_levels))
+        lines.append(examine_lines(levels, valid, samplers[-1], stream.band))
+
+    levels, valid = excerpt.levels[..., : excerpt.n_brief], excerpt.valid[:, : excerpt.n_brief]
+    values = np.stack([each.values(levels[i], valid[i]) for i, each in enumerate(samplers)])
+    partners = find_partners(values, valid.sum(axis=1), [each.bins for each in lines], streams)
+
+    if description.coding.bits == 2 and excerpt.n_brief >= _LEAST_FOR_SWAP:
+        partner_of = {pair.x: pair.y for pair in partners} | {pair.y: pair.x for pair in partners}
+        for index, sampler in enumerate(samplers):
+            other = partner_of.get(index)
+            both = valid[index] if other is None else valid[index] & valid[other]
+            partner = None if other is None else levels[other]
+            if not sampler.faults and is_swapped(levels[index], both, partner):
+                samplers[index] = replace(sampler, faults=[SWAPPED])
+    return Examination(description, streams, samplers, lines, partners)
+
+
+def _comb(lines: StreamLines, rate: float) -> dict[str, Any] | None:
+    """With only the digits that are known, so that like combs compare equal."""
+    if (comb := lines.comb) is None:
+        return None
+    # Teeth are placed to about a tenth of a bin, and the spacing gains from their number.
+    error = rate / len(lines.bins) / 4
+    spacing = round(comb.spacing * rate, -math.ceil(math.log10(error * 4 / comb.n_teeth)))
+    decimals = -math.ceil(math.log10(error))
+    offset = round(comb.offset * rate, decimals)
+    return {
+        "spacing": spacing,
+        "offset": offset if offset < round(spacing, decimals) else 0.0,
+        "teeth": comb.n_teeth,
+        "share": comb.share,
+    }

@@ -1,0 +1,167 @@
+"""Cut an observation into spans for workers, and add their sums up into rows again."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from qcorr_cli import interrupts
+from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.errors import QcorrError
+from qcorr_cli.execution.runner import Runner
+from qcorr_cli.observation.observation import Observation
+from qcorr_cli.recording.interface import Cursor, Extent
+from qcorr_cli.recording.losses import summarize
+from qcorr_cli.recording.packed_samples import PackedSamples
+from qcorr_cli.reporter import Reporter
+
+MAX_EMPTY_ROWS = 1000
+"""A longer gap gets a note instead of rows."""
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Positions `start` to `stop` of the grid: whole rows, or a part of one."""
+
+    start: int
+    stop: int
+    reached: int
+    """The end of the valid pairs so far."""
+    extents: list[Extent]
+    zeros: tuple[int, int]
+    polynomials: list[DelayPolynomial]
+    """Each pair's, true within this span."""
+
+    def load(self, side: int, start: int, stop: int) -> PackedSamples:
+        """Of x (0) or y (1). A block numbers samples as its recording does."""
+        return self.extents[-side].load(self.zeros[side] + start, self.zeros[side] + stop)
+
+
+def plan_chunks(
+    observation: Observation,
+    length: int,
+    runner: Runner,
+    reporter: Reporter,
+    halo: int = 0,
+) -> Iterator[Chunk | None]:
+    """Spans of about `length` samples, with None wherever a pipe is about to keep us waiting.
+
+    y's samples lie later by the model's delay, and each span reaches `halo` samples further.
+    """
+    zeros, is_single = observation.zeros, len(observation.recordings) == 1
+    thread_pairs = observation.thread_pairs.tolist()
+
+    delay_model = observation.delay_model
+
+    def shift_at(position: int) -> int:
+        return round(delay_model.shift_at(position))
+
+    def ranges(start: int, stop: int) -> list[tuple[int, int]]:
+        x = zeros[0] + start - halo, zeros[0] + stop + halo
+        y = (
+            zeros[1] + start + shift_at(start) - halo,
+            zeros[1] + stop + shift_at(max(stop - 1, start)) + halo,
+        )
+        return [(min(x[0], y[0]), max(x[1], y[1]))] if is_single else [x, y]
+
+    cursors = [
+        recording.cursor(threads, first, runner.map)
+        for recording, threads, (first, _) in zip(
+            observation.recordings, observation.threads(), ranges(0, 0), strict=True
+        )
+    ]
+    position = reached = 0
+    while position < observation.limit:
+        observation.report_progress(position, reporter)
+        _, stop = _cut(position, length, observation.grid.integration_length)
+        stop = min(stop, observation.limit, delay_model.piece_end(position))
+        wanted = list(zip(cursors, ranges(position, stop), strict=True))
+        if any(cursor.would_wait(*within) for cursor, within in wanted):
+            yield None
+        # A signal ends a pipe instead, so that what has arrived is still used.
+        if not observation.is_piped:
+            interrupts.check()
+        following = [cursor.next_sample(within[0]) for cursor, within in wanted]
+        if None in following:
+            break
+        gap = max((at or 0) - within[1] for at, (_, within) in zip(following, wanted, strict=True))
+        if gap >= 0:
+            position = max(_cut(stop + gap, length, observation.grid.integration_length)[0], stop)
+            continue
+        extents = [cursor.take(*within) for cursor, within in wanted]
+        x_ends, y_ends = cursors[0].ends(), cursors[-1].ends()
+        # The shift that counts is that at y's last sample, which may lie well within the span.
+        y_end = max(y_ends) - zeros[1] - shift_at(position)
+        shift = shift_at(max(min(y_end, stop - 1), position))
+        end = max(min(x_ends[i] - zeros[0], y_ends[j] - zeros[1] - shift) for i, j in thread_pairs)
+        reached = max(reached, min(end, stop))
+        yield Chunk(
+            position, stop, reached, extents, zeros, delay_model.polynomials(position, stop)
+        )
+        position = stop
+    # A gap at the end of --duration is a loss, unless a recording ends there.
+    limit = observation.limit
+    if 0 < reached < limit <= min(position, observation.expected_length or limit):
+        wanted = list(zip(cursors, ranges(limit, limit), strict=True))
+        if all(cursor.next_sample(within[0]) is not None for cursor, within in wanted):
+            extents = [cursor.take(*within) for cursor, within in wanted]
+            yield Chunk(limit, limit, limit, extents, zeros, delay_model.polynomials(limit, limit))
+    interrupts.check()
+    # Some losses show only when a span is loaded.
+    runner.afterwards(lambda: _note_losses(observation, cursors, reporter))
+
+
+def _note_losses(observation: Observation, cursors: list[Cursor], reporter: Reporter) -> None:
+    for recording, cursor in zip(observation.recordings, cursors, strict=True):
+        if summary := summarize(cursor.losses()):
+            reporter.note(f"{recording.description.name}: {summary}.")
+
+
+def _cut(position: int, length: int, integration_length: int) -> tuple[int, int]:
+    """The span round a position. The cuts depend on nothing but the lengths."""
+    if integration_length <= length:
+        size = length // integration_length * integration_length
+        return position // size * size, position // size * size + size
+    size = -(-integration_length // -(-integration_length // length))
+    row_start = position // integration_length * integration_length
+    start = position - (position - row_start) % size
+    return start, min(start + size, row_start + integration_length)
+
+
+def assemble(
+    parts: Iterable[tuple[dict[int, Any], int]],
+    unit: int,
+    integration_length: int,
+    reporter: Reporter,
+) -> Iterator[tuple[int, int, Any]]:
+    """Add up sums, keyed by units of whole rows, and yield each (start, length, sum or None).
+
+    Each part also says how far valid data have reached. A unit is yielded once they pass its end,
+    so the last one is cut at the last valid sample.
+    """
+    pending: dict[int, Any] = {}
+    index = reached = 0
+    failure = None
+    try:
+        for sums, reached in parts:
+            for key, value in sums.items():
+                pending[key] = pending[key] + value if key in pending else value
+            while (index + 1) * unit <= reached:
+                n_empty = min([*pending, reached // unit]) - index
+                if n_empty * (unit // integration_length) > MAX_EMPTY_ROWS:
+                    n_rows = n_empty * (unit // integration_length)
+                    reporter.note(f"no rows are written for a gap of {n_rows:,} integrations.")
+                    index += n_empty
+                else:
+                    yield index * unit, unit, pending.pop(index, None)
+                    index += 1
+    except QcorrError as error:
+        failure, reached = error, reached // integration_length * integration_length
+    if reached > index * unit:
+        yield index * unit, reached - index * unit, pending.get(index)
+    if failure:
+        raise failure
+    if reached <= 0:
+        raise QcorrError(
+            "the paired streams have no valid sample in common here. `qcorr info` shows their "
+            "times; check --start, --delay and --pairs. A bare number is in seconds."
+        )

@@ -1,0 +1,190 @@
+"""`qcorr info`'s report as text, for a terminal of 80 columns."""
+
+import re
+import textwrap
+from collections import Counter, defaultdict
+from typing import Any
+
+from rich.filesize import decimal
+
+from qcorr_cli.output.csv_tables import printable
+from qcorr_cli.output.number_formats import number_ranges, sky_label
+from qcorr_cli.units import hertz
+
+Report = dict[str, Any]
+
+_WIDTH, _KEY_WIDTH = 79, 12
+_MAX_STREAMS_SHOWN = 64
+_MAX_PAIRS_SHOWN = 128
+_MAX_COMBS_SHOWN = 8
+_OPTION_AND_VALUE = re.compile(r"(--[a-z-]+) (?=\S*\d|all\b|edge\b|centre\b)")
+_GLUE = "\0"
+"""Stands for a space at which no line may break. Printable text cannot hold it."""
+_BAND_ZEROS = {"edge": "from 0 to the sample rate", "centre": "centred on 0"}
+
+
+def describe_recording(report: Report) -> str:
+    """Options stay whole, so that they can be pasted."""
+    rate, streams = report["sample_rate"], report["streams"]
+    notes = [note.removeprefix(f"{report['name']}: ") for note in report["notes"]]
+    lines = [
+        _name(report["name"]),
+        *(_entry(key, text) for key, text in _facts(report).items() if text),
+        _partners(report),
+        *(_entry("comb", text) for text in _combs(streams, rate)),
+        *(_entry("note", note) for note in notes),
+        "",
+        *_samplers(streams, rate),
+        *_channels(streams),
+    ]
+    return "\n".join(lines)
+
+
+def _entry(key: str, text: str) -> str:
+    return _hanging(key.ljust(_KEY_WIDTH), text)
+
+
+def _hanging(start: str, text: str) -> str:
+    glued = _OPTION_AND_VALUE.sub(rf"\1{_GLUE}", printable(text))
+    indents: Any = {"initial_indent": start, "subsequent_indent": " " * len(start)}
+    return textwrap.fill(glued, _WIDTH, break_on_hyphens=False, **indents).replace(_GLUE, " ")
+
+
+def _packed(pieces: list[str], width: int) -> list[str]:
+    """Lines that break only between pieces."""
+    lines = [""]
+    for piece in pieces:
+        if lines[-1] and len(lines[-1] + piece) > width:
+            lines.append("")
+        lines[-1] += piece
+    return lines
+
+
+def _name(name: str) -> str:
+    """A long path breaks after a slash, where it can."""
+    width = _WIDTH - _KEY_WIDTH
+    lines = _packed(re.findall(rf".{{0,{width - 1}}}?/|.{{1,{width}}}", printable(name)), width)
+    return "recording".ljust(_KEY_WIDTH) + ("\n" + " " * _KEY_WIDTH).join(lines)
+
+
+def _facts(report: Report) -> dict[str, str | None]:
+    rate, threads, n_checked = report["sample_rate"], report["threads"], report["samples_checked"]
+    length = "unknown" if report["samples"] is None else f"{report['samples']:,} samples"
+    checked = f"{n_checked / rate:.4g} s" if rate else f"{n_checked:,} samples"
+    ids = ", ".join(map(str, threads[:16])) + ", …" * (len(threads) > 16)
+    kind, zero = "complex" if report["complex"] else "real", report["band_zero"]
+    return {
+        "format": f"{report['format']}, {report['bits']}-bit {kind}"
+        + (f"; --format {report['format_string']}" if report["format_string"] else ""),
+        "station": report["station"],
+        "start": f"{report['start']} UTC",
+        "length": f"{report['duration']:.9g} s, {length}" if report["duration"] else length,
+        "rate": hertz(rate, " ") if rate else "unknown",
+        "band": zero and f"{_BAND_ZEROS[zero]}; --band-zero {zero} ({report['band_zero_basis']})",
+        "threads": f"{len(threads)} (id {ids}), each of {report['channels_per_thread']} channel(s)",
+        "read": _share_read(report["bytes_read"], report["size"]),
+        "damage": (report["damage"] or "none")
+        + f" in {checked}; --duration all checks everything" * (n_checked != report["samples"]),
+    }
+
+
+def _share_read(n_read: int, size: int | None) -> str:
+    if not size:
+        return decimal(n_read)
+    # A small file is read more than once.
+    return f"all {decimal(size)}" if n_read >= size else f"{decimal(n_read)} of {decimal(size)}"
+
+
+def _partners(report: Report) -> str:
+    """A long list goes on as a shell continues a word: after a backslash, and not indented."""
+    pairs, half = [(p["x"], p["y"]) for p in report["correlated"]], len(report["streams"]) // 2
+    if not pairs:
+        return _entry("correlated", "no streams, near zero lag")
+    start = _entry("correlated", "--pairs") + " "
+    if len(start + report["pairs"]) <= _WIDTH:
+        return start + report["pairs"]
+    if pairs == [(2 * i, 2 * i + 1) for i in range(half)]:
+        return f"{start}adjacent"
+    if pairs == [(i, i + half) for i in range(half)]:
+        return f"{start}halves"
+    if len(pairs) > _MAX_PAIRS_SHOWN:
+        return _entry("correlated", f"{len(pairs):,} pairs; --json lists them")
+    return "\\\n".join(_packed([start, *re.split("(?<=,)", report["pairs"])], _WIDTH - 1))
+
+
+def _frequency(value: float, rate: float | None, digits: int = 12) -> str:
+    value = float(f"{value:.{digits}g}")
+    return hertz(value, " ") if rate else f"{value:.4g} × rate"
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
+def _combs(streams: list[Report], rate: float | None) -> list[str]:
+    """A sentence for each comb, with the streams that have it; the commonest first."""
+    groups = defaultdict(list)
+    for stream in streams:
+        if comb := stream["comb"]:
+            groups[_frequency(comb["spacing"], rate), _frequency(comb["offset"], rate)].append(
+                stream
+            )
+    texts = []
+    for (spacing, offset), own in sorted(groups.items(), key=lambda item: -len(item[1])):
+        shares = sorted(stream["comb"]["share"] for stream in own)
+        extent = " to ".join(dict.fromkeys(map(_percent, (shares[0], shares[-1]))))
+        numbers = number_ranges([stream["stream"] for stream in own])
+        texts.append(
+            f"every {spacing}, offset {offset}, with {extent} of the power, in stream(s) {numbers}"
+        )
+    n_more = len(texts) - _MAX_COMBS_SHOWN
+    return texts[:_MAX_COMBS_SHOWN] + [f"{n_more} more; --json lists all"] * (n_more > 0)
+
+
+def _verdict(stream: Report, rate: float | None) -> str:
+    """Tones come with their share of the power: the comb's, or else the strongest line."""
+    if not (found := stream["lines"]):
+        return stream["verdict"]
+    parts = [_frequency(found[0], rate, 4), f"+{len(found) - 1}" * (len(found) > 1)]
+    details = f"{' '.join(filter(None, parts))}: {_percent(stream['line_share'])}"
+    if comb := stream["comb"]:
+        details = f"comb {_percent(comb['share'])}"
+        if stream["line_share"] > 1.5 * comb["share"]:
+            details += f", all {_percent(stream['line_share'])}"
+    return f"{stream['verdict']} ({details})"
+
+
+def _samplers(streams: list[Report], rate: float | None) -> list[str]:
+    heading = "level quarters, %" if len(streams[0]["shares"]) > 4 else "level shares, %"
+    lines = [f"stream thread  {heading:19} step/σ offset/σ  verdict"]
+    shown = streams
+    if len(streams) > _MAX_STREAMS_SHOWN:
+        shown = sorted(streams, key=lambda s: (s["verdict"] == "ok", s["verdict"] == "tones"))[:16]
+    for stream in shown:
+        group = max(len(stream["shares"]) // 4, 1)
+        shares = [
+            sum(stream["shares"][i : i + group]) for i in range(0, len(stream["shares"]), group)
+        ]
+        step = "-" if stream["threshold"] is None else f"{stream['threshold']:.3f}"
+        offset = "-" if stream["offset"] is None else f"{stream['offset']:+z.3f}"
+        shares_text = " ".join(f"{100 * share:4.{int(share < 0.9995)}f}" for share in shares)
+        start = f"{stream['stream']:6} {stream['thread']:6}  {shares_text:19} {step:>6} {offset:>8}"
+        lines.append(_hanging(f"{start}  ", _verdict(stream, rate)))
+    if len(shown) < len(streams):
+        verdicts = Counter(stream["verdict"] for stream in streams).most_common()
+        counts = "; ".join(f"{n} {verdict}" for verdict, n in verdicts)
+        lines.append(_hanging(f"… of {len(streams)}: ", f"{counts}. --json lists all."))
+    return lines
+
+
+def _channels(streams: list[Report]) -> list[str]:
+    """What a schedule or the headers say of each stream, if anything."""
+    if not any(s["name"] or s["sky_freq"] is not None or s["polarization"] for s in streams):
+        return []
+    lines = ["", f"stream  {'name':16}  {'sky frequency':>20}  polarization"]
+    for stream in streams[: 16 if len(streams) > _MAX_STREAMS_SHOWN else None]:
+        name, sky = printable(stream["name"] or "-"), stream["sky_freq"]
+        frequency = "-" if sky is None else sky_label(sky, " MHz ")
+        polarization = printable(stream["polarization"] or "-")
+        lines.append(f"{stream['stream']:6}  {name:16.32}  {frequency:>20}  {polarization:.12}")
+    return lines + [f"… of {len(streams)}. --json lists all."] * (len(streams) > _MAX_STREAMS_SHOWN)

@@ -1,0 +1,210 @@
+"""What the rows of a search have shown, beyond their columns.
+
+What to do after a fringe search without geometry: the options for `correlate`.
+
+A fringe test's answer: is there a fringe in every channel, and what is the clock's error?
+"""
+
+import shlex
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qcorr_cli.arrays import RealArray
+from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.estimation.flagging import DETECTION
+from qcorr_cli.observation.observation import Observation
+from qcorr_cli.output.columns import RowBatch
+from qcorr_cli.output.number_formats import with_error
+from qcorr_cli.output.plot_data import FringePage
+from qcorr_cli.request import ManualDelay
+from qcorr_cli.search.fringe_search import SearchResult
+from qcorr_cli.search.page_contents import channel_labels
+
+_CLEARLY_BETTER = 12.5, 0.05
+"""The other band zero must gain so much power, which is 5σ, and that share of it."""
+
+
+@dataclass
+class SearchSummary:
+    wants_page: bool = False
+    best: tuple[SearchResult, RowBatch] | None = None
+    """The row with the most signal."""
+    detections: dict[int, tuple[float, DelayPolynomial]] = field(default_factory=dict)
+    """Each pair's best signal-to-noise ratio, and the track that goes with it."""
+    prefers_other_zero: bool = False
+    advice: list[str] = field(default_factory=list)
+    """The answer and what to do next, once all rows are done."""
+    page: FringePage | None = None
+    """Of the best row, if wanted, once all rows are done."""
+    _best_score: tuple[int, float] = 0, -1.0
+
+    def remember(self, searched: SearchResult, batch: RowBatch) -> None:
+        detected = batch["false_alarm"] <= DETECTION
+        for pair in np.flatnonzero(detected).tolist():
+            snr, peak = float(batch["snr"][pair]), searched.peaks[pair]
+            if snr > self.detections.get(pair, (0,))[0]:
+                self.detections[pair] = snr, searched.polynomials[pair]
+            gain = peak.by_other_zero - peak.power
+            if gain > max(_CLEARLY_BETTER[0], _CLEARLY_BETTER[1] * peak.power):
+                self.prefers_other_zero = True
+        score = int(detected.sum()), float(np.nansum(batch["snr"] ** 2))
+        if searched.usable.any() and score > self._best_score:
+            self.best, self._best_score = (searched, batch), score
+
+
+_MOST_LINES = 4
+_TURNS_WITHOUT_DRIFT = 30
+"""At 8 GHz and 32 MHz sampling, the delay drifts by an eighth of a sample over this many."""
+
+
+def advise(
+    observation: Observation, detections: dict[int, tuple[float, DelayPolynomial]]
+) -> list[str]:
+    """`detections` are each pair's signal-to-noise ratio and track, and there is at least one."""
+    options, x = _tracking_options(observation, detections), observation.x
+    notes = [f"to track this fringe, give correlate: {line}" for line in options[:_MOST_LINES]]
+    if (n_more := len(options) - _MOST_LINES) > 0:
+        notes.append(f"{n_more} weaker pair(s) need other options; search them with --pairs.")
+    length = max(x.stops) - min(x.starts) if x.stops else float(x.sample_rate or 1)
+    fastest = max(abs(polynomial.fringe_rate) for _, polynomial in detections.values())
+    if fastest * length > _TURNS_WITHOUT_DRIFT and not observation.delay_model.tunings[0].sky_freq:
+        notes.append(
+            "on the sky, such a fringe rate comes with a drifting delay. To follow it, search "
+            "again with --sky-freq."
+        )
+    return notes
+
+
+def _tracking_options(
+    observation: Observation, detections: dict[int, tuple[float, DelayPolynomial]]
+) -> list[str]:
+    """`correlate` options that track the detections: one line if they agree, else one per pair."""
+    given = observation.request.model or ManualDelay()
+    rate = float(observation.grid.sample_rate or 1)
+    polynomials = {
+        pair: polynomial.from_time(-observation.skipped)
+        for pair, (_, polynomial) in sorted(detections.items(), key=lambda item: -item[1][0])
+    }
+    best = next(iter(polynomials.values()))
+    length = min(
+        observation.grid.integration_length, observation.expected_length or observation.limit
+    )
+
+    def agrees(polynomial: DelayPolynomial) -> bool:
+        slip = (polynomial.fringe_rate - best.fringe_rate) + polynomial.sky_freq * (
+            polynomial.rate - best.rate
+        )
+        return abs(polynomial.delay - best.delay) < 0.15 and abs(slip) * length < 0.1
+
+    def words(polynomial: DelayPolynomial, pair: int | None) -> str:
+        values = {
+            "--delay": f"{polynomial.delay / rate * 1e6:.6f}us",
+            "--delay-rate": polynomial.rate and f"{polynomial.rate:.12g}",
+            "--delay-accel": given.accel and f"{float(given.accel):.12g}",
+            "--fringe-rate": polynomial.fringe_rate != polynomial.oscillator_offset
+            and f"{(polynomial.fringe_rate - polynomial.oscillator_offset) * rate:z.4f}Hz",
+        }
+        pairs = observation.request.selection.pairs
+        if not isinstance(pairs, str):
+            pairs = ",".join(f"{x}:{y}" for x, y in pairs)
+        if pair is not None:
+            pairs = "{}:{}".format(*observation.grid.pairs[pair])
+        parts = [] if pairs == "auto" else [f"--pairs {shlex.quote(pairs)}"]
+        parts += [f"{name} {value}" for name, value in values.items() if value]
+        for listed in given.sky_freqs:
+            chosen = listed if pair is None or len(listed) == 1 else [listed[pair]]
+            parts.append("--sky-freq " + ",".join(f"{float(f) / 1e6:.15g}MHz" for f in chosen))
+        return " ".join(parts)
+
+    if all(map(agrees, polynomials.values())):
+        return [words(best, None)]
+    return [words(polynomial, pair) for pair, polynomial in polynomials.items()]
+
+
+_ALL_OF = {1: "the one channel", 2: "both channels"}
+_MOST_NAMED = 8
+_SIGNIFICANT_RATE = 3
+"""Standard errors. A rate that is mostly noise would spoil the clock a little later."""
+
+
+def summarize_search(
+    findings: SearchSummary, observation: Observation, searched: tuple[float, float]
+) -> list[str]:
+    """A few lines. `searched` is the range on either side of the model, in seconds and Hz."""
+    n_pairs, is_combined = len(observation.grid.pairs), observation.request.search.combine
+    if not findings.detections:
+        also = ", or --combine" if n_pairs > 1 and not is_combined else ""
+        return [
+            f"no fringe was found within {searched[0] * 1e6:.6g}us and {searched[1]:.6g}Hz of the "
+            f"model. Try a wider --max-delay or --max-rate{also}."
+        ]
+    lines = [_census(findings, observation)] if n_pairs > 1 or observation.has_geometry else []
+    if findings.prefers_other_zero:
+        other = "centre" if observation.band.low == 0 else "edge"
+        lines.append(
+            f"the fringe fits clearly better with --band-zero {other}. Search again with it."
+        )
+    if observation.has_geometry:
+        return lines + _clock(findings, observation)
+    return lines + advise(observation, findings.detections)
+
+
+def _census(findings: SearchSummary, observation: Observation) -> str:
+    labels = channel_labels(observation)
+    snrs = [snr for snr, _ in findings.detections.values()]
+    low, high = f"{min(snrs):.3g}", f"{max(snrs):.3g}"
+    of_snr = f"SNR {low}" if low == high else f"SNR {low} to {high}"
+    missing = [label for pair, label in enumerate(labels) if pair not in findings.detections]
+    if observation.request.search.combine:
+        return f"a fringe in {len(snrs)} of {len(labels)} channels together, each of {of_snr}."
+    if not missing:
+        which = f"all {len(labels)} channels" if len(labels) > 2 else _ALL_OF[len(labels)]
+        return f"a fringe in {which}, of {of_snr}."
+    named = ", ".join(missing[:_MOST_NAMED]) + ", …" * (len(missing) > _MOST_NAMED)
+    kind = "pair " if len(missing) == 1 else "pairs "
+    named = named if "polarization" in observation.grid.pair_labels else kind + named
+    return f"a fringe in {len(snrs)} of {len(labels)} channels, of {of_snr}; none in {named}."
+
+
+def _typical(values: RealArray, errors: RealArray, is_joint: bool) -> tuple[float, float]:
+    """The weighted mean and its error, leaving out channels far from the median."""
+    if is_joint or not np.isfinite(values).all():
+        return float(values[0]), float(errors[0])
+    distance = np.abs(values - np.sort(values)[len(values) // 2])
+    near = distance <= 8 * np.median(distance) + 5 * errors
+    values, weights = values[near], np.maximum(errors[near], 1e-30) ** -2.0
+    mean = np.average(values, weights=weights)
+    # Channels differ by their own cables and filters, which no clock can mend.
+    scatter = weights @ (values - mean) ** 2 / max(len(values) - 1, 1)
+    return float(mean), float(np.sqrt(max(scatter, 1) / weights.sum()))
+
+
+def _clock(findings: SearchSummary, observation: Observation) -> list[str]:
+    assert findings.best is not None
+    (searched, batch), is_joint = findings.best, observation.request.search.combine
+    detected = batch["false_alarm"] <= DETECTION
+    doubtful = np.array(["window" in each for each in batch["flags"]])
+    if not (used := detected & ~doubtful).any():
+        return ["the fringe may lie outside the search. Widen --max-delay or --max-rate."]
+    delay, delay_error = _typical(batch["residual_delay"][used], batch["delay_err"][used], is_joint)
+    rate, rate_error = _typical(
+        batch["residual_rate"][used], batch["residual_rate_err"][used], is_joint
+    )
+    x, y = observation.stations
+    found = f"{with_error(delay * 1e6, delay_error * 1e6)} us"
+    if np.isfinite(rate):
+        found += f" and {with_error(rate * 1e12, rate_error * 1e12)} ps/s"
+    lines = [f"the clock of {y} against {x}, beyond the model: {found}."]
+    rate = rate if abs(rate) > _SIGNIFICANT_RATE * rate_error else 0.0
+    time = observation.delay_model.time_at(round(searched.row.middle))
+    if statement := observation.clock_statement(delay, rate, time):
+        return [*lines, f"for {y} in $CLOCK: {statement}"]
+    given, elapsed = (
+        observation.request.model,
+        float(time - observation.delay_model.route.reference),
+    )
+    delay += (float(given.delay) if given else 0) - rate * elapsed
+    rate += float(given.rate) if given else 0
+    options = f"--delay {delay * 1e6:.6f}us" + f" --delay-rate {rate:.9g}" * bool(rate)
+    return [*lines, f"to track this fringe, give correlate: {options}"]
