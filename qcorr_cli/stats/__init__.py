@@ -1,13 +1,18 @@
-"""Count tables to estimates, errors and bounds. The table axis is the last in every array.
+"""Turn count tables into estimates of ρ, with their errors and Cramér–Rao bounds.
 
-A sampler's *thresholds*, in units of the signal's σ, part its *levels*, and each level has a
-*weight*. A *cell* of a table is a level of x with a level of y, and a *corner* is a threshold of
-each. The *influence* of a sample is what it adds to n × an estimate, so its variance is n × the
-estimate's.
+The package follows Johnson, Chou & Gwinn (arXiv:1210.7271), which is "the paper"; a § is one of its
+sections. It takes and returns arrays only, and works on many tables at once, along the last axis.
 
-φ and Φ are the normal density and distribution function. A § is a section of Johnson, Chou & Gwinn
-(arXiv:1210.7271).
+A sampler's *thresholds*, in units of the signal's σ, divide its *levels*, and each level has a
+*weight*: the voltage that it stands for. A *count table* says how often each level of x met each
+level of y. A *cell* is one such pair of levels (the paper's category ℓ), its *share* is its count
+over the table's n samples, and a *corner* is a threshold of x with a threshold of y.
 
-`tables.fit_tables` is the way in. `sampler` chooses the `levels`; then `exact` solves each table,
-unless `manybit` or `compiled_two_bit` can do so sooner.
+The *influence* of a sample is what it adds to n × an estimate. To first order an estimate's error
+is the mean influence of its samples, so the influence's variance is n × the estimate's. A *score*
+is a derivative of ln P with respect to a parameter. φ and Φ are the normal density and distribution
+function.
+
+Start at `table_fits.fit_tables`. It has `sampler_levels` choose each input's levels, and then
+`exact_solver` solves each table, unless `many_bit_solver` or `two_bit_mle_kernel` can do so sooner.
 """

@@ -1,4 +1,8 @@
-"""The quantized maximum-likelihood estimator (the paper's §4.3 and §4.4)."""
+"""Find the maximum-likelihood estimate (MLE) of ρ from count tables, and its noise.
+
+The estimate is that of §4.3, and the noise is the Cramér–Rao bound of §4.4. Where the paper fits
+one σ beside ρ, this fits the free parameters of each input's levels.
+"""
 
 from dataclasses import replace
 
@@ -10,66 +14,68 @@ from qcorr_cli.stats.linear_systems import solve_information
 from qcorr_cli.stats.thresholds import Levels
 
 MAX_RHO = 1 - 1e-10
-"""The nearest to ±1 that is evaluated. There 1 − ρ² still has 6 digits."""
+"""The greatest |ρ| short of 1 at which a model is evaluated. There 1 − ρ² still has 6 digits."""
 _MAX_Z = np.arctanh(MAX_RHO)
 _MAX_ITERATIONS = 50
-TOLERANCE = 1e-3
-"""The squared length of the last step, in standard errors. That step is still taken."""
-LEAST_SAMPLES = 1e4
-"""A smaller table is solved as finely as one of this size: its likelihood is less of a parabola."""
-SLACK = 1e-12
-"""A fall of ln L per sample by less than this is put down to rounding."""
-ROUNDING = 1e-14
-"""A cell probability below this is 0: ten times what the quadrature leaves."""
-_FURTHEST_START = 0.99999
-"""A choice: a rough guess at ±1 starts here, at half of the greatest z."""
+STEP_TOLERANCE = 1e-3
+"""The squared length of a step, in standard errors, that ends the search. It is still taken."""
+MIN_TOLERANCE_SAMPLES = 1e4
+"""The least n that sets the standard error in `STEP_TOLERANCE`. A smaller table is solved as finely
+as one of this size, because its likelihood is less like a parabola."""
+LIKELIHOOD_ROUNDING = 1e-12
+"""The greatest fall of ln L per sample that is put down to rounding."""
+PROBABILITY_ROUNDING = 1e-14
+"""The cell probability below which a cell is impossible: ten times the quadrature's error."""
+_MAX_STARTING_RHO = 0.99999
+"""The |ρ| at which a rough guess of ±1 starts. It is chosen at half of the greatest artanh ρ."""
 
 
 def maximize(start: CellModel, n: RealArray) -> tuple[CellModel, BoolArray]:
-    """The model at the maximum, where ρ may be exactly ±1, and whether each table got there.
+    """Return the model of greatest likelihood, and whether each table's search converged.
 
-        ln L = n Σ_cells share × ln P(ρ, θ)
+        ln L = n Σ_cells share × ln P(ρ, θ)    (§4.3)
 
-    It takes Fisher scoring steps in z = artanh ρ and the levels' free parameters θ, which together
-    are a *point*, (n_parameters, n_tables). A step that lowers the likelihood is halved.
+    n is (n_tables,), and the resulting ρ may be exactly ±1. The search takes Fisher scoring steps
+    in z = artanh ρ and the levels' free parameters θ, which together are a *point*,
+    (n_parameters, n_tables). A step that lowers the likelihood is halved.
     """
     x, y, shares = start.x, start.y, start.shares
     n_tables = len(n)
     point = np.zeros((1 + len(x.directions) + len(y.directions), n_tables))
-    point[0] = np.arctanh(np.clip(start.rho, -_FURTHEST_START, _FURTHEST_START))
+    point[0] = np.arctanh(np.clip(start.rho, -_MAX_STARTING_RHO, _MAX_STARTING_RHO))
     step = np.zeros_like(point)
-    best, gains = np.full(n_tables, -np.inf), np.full(n_tables, np.inf)
-    at_limit = _limit_likelihood(start)
+    best_likelihood, gains = np.full(n_tables, -np.inf), np.full(n_tables, np.inf)
+    limit_likelihood = _limit_likelihood(start)
     # No model can beat one that reproduces the table.
-    converged = at_limit >= (shares * np.log(shares + 1e-300)).sum(axis=(0, 1)) - 1e-13
+    converged = limit_likelihood >= (shares * np.log(shares + 1e-300)).sum(axis=(0, 1)) - 1e-13
     active = np.flatnonzero(~converged)
 
     for _ in range(_MAX_ITERATIONS):
         if not active.size:
             break
-        pick = slice(None) if active.size == n_tables else active
-        trial = point[:, pick] + step[:, pick]
-        model = _model_at(trial, select(x, pick), select(y, pick), shares[..., pick])
+        selection = slice(None) if active.size == n_tables else active
+        trial = point[:, selection] + step[:, selection]
+        model = _model_at(trial, select(x, selection), select(y, selection), shares[..., selection])
         likelihood = model.log_likelihood()
-        better = likelihood >= best[pick] - SLACK
+        better = likelihood >= best_likelihood[selection] - LIKELIHOOD_ROUNDING
         next_step, gain = _scoring_step(model, trial[0])
-        point[:, pick] = np.where(better, trial, point[:, pick])
-        step[:, pick] = np.where(better, next_step, step[:, pick] / 2)
-        best[pick] = np.maximum(best[pick], likelihood)
-        gains[pick] = np.where(better, gain, gains[pick] / 4)
-        done = gains[pick] * np.maximum(n[pick], LEAST_SAMPLES) < TOLERANCE
+        point[:, selection] = np.where(better, trial, point[:, selection])
+        step[:, selection] = np.where(better, next_step, step[:, selection] / 2)
+        best_likelihood[selection] = np.maximum(best_likelihood[selection], likelihood)
+        gains[selection] = np.where(better, gain, gains[selection] / 4)
+        done = gains[selection] * np.maximum(n[selection], MIN_TOLERANCE_SAMPLES) < STEP_TOLERANCE
         converged[active[done]] = True
         active = active[~done]
 
     model = _model_at(point + step * converged, x, y, shares)
     # A tie goes to ±1. The margin allows for the search's stopping at MAX_RHO.
-    limit_wins = at_limit >= best - 1e-9
+    limit_wins = limit_likelihood >= best_likelihood - 1e-9
     model.rho = np.where(limit_wins, np.where(start.rho < 0, -1.0, 1.0), model.rho)
     return model, converged | limit_wins
 
 
 def _limit_likelihood(model: CellModel) -> RealArray:
-    """ln L per sample at ρ = ±1; −inf if a sample contradicts that."""
+    """Return ln L per sample at ρ = ±1, (n_tables,), or −inf if a sample contradicts that ρ."""
     limit = np.full(len(model.rho), -np.inf)
     # Every sample of such a table lies on one monotonic path through it.
     candidates = (model.shares > 0).sum(axis=(0, 1)) < sum(model.shares.shape[:2])
@@ -80,14 +86,14 @@ def _limit_likelihood(model: CellModel) -> RealArray:
             model.y.thresholds[:, candidates],
             np.where(model.rho[candidates] < 0, -1.0, 1.0),
         )
-        possible = ((probability > ROUNDING) | (shares == 0)).all(axis=(0, 1))
+        possible = ((probability > PROBABILITY_ROUNDING) | (shares == 0)).all(axis=(0, 1))
         value = (shares * np.log(probability + 1e-300)).sum(axis=(0, 1))
         limit[candidates] = np.where(possible, value, -np.inf)
     return limit
 
 
 def _model_at(point: RealArray, x: Levels, y: Levels, shares: RealArray) -> CellModel:
-    """A point is z, and then how far x's and y's thresholds have moved in their directions."""
+    """Return the model at a point: z, and then how far x's and y's free parameters have moved."""
 
     def moved(levels: Levels, amounts: RealArray) -> Levels:
         thresholds = levels.thresholds + np.einsum("pit,pt->it", levels.directions, amounts)
@@ -100,10 +106,11 @@ def _model_at(point: RealArray, x: Levels, y: Levels, shares: RealArray) -> Cell
 
 
 def _scoring_step(model: CellModel, z: RealArray) -> tuple[RealArray, RealArray]:
-    """The next step I⁻¹ g, and twice the likelihood per sample that it should gain, g · I⁻¹ g.
+    """Return the next step I⁻¹ g, and g · I⁻¹ g, which is twice its expected gain in ln L / n.
 
-    g is the gradient and I is Fisher's matrix, both taken to z by dρ/dz = 1 − ρ². Where outliers
-    make the observed curvature in z the greater, that is used, or the step would overshoot.
+    The step is (n_parameters, n_tables), and the gain is (n_tables,). g is the gradient and I is
+    Fisher's matrix, both taken to z by dρ/dz = 1 − ρ². Where outliers make the observed curvature
+    in z the greater, that is used, or the step would overshoot.
     """
     rho_per_z = (1 - model.rho) * (1 + model.rho)
     gradient = np.einsum("pijt,ijt->pt", model.scores, model.shares)
@@ -123,11 +130,12 @@ def _scoring_step(model: CellModel, z: RealArray) -> tuple[RealArray, RealArray]
 
 
 def efficient_influence(model: CellModel) -> tuple[RealArray, RealArray]:
-    """What one sample in each cell adds to n × the MLE; n × the Cramér–Rao variance.
+    """Return each cell's influence on the MLE, and n × the Cramér–Rao variance (§4.4).
 
-    They are Σ_p (I⁻¹)_ρp d ln P/dθ_p, (n_x_levels, n_y_levels, n_tables), and (I⁻¹)_ρρ (§4.4).
+    influence = Σ_p (I⁻¹)_ρp d ln P/dθ_p    (n_x_levels, n_y_levels, n_tables)
+    bound     = (I⁻¹)_ρρ                    (n_tables,)
     """
-    first = np.zeros(model.information.shape[1:])
-    first[0] = 1
-    inverse_row = solve_information(model.information, first)
+    rho_unit_vector = np.zeros(model.information.shape[1:])
+    rho_unit_vector[0] = 1
+    inverse_row = solve_information(model.information, rho_unit_vector)
     return np.einsum("pt,pijt->ijt", inverse_row, model.scores), inverse_row[0]

@@ -1,4 +1,8 @@
-"""The normal distribution in one and two dimensions, accurate far into the tails."""
+"""Evaluate the normal distribution in one and two dimensions, accurately far into the tails.
+
+The signals have zero mean and unit variance, so every threshold and coordinate is in σ. Near
+|ρ| = 1 a table's far cells are extremely unlikely, yet the likelihood needs their logarithms.
+"""
 
 from functools import cache
 
@@ -8,35 +12,37 @@ from scipy.special import log_ndtr, ndtr, owens_t
 from qcorr_cli.arrays import RealArray
 
 FAR = 1e3
-"""Stands in for an infinite threshold, so that differences and products stay finite."""
+"""The value that stands in for an infinite threshold, so that sums and products stay finite."""
 
 LOG_SQRT_2PI = 0.5 * np.log(2 * np.pi)
-# Gauss–Legendre orders that give 1e-15 below each |ρ| (Genz 2004); above, Owen's T takes over.
 QUADRATURE_ORDERS = ((0.1, 4), (0.3, 6), (0.75, 12), (0.925, 20))
-_OFF_DIAGONAL = 12
-"""In √(1 − |ρ|). That is 8.5 standard deviations of x − y, beyond which lies 1e-17."""
-_TAIL = 9
-"""In σ. Beyond it lies 1e-19."""
+"""Pairs of a limit on |ρ| and the Gauss–Legendre order that is good to 1e-15 up to it (Genz 2004).
+Above the last limit, Owen's T function takes over."""
+_MAX_DIAGONAL_DISTANCE = 12
+"""The greatest distance between a corner's thresholds at which ρ differs in effect from ±1, in
+units of √(1 − |ρ|). That is 8.5 standard deviations of x − y, beyond which lies 1e-17."""
+_TAIL_SIGMAS = 9
+"""The distance from zero, in σ, beyond which the tail is neglected. It holds 1e-19."""
 
 
 def log_density(x: RealArray) -> RealArray:
-    """ln φ(x)."""
+    """Return ln φ(x), the logarithm of the normal density."""
     return -0.5 * x * x - LOG_SQRT_2PI
 
 
 def density(x: RealArray) -> RealArray:
-    """φ(x)."""
+    """Return φ(x), the normal density."""
     return np.exp(log_density(x))
 
 
 def with_ends(thresholds: RealArray) -> RealArray:
-    """(n_levels − 1, ...) thresholds as (n_levels + 1, ...) cell edges."""
+    """Return the (n_levels + 1, ...) edges of levels: (n_levels − 1, ...) thresholds and ±FAR."""
     end = np.full((1, *thresholds.shape[1:]), FAR)
     return np.concatenate([-end, thresholds, end])
 
 
 def log_interval(lower: RealArray, upper: RealArray) -> RealArray:
-    """ln P(lower < x < upper); −inf for an empty interval."""
+    """Return ln P(lower < x < upper), which is −inf for an empty interval."""
     mirror = lower + upper > 0
     near = log_ndtr(np.where(mirror, -lower, upper))
     far = log_ndtr(np.where(mirror, -upper, lower))
@@ -45,7 +51,7 @@ def log_interval(lower: RealArray, upper: RealArray) -> RealArray:
 
 
 def level_shares(thresholds: RealArray) -> RealArray:
-    """The probability of each level, (n_levels, ...)."""
+    """Return the probability of each level, (n_levels, ...), for (n_levels − 1, ...) thresholds."""
     edges = with_ends(thresholds)
     tail = ndtr(-np.abs(edges))
     straddles = (edges[:-1] < 0) & (edges[1:] > 0)
@@ -53,10 +59,10 @@ def level_shares(thresholds: RealArray) -> RealArray:
 
 
 def level_moments(thresholds: RealArray) -> tuple[RealArray, RealArray]:
-    """E[x] and E[x² − 1] within each level: the scores of the signal's offset and scale.
+    """Return E[x] and E[x² − 1] within each level: the scores of the signal's offset and scale.
 
-    For a level from l to u with the share p, they are (φ(l) − φ(u)) / p and (l φ(l) − u φ(u)) / p.
-    Each is (n_levels, ...).
+    For a level from l to u with the probability p, they are (φ(l) − φ(u)) / p and (l φ(l) − u
+    φ(u)) / p. Each is (n_levels, ...), for (n_levels − 1, ...) thresholds.
     """
     edges = with_ends(thresholds)
     lower, upper = edges[:-1], edges[1:]
@@ -69,44 +75,54 @@ def level_moments(thresholds: RealArray) -> tuple[RealArray, RealArray]:
 
 
 def log_joint_density(h: RealArray, k: RealArray, rho: RealArray) -> RealArray:
-    """ln φ(h, k; ρ), as the density of h times that of k given h (§2.2)."""
-    spread = (1 - rho) * (1 + rho)
-    return -0.5 * ((k - rho * h) ** 2 / spread + (h * h + np.log(spread))) - 2 * LOG_SQRT_2PI
+    """Return ln φ(h, k; ρ), the bivariate density of §2.2, as that of h times that of k given h."""
+    conditional_variance = (1 - rho) * (1 + rho)
+    return (
+        -0.5 * ((k - rho * h) ** 2 / conditional_variance + (h * h + np.log(conditional_variance)))
+        - 2 * LOG_SQRT_2PI
+    )
 
 
 def joint_density_log_slope(h: RealArray, k: RealArray, rho: RealArray) -> RealArray:
-    """d ln φ(h, k; ρ) / dρ."""
-    spread = (1 - rho) * (1 + rho)
-    return (rho + (h - rho * k) * (k - rho * h) / spread) / spread
+    """Return d ln φ(h, k; ρ) / dρ."""
+    conditional_variance = (1 - rho) * (1 + rho)
+    return (rho + (h - rho * k) * (k - rho * h) / conditional_variance) / conditional_variance
 
 
 @cache
 def unit_quadrature(order: int) -> tuple[RealArray, RealArray]:
-    """Gauss–Legendre nodes and weights on [0, 1]."""
+    """Return the Gauss–Legendre nodes and weights on [0, 1], each (order,)."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     return (nodes + 1) / 2, weights / 2
 
 
 def corner_excess(a: RealArray, b: RealArray, rho: RealArray) -> RealArray:
-    """P(x < a_i, y < b_j) − P(x < a_i) P(y < b_j), as (n_a, n_b, n_tables). |ρ| may be 1."""
+    """Return what correlation adds to the probability below each corner, (n_a, n_b, n_tables).
+
+        E(a_i, b_j; ρ) = P(x < a_i, y < b_j) − P(x < a_i) P(y < b_j)
+
+    The thresholds are (n_a, n_tables) and (n_b, n_tables). ρ is (n_tables,), and may be ±1.
+    """
     limits = [limit for limit, _ in QUADRATURE_ORDERS]
-    band = np.searchsorted(limits, np.abs(rho))
+    rho_ranges = np.searchsorted(limits, np.abs(rho))
     excess = np.empty((len(a), len(b), len(rho)))
-    for index in np.flatnonzero(np.bincount(band)):
-        chosen = band == index
-        pick = slice(None) if chosen.all() else chosen
-        corner = a[:, None, pick], b[None, :, pick], rho[pick]
+    for index in np.flatnonzero(np.bincount(rho_ranges)):
+        chosen = rho_ranges == index
+        selection = slice(None) if chosen.all() else chosen
+        corner = a[:, None, selection], b[None, :, selection], rho[selection]
         if index < len(limits):
-            excess[..., pick] = _excess_by_angle(*corner, QUADRATURE_ORDERS[index][1])
+            excess[..., selection] = _excess_by_angle(*corner, QUADRATURE_ORDERS[index][1])
         else:
-            excess[..., pick] = _excess_near_one(*corner)
+            excess[..., selection] = _excess_near_one(*corner)
     return excess
 
 
 def _excess_by_angle(h: RealArray, k: RealArray, rho: RealArray, order: int) -> RealArray:
-    """∫ φ(h, k; r) dr from 0 to ρ. With r = sin θ, it is
+    """Return the excess at corners (h, k) by quadrature, as ∫ φ(h, k; r) dr from 0 to ρ.
 
-    (1 / 2π) ∫ exp((h k sin θ − (h² + k²) / 2) / cos² θ) dθ  from 0 to arcsin ρ.
+    With r = sin θ, that is
+
+        (1 / 2π) ∫ exp((h k sin θ − (h² + k²) / 2) / cos² θ) dθ  from 0 to arcsin ρ.
     """
     angle = np.arcsin(rho)
     product, half_squares = h * k, (h * h + k * k) / 2
@@ -123,7 +139,9 @@ def _excess_by_angle(h: RealArray, k: RealArray, rho: RealArray, order: int) -> 
 
 
 def _excess_near_one(h: RealArray, k: RealArray, rho: RealArray) -> RealArray:
-    """By Owen's T function. For r = |ρ| and s = √(1 − r²),
+    """Return the excess at corners (h, k) by Owen's T function, for |ρ| near 1.
+
+    With r = |ρ| and s = √(1 − r²),
 
         Φ(h, k; r) = (Φ(h) + Φ(k)) / 2 − T(h, (k/h − r) / s) − T(k, (h/k − r) / s),
 
@@ -134,7 +152,9 @@ def _excess_near_one(h: RealArray, k: RealArray, rho: RealArray) -> RealArray:
     below_h, below_k = ndtr(h), ndtr(k)
     joint = np.minimum(below_h, below_k)
     # Away from the diagonal the value at |ρ| = 1 is already exact.
-    near = (np.abs(h - k) < _OFF_DIAGONAL * np.sqrt(1 - np.abs(rho))) & (np.abs(h) < _TAIL)
+    near = (np.abs(h - k) < _MAX_DIAGONAL_DISTANCE * np.sqrt(1 - np.abs(rho))) & (
+        np.abs(h) < _TAIL_SIGMAS
+    )
     u, v, r, mean = (
         np.broadcast_to(part, near.shape)[near]
         for part in (h, k, np.abs(rho), (below_h + below_k) / 2)
@@ -151,17 +171,18 @@ def _excess_near_one(h: RealArray, k: RealArray, rho: RealArray) -> RealArray:
 
 
 def log_rectangle(x_range: RealArray, y_range: RealArray, rho: RealArray) -> RealArray:
-    """ln P of rectangles, each range (2, n) in σ, however far out they lie.
+    """Return ln P of rectangles, (n_cells,), however far out in the tails they lie.
 
         P = ∫ φ(x) [Φ((y₁ − ρx) / s) − Φ((y₀ − ρx) / s)] dx,    s = √(1 − ρ²)
 
-    The integral over x is taken on panels that shrink towards the rectangle's likeliest point,
-    because the integrand can fall off there on any scale down to 1 − |ρ|.
+    Each range is (2, n_cells): the lower and upper edges, in σ. The integral over x is taken on
+    panels that shrink towards the rectangle's likeliest point, because the integrand can fall off
+    there on any scale down to 1 − |ρ|.
     """
     x_candidates = np.concatenate([x_range, np.clip(rho * y_range, *x_range)])
     y_candidates = np.clip(rho * x_candidates, *y_range)
-    best = log_joint_density(x_candidates, y_candidates, rho).argmax(axis=0)
-    peak = np.take_along_axis(x_candidates, best[None], axis=0)[0]
+    likeliest = log_joint_density(x_candidates, y_candidates, rho).argmax(axis=0)
+    peak = np.take_along_axis(x_candidates, likeliest[None], axis=0)[0]
 
     # Each panel is a third of the next. The least is 3⁻²¹ = 1e-10, as near as |ρ| comes to 1.
     panel_edges = np.append(0, 3.0 ** np.arange(-21, 1))
@@ -178,10 +199,13 @@ def log_rectangle(x_range: RealArray, y_range: RealArray, rho: RealArray) -> Rea
 
 
 def hermite_coefficients(thresholds: RealArray, weights: RealArray, n_terms: int) -> RealArray:
-    """α_k = E[w(x) He_k(x)] / √k! for k = 1 … n_terms, so that cov(w, v) = Σ α_k β_k ρ^k.
+    """Return the coefficients of a quantizer's output w(x) in Hermite polynomials, (n_terms, ...).
 
-    By parts, α_k = Σ_i Δw_i φ(a_i) He_k−1(a_i) / √k!, where w jumps by Δw_i at the threshold a_i.
-    The result is (n_terms, ...).
+        α_k = E[w(x) He_k(x)] / √k! = Σ_i Δw_i φ(a_i) He_k−1(a_i) / √k!,    k = 1 … n_terms
+
+    The second form follows by parts, since the (n_levels, ...) weights jump by Δw_i at the
+    (n_levels − 1, ...) thresholds a_i. Two quantizers with the coefficients α and β have the
+    covariance Σ α_k β_k ρ^k, so α₁ is the gain for a weak signal.
     """
     previous = np.zeros_like(thresholds)
     current = np.diff(weights, axis=0) * density(thresholds)

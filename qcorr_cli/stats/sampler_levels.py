@@ -1,4 +1,9 @@
-"""What one input's level counts say of its sampler: the levels to use, and how well it is set."""
+"""Choose the levels to use for one input, and check that its sampler is well set.
+
+Both need only the input's *level counts*: how many samples fell in each level, which is a margin of
+a count table. To requantize (`--bits`) is to keep only some of the recorded thresholds, and the
+*cuts* are the indices of those.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -18,43 +23,53 @@ from qcorr_cli.stats.thresholds import (
     nominal_thresholds,
 )
 
-_DEAD_SHARE = 0.995
-"""A choice: with so much in one level, σ would be under a fifth of a step, or far off centre."""
-_STUCK_SIGN = 1e-3
-"""The rarer sign's share. A choice: noise would have to be 3σ off centre."""
-_SHOWS_SIGN = 32
-"""Samples. So many have one sign by chance once in 2³¹."""
-_OFF_CENTRE = 0.3
-"""In σ. One bit has then lost 3% of its efficiency, and two bits less."""
-_TWO_BIT_STEPS = 0.55, 1.55
-"""Times the nominal step. At either, the nominal weights lose about 5% of a pair's sensitivity."""
-_MOST_CLIPPED = 0.3
-"""Above 2 bits. The range then ends at 1σ, which loses 6% of the variance."""
-_FULLEST_LEVEL = 0.42
-"""Above 2 bits. The step is then 1.1σ, which adds 10% of noise."""
+_MIN_DEAD_SHARE = 0.995
+"""The share of samples in one level from which an input is dead. It is a choice: σ would be under a
+fifth of a step, or the signal far off centre."""
+_MAX_STUCK_SIGN_SHARE = 1e-3
+"""The share of the rarer sign up to which a sign bit is stuck. It is a choice: noise would have to
+be 3σ off centre."""
+_MIN_SAMPLES_FOR_STUCK_SIGN = 32
+"""The fewest samples that show a stuck sign. So many have one sign by chance once in 2³¹."""
+_MAX_OFFSET_SIGMAS = 0.3
+"""The greatest sound offset, in σ. One bit has then lost 3% of its efficiency, and two less."""
+_TWO_BIT_STEP_RANGE = 0.55, 1.55
+"""The least and greatest sound 2-bit steps, as multiples of the nominal one. At either, the nominal
+weights lose about 5% of a pair's sensitivity."""
+_MAX_CLIPPED_SHARE = 0.3
+"""The greatest sound share of clipped samples, above 2 bits. The sampler's range then ends at 1σ,
+which loses 6% of the variance."""
+_MAX_LEVEL_SHARE = 0.42
+"""The greatest sound share of samples in one level, above 2 bits. The step is then 1.1σ, which adds
+10% of noise."""
 
 
 @dataclass(frozen=True)
 class Method:
-    """The choices behind an estimate, named as the command line's options."""
+    """The choices behind an estimate, named as the command line's options are."""
 
     estimator: str = "mle"
     sigma: str = "fit"
+    """The source of the thresholds: "fit" measures them, and "known" takes the nominal ones."""
     bits: int | None = None
+    """The bits to requantize to, or None to keep the recorded levels."""
     threshold: float | None = None
+    """The step after requantizing, in σ, or None for the optimal one."""
     recorded_step: float | None = None
+    """The nominal step of the sampler that made the recording, in σ, or None for the optimal."""
 
     def n_levels(self, recorded: int) -> int:
-        """How many are left of the recorded levels."""
+        """Return how many levels are left of the recorded ones after requantizing."""
         return min(recorded, 2**self.bits) if self.bits else recorded
 
 
 def choose_levels(
     counts: CountArray, method: Method, cuts: IntArray | None = None
 ) -> tuple[Levels, IntArray | None]:
-    """Levels for (n_recorded_levels, n_tables) counts, and the cuts that requantize, if any.
+    """Return the levels for (n_recorded_levels, n_tables) counts, and the cuts that requantize.
 
-    `cuts`, (n_levels − 1, n_tables), are for samples that have been requantized already.
+    The cuts are (n_levels − 1, n_tables), or None if every level is kept. Pass `cuts` for samples
+    that have been requantized already. Above 2 bits the offset stays free even if σ is known.
     """
     known = method.sigma == "known"
     step = method.recorded_step
@@ -72,7 +87,7 @@ def choose_levels(
 
 
 def level_map(cuts: IntArray | None, n_recorded: int, n_tables: int) -> IntArray:
-    """The level that each recorded level becomes, (n_recorded, n_tables)."""
+    """Return the level that each recorded level becomes under the cuts, (n_recorded, n_tables)."""
     recorded = np.arange(n_recorded)[:, None]
     if cuts is None:
         return np.broadcast_to(recorded, (n_recorded, n_tables))
@@ -80,20 +95,24 @@ def level_map(cuts: IntArray | None, n_recorded: int, n_tables: int) -> IntArray
 
 
 def is_dead(counts: CountArray) -> BoolArray:
-    """One level holds nearly all, or a 2-bit sampler's sign never changes."""
+    """Return True where one level holds nearly all samples, or a 2-bit sign never changes.
+
+    The counts are (n_levels, ...), and the result has the remaining axes.
+    """
     n = counts.sum(axis=0)
-    dead = counts.max(axis=0) >= _DEAD_SHARE * n
+    dead = counts.max(axis=0) >= _MIN_DEAD_SHARE * n
     if len(counts) == FREE_LEVELS:
         rarer_sign = np.minimum(counts[:2].sum(axis=0), counts[2:].sum(axis=0))
-        dead |= (n >= _SHOWS_SIGN) & (rarer_sign <= _STUCK_SIGN * n)
+        dead |= (n >= _MIN_SAMPLES_FOR_STUCK_SIGN) & (rarer_sign <= _MAX_STUCK_SIGN_SHARE * n)
     return dead
 
 
 def level_faults(counts: CountArray, recorded_step: float | None = None) -> dict[str, RealArray]:
-    """By how many binomial standard errors each way of setting a sampler badly is exceeded.
+    """Return the significance, (n_tables,), of the faults "offset", "too strong" and "too weak".
 
-    Each is (share − limit) / √(limit (1 − limit) / n), for (n_levels, n_tables) counts. The limits
-    are choices, near where an input loses 5% of its sensitivity.
+    Each is (share − limit) / √(limit (1 − limit) / n): the binomial standard errors by which some
+    share of the (n_levels, n_tables) counts exceeds its limit. The limits are choices, near where
+    an input loses 5% of its sensitivity. One bit can show only an offset.
     """
 
     n_levels, n = len(counts), counts.sum(axis=0)
@@ -105,11 +124,11 @@ def level_faults(counts: CountArray, recorded_step: float | None = None) -> dict
     clipped = shares[0] + shares[-1]
     if n_levels <= FREE_LEVELS:
         lopsided = np.abs(shares[: n_levels // 2].sum(axis=0) - 0.5) + 0.5
-        faults = {"offset": beyond(lopsided, ndtr(_OFF_CENTRE))}
+        faults = {"offset": beyond(lopsided, ndtr(_MAX_OFFSET_SIGMAS))}
         if n_levels == FREE_LEVELS:
             step = recorded_step or OPTIMAL_STEP[2]
-            faults["too strong"] = beyond(clipped, 2 * ndtr(-_TWO_BIT_STEPS[0] * step))
-            faults["too weak"] = beyond(1 - clipped, 1 - 2 * ndtr(-_TWO_BIT_STEPS[1] * step))
+            faults["too strong"] = beyond(clipped, 2 * ndtr(-_TWO_BIT_STEP_RANGE[0] * step))
+            faults["too weak"] = beyond(1 - clipped, 1 - 2 * ndtr(-_TWO_BIT_STEP_RANGE[1] * step))
         return faults
     # The two middle codes count for neither side, since either may be the zero.
     lopsided = np.maximum(shares[: n_levels // 2].sum(0), shares[n_levels // 2 + 1 :].sum(0))
@@ -117,7 +136,7 @@ def level_faults(counts: CountArray, recorded_step: float | None = None) -> dict
     nominal_clipped = 2 * ndtr(-0.6 * (n_levels / 2 - 1) * (recorded_step or np.inf))
     clipped = clipped + shares[1] * (counts[0] == 0)  # symmetric samplers skip the lowest code
     return {
-        "offset": beyond(lopsided, ndtr(_OFF_CENTRE)),
-        "too strong": beyond(clipped, max(_MOST_CLIPPED, nominal_clipped)),
-        "too weak": beyond(shares.max(axis=0), _FULLEST_LEVEL),
+        "offset": beyond(lopsided, ndtr(_MAX_OFFSET_SIGMAS)),
+        "too strong": beyond(clipped, max(_MAX_CLIPPED_SHARE, nominal_clipped)),
+        "too weak": beyond(shares.max(axis=0), _MAX_LEVEL_SHARE),
     }

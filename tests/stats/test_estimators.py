@@ -1,3 +1,5 @@
+"""Test the estimators on count tables whose true ρ is known, and the solvers against each other."""
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -22,16 +24,18 @@ QUADRATURE = np.polynomial.legendre.leggauss(300)
 
 
 def shares(a, b, rho):
+    """Return one table's cell probabilities, for thresholds a of x and b of y."""
     return cell_probabilities(np.array(a)[:, None], np.array(b)[:, None], np.array([rho]))[..., 0]
 
 
-def drawn(random, n, probability, size):
+def draw_tables(random, n, probability, size):
+    """Return `size` random tables of n samples, along the last axis."""
     counts = random.multinomial(n, probability.ravel() / probability.sum(), size)
     return counts.T.reshape(*probability.shape, size)
 
 
-def by_scipy(a, b, rho):
-    """Cell probabilities by integrating the conditional distribution."""
+def probabilities_by_scipy(a, b, rho):
+    """Return cell probabilities by integrating the conditional distribution."""
     a, b = np.r_[-9, a, 9], np.r_[-np.inf, b, np.inf]
     nodes, weights = QUADRATURE
     x = a[:-1, None] + np.diff(a)[:, None] * (nodes + 1) / 2
@@ -42,17 +46,20 @@ def by_scipy(a, b, rho):
 @pytest.mark.parametrize("rho", [-0.995, -0.8, 0, 0.05, 0.25, 0.7, 0.92, 0.93, 0.999])
 def test_cell_probabilities(rho):
     a, b = [-1.3, 0, 0.4], [-0.6, 0, 0.4, 2.5]
-    assert shares(a, b, rho) == pytest.approx(by_scipy(a, b, rho), abs=1e-12)
+    assert shares(a, b, rho) == pytest.approx(probabilities_by_scipy(a, b, rho), abs=1e-12)
 
 
 @pytest.mark.parametrize("rho", [-0.6, 0.2, 0.95])
 def test_mle_is_the_joint_maximum(rho):
-    table = drawn(np.random.default_rng(1), 2000, shares([-0.7, 0.2, 1.1], [-1.2, 0, 0.9], rho), 1)[
-        ..., 0
-    ]
+    table = draw_tables(
+        np.random.default_rng(1), 2000, shares([-0.7, 0.2, 1.1], [-1.2, 0, 0.9], rho), 1
+    )[..., 0]
 
     def cost(p):
-        return -(table * np.log(by_scipy(p[1:4], p[4:], np.tanh(p[0])) + 1e-300)).sum() / 2000
+        return (
+            -(table * np.log(probabilities_by_scipy(p[1:4], p[4:], np.tanh(p[0])) + 1e-300)).sum()
+            / 2000
+        )
 
     best = optimize.minimize(
         cost, [np.arctanh(rho), -0.7, 0.2, 1.1, -1.2, 0, 0.9], method="BFGS", tol=1e-8
@@ -68,17 +75,17 @@ def test_exact_tables_give_rho_despite_offsets_and_gains(estimator, x_bits, y_bi
     a = uniform_thresholds(2**x_bits) * 1.25 - 0.15
     b = uniform_thresholds(2**y_bits) * 0.9 + 0.1
     for rho in (-0.97, 0.0, 0.4, 0.999):
-        found = qcorr_cli.estimate_table(np.rint(1e13 * shares(a, b, rho)), estimator=estimator)
-        assert found.rho == pytest.approx(rho, abs=3e-6)
-        assert found.flags == ()
+        result = qcorr_cli.estimate_table(np.rint(1e13 * shares(a, b, rho)), estimator=estimator)
+        assert result.rho == pytest.approx(rho, abs=3e-6)
+        assert result.flags == ()
 
 
 @pytest.mark.parametrize("sigma", ["fit", "known"])
 def test_fifteen_levels_with_zero_at_code_eight(sigma):
-    cuts = (np.arange(1, 15) - 7.5) * 0.3199
-    table = np.pad(1e9 * shares(cuts, cuts, 0.95), ((1, 0), (1, 0)))
-    found = qcorr_cli.estimate_table(table, sigma=sigma, recorded_step=0.3199)
-    assert (found.rho, found.threshold_x, found.flags) == (
+    thresholds = (np.arange(1, 15) - 7.5) * 0.3199
+    table = np.pad(1e9 * shares(thresholds, thresholds, 0.95), ((1, 0), (1, 0)))
+    result = qcorr_cli.estimate_table(table, sigma=sigma, recorded_step=0.3199)
+    assert (result.rho, result.threshold_x, result.flags) == (
         pytest.approx(0.95, abs=1e-6),
         pytest.approx(0.3199),
         (),
@@ -86,8 +93,8 @@ def test_fifteen_levels_with_zero_at_code_eight(sigma):
 
 
 def test_few_levels_stored_in_more_bits():
-    cuts, table = uniform_thresholds(16), np.zeros((256, 256))
-    table[8::16, 8::16] = 1e9 * shares(cuts, cuts, 0.9)
+    thresholds, table = uniform_thresholds(16), np.zeros((256, 256))
+    table[8::16, 8::16] = 1e9 * shares(thresholds, thresholds, 0.9)
     assert qcorr_cli.estimate_table(table).rho == pytest.approx(0.9, abs=1e-6)
     three_levels = np.insert(
         np.insert(1e9 * shares([-0.6, 0.6], [-0.6, 0.6], 0.9), 1, 0, 0), 2, 0, 1
@@ -100,13 +107,13 @@ def test_few_levels_stored_in_more_bits():
     ("bits", "threshold"), [(1, None), (2, None), (2, 0.5), (3, None), (5, None)]
 )
 def test_requantizing(sigma, bits, threshold):
-    cuts = uniform_thresholds(256)
-    found = qcorr_cli.estimate_table(
-        1e9 * shares(cuts, cuts, 0.8), bits=bits, threshold=threshold, sigma=sigma
+    thresholds = uniform_thresholds(256)
+    result = qcorr_cli.estimate_table(
+        1e9 * shares(thresholds, thresholds, 0.8), bits=bits, threshold=threshold, sigma=sigma
     )
-    assert found.rho == pytest.approx(0.8, abs=1e-6)
+    assert result.rho == pytest.approx(0.8, abs=1e-6)
     bound = qcorr_cli.cramer_rao_bound(0.8, 1e9, bits=bits, threshold=threshold, sigma=sigma)
-    assert found.rho_crb == pytest.approx(bound, rel=0.01)
+    assert result.rho_crb == pytest.approx(bound, rel=0.01)
 
 
 @pytest.mark.parametrize("estimator", CORRECTED)
@@ -115,34 +122,36 @@ def test_requantizing(sigma, bits, threshold):
 def test_perfect_correlation(estimator, bits, sign):
     x = np.random.default_rng(0).standard_normal(5000)
     table = count_table(quantize(x, bits), quantize(sign * x, bits), 2**bits, 2**bits)[0]
-    found = qcorr_cli.estimate_table(table, estimator=estimator)
-    assert (found.rho, found.flags) == (sign, ("boundary",))
-    assert 0 < found.rho_err < 1e-4
+    result = qcorr_cli.estimate_table(table, estimator=estimator)
+    assert (result.rho, result.flags) == (sign, ("boundary",))
+    assert 0 < result.rho_err < 1e-4
 
 
 @pytest.mark.parametrize("sigma", ["fit", "known"])
 @pytest.mark.parametrize("estimator", CORRECTED)
 @pytest.mark.parametrize("bits", [1, 2, 4])
 def test_a_few_dozen_samples(estimator, bits, sigma):
-    cuts = uniform_thresholds(2**bits)
+    thresholds = uniform_thresholds(2**bits)
     for rho in (0, 0.6, 0.95):
         fits = fit_tables(
-            drawn(np.random.default_rng(2), 48, shares(cuts, cuts, rho), 300),
+            draw_tables(np.random.default_rng(2), 48, shares(thresholds, thresholds, rho), 300),
             Method(estimator, sigma),
         )
-        found = fits.solution
-        assert found.converged.all()
-        assert (np.abs(found.rho) <= 1).all() and (found.variance > 0).all()
-        assert found.rho.mean() == pytest.approx(rho, abs=0.04)
+        result = fits.solution
+        assert result.converged.all()
+        assert (np.abs(result.rho) <= 1).all() and (result.variance > 0).all()
+        assert result.rho.mean() == pytest.approx(rho, abs=0.04)
         if rho < 0.9:
-            assert found.rho.std() / np.sqrt(np.mean(found.variance / 48)) == pytest.approx(
+            assert result.rho.std() / np.sqrt(np.mean(result.variance / 48)) == pytest.approx(
                 1, abs=0.2
             )
 
 
 def test_one_outlier_moves_the_mle_and_is_flagged():
-    cuts = uniform_thresholds(4)
-    table = 1e7 * (0.9999 * shares(cuts, cuts, 0.999) + 1e-4 * shares(cuts, cuts, 0))
+    thresholds = uniform_thresholds(4)
+    table = 1e7 * (
+        0.9999 * shares(thresholds, thresholds, 0.999) + 1e-4 * shares(thresholds, thresholds, 0)
+    )
     mle, van_vleck = (
         qcorr_cli.estimate_table(np.rint(table), estimator=e) for e in ("mle", "vanvleck")
     )
@@ -151,8 +160,10 @@ def test_one_outlier_moves_the_mle_and_is_flagged():
 
 
 def test_a_slightly_imperfect_sampler_is_not_a_misfit():
-    cuts = uniform_thresholds(4)
-    wobbling = shares(cuts * 0.97, cuts * 0.97, 0.3) + shares(cuts * 1.03, cuts * 1.03, 0.3)
+    thresholds = uniform_thresholds(4)
+    wobbling = shares(thresholds * 0.97, thresholds * 0.97, 0.3) + shares(
+        thresholds * 1.03, thresholds * 1.03, 0.3
+    )
     assert qcorr_cli.estimate_table(1e12 * wobbling).flags == ()
 
 
@@ -161,10 +172,10 @@ def test_a_slightly_imperfect_sampler_is_not_a_misfit():
     ("step", "rho"), [(0.0296, 0.1), (0.0296, 0.99), (0.027, 0.9), (0.12, 0.99), (0.4, 0.9)]
 )
 def test_many_bit_approximation_is_within_a_tenth_of_an_error(monkeypatch, sigma, step, rho):
-    cuts, method = uniform_thresholds(256, step), Method(sigma=sigma, recorded_step=step)
-    tables = drawn(np.random.default_rng(3), 10**6, shares(cuts, cuts, rho), 4)
+    thresholds, method = uniform_thresholds(256, step), Method(sigma=sigma, recorded_step=step)
+    tables = draw_tables(np.random.default_rng(3), 10**6, shares(thresholds, thresholds, rho), 4)
     quick = fit_tables(tables, method).solution
-    monkeypatch.setattr(many_bit, "applies", lambda problem: problem.n < 0)
+    monkeypatch.setattr(many_bit, "applies", lambda batch: batch.n < 0)
     exact = fit_tables(tables, method).solution
     assert 0 < np.sqrt(np.mean((quick.rho - exact.rho) ** 2 / exact.bound) * 10**6) < 0.1
     assert quick.bound == pytest.approx(exact.bound, rel=0.02)
@@ -179,7 +190,7 @@ def test_compiled_fit_equals_numpy():
             uniform_thresholds(4) * random.uniform(0.4, 2) + random.normal(0, 0.2) for _ in "ab"
         )
         probability = shares(a, b, np.tanh(random.normal(0, 2))) + random.choice([0, 0, 1e-4])
-        tables.append(drawn(random, int(10 ** random.uniform(1.3, 8)), probability, 1))
+        tables.append(draw_tables(random, int(10 ** random.uniform(1.3, 8)), probability, 1))
     tables = np.concatenate(tables, axis=-1)
     plain, compiled = (
         fit_tables(tables, Method(), n_influences=600, compiled=c).solution for c in (False, True)

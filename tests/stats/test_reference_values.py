@@ -1,4 +1,4 @@
-"""Values computed independently of qcorr, and the paper's closed forms."""
+"""Compare qcorr with values computed independently of it, and with the paper's closed forms."""
 
 import numpy as np
 import pytest
@@ -81,10 +81,10 @@ def test_bounds_of_figure_three(bits, known, fit):
 )
 def test_optimal_quantizers(thresholds, weights, free, step, uniform):
     half = len(weights)
-    found = theoretical_noise.best_free_thresholds(2 * half)
-    assert found[half - 1 :] == pytest.approx(thresholds, abs=2e-5)
-    assert centroids(found)[half:] / centroids(found)[half] == pytest.approx(weights, rel=2e-5)
-    assert efficiency(found) == pytest.approx(free, abs=1e-6)
+    result = theoretical_noise.best_free_thresholds(2 * half)
+    assert result[half - 1 :] == pytest.approx(thresholds, abs=2e-5)
+    assert centroids(result)[half:] / centroids(result)[half] == pytest.approx(weights, rel=2e-5)
+    assert efficiency(result) == pytest.approx(free, abs=1e-6)
     assert efficiency(uniform_thresholds(2 * half, step)) == pytest.approx(uniform, abs=1e-6)
     if step:
         assert theoretical_noise.best_uniform_step(2 * half) == pytest.approx(step, abs=2e-6)
@@ -106,8 +106,8 @@ def test_best_step_shrinks_with_rho():
 
 def test_far_corner_log_probability():
     x_range = np.array([[0.9815] * 4, [normal.FAR] * 4])
-    found = normal.log_rectangle(x_range, -x_range[::-1], np.array([0.9, 0.99, 0.999, 0.9999]))
-    assert found == pytest.approx(
+    result = normal.log_rectangle(x_range, -x_range[::-1], np.array([0.9, 0.99, 0.999, 0.9999]))
+    assert result == pytest.approx(
         [-15.344928098, -105.40190046, -975.8522915, -9649.3852454], rel=1e-9
     )
 
@@ -154,8 +154,8 @@ def test_one_bit_closed_forms():
     assert bound == pytest.approx((np.pi**2 / 4 - np.arcsin(RHOS) ** 2) * (1 - RHOS**2))
     table = [[431, 62], [77, 430]]
     for estimator in ("mle", "vanvleck"):
-        found = qcorr_cli.estimate_table(table, estimator=estimator, sigma="known").rho
-        assert found == pytest.approx(np.sin(np.pi / 2 * 0.722), abs=1e-7)
+        result = qcorr_cli.estimate_table(table, estimator=estimator, sigma="known").rho
+        assert result == pytest.approx(np.sin(np.pi / 2 * 0.722), abs=1e-7)
     fitted = [qcorr_cli.estimate_table(table, estimator=name).rho for name in ("mle", "vanvleck")]
     assert fitted[0] == pytest.approx(fitted[1], abs=1e-6)
 

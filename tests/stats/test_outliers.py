@@ -1,3 +1,5 @@
+"""Test that strays are taken out of count tables, and that shared bursts are detected."""
+
 import numpy as np
 import pytest
 
@@ -12,9 +14,12 @@ N = 4_000_000
 
 
 def shares(bits, rho, gain=1.0, offset=0.0, sigma=1.0):
-    """One table. y's thresholds are `gain` times x's, and both are off centre by `offset`."""
-    cuts = uniform_thresholds(2**bits)[:, None]
-    a, b = (cuts + offset) / sigma, (gain * cuts + offset / 2) / sigma
+    """Return one table's probabilities. y's thresholds are `gain` times x's.
+
+    x's thresholds are off centre by `offset`, and y's by half of that.
+    """
+    thresholds = uniform_thresholds(2**bits)[:, None]
+    a, b = (thresholds + offset) / sigma, (gain * thresholds + offset / 2) / sigma
     return cell_probabilities(a, b, np.array([rho]))
 
 
@@ -22,7 +27,7 @@ def with_strays(share, bits, rho, *setting):
     return (1 - share) * shares(bits, rho, *setting) + share * shares(bits, 0, *setting)
 
 
-def drawn(probability, n, size):
+def draw_tables(probability, n, size):
     counts = np.random.default_rng(0).multinomial(n, probability.ravel() / probability.sum(), size)
     return counts.T.reshape(*probability.shape[:2], size)
 
@@ -46,7 +51,7 @@ def test_strays_leave_no_bias(bits, case):
 @pytest.mark.parametrize("bits", [2, 4])
 @pytest.mark.parametrize("share", [1e-6, 1e-4, 1e-2])
 def test_errors_stay_honest(bits, share):
-    rho, error = mle(without_strays(drawn(with_strays(share, bits, 0.999, 1.2, 0.1), N, 60)))
+    rho, error = mle(without_strays(draw_tables(with_strays(share, bits, 0.999, 1.2, 0.1), N, 60)))
     pulls = (rho - 0.999) / error
     assert abs(pulls.mean()) < 0.5 and 0.7 < pulls.std() < 1.4
 
@@ -54,7 +59,7 @@ def test_errors_stay_honest(bits, share):
 @pytest.mark.parametrize(("bits", "size"), [(1, 20), (2, 20), (4, 20), (8, 1)])
 @pytest.mark.parametrize("rho", [0.5, -0.9, 0.999])
 def test_clean_tables_hardly_move(bits, size, rho):
-    counts = drawn(shares(bits, rho, 1.2, 0.1), N, size)
+    counts = draw_tables(shares(bits, rho, 1.2, 0.1), N, size)
     cleaned = without_strays(counts)
     assert (cleaned == counts).all(axis=(0, 1)).mean() >= 0.7
     before, error = mle(counts)
@@ -75,13 +80,13 @@ def test_a_lone_stray_goes_and_the_rest_are_left():
 
 @pytest.mark.parametrize("bits", [2, 4])
 @pytest.mark.parametrize(("rho", "offset"), [(0, 0), (0.3, 0), (0.79, 0), (-0.6, 0.3)])
-def test_noise_is_not_loud_together(bits, rho, offset):
-    counts = drawn(shares(bits, rho, offset=offset), 100_000, 200)
+def test_noise_shows_no_shared_bursts(bits, rho, offset):
+    counts = draw_tables(shares(bits, rho, offset=offset), 100_000, 200)
     z = loud_together(counts, np.abs(mle(counts)[0]))
     assert abs(z.mean()) < 0.25 and 0.65 < z.std() < 1.15
 
 
 @pytest.mark.parametrize("bits", [2, 4])
-def test_shared_bursts_are_loud_together(bits):
-    counts = drawn(0.98 * shares(bits, 0.2) + 0.02 * shares(bits, 0.9, sigma=4), N, 5)
+def test_shared_bursts_are_significant(bits):
+    counts = draw_tables(0.98 * shares(bits, 0.2) + 0.02 * shares(bits, 0.9, sigma=4), N, 5)
     assert (loud_together(counts, mle(counts)[0]) > 10).all()

@@ -1,4 +1,4 @@
-"""`estimate` on integers of any σ and offset, alone and beside other kinds of series."""
+"""Test `estimate` on integers of any σ and offset, alone and beside other kinds of series."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from tests.support import assert_not_inflated, correlated, radiometer_error, rea
 
 
 def sampled(values, kind, offset):
-    """`kind` is σ in whole steps, or a name."""
+    """Return the values as a sampler stores them. `kind` is a name, or σ in whole steps."""
     if kind == "float":
         return values
     if kind == "two bits":
@@ -41,33 +41,33 @@ def pair(x_kind, y_kind, rho, n=20000, seed=0):
     ],
 )
 def test_any_two_kinds_give_the_true_rho(x_kind, y_kind, rho, options):
-    found = estimate(*pair(x_kind, y_kind, rho), **options)
-    assert abs(found.rho - rho.real) < 3 * found.rho_err < 0.02 and found.flags == ()
+    result = estimate(*pair(x_kind, y_kind, rho), **options)
+    assert abs(result.rho - rho.real) < 3 * result.rho_err < 0.02 and result.flags == ()
     # The coarser series sets the efficiency. Whole steps of a σ lose less than 2 bits do.
     coarse = {"signs": 1, "two bits": 2, 1: 2}
     bits = min(options.get("bits", 8), coarse.get(x_kind, 8), coarse.get(y_kind, 8))
     if not rho.imag:
-        assert_not_inflated(found.rho_err, real_rho_error(found.n, rho, bits))
+        assert_not_inflated(result.rho_err, real_rho_error(result.n, rho, bits))
     else:
-        expected = radiometer_error(found.n, rho, bits, is_complex=True)
-        assert_not_inflated([found.rho_err, found.rho_imag_err], expected)
-        assert abs(found.rho_imag - rho.imag) < 3 * found.rho_imag_err
+        expected = radiometer_error(result.n, rho, bits, is_complex=True)
+        assert_not_inflated([result.rho_err, result.rho_imag_err], expected)
+        assert abs(result.rho_imag - rho.imag) < 3 * result.rho_imag_err
 
 
 @pytest.mark.parametrize("n", [8, 20, 300, 20000])
 def test_sigmas_of_28_and_40_at_any_length(n):
     for seed in range(3):
         x, y = pair(28, 40, 0.5, n, seed)
-        found = estimate(x, y)
-        assert abs(found.rho - np.corrcoef(x, y)[0, 1]) < found.rho_err * (0.1 if n > 20 else 1)
-        assert_not_inflated(found.rho_err, radiometer_error(n, np.corrcoef(x, y)[0, 1], bits=8))
+        result = estimate(x, y)
+        assert abs(result.rho - np.corrcoef(x, y)[0, 1]) < result.rho_err * (0.1 if n > 20 else 1)
+        assert_not_inflated(result.rho_err, radiometer_error(n, np.corrcoef(x, y)[0, 1], bits=8))
 
 
 def test_pearson_keeps_the_rounding_and_says_so():
     x, y = pair(40, 50, 0.999)
-    found = estimate(x, y, estimator="pearson")
-    assert found.rho == pytest.approx(np.corrcoef(x, y)[0, 1], abs=1e-12)
-    assert found.flags == ("biased",)
+    result = estimate(x, y, estimator="pearson")
+    assert result.rho == pytest.approx(np.corrcoef(x, y)[0, 1], abs=1e-12)
+    assert result.flags == ("biased",)
     assert estimate(x, x).rho == 1
 
 

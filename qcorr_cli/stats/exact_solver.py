@@ -1,0 +1,184 @@
+"""Solve count tables with any estimator, from exact cell probabilities.
+
+Besides ρ, this gives its variance, its Cramér–Rao bound, and two tests of the model: whether other
+estimators disagree (the *misfit*), and whether ρ would move if assumed levels were measured instead
+(the *mismatch*). It is the definition that the two faster solvers must agree with.
+"""
+
+import numpy as np
+
+from qcorr_cli.arrays import BoolArray, RealArray
+from qcorr_cli.stats import likelihood, moment_estimators
+from qcorr_cli.stats.cell_probabilities import CellModel, cell_probabilities
+from qcorr_cli.stats.problem_and_solution import (
+    UNCORRECTED,
+    Solution,
+    TableBatch,
+    disagreement,
+    influence_terms,
+    mean_over,
+    variance_over,
+)
+from qcorr_cli.stats.thresholds import Levels
+
+Contrast = tuple[RealArray, RealArray]
+"""The difference between two estimates of ρ, and that difference's variance, each (n_tables,)."""
+
+MODEL_SAMPLES = 32
+"""The samples' worth of the model that is added to the observed table before the variance is taken,
+to steady it where cells are empty. The number is a choice: the model rules in integrations of a few
+samples, and has under 1% of the weight from 3,200 on."""
+_N_BISECTIONS = 9
+"""The number of times that the range of artanh ρ, 0 to 11.9, is halved. That gives 1 − |ρ| to 2%,
+which is enough for an error bar."""
+
+
+def solve_exactly(batch: TableBatch, estimator: str, sigma_fitted: bool) -> Solution:
+    """Return ρ for each table, with its variance from the influence u of each cell.
+
+        n × variance = Σ_cells share × u² − (Σ_cells share × u)²
+
+    The MLE maximizes the likelihood (§4.3). The other estimators take a mean product of the weights
+    and, unless they are `UNCORRECTED`, invert its expectation (§4.2).
+
+    At ρ = ±1 there is no influence, so it is taken just inside. Unless σ is fitted, the levels are
+    also set free, to see whether ρ would then move.
+    """
+    shares, n, x, y = batch.shares, batch.n, batch.x, batch.y
+    guess = batch.first_guess()
+    if estimator == "mle":
+        model, converged = likelihood.maximize(CellModel(x, y, guess, shares), n)
+        rho = reported = model.rho
+    else:
+        statistic = batch.moments.statistic(moment_estimators.statistic_of(estimator, sigma_fitted))
+        rho = moment_estimators.invert(moment_estimators.exact_expectation(x, y), statistic, guess)
+        reported = statistic if estimator in UNCORRECTED else rho
+        model, converged = CellModel(x, y, rho, shares), np.ones(len(n), bool)
+
+    boundary = np.abs(rho) > likelihood.MAX_RHO
+    inner_rho = rho.copy()
+    if boundary.any():
+        inner_rho[boundary] = _rho_one_sample_from_limit(model, n, boundary)
+    free_model = CellModel(model.x.freed(), model.y.freed(), inner_rho, shares)
+    fitted_influence, fitted_bound = influence_and_bound(free_model, estimator, sigma_fitted=True)
+    held_influence, bound = None, fitted_bound
+    mismatch: RealArray = np.zeros((2, len(n)))
+    if not sigma_fitted:
+        held_model = CellModel(model.x, model.y, inner_rho, shares)
+        held_influence, held_bound = influence_and_bound(held_model, estimator, sigma_fitted=False)
+        bound = held_bound + batch.fitted_share * (fitted_bound - held_bound)
+        mismatch = disagreement(
+            *_contrast(free_model, fitted_influence, held_influence, n), inner_rho
+        )
+
+    terms = influence_terms(held_influence, fitted_influence, batch.fitted_share)
+    steadied_shares = (shares * n + free_model.probability * MODEL_SAMPLES) / (n + MODEL_SAMPLES)
+    variance = np.sum([variance_over(steadied_shares, term) for term in terms], axis=0)
+    if estimator not in UNCORRECTED:
+        variance = np.where(boundary & (estimator == "mle"), n * (rho - inner_rho) ** 2, variance)
+    return Solution(
+        rho=reported,
+        variance=variance,
+        bound=np.where(boundary, 0, bound),
+        bias=reported - rho,
+        boundary=boundary & (estimator not in UNCORRECTED),
+        converged=converged,
+        misfit=_misfit(free_model, estimator, fitted_influence, n) * ~boundary,
+        mismatch=mismatch,
+        influence=terms,
+    )
+
+
+def influence_and_bound(
+    model: CellModel, estimator: str, sigma_fitted: bool
+) -> tuple[RealArray, RealArray]:
+    """Return an estimator's influence, and n × the Cramér–Rao variance, under the model.
+
+    The influence is (n_x_levels, n_y_levels, n_tables), and the bound is (n_tables,).
+    """
+    efficient, bound = likelihood.efficient_influence(model)
+    if estimator == "mle":
+        return efficient, bound
+    gradient = _statistic_influence(model, moment_estimators.statistic_of(estimator, sigma_fitted))
+    if estimator in UNCORRECTED:
+        return gradient - mean_over(model.probability, gradient), bound
+    return moment_estimators.corrected_influence(gradient, model), bound
+
+
+def _statistic_influence(model: CellModel, statistic: str) -> RealArray:
+    """Return each cell's influence on an uncorrected statistic, up to a constant."""
+    w, v = model.x.weights[:, None], model.y.weights[None]
+    return moment_estimators.statistic_gradient(
+        statistic, w, v, mean_over(model.probability, w * v)
+    )
+
+
+def _misfit(model: CellModel, estimator: str, influence: RealArray, n: RealArray) -> RealArray:
+    """Return the `disagreement`, (2, n_tables), between estimators on the same table.
+
+    Estimators that agree on Gaussian noise react differently to anything else. The one in use,
+    which has this `influence`, is compared with the most robust, which sees only the samples'
+    signs. The MLE is also compared with Van Vleck's corrected mean product, and that product stands
+    in for the other moment estimators. A 1-bit table has only signs, and so no misfit.
+    """
+    if model.shares.shape[:2] == (2, 2):
+        return np.zeros((2, len(n)))
+    signs = _signs(model.x)[:, None] * _signs(model.y)[None]
+    by_signs = moment_estimators.corrected_influence(signs, model)
+    if estimator == "vanvleck":
+        return disagreement(*_contrast(model, by_signs, influence, n), model.rho)
+    by_products = moment_estimators.corrected_influence(
+        _statistic_influence(model, "pearson"), model
+    )
+    if estimator != "mle":
+        return disagreement(*_contrast(model, by_signs, by_products, n), model.rho)
+    first, second = (_contrast(model, other, influence, n) for other in (by_signs, by_products))
+    return mle_misfit(first, second, variance_over(model.probability, influence) / n, model.rho)
+
+
+def mle_misfit(
+    by_signs: Contrast, by_products: Contrast, variance: RealArray, rho: RealArray
+) -> RealArray:
+    """Return the more significant of the MLE's two disagreements, (2, n_tables).
+
+    The contrasts are with the estimates from signs and from mean products. `variance` is that of
+    the MLE itself, (n_tables,).
+    """
+    first, second = disagreement(*by_signs, rho), disagreement(*by_products, rho)
+    # Van Vleck nearly is the MLE at small ρ, so only a shift beyond the error bar may count.
+    second *= second[0] ** 2 > variance
+    return np.where(first[1] > second[1], first, second)
+
+
+def _signs(levels: Levels) -> RealArray:
+    """Return ±1 for each level, (n_levels, n_tables), changing at the threshold nearest zero."""
+    middle = np.abs(levels.thresholds).argmin(axis=0)
+    return np.where(np.arange(len(levels.weights))[:, None] > middle, 1.0, -1.0)
+
+
+def _contrast(model: CellModel, first: RealArray, second: RealArray, n: RealArray) -> Contrast:
+    """Return the contrast between two estimators, from their influences `first` and `second`.
+
+    To first order their estimates differ by the observed mean of first − second, whose expectation
+    is 0 for Gaussian noise.
+    """
+    difference = first - second
+    return mean_over(model.shares, difference), variance_over(model.probability, difference) / n
+
+
+def _rho_one_sample_from_limit(model: CellModel, n: RealArray, at_limit: BoolArray) -> RealArray:
+    """Return the ρ at which one sample of n should fall in a cell that |ρ| = 1 forbids.
+
+    The data cannot tell that ρ from ±1. There is one value for each table that `at_limit` selects.
+    """
+    a, b = model.x.thresholds[:, at_limit], model.y.thresholds[:, at_limit]
+    sign = np.sign(model.rho[at_limit])
+    contradicting = cell_probabilities(a, b, sign) < likelihood.PROBABILITY_ROUNDING
+    low, high = np.zeros(len(sign)), np.full(len(sign), np.arctanh(likelihood.MAX_RHO))
+    for _ in range(_N_BISECTIONS):
+        z = (low + high) / 2
+        expected = n[at_limit] * mean_over(
+            cell_probabilities(a, b, sign * np.tanh(z)), contradicting
+        )
+        low, high = np.where(expected > 1, z, low), np.where(expected > 1, high, z)
+    return sign * np.tanh((low + high) / 2)
