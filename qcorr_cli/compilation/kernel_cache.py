@@ -1,4 +1,8 @@
-"""The one place where numba's options are set, and where compiled kernels are cached."""
+"""Compile kernels with numba, and cache their machine code safely on disk.
+
+This is the one place where numba's options are set. The cache is stricter than numba's own: it
+notices a change in any module that a kernel imports, and a damaged file never stops a run.
+"""
 
 import hashlib
 import pickle
@@ -15,19 +19,21 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.serialize import dumps
 
 _PACKAGE = Path(__file__).parent.parent
-_OWN_IMPORT = re.compile(rb"^from qcorr_cli([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_PACKAGE_IMPORT = re.compile(rb"^from qcorr_cli([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+"""The pattern of a top-level import from this package. Its groups are the module and the names."""
 
 
 def has_wide_vectors() -> bool:
-    """Whether numba compiles for AVX-512. Its cache is keyed by the same list of features."""
+    """Return True if numba compiles for AVX-512. Its cache depends on the same list of features."""
     features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
     return "+avx512bw" in (get_host_cpu_features() if features is None else features)
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
-    """Compile on first use, release the GIL, and cache wherever there is room to write.
+    """Decorate a function so that it compiles on first use and releases the GIL.
 
-    Use it bare, or with numba's options: `@kernel(fastmath=True)`.
+    The machine code is cached wherever a folder is writable. Use the decorator bare, or with
+    numba's options: `@kernel(fastmath=True)`.
     """
     if function is None:
         return partial(kernel, **options)
@@ -40,7 +46,10 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
 
 @cache
 def _source_digest(module: Path) -> bytes:
-    """Of a module and all that it imports from this package; numba looks only at the first."""
+    """Return a hash of a module and of all that it imports from this package.
+
+    numba looks only at the module itself, and would miss a change to an imported constant.
+    """
     sources: dict[Path, bytes] = {}
     waiting = [module]
     while waiting:
@@ -48,15 +57,15 @@ def _source_digest(module: Path) -> bytes:
         if path in sources or not path.is_file():
             continue
         sources[path] = path.read_bytes()
-        for dotted, names in _OWN_IMPORT.findall(sources[path]):
+        for dotted, names in _PACKAGE_IMPORT.findall(sources[path]):
             parent = _PACKAGE.joinpath(*dotted.decode().split("."))
             waiting.append(parent.with_suffix(".py"))
             waiting += [parent / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)]
     return hashlib.sha256(b"".join(sources.values())).digest()
 
 
-class _CheckedFiles(IndexDataCacheFile):
-    """Machine code with a checksum, since running a damaged or stale copy could do anything."""
+class _ChecksummedCacheFile(IndexDataCacheFile):
+    """A cache file with a checksum, since running damaged or stale code could do anything."""
 
     def __init__(self, folder: str, name: str, source_digest: bytes) -> None:
         super().__init__(folder, name, source_digest)
@@ -66,10 +75,12 @@ class _CheckedFiles(IndexDataCacheFile):
         return hashlib.sha256(self._source_digest + payload).digest()
 
     def save(self, key: Any, data: Any) -> None:
+        """Store compiled code under numba's key, with a checksum of it and its source."""
         payload = dumps((key, data))
         super().save(key, (self._checksum(payload), payload))
 
     def load(self, key: Any) -> Any:
+        """Return the code stored under numba's key, or None if it is absent, damaged or stale."""
         checksum, payload = super().load(key) or (None, b"")
         if checksum != self._checksum(payload):
             return None
@@ -78,14 +89,15 @@ class _CheckedFiles(IndexDataCacheFile):
 
 
 class _OptionalCache(FunctionCache):
-    """A cache that is damaged or full costs a compilation, and never the run."""
+    """A kernel's cache that, if damaged or full, costs a compilation and never the run."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         digest = _source_digest(Path(function.__code__.co_filename))
-        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, digest)
+        self._cache_file = _ChecksummedCacheFile(self.cache_path, self._impl.filename_base, digest)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Return the cached code for a signature, or None. An unreadable cache is emptied."""
         try:
             return super().load_overload(sig, target_context)
         except Exception:  # unpickling damaged bytes can raise anything
@@ -94,5 +106,6 @@ class _OptionalCache(FunctionCache):
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
+        """Cache the code for a signature, if that is possible."""
         with suppress(Exception):
             super().save_overload(sig, data)

@@ -1,7 +1,8 @@
-"""Vectors of 32 integers as values in numba kernels, which cannot otherwise keep sums in lanes.
+"""Give numba kernels SIMD vectors of 32 integers, so that they can keep sums in registers.
 
-They take the operators + − * & ^ << >> between equal types, and wrap round on overflow. LLVM lowers
-them to whatever registers the processor has. No load or store checks its bounds.
+A *lane* is one of a vector's integers. Vectors of equal type take the operators + − * & ^ << >>,
+lane by lane, and wrap round on overflow. LLVM lowers them to whatever registers the processor has.
+No load or store checks its bounds. The functions that kernels call are listed near the end.
 """
 
 import operator
@@ -14,34 +15,44 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 32
+"""The number of integers in a vector."""
 PREFETCH_BYTES = 4096
-"""The processor does not look ahead across the end of a page by itself."""
-_LANE_NUMBER = ir.IntType(32)
+"""The distance to prefetch ahead: one page, as the processor itself stops at a page's end."""
+_INT32 = ir.IntType(32)
 
 
 class Vector(types.Type):
+    """The numba type of a vector whose lanes have the integer type `element`."""
+
     def __init__(self, element: Any) -> None:
         self.element = element
         super().__init__(name=f"Vector({element})")
 
     @property
     def llvm(self) -> ir.VectorType:
+        """The same type in LLVM's terms."""
         return ir.VectorType(ir.IntType(self.element.bitwidth), LANES)
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """The data model that has numba hold a vector as a single LLVM value."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
         super().__init__(manager, vector, vector.llvm)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Vector) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
+def _address(
+    context: Any, builder: Any, array_type: Any, array: Any, index: Any, vector: Vector
+) -> Any:
+    """Emit the address of array[index], as a pointer to a vector."""
+    data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), vector.llvm.as_pointer())
 
 
-def _picked(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    order = ir.Constant(ir.VectorType(_LANE_NUMBER, LANES), lanes)
+def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    """Emit the vector whose lane i is lane `lanes[i]` of `vector`."""
+    order = ir.Constant(ir.VectorType(_INT32, LANES), lanes)
     return builder.shuffle_vector(vector, vector, order)
 
 
@@ -71,9 +82,9 @@ def _prefetch(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(array)(context, builder, arguments[0]).data
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_LANE_NUMBER] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        to_read, keep_near, is_data = map(_LANE_NUMBER, (0, 2, 1))
+        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_INT32] * 3])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        to_read, keep_near, is_data = map(_INT32, (0, 2, 1))
         builder.call(function, [address, to_read, keep_near, is_data])
 
     return types.void(array, types.int64), generate
@@ -85,8 +96,8 @@ def _splat(typing: Any, value: Any, element: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         empty = ir.Constant(vector.llvm, ir.Undefined)
-        first = builder.insert_element(empty, arguments[0], _LANE_NUMBER(0))
-        return _picked(builder, first, [0] * LANES)
+        first = builder.insert_element(empty, arguments[0], _INT32(0))
+        return _shuffled(builder, first, [0] * LANES)
 
     return vector(vector.element, element), generate
 
@@ -96,9 +107,9 @@ def _splat_pair(typing: Any, pair: Any) -> Any:
     vector = Vector(types.int16)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        halves = ir.VectorType(_LANE_NUMBER, LANES // 2)
+        halves = ir.VectorType(_INT32, LANES // 2)
         empty = ir.Constant(halves, ir.Undefined)
-        first = builder.insert_element(empty, arguments[0], _LANE_NUMBER(0))
+        first = builder.insert_element(empty, arguments[0], _INT32(0))
         spread = builder.shuffle_vector(first, first, ir.Constant(halves, [0] * halves.count))
         return builder.bitcast(spread, vector.llvm)
 
@@ -120,54 +131,59 @@ def _convert(typing: Any, vector: Any, element: Any) -> Any:
 
 
 @intrinsic
-def _doubled(typing: Any, vector: Any) -> Any:
+def _repeat_lanes(typing: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _picked(builder, arguments[0], [lane // 2 for lane in range(LANES)])
+        return _shuffled(builder, arguments[0], [lane // 2 for lane in range(LANES)])
 
     return vector(vector), generate
 
 
 @intrinsic
-def _slid(typing: Any, vector: Any, following: Any) -> Any:
+def _shift_lanes(typing: Any, vector: Any, following: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        order = ir.Constant(ir.VectorType(_LANE_NUMBER, LANES), list(range(1, LANES + 1)))
+        order = ir.Constant(ir.VectorType(_INT32, LANES), list(range(1, LANES + 1)))
         return builder.shuffle_vector(*arguments, order)
 
     return vector(vector, following), generate
 
 
 @intrinsic
-def _total(typing: Any, vector: Any) -> Any:
+def _sum_lanes(typing: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(vector.llvm.element, [vector.llvm])
+        function_type = ir.FunctionType(vector.llvm.element, [vector.llvm])
         name = f"llvm.vector.reduce.add.v{LANES}i{vector.element.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, function_type, name), arguments
+        )
 
     return vector.element(vector), generate
 
 
 # Typed loosely, since an intrinsic's first parameter is numba's and not the caller's.
 load: Any = _load
-"""load(array, index, np.int16): the vector whose first byte is that of array[index]."""
+"""load(array, index, np.int16) returns the vector whose first byte is that of array[index]."""
 store: Any = _store
-"""store(array, index, vector)."""
+"""store(array, index, vector) writes a vector's bytes from array[index] on."""
 prefetch: Any = _prefetch
-"""prefetch(array, index): have it brought into the cache. It may lie beyond the array."""
+"""prefetch(array, index) has array[index] brought into the cache. It may lie beyond the array."""
 splat: Any = _splat
-"""splat(value, np.int16): the same in every lane."""
+"""splat(value, np.int16) returns a vector with the value in every lane."""
 splat_pair: Any = _splat_pair
-"""splat_pair(value): the two int16 of an int32, again and again. It is cheaper than `splat`."""
+"""splat_pair(value) returns a vector that repeats the two int16 of an int32. It is cheaper than
+`splat`."""
 convert: Any = _convert
-"""convert(vector, np.int32): each lane widened or cut."""
-doubled: Any = _doubled
-"""doubled(vector): each lane of its first half, twice."""
-slid: Any = _slid
-"""slid(vector, following): all its lanes but the first, and then the first of another."""
-total: Any = _total
-"""total(vector): the sum of its lanes, in their own type."""
+"""convert(vector, np.int32) returns the vector with each lane widened or truncated to that type."""
+doubled: Any = _repeat_lanes
+"""repeat_lanes(vector) returns each lane of the vector's first half, twice in succession."""
+slid: Any = _shift_lanes
+"""shift_lanes(vector, following) returns all lanes but the first, and then `following`'s first."""
+total: Any = _sum_lanes
+"""sum_lanes(vector) returns the sum of the lanes, in their own type."""
 
 
-def _define(operators: list[Callable[..., Any]], unsigned: str, signed: str) -> None:
+def _define_operators(operators: list[Callable[..., Any]], unsigned: str, signed: str) -> None:
+    """Make Python operators on vectors emit the LLVM instruction named for their signedness."""
+
     @intrinsic
     def instruction(typing: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -181,14 +197,14 @@ def _define(operators: list[Callable[..., Any]], unsigned: str, signed: str) -> 
 
         return apply if isinstance(left, Vector) and left == right else None
 
-    for each in operators:
-        overload(each, inline="always")(choose)
+    for python_operator in operators:
+        overload(python_operator, inline="always")(choose)
 
 
-_define([operator.add, operator.iadd], "add", "add")
-_define([operator.sub], "sub", "sub")
-_define([operator.mul], "mul", "mul")
-_define([operator.and_], "and_", "and_")
-_define([operator.xor], "xor", "xor")
-_define([operator.lshift], "shl", "shl")
-_define([operator.rshift], "lshr", "ashr")
+_define_operators([operator.add, operator.iadd], "add", "add")
+_define_operators([operator.sub], "sub", "sub")
+_define_operators([operator.mul], "mul", "mul")
+_define_operators([operator.and_], "and_", "and_")
+_define_operators([operator.xor], "xor", "xor")
+_define_operators([operator.lshift], "shl", "shl")
+_define_operators([operator.rshift], "lshr", "ashr")

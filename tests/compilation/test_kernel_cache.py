@@ -1,4 +1,4 @@
-"""The kernel cache saves time when it can, and otherwise stays out of the way."""
+"""Test that the kernel cache saves time when it can, and otherwise stays out of the way."""
 
 import errno
 import runpy
@@ -10,7 +10,7 @@ from numba.core.caching import IndexDataCacheFile
 from qcorr_cli.compilation import kernel_cache
 
 SOURCE = """
-from qcorr_cli.jit import kernel
+from qcorr_cli.compilation.kernel_cache import kernel
 
 @kernel(fastmath=True)
 def triple(x):
@@ -20,7 +20,7 @@ def triple(x):
 
 @pytest.fixture
 def fresh_kernel(tmp_path, monkeypatch):
-    """Makes the kernel anew, as another process would."""
+    """Return a function that makes the kernel anew, as another process would."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     (tmp_path / "kernels.py").write_text(SOURCE)
     return lambda: runpy.run_path(str(tmp_path / "kernels.py"), run_name=__name__)["triple"]
@@ -70,9 +70,11 @@ def test_kernels_run_where_no_cache_can_be_written(fresh_kernel, monkeypatch, tm
 
 def test_the_digest_follows_imports_within_the_package(tmp_path, monkeypatch):
     monkeypatch.setattr(kernel_cache, "_PACKAGE", tmp_path)
-    (tmp_path / "room").mkdir()
-    (tmp_path / "kernels.py").write_text("from qcorr_cli.room import (\n    other,\n    near,\n)")
-    (tmp_path / "room/near.py").write_text("from qcorr_cli.far import SIZE")
+    (tmp_path / "package").mkdir()
+    (tmp_path / "kernels.py").write_text(
+        "from qcorr_cli.package import (\n    other,\n    near,\n)"
+    )
+    (tmp_path / "package/near.py").write_text("from qcorr_cli.far import SIZE")
     digests = []
     for name, text in [("far.py", "SIZE = 1"), ("unused.py", ""), ("far.py", "SIZE = 2")]:
         (tmp_path / name).write_text(text)
