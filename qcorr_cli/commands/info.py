@@ -1,4 +1,4 @@
-"""`qcorr info`: what a recording holds, and what is wrong with it."""
+"""Carry out `qcorr info`, which reports what a recording holds and what is wrong with it."""
 
 from typing import Any
 
@@ -6,8 +6,8 @@ from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.runner import INLINE
 from qcorr_cli.frequency_band import COMPLEX
-from qcorr_cli.inspection.examination import examine
 from qcorr_cli.inspection.snippet_reading import read_snippets
+from qcorr_cli.inspection.stream_findings import examine_streams
 from qcorr_cli.observation.inputs import notes_on, open_alone
 from qcorr_cli.observation.integrations import start_offset, whole_samples
 from qcorr_cli.observation.streams import Stream
@@ -17,75 +17,87 @@ from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Request
 
 _FIRST_CAUSES = "missing", "invalid", "fill", "cut", "bad_time", "wild_time", "late"
-"""Their order in `lost_frames` is a contract, so that any other cause follows them."""
+"""The causes of loss that open `lost_frames`. Users rely on their order, so any others follow."""
 
 
 def info(request: Request, reporter: Reporter) -> dict[str, Any]:
-    """The report, as --json prints it."""
-    (name,), stretch = request.names, request.selection
+    """Return the report on one recording, as --json prints it."""
+    (name,), selection = request.names, request.selection
     recording, streams = open_alone(request)
-    found = recording.description
-    rate, coding, n_threads = found.sample_rate, found.coding, len(found.thread_ids)
-    first = min(found.starts)
-    first_time = found.epoch + (first / rate if rate else 0)
-    start = first + max(start_offset(stretch.start, first_time, rate), 0)
+    description = recording.description
+    rate, coding, n_threads = (
+        description.sample_rate,
+        description.coding,
+        len(description.thread_ids),
+    )
+    first = min(description.starts)
+    first_time = description.epoch + (first / rate if rate else 0)
+    start = first + max(start_offset(selection.start, first_time, rate), 0)
     length = None
-    if stretch.duration is not None:
-        length = whole_samples(stretch.duration, "--duration", rate, reporter)
+    if selection.duration is not None:
+        length = whole_samples(selection.duration, "--duration", rate, reporter)
 
     cursor = recording.cursor(list(range(n_threads)), start, INLINE.map)
-    excerpt, reached = read_snippets(cursor, found, start, length, reporter)
-    if excerpt is None:
+    snippets, checked_end = read_snippets(cursor, description, start, length, reporter)
+    if snippets is None:
         raise QcorrError(
-            f"--start {stretch.start} is past the end of {name}. Choose an earlier time."
-            if cursor.next_sample(reached) is None
+            f"--start {selection.start} is past the end of {name}. Choose an earlier time."
+            if cursor.next_sample(checked_end) is None
             else f"{name} has no valid samples in that stretch. Choose another --start, or a "
             "longer --duration."
         )
-    findings, losses = examine(excerpt, found, streams), cursor.losses()
-    stops = found.stops or (cursor.ends() if cursor.next_sample(reached) is None else None)
-    n_samples, n_checked = None, reached - start
+    findings, losses = examine_streams(snippets, description, streams), cursor.losses()
+    stops = description.stops or (
+        cursor.ends() if cursor.next_sample(checked_end) is None else None
+    )
+    n_samples, n_checked = None, checked_end - start
     if stops:
-        n_samples = max(stop - begin for begin, stop in zip(found.starts, stops, strict=True))
+        n_samples = max(stop - begin for begin, stop in zip(description.starts, stops, strict=True))
         n_checked = min(n_checked, n_samples, max(stops) - start)
     damage = summarize(losses)
     return {
-        "name": found.name,
-        "format": found.format,
-        "format_string": found.format_string,
-        "station": found.station,
+        "name": description.name,
+        "format": description.format,
+        "format_string": description.format_string,
+        "station": description.station,
         "start": timescale.iso_time(first_time),
         "duration": float(n_samples / rate) if n_samples and rate else None,
         "samples": n_samples,
         "sample_rate": float(rate) if rate else None,
         "bits": coding.bits,
         "complex": coding.is_complex,
-        "threads": found.thread_ids,
+        "threads": description.thread_ids,
         "channels_per_thread": coding.n_channels,
-        "size": sum(path.stat().st_size for path in found.paths) or None,
+        "size": sum(path.stat().st_size for path in description.paths) or None,
         "bytes_read": recording.bytes_read(),
         "samples_checked": n_checked,
         "frames": losses["frames"],
         "lost_frames": {cause: losses[cause] for cause in (*_FIRST_CAUSES, *LOST)},
         "damage": damage,
-        "streams": [findings.of_stream(index) for index in range(found.n_streams)],
+        "streams": [findings.of_stream(index) for index in range(description.n_streams)],
         "correlated": [pair._asdict() for pair in findings.partners],
         "pairs": ",".join(f"{pair.x}:{pair.y}" for pair in findings.partners),
-        "notes": notes_on(recording) + _notes_on_time(found) + findings.notes(request.reading),
+        "notes": notes_on(recording)
+        + _notes_on_time(description)
+        + findings.notes(request.reading),
         **_band_zero(streams[0]),
         "ok": not damage and not findings.has_faults,
     }
 
 
-def _notes_on_time(found: Description) -> list[str]:
-    rate, spread = found.sample_rate, max(found.starts) - min(found.starts)
+def _notes_on_time(description: Description) -> list[str]:
+    """Return a note if the sample rate is unknown, or the threads start over a second apart."""
+    rate, spread = description.sample_rate, max(description.starts) - min(description.starts)
     if not rate:
         return ["too short to show its sample rate; give --sample-rate."]
     return [f"its threads start up to {float(spread / rate):.6g} s apart."] * (spread > rate)
 
 
 def _band_zero(stream: Stream) -> dict[str, str | None]:
-    """None for real samples. `stated` is by the format, the schedule or an option."""
+    """Return the report's entries for where a complex band's zero lies, and how that is known.
+
+    Both are None for real samples. "stated" means by the format, the schedule or an option.
+    """
     zero = next((word for word, band in COMPLEX.items() if band == stream.band), None)
     basis = "measured" if "band" in stream.measured else "stated"
     return {

@@ -1,4 +1,8 @@
-"""The paper's three figures: curves from theory, and points from qcorr's own estimators."""
+"""Compute the paper's three figures of noise against ρ, for `qcorr theory figures`.
+
+The curves come from theory, and the points from qcorr's own estimators on simulated data, so each
+checks the other. The paper is Johnson, Chou & Gwinn (arXiv:1210.7271).
+"""
 
 from functools import partial
 
@@ -14,17 +18,19 @@ from qcorr_cli.stats.moment_estimators import Moments, statistic_of
 from qcorr_cli.stats.sampler_levels import Method
 from qcorr_cli.stats.table_fits import fit_tables
 
-_CURVE = np.sin(np.linspace(0, 1.53, 60))
-"""Values of ρ up to 0.999, closer together near 1, where the curves bend."""
-_POINTS = np.array([0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97])
-_SAMPLES = 10**5
-"""In a simulated table, whose cost does not depend on it."""
+_CURVE_RHOS = np.sin(np.linspace(0, 1.53, 60))
+"""The values of ρ along a curve, up to 0.999. They crowd towards 1, where the curves bend."""
+_POINT_RHOS = np.array([0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97])
+"""The values of ρ that are simulated."""
+_TABLE_SAMPLES = 10**5
+"""The number of samples in a simulated count table, whose cost does not depend on it."""
 _UNQUANTIZED_SAMPLES = 500
-"""These are drawn one by one. The large-n variance holds to about 1% here."""
+"""The number of samples in an unquantized trial. They are drawn one by one, so they are few; the
+large-n variance holds to about 1% here."""
 
 
 def paper_figures(seed: int, n_trials: int) -> list[NoiseFigure]:
-    """Each point is the variance of `n_trials` simulated estimates."""
+    """Return the three figures. A point is n × the variance of `n_trials` simulated estimates."""
     random = np.random.default_rng(seed)
     curve = partial(_curve, random, n_trials)
     unquantized = [
@@ -65,38 +71,48 @@ def _curve(
     sigma: str,
     thresholds: RealArray | None,
 ) -> NoiseCurve:
+    """Return one estimator's n × variance against ρ, from theory and from simulation.
+
+    The thresholds are (n_levels − 1,), in σ, or None for unquantized signals.
+    """
     interrupts.check()
     if thresholds is None:
-        expected = theoretical_noise.unquantized_noise(estimator, _CURVE, sigma == "fit")[1]
+        expected = theoretical_noise.unquantized_noise(estimator, _CURVE_RHOS, sigma == "fit")[1]
         name = statistic_of(estimator, sigma == "fit")
-        found = [
-            _UNQUANTIZED_SAMPLES * _unquantized(random, n_trials, rho).statistic(name).var()
-            for rho in _POINTS
+        simulated = [
+            _UNQUANTIZED_SAMPLES * _simulated_moments(random, n_trials, rho).statistic(name).var()
+            for rho in _POINT_RHOS
         ]
     else:
-        expected = theoretical_noise.quantized_noise(estimator, _CURVE, thresholds, sigma == "fit")[
-            1
-        ]
+        _, expected, _ = theoretical_noise.quantized_noise(
+            estimator, _CURVE_RHOS, thresholds, sigma == "fit"
+        )
         step = thresholds[1] - thresholds[0] if len(thresholds) > 1 else None
         method = Method(estimator, sigma, recorded_step=step)
-        found = [
-            _SAMPLES
-            * fit_tables(_tables(random, n_trials, rho, thresholds), method).solution.rho.var()
-            for rho in _POINTS
+        simulated = [
+            _TABLE_SAMPLES
+            * fit_tables(
+                _simulated_tables(random, n_trials, rho, thresholds), method
+            ).solution.rho.var()
+            for rho in _POINT_RHOS
         ]
-    points = np.array(found)
+    points = np.array(simulated)
     # The variance of n normal values has the relative error √(2 / n).
-    return NoiseCurve(label, _CURVE, expected, _POINTS, points, points * np.sqrt(2 / n_trials))
+    return NoiseCurve(
+        label, _CURVE_RHOS, expected, _POINT_RHOS, points, points * np.sqrt(2 / n_trials)
+    )
 
 
-def _unquantized(random: np.random.Generator, n_trials: int, rho: float) -> Moments:
+def _simulated_moments(random: np.random.Generator, n_trials: int, rho: float) -> Moments:
+    """Return the moments, each (n_trials,), of unquantized noise with the correlation ρ."""
     x, y = random.standard_normal((2, _UNQUANTIZED_SAMPLES, n_trials))
     return Moments.of_samples(x, rho * x + np.sqrt(1 - rho**2) * y)
 
 
-def _tables(
+def _simulated_tables(
     random: np.random.Generator, n_trials: int, rho: float, thresholds: RealArray
 ) -> IntArray:
+    """Return random count tables, (n_levels, n_levels, n_trials), with the correlation ρ."""
     shares = cell_probabilities(thresholds[:, None], thresholds[:, None], np.array([rho]))
-    counts = random.multinomial(_SAMPLES, shares.ravel() / shares.sum(), n_trials)
+    counts = random.multinomial(_TABLE_SAMPLES, shares.ravel() / shares.sum(), n_trials)
     return counts.T.reshape(*shares.shape[:2], n_trials)

@@ -1,4 +1,8 @@
-"""Index a stretch of a recording, and decode a bounded part of it."""
+"""Check the frames in part of a recording, and decode a few snippets of it.
+
+A *snippet* is a short run of samples of every stream. All the frames in the interval are read, so
+that their losses are counted, but only the snippets are decoded, which bounds time and memory.
+"""
 
 from dataclasses import dataclass
 
@@ -10,42 +14,49 @@ from qcorr_cli.recording.interface import Cursor, Description, Extent
 from qcorr_cli.recording.packed_samples import THREAD, PackedSamples
 from qcorr_cli.reporter import Reporter
 
-_CHECKED_BYTES = 64 << 20
-"""Indexed without --duration: a fraction of a second's reading."""
-_STEP_BYTES = 16 << 20
-_PIECE_VALUES = 1 << 22
-"""Over all streams. The search for partners holds several floats for each value of a piece."""
-_PIECE_SAMPLES = 64, 1 << 21
-_N_PIECES = 8
-"""Enough to show a comb with 0.3% of the power, in 16 teeth, in each of 16 streams."""
-_MOST_LATE_PIECES = 3
-"""Beyond those, for threads that start after them."""
+_DEFAULT_CHECKED_BYTES = 64 << 20
+"""The bytes of samples that are checked without --duration: a fraction of a second's reading."""
+_BYTES_PER_STEP = 16 << 20
+"""The bytes of samples that are checked between reports of progress, unless a snippet is longer."""
+_VALUES_PER_SNIPPET = 1 << 22
+"""The samples in one snippet, over all streams. The search for partners holds several floats for
+each."""
+_SNIPPET_LENGTH_RANGE = 64, 1 << 21
+"""The fewest and the most samples of one stream in a whole snippet."""
+_N_SNIPPETS = 8
+"""The number of snippets that are decoded. It is enough to show a comb with 0.3% of the power, in
+16 teeth, in each of 16 streams."""
+_MAX_LATE_SNIPPETS = 3
+"""The most snippets that are added for threads that the first snippet lacks."""
 
 
 @dataclass(frozen=True)
 class DecodedSnippets:
-    """Pieces of every stream, end to end."""
+    """The snippets of every stream, decoded and laid end to end."""
 
     levels: ByteArray
-    """(n_streams, n_parts, n_samples)."""
+    """The level of each sample, (n_streams, n_parts, n_samples)."""
     valid: BoolArray
-    """(n_streams, n_samples)."""
-    n_brief: int
-    """The first so many samples are few, yet hold a piece of every thread."""
+    """True for each sample that holds data, (n_streams, n_samples)."""
+    n_leading: int
+    """The number of samples in the leading snippets, which are few yet hold every thread."""
 
 
 def read_snippets(
-    cursor: Cursor, found: Description, start: int, length: int | None, reporter: Reporter
+    cursor: Cursor, description: Description, start: int, length: int | None, reporter: Reporter
 ) -> tuple[DecodedSnippets | None, int]:
-    """The excerpt, or None if there are no samples; and the end of what was indexed.
+    """Return the snippets, or None if there are no samples, and the end of what was checked.
 
-    Nothing past `start` + `length` is touched. Without a length, gaps do not count.
+    `start`, `length` and that end are in samples. Nothing past `start` + `length` is touched.
+    Without a length, a default amount of data is checked, to which gaps do not count.
     """
-    sample_bytes = len(found.thread_ids) * found.coding.sample_bits / 8
-    n_left = length or max(int(_CHECKED_BYTES / sample_bytes), 1)
-    collector = _SnippetCollector(found)
-    step = max(int(_STEP_BYTES / sample_bytes), collector.piece_length)
-    total = found.stops and int(min(max(found.stops) - start, n_left) * sample_bytes)
+    sample_bytes = len(description.thread_ids) * description.coding.sample_bits / 8
+    n_left = length or max(int(_DEFAULT_CHECKED_BYTES / sample_bytes), 1)
+    collector = _SnippetCollector(description)
+    step = max(int(_BYTES_PER_STEP / sample_bytes), collector.snippet_length)
+    total_bytes = description.stops and int(
+        min(max(description.stops) - start, n_left) * sample_bytes
+    )
     position = start
     while n_left and (following := cursor.next_sample(position)) is not None:
         interrupts.check()
@@ -58,47 +69,55 @@ def read_snippets(
         rest = collector.load(extent, following, position, cursor.ends())
         if rest < (end := min(position, max(cursor.ends()))):
             extent.load(rest, end)  # fill and runs of zeros are found, and counted, on loading
-        reporter.progress(int((position - start) * sample_bytes), total or None)
-    return collector.excerpt(), position
+        reporter.progress(int((position - start) * sample_bytes), total_bytes or None)
+    return collector.decode(), position
 
 
 class _SnippetCollector:
-    def __init__(self, found: Description) -> None:
-        self._found = found
-        self.piece_length = int(np.clip(_PIECE_VALUES // found.n_streams, *_PIECE_SAMPLES))
-        self._unseen = np.ones(len(found.thread_ids), bool)
-        self._firsts: list[tuple[PackedSamples, range]] = []
-        """The pieces in which a thread was first seen."""
-        self._others: list[tuple[PackedSamples, range]] = []
+    """A collector that keeps the snippets, still packed, while a recording is read in order."""
+
+    def __init__(self, description: Description) -> None:
+        self._description = description
+        self.snippet_length = int(
+            np.clip(_VALUES_PER_SNIPPET // description.n_streams, *_SNIPPET_LENGTH_RANGE)
+        )
+        self._unseen = np.ones(len(description.thread_ids), bool)
+        self._leading: list[tuple[PackedSamples, range]] = []
+        """The snippets in which a thread was first seen, each with its range of samples."""
+        self._further: list[tuple[PackedSamples, range]] = []
 
     def load(self, extent: Extent, position: int, stop: int, ends: list[int]) -> int:
-        """Keep the pieces of an extent that are still wanted, and give the end of the last."""
+        """Keep the snippets that are still wanted from `position` to `stop`; return where they end.
+
+        `ends` holds the sample at which each thread's data end.
+        """
         while True:
-            wanted = self._unseen & (len(self._firsts) <= _MOST_LATE_PIECES)
-            wants_any = len(self._firsts) + len(self._others) < _N_PIECES
-            begins = np.maximum(self._found.starts, position)
+            wanted = self._unseen & (len(self._leading) <= _MAX_LATE_SNIPPETS)
+            wants_any = len(self._leading) + len(self._further) < _N_SNIPPETS
+            begins = np.maximum(self._description.starts, position)
             begins = begins[(wanted | wants_any) & (begins < np.minimum(ends, stop))]
             if not len(begins):
                 return position
             begin = int(begins.min())
-            position = min(begin + self.piece_length, stop, max(ends))
+            position = min(begin + self.snippet_length, stop, max(ends))
             block = extent.load(begin, position)
             threads = block.runs_within(begin, position)[:, THREAD]
             if wanted[threads].any():
-                self._firsts.append((block, range(begin, position)))
+                self._leading.append((block, range(begin, position)))
                 self._unseen[threads] = False
             elif wants_any and len(threads):
-                self._others.append((block, range(begin, position)))
+                self._further.append((block, range(begin, position)))
 
-    def excerpt(self) -> DecodedSnippets | None:
-        if not self._firsts:
+    def decode(self) -> DecodedSnippets | None:
+        """Return the snippets decoded, with the leading ones first, or None if there are none."""
+        if not self._leading:
             return None
-        pieces, streams = self._firsts + self._others, np.arange(self._found.n_streams)
-        edges = np.cumsum([0, *(len(part) for _, part in pieces)]).tolist()
-        levels = np.empty((len(streams), self._found.coding.n_parts, edges[-1]), np.uint8)
+        snippets, streams = self._leading + self._further, np.arange(self._description.n_streams)
+        edges = np.cumsum([0, *(len(part) for _, part in snippets)]).tolist()
+        levels = np.empty((len(streams), self._description.coding.n_parts, edges[-1]), np.uint8)
         valid = np.empty((len(streams), edges[-1]), bool)
-        for (block, part), low, high in zip(pieces, edges, edges[1:], strict=False):
+        for (block, part), low, high in zip(snippets, edges, edges[1:], strict=False):
             interrupts.check()
             levels[..., low:high] = block.levels(streams, part.start, part.stop)
             valid[:, low:high] = block.validity(streams, part.start, part.stop)
-        return DecodedSnippets(levels, valid, edges[len(self._firsts)])
+        return DecodedSnippets(levels, valid, edges[len(self._leading)])

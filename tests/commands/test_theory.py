@@ -1,3 +1,5 @@
+"""Test the rows and figures of `qcorr theory`, and its refusal of bad options."""
+
 from pathlib import Path
 
 import numpy as np
@@ -32,8 +34,8 @@ def test_theory_table(qcorr):
     # Look simulated partitions up in the table, and compare with its exact bias and noise.
     x, y = quantize(correlated(np.random.default_rng(0), 500_000, 0.6), 2)[:, 0].astype(int)
     classes = np.min([4 * x + y, 4 * y + x, 15 - 4 * x - y, 15 - 4 * y - x], axis=0).reshape(-1, 5)
-    keys = {f"n_{c // 4}_{c % 4}": (classes == c).sum(axis=1) for c in np.unique(classes)}
-    estimates = type(table)(keys).merge(table).rho
+    class_counts = {f"n_{c // 4}_{c % 4}": (classes == c).sum(axis=1) for c in np.unique(classes)}
+    estimates = type(table)(class_counts).merge(table).rho
     exact = qcorr("theory table --samples 5 --rho 0.6").rows.iloc[0]
     assert (estimates.mean() - 0.6, 5 * estimates.var()) == pytest.approx(
         (exact.bias, exact.n_variance), rel=0.07

@@ -1,11 +1,11 @@
-"""Combs, codings and partners, from samples whose truth is known."""
+"""Test the searches for combs, coding faults and partners, on samples whose truth is known."""
 
 import numpy as np
 import pytest
 from scipy import signal
 
 from qcorr_cli.frequency_band import COMPLEX, REAL
-from qcorr_cli.inspection import sampler_health
+from qcorr_cli.inspection import coding_faults
 from qcorr_cli.inspection.sampler_health import examine_sampler
 from qcorr_cli.inspection.suggested_pairs import find_partners
 from qcorr_cli.inspection.tones_and_combs import examine_lines
@@ -19,7 +19,7 @@ SWAP = np.array([0, 2, 1, 3], np.uint8)
 
 
 def waves(random, frequencies, share, is_complex):
-    """Equal lines at random phases, with this share of the power of `noise`."""
+    """Return equal lines at random phases, with this share of the power of `noise`."""
     turns = np.outer(frequencies, np.arange(N)) + random.random((len(frequencies), 1))
     angles = (2 * np.pi * (turns % 1)).astype(np.float32)
     total = np.cos(angles).sum(axis=0) + (1j * np.sin(angles).sum(axis=0) if is_complex else 0)
@@ -42,10 +42,10 @@ def test_a_comb_beside_a_carrier(band, bits):
     values = 0.9**0.5 * noise(random, N, band.is_complex)
     values += waves(random, teeth, 0.06, band.is_complex)
     values += waves(random, [teeth[1] + 0.37 * spacing], 0.04, band.is_complex)
-    found = lines_of(values, band, bits)
-    assert (found.comb.spacing, found.comb.offset) == pytest.approx((spacing, offset), abs=1e-4)
-    assert (found.comb.share, found.share) == pytest.approx((0.06, 0.1), rel=0.12)
-    assert found.frequencies[0] == pytest.approx(teeth[1] + 0.37 * spacing, abs=1 / 2048)
+    lines = lines_of(values, band, bits)
+    assert (lines.comb.spacing, lines.comb.offset) == pytest.approx((spacing, offset), abs=1e-4)
+    assert (lines.comb.share, lines.share) == pytest.approx((0.06, 0.1), rel=0.12)
+    assert lines.frequencies[0] == pytest.approx(teeth[1] + 0.37 * spacing, abs=1 / 2048)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -54,8 +54,8 @@ def test_scattered_lines_and_harmonics_make_no_comb(seed):
     scattered = waves(random, random.uniform(0, 0.5, 4 + 8 * seed), 0.2, False)
     carrier = waves(random, [0.0313 + 0.01 * seed], 4, False)
     for extra in (scattered, carrier):
-        found = lines_of(noise(random, N) + extra, REAL)
-        assert len(found.frequencies) > 1 and found.comb is None
+        lines = lines_of(noise(random, N) + extra, REAL)
+        assert len(lines.frequencies) > 1 and lines.comb is None
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -65,21 +65,21 @@ def test_a_bandpass_shows_swapped_bits(is_complex, pole):
     pole *= 1j if is_complex else 1
     values = signal.lfilter([1], [1, -pole], noise(random, N, is_complex))
     levels = quantize(values / values.real.std() + 0.2, 2)
-    assert not sampler_health.is_swapped(levels, VALID, None)
-    assert sampler_health.is_swapped(SWAP[levels], VALID, None)
+    assert not coding_faults.is_swapped(levels, VALID, None)
+    assert coding_faults.is_swapped(SWAP[levels], VALID, None)
 
 
 def test_a_partner_shows_swapped_bits_in_white_noise():
     x, y = quantize(correlated(np.random.default_rng(0), N, -0.15), 2)
     for partner in (y, SWAP[y]):
-        assert sampler_health.is_swapped(SWAP[x], VALID, partner)
-        assert not sampler_health.is_swapped(x, VALID, partner)
+        assert coding_faults.is_swapped(SWAP[x], VALID, partner)
+        assert not coding_faults.is_swapped(x, VALID, partner)
 
 
 def test_uneven_thresholds_do_not_pass_for_a_swap():
     levels = np.digitize(noise(np.random.default_rng(0), (1, N)), [-0.9, -0.2, 1.1]).astype("u1")
-    assert not sampler_health.is_swapped(levels, VALID, None)
-    assert not sampler_health.is_swapped(levels, ~VALID, None)
+    assert not coding_faults.is_swapped(levels, VALID, None)
+    assert not coding_faults.is_swapped(levels, ~VALID, None)
 
 
 def test_no_wrong_order_of_two_bit_codes_with_other_shares_is_ok():
@@ -100,20 +100,20 @@ def test_the_wrong_coding_at_any_level(bits, sigma):
 def test_clipping_and_a_sine_wave_are_no_wrong_coding():
     values = noise(np.random.default_rng(0), N)
     for codes in (400 * values, *(3 * values + top * np.sin(np.arange(N)) for top in (80, 110))):
-        assert not sampler_health.is_hollow(np.bincount(quantize(codes, 8, 1)[0], minlength=256))
+        assert not coding_faults.is_hollow(np.bincount(quantize(codes, 8, 1)[0], minlength=256))
 
 
 def test_the_remedy_names_the_formats_own_option():
-    assert sampler_health.coding_remedy("wrong coding", "DADA", Reading()).endswith(
+    assert coding_faults.coding_remedy("wrong coding", "DADA", Reading()).endswith(
         "Give --unsigned."
     )
-    assert sampler_health.coding_remedy("wrong coding", "GUPPI", Reading(unsigned=True)) == (
+    assert coding_faults.coding_remedy("wrong coding", "GUPPI", Reading(unsigned=True)) == (
         "the samples are two's complement, but were read as offset binary. Leave out --unsigned."
     )
 
 
 def partners_of(values, band, **facts):
-    lines = [lines_of(each, band).bins for each in values]
+    lines = [lines_of(voltages, band).bins for voltages in values]
     streams = [Stream(None, band, **facts)] * len(values)
     return find_partners(values, np.full(len(values), N), lines, streams)
 
@@ -126,12 +126,12 @@ def test_shared_tones_and_band_edges_make_no_partner(zero):
     values[[0, 2]] += waves(random, [0.2, 0.3, 0.7], 0.4, True)
     at_edge = np.abs((np.fft.fftfreq(N) - band.low + 0.5) % 1 - 0.5) < 0.1
     values[[1, 3]] += 2 * np.fft.ifft(np.fft.fft(noise(random, N, True)) * at_edge)
-    for found in (
+    for partners in (
         partners_of(values, band),
         partners_of(values, COMPLEX["centre"], assumed=frozenset(["band"])),
     ):
-        assert [pair[:2] for pair in found] == [(0, 1), (2, 3)]
-        assert [pair.strength for pair in found] == pytest.approx([0.1, 0.1], abs=0.015)
+        assert [pair[:2] for pair in partners] == [(0, 1), (2, 3)]
+        assert [pair.strength for pair in partners] == pytest.approx([0.1, 0.1], abs=0.015)
 
 
 def test_a_weak_pair_counts_only_where_the_others_show_a_pattern():
@@ -146,5 +146,5 @@ def test_hundreds_of_streams_are_tried_in_the_usual_pairings():
     values[5] += values[4]
     values[157] += values[7]
     lines, streams = [np.zeros(1, bool)] * 300, [Stream(None, REAL)] * 300
-    found = find_partners(values, np.full(300, 1024), lines, streams)
-    assert [pair[:2] for pair in found] == [(4, 5), (7, 157)]
+    partners = find_partners(values, np.full(300, 1024), lines, streams)
+    assert [pair[:2] for pair in partners] == [(4, 5), (7, 157)]
