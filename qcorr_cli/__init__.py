@@ -1,4 +1,4 @@
-"""Correlation of quantized radio baseband. Only the names in ``__all__`` are public."""
+"""Correlate quantized radio baseband. Only the names in ``__all__`` are public."""
 
 from qcorr_cli.errors import QcorrError, QcorrWarning
 
@@ -31,7 +31,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    # On demand, so that `qcorr --help` does not wait for scipy and baseband.
+    # The API is imported on demand, so that `qcorr --help` does not wait for scipy and baseband.
     if name in __all__:
         from qcorr_cli import api
 

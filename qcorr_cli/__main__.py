@@ -1,3 +1,5 @@
+"""Run the command line as `python -m qcorr_cli`."""
+
 from qcorr_cli.cli.main import main
 
 main()

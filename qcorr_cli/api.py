@@ -1,4 +1,4 @@
-"""The public Python interface. See docs/python.md."""
+"""Offer the commands and the estimators as Python functions. docs/python.md is their manual."""
 
 import dataclasses
 import functools
@@ -19,8 +19,7 @@ from qcorr_cli.errors import QcorrError, QcorrWarning
 from qcorr_cli.estimation import from_arrays
 from qcorr_cli.options import declarations, python_values
 from qcorr_cli.options.parsing import make_request, parse_estimating
-from qcorr_cli.output.columns import Result, RowBatch
-from qcorr_cli.output.csv_tables import result_metadata
+from qcorr_cli.output.columns import Result, RowBatch, result_metadata
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Estimating, Request
 from qcorr_cli.stats import theoretical_noise
@@ -29,34 +28,52 @@ from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
 if TYPE_CHECKING:
     from astropy.table import Table
 
-Name = str | os.PathLike[str]
-Groups = tuple[type[declarations.Options], ...]
+FileName = str | os.PathLike[str]
+OptionGroups = tuple[type[declarations.Options], ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
+_KEYWORDS_HELP = """
+Keywords are the command's options. They take its text, or numbers (in seconds and
+Hz), quantities, times, paths and lists. Notes are raised as `QcorrWarning`.
+"""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """As the columns of `qcorr correlate`. NaN is no value."""
+    """One estimate of ρ, whose fields are named as the columns of `qcorr correlate` are.
+
+    A field that has no value is NaN.
+    """
 
     n: int
+    """The number of valid pairs of samples."""
     rho: float
+    """The real part of the normalized ⟨x y*⟩."""
     rho_err: float
+    """The standard error of `rho`."""
     rho_crb: float
+    """The Cramér–Rao bound on that error, for independent samples."""
     rho_imag: float
+    """The imaginary part of the normalized ⟨x y*⟩."""
     rho_imag_err: float
+    """The standard error of `rho_imag`."""
     threshold_x: float
+    """The step of x's quantizer, in σ."""
     threshold_y: float
+    """The step of y's quantizer, in σ."""
     estimator: str
+    """The name of the estimator, as `mle`."""
     flags: tuple[str, ...]
+    """The names of the flags that were raised, each a reason to distrust the value."""
 
 
 def _as_estimate(row: RowBatch, estimator: str) -> Estimate:
-    found = {name: column[0].item() for name, column in row.items()}
-    words = tuple(filter(None, found.pop("flags").split("|")))
-    return Estimate(**found, estimator=estimator, flags=words)
+    """Return a batch of one row as an `Estimate`."""
+    values = {name: column[0].item() for name, column in row.items()}
+    flags = tuple(filter(None, values.pop("flags").split("|")))
+    return Estimate(**values, estimator=estimator, flags=flags)
 
 
-def _estimating(**keywords: Any) -> Estimating:
+def _estimator_settings(**keywords: Any) -> Estimating:
     return parse_estimating(python_values.make_group(declarations.EstimatingOptions, keywords))
 
 
@@ -70,13 +87,13 @@ def estimate(
     threshold: float | None = None,
     recorded_step: float | None = None,
 ) -> Estimate:
-    """ρ = ⟨x y*⟩ of two series, real or complex.
+    """Estimate ρ, the normalized ⟨x y*⟩, from two real or complex series of equal length.
 
     Integers, and floats that take few values (as baseband decodes them), are a sampler's levels.
     Other floats are unquantized, unless `bits` asks to quantize them; `sigma="known"` then means
     zero mean and unit variance. Pairs with a NaN or a masked value are left out.
     """
-    chosen = _estimating(
+    settings = _estimator_settings(
         estimator=estimator,
         sigma=sigma,
         bits=bits,
@@ -87,7 +104,7 @@ def estimate(
         python_values.convert("x", python_values.array, x),
         python_values.convert("y", python_values.array, y),
     )
-    return _as_estimate(from_arrays.estimate_series(x, y, chosen), chosen.estimator)
+    return _as_estimate(from_arrays.estimate_series(x, y, settings), settings.estimator)
 
 
 def estimate_table(
@@ -99,11 +116,12 @@ def estimate_table(
     threshold: float | None = None,
     recorded_step: float | None = None,
 ) -> Estimate:
-    """ρ from counts[i][j] of x at level i and y at level j, lowest first.
+    """Estimate ρ from a table, in which counts[i][j] pairs had x at level i and y at level j.
 
-    A table cannot show dependence between samples, so `rho_err` assumes none.
+    The lowest level comes first. A table cannot show dependence between samples, so `rho_err`
+    assumes none.
     """
-    chosen = _estimating(
+    settings = _estimator_settings(
         estimator=estimator,
         sigma=sigma,
         bits=bits,
@@ -111,7 +129,7 @@ def estimate_table(
         recorded_step=recorded_step,
     )
     table = python_values.convert("counts", python_values.unmasked, counts)
-    return _as_estimate(from_arrays.estimate_counts(table, chosen), chosen.estimator)
+    return _as_estimate(from_arrays.estimate_counts(table, settings), settings.estimator)
 
 
 def cramer_rao_bound(
@@ -122,34 +140,42 @@ def cramer_rao_bound(
     threshold: float | None = None,
     sigma: str = "fit",
 ) -> Any:
-    """The least standard error of ρ from n independent real samples; `bits=None` is unquantized."""
-    chosen = _estimating(bits=bits, threshold=threshold, sigma=sigma)
+    """Return the least standard error of ρ that `n` independent pairs of real samples allow.
+
+    The result has the shape of `rho`. With `bits=None` the samples are unquantized.
+    """
+    settings = _estimator_settings(bits=bits, threshold=threshold, sigma=sigma)
     rhos, count = (
         python_values.convert("rho", python_values.reals, rho),
         python_values.convert("n", python_values.number, n),
     )
-    if not (np.abs(rhos) <= 1).all() or not count > 0 or (chosen.bits or 0) > 8:
+    if not (np.abs(rhos) <= 1).all() or not count > 0 or (settings.bits or 0) > 8:
         raise QcorrError("the bound needs |rho| ≤ 1, n > 0 and at most 8 bits.")
-    flat, fitted = np.ravel(rhos), chosen.sigma == "fit"
-    if chosen.bits is None:
-        variance = theoretical_noise.unquantized_noise("mle", flat, fitted)[2]
+    flat, fits_sigma = np.ravel(rhos), settings.sigma == "fit"
+    if settings.bits is None:
+        variance = theoretical_noise.unquantized_noise("mle", flat, fits_sigma)[2]
     else:
-        thresholds = uniform_thresholds(2**chosen.bits, chosen.threshold)
-        variance = theoretical_noise.quantized_noise("mle", flat, thresholds, fitted)[2]
+        thresholds = uniform_thresholds(2**settings.bits, settings.threshold)
+        variance = theoretical_noise.quantized_noise("mle", flat, thresholds, fits_sigma)[2]
     return np.sqrt(variance * (np.abs(flat) < 1) / count).reshape(np.shape(rhos))[()]
 
 
-class _Warner(Reporter):
+class _WarningReporter(Reporter):
+    """The Python API's reporter, which raises each note as a `QcorrWarning`."""
+
     def note(self, text: str) -> None:
-        """Warn at the caller's line, so that each call is heard."""
+        """Warn at the caller's line, since Python shows a warning only once for each line."""
         level, frame, package = 1, inspect.currentframe(), Path(__file__).parent
         while frame and Path(frame.f_code.co_filename).is_relative_to(package):
             level, frame = level + 1, frame.f_back
         warnings.warn(text, QcorrWarning, stacklevel=level)
 
 
-def _with_keywords(groups: Groups) -> Callable[[Function], Function]:
-    """The groups' options replace a function's `**given`, in its signature and its help."""
+def _with_keywords(groups: OptionGroups) -> Callable[[Function], Function]:
+    """Return a decorator that puts the groups' options in place of a function's `**options`.
+
+    They then show in its signature and its help, and any other keyword raises TypeError.
+    """
     fields = [field for group in groups for field in dataclasses.fields(group)]
     keywords = [
         inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default)
@@ -167,84 +193,98 @@ def _with_keywords(groups: Groups) -> Callable[[Function], Function]:
         )
 
         @functools.wraps(function)
-        def checked(*arguments: Any, **given: Any) -> Any:
-            for name in given.keys() - signature.parameters.keys():
+        def checked(*arguments: Any, **options: Any) -> Any:
+            for name in options.keys() - signature.parameters.keys():
                 raise TypeError(
                     f"{function.__name__}() got an unexpected keyword argument {name!r}"
                 )
-            return function(*arguments, **given)
+            return function(*arguments, **options)
 
         checked.__signature__ = signature  # type: ignore[attr-defined]
-        checked.__doc__ = "\n".join([inspect.getdoc(function) or "", _ABOUT_KEYWORDS, *lines])
+        checked.__doc__ = "\n".join([inspect.getdoc(function) or "", _KEYWORDS_HELP, *lines])
         return checked
 
     return decorate
 
 
-_ABOUT_KEYWORDS = """
-Keywords are the command's options. They take its text, or numbers (in seconds and
-Hz), quantities, times, paths and lists. Notes are raised as `QcorrWarning`.
-"""
-
-
-def _request(recording: Name, second: Name | None, groups: Groups, given: Any) -> Request:
+def _request_from_keywords(
+    recording: FileName, second: FileName | None, groups: OptionGroups, options: Any
+) -> Request:
     names = [python_values.convert("recording", python_values.path, recording)]
     if second is not None:
         names.append(python_values.convert("second", python_values.path, second))
-    return make_request(names, *(python_values.make_group(group, given) for group in groups))
+    return make_request(names, *(python_values.make_group(group, options) for group in groups))
 
 
 def _as_table(result: Result) -> "Table":
+    """Run the job to its end, and return all its rows as an astropy table."""
     from astropy.table import Table
 
     batches = list(result.batches)
     table = Table(meta=result_metadata(result))
     for column in result.columns:
-        cells = np.concatenate([batch[column.name] for batch in batches])
-        table[column.name] = timescale.iso(cells) if column.kind == "time" else cells
+        values = np.concatenate([batch[column.name] for batch in batches])
+        table[column.name] = timescale.iso(values) if column.kind == "time" else values
         table[column.name].unit = column.unit or None
         table[column.name].description = column.description
     return table
 
 
 @_with_keywords(declarations.CORRELATE)
-def correlate(recording: Name, second: Name | None = None, **given: Any) -> "Table":
-    """`qcorr correlate` as an astropy table: ρ, with errors, per channel and integration."""
+def correlate(recording: FileName, second: FileName | None = None, **options: Any) -> "Table":
+    """Measure ρ, with errors, per channel and integration.
+
+    Return the rows of `qcorr correlate` as an astropy table.
+    """
     from qcorr_cli.commands.correlate import correlate as job
 
-    return _as_table(job(_request(recording, second, declarations.CORRELATE, given), _Warner()))
+    return _as_table(
+        job(
+            _request_from_keywords(recording, second, declarations.CORRELATE, options),
+            _WarningReporter(),
+        )
+    )
 
 
 @_with_keywords(declarations.SPECTRUM)
-def spectrum(recording: Name, second: Name | None = None, **given: Any) -> "Table":
-    """`qcorr spectrum` as an astropy table: coherence and power per frequency point."""
+def spectrum(recording: FileName, second: FileName | None = None, **options: Any) -> "Table":
+    """Measure coherence and power per frequency point.
+
+    Return the rows of `qcorr spectrum` as an astropy table.
+    """
     from qcorr_cli.commands.spectrum import spectrum as job
 
-    request = _request(recording, second, declarations.SPECTRUM, given)
-    n_points = python_values.make_group(declarations.ResolutionOptions, given).points
-    return _as_table(job(request, _Warner(), n_points))
+    request = _request_from_keywords(recording, second, declarations.SPECTRUM, options)
+    n_points = python_values.make_group(declarations.ResolutionOptions, options).points
+    return _as_table(job(request, _WarningReporter(), n_points))
 
 
 @_with_keywords(declarations.FRINGE)
-def fringe(recording: Name, second: Name | None = None, **given: Any) -> "Table":
-    """`qcorr fringe` as an astropy table: the delay and fringe rate between two stations.
+def fringe(recording: FileName, second: FileName | None = None, **options: Any) -> "Table":
+    """Search for the delay and fringe rate between two stations.
 
-    `meta["advice"]` lists the lines with which the command ends.
+    Return the rows of `qcorr fringe` as an astropy table. Its `meta["advice"]` lists the lines with
+    which the command ends.
     """
     from qcorr_cli.commands import fringe as command
 
-    request, findings = (
-        _request(recording, second, declarations.FRINGE, given),
+    request, summary = (
+        _request_from_keywords(recording, second, declarations.FRINGE, options),
         command.SearchSummary(),
     )
-    table = _as_table(command.fringe(request, _Warner(), findings))
-    table.meta["advice"] = list(findings.advice)
+    table = _as_table(command.fringe(request, _WarningReporter(), summary))
+    table.meta["advice"] = list(summary.advice)
     return table
 
 
 @_with_keywords(declarations.INFO)
-def info(recording: Name, **given: Any) -> dict[str, Any]:
-    """`qcorr info --json` as a dictionary: what a recording holds, and what is wrong with it."""
+def info(recording: FileName, **options: Any) -> dict[str, Any]:
+    """Say what a recording holds, and what is wrong with it.
+
+    Return the report of `qcorr info --json` as a dictionary.
+    """
     from qcorr_cli.commands.info import info as job
 
-    return job(_request(recording, None, declarations.INFO, given), _Warner())
+    return job(
+        _request_from_keywords(recording, None, declarations.INFO, options), _WarningReporter()
+    )

@@ -1,4 +1,4 @@
-"""Array type names, and helpers that every layer uses."""
+"""Name the types of arrays, and provide the small array operations that every package uses."""
 
 from typing import Any, TypeVar, cast
 
@@ -11,16 +11,17 @@ IntArray = NDArray[np.integer[Any]]
 RealArray = NDArray[np.floating[Any]]
 ComplexArray = NDArray[np.complexfloating[Any, Any]]
 InexactArray = NDArray[np.inexact[Any]]
-"""Real for real samples, complex for complex ones."""
+"""An array that is real for real samples, and complex for complex ones."""
 CountArray = NDArray[np.integer[Any] | np.floating[Any]]
-"""Numbers of samples: integers as counted, real once pooled or cleaned."""
+"""An array of numbers of samples: integers as counted, and real once pooled or cleaned."""
 Array = NDArray[Any]
-"""Only for arrays whose kind really varies, such as a result's columns."""
+"""An array of any type. It is only for those whose type varies, such as a result's columns."""
 Record = TypeVar("Record")
+"""An array, or a dataclass whose fields are arrays or further such dataclasses."""
 
 
 def select(record: Record, index: Any) -> Record:
-    """Index the last axis of every array in a dataclass, nested ones included."""
+    """Return a dataclass with the last axis of every array indexed, nested ones included."""
     if isinstance(index, np.ndarray) and index.dtype == bool:
         if index.all():
             return record
@@ -32,7 +33,7 @@ def select(record: Record, index: Any) -> Record:
 
 
 def join(records: list[Record]) -> Record:
-    """Concatenate the last axis of every array in like dataclasses."""
+    """Return dataclasses of one class as one, with every array concatenated along its last axis."""
     first, parts = records[0], cast(list[Any], records)
     if len(records) == 1:
         return first
@@ -42,7 +43,7 @@ def join(records: list[Record]) -> Record:
 
 
 def ratio(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:
-    """numerator / denominator, and `otherwise` where the denominator is not positive.
+    """Return numerator / denominator, or `otherwise` where the denominator is not positive.
 
     The denominator is real. The result is complex if the numerator is.
     """
@@ -51,17 +52,20 @@ def ratio(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:
 
 
 def any_along_last(values: BoolArray) -> BoolArray:
-    """`any(axis=-1)`, of which numpy's annotation does not know that it gives an array."""
+    """Return `values.any(axis=-1)`, which numpy's own annotation does not promise is an array."""
     return np.asarray(values.any(axis=-1))
 
 
 def floor_power_of_two(value: float) -> int:
-    """The greatest power of two up to `value`, and at least 1."""
+    """Return the greatest power of two up to `value`, and at least 1."""
     return 1 << (max(int(value), 1).bit_length() - 1)
 
 
 def sum_by(values: Array, groups: IntArray, n_groups: int) -> Array:
-    """Add up the first axis of `values` by group."""
+    """Add up `values`, of shape (n, …), by group, and return sums of shape (n_groups, …).
+
+    `groups` has shape (n,), and gives the group of each value.
+    """
     sums = np.zeros((n_groups, *values.shape[1:]), values.dtype)
     if not len(groups):
         return sums

@@ -1,21 +1,24 @@
-"""Errors that users can mend. Each message names the cause and the remedy."""
+"""Define the errors that users can mend, and the warning that carries a note.
+
+Each error's message names the cause and the remedy.
+"""
 
 
 class QcorrError(Exception):
-    """Bad input, or failed I/O."""
+    """An error from bad input or failed I/O. The command line exits with its `exit_code`."""
 
     exit_code = 1
 
 
 class UsageError(QcorrError):
-    """Options that cannot be honoured."""
+    """An error from options that cannot be honoured."""
 
     exit_code = 2
 
 
 class ArgumentError(UsageError, ValueError):
-    """A Python value of a kind that its keyword cannot take."""
+    """An error from a Python value of a kind that its keyword cannot take."""
 
 
 class QcorrWarning(UserWarning):
-    """An assumption made, or data lost: what the command line prints as a note."""
+    """A warning of an assumption made or of data lost, which the command line prints as a note."""

@@ -8,21 +8,23 @@ import signal
 from qcorr_cli.errors import QcorrError
 
 received: list[int] = []
-"""The signals so far."""
+"""The numbers of the signals that have come so far, in order."""
 
 
 class Interrupted(QcorrError):
+    """The error that ends a job after a signal. Its exit code is the shell's: 128 + the signal."""
+
     def __init__(self, number: int) -> None:
         super().__init__(f"stopped by {signal.Signals(number).name}")
         self.exit_code = 128 + number
 
 
 def requested() -> bool:
-    """Whether the job should stop."""
+    """Return True if a signal has asked the job to stop."""
     return bool(received)
 
 
 def check() -> None:
-    """Stop here, if the job should."""
+    """Raise `Interrupted` if a signal has asked the job to stop."""
     if received:
         raise Interrupted(received[0])

@@ -1,21 +1,22 @@
-"""How a job speaks to its user, apart from its rows."""
+"""Define how a job gives its user notes and progress, whichever front end runs it."""
 
 
 class Reporter:
-    """Silent; the command line and the Python API override what they show."""
+    """A silent receiver of notes and progress. Each front end overrides what it shows."""
 
     def note(self, text: str) -> None:
-        """An assumption made, or data lost."""
+        """Tell the user of an assumption that was made, or of data that were lost."""
 
     def progress(self, n_bytes: int, total: int | None) -> None:
-        """How much of the recordings has been dealt with."""
+        """Report that `n_bytes` of the recordings are done, out of `total` if that is known."""
 
 
 class NotesOnly(Reporter):
-    """For a step whose progress is not the job's."""
+    """A reporter that passes on notes and drops progress, for a step that is not the whole job."""
 
     def __init__(self, reporter: Reporter) -> None:
         self._reporter = reporter
 
     def note(self, text: str) -> None:
+        """Pass the note on to the job's reporter."""
         self._reporter.note(text)

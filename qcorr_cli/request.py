@@ -1,6 +1,8 @@
-"""What a user asks for, as typed values. `parsing` makes these; nothing below it sees text.
+"""Hold what a user asks for, as typed values.
 
-Times are in seconds and frequencies in Hz, as exact fractions. UTC times are on `clock`'s scale.
+The `options` package makes these from text, so that no package below it has to parse an option.
+Times are in seconds and frequencies in Hz, as exact fractions. UTC times are seconds on the scale
+that `timescale` defines.
 """
 
 from dataclasses import dataclass
@@ -11,18 +13,19 @@ from qcorr_cli import timescale
 from qcorr_cli.recording.frames.layout import StatedFormat
 
 Pairs = str | tuple[tuple[int, int], ...]
-"""The name of a rule (`auto`, `adjacent`, `halves`, `all`, `cross`), or the streams of each."""
+"""A choice of pairs: a rule (`auto`, `adjacent`, `halves`, `all`, `cross`), or each pair's streams.
+"""
 
 
 @dataclass(frozen=True)
 class Length:
-    """A stretch in seconds or in samples; `all` has neither."""
+    """A length of time, in seconds or in samples. With neither it means `all`."""
 
     seconds: Fraction | None = None
     samples: int | None = None
 
     def in_samples(self, rate: Fraction | None) -> Fraction | None:
-        """None for `all`, and for a time at an unknown rate."""
+        """Return the length in samples at `rate` Hz, or None for `all` or if it needs a rate."""
         if self.samples is not None:
             return Fraction(self.samples)
         return self.seconds * rate if self.seconds is not None and rate else None
@@ -38,7 +41,7 @@ class Length:
 
 @dataclass(frozen=True)
 class Start:
-    """An offset from the first sample, or else a UTC time."""
+    """The time at which to start: an offset from the first sample, or else a UTC time."""
 
     offset: Length | None = None
     utc: Fraction | None = None
@@ -49,21 +52,27 @@ class Start:
 
 @dataclass(frozen=True)
 class Reading:
-    """What headers may lack."""
+    """The facts about the recordings that the user states, because headers may lack them."""
 
     formats: tuple[StatedFormat | None, ...] = ()
-    """None leaves a recording to its headers."""
+    """The --format of each recording. An entry of None leaves that recording to its headers."""
     sample_rate: Fraction | None = None
     ref_time: Fraction | None = None
+    """A rough UTC time, which settles the ambiguous dates of Mark5B and Mark4."""
     signed: bool = False
+    """True if the samples are stated to be two's complement."""
     unsigned: bool = False
+    """True if the samples are stated to be offset binary."""
     order: str | None = None
+    """The axes of a DADA file, slowest first, as `TFP`."""
     band_zero: str | None = None
-    """`edge` or `centre`."""
+    """The place of zero frequency in a complex band: `edge` or `centre`."""
 
 
 @dataclass(frozen=True)
 class Selection:
+    """The part of the data to use: a range of time, its integrations, and the pairs of streams."""
+
     start: Start | None = None
     duration: Length | None = None
     integration: Length | None = None
@@ -72,103 +81,137 @@ class Selection:
 
 @dataclass(frozen=True)
 class Estimating:
+    """The choice of estimator, and of how it treats the samplers' levels."""
+
     estimator: str = "mle"
     sigma: str = "fit"
+    """The source of the levels: `fit` measures them, and `known` takes them as nominal."""
     bits: int | None = None
+    """The number of bits to requantize to; None keeps the samples as recorded."""
     threshold: float | None = None
+    """The step for requantizing, in σ; None means the best."""
     recorded_step: float | None = None
+    """The sampler's nominal step, in σ; None means the best."""
     sigma_window: Length | None = None
+    """The length over which the levels are measured, if --sigma-window gives one."""
 
 
 @dataclass(frozen=True)
 class Cleaning:
+    """The choice of what to do about interference."""
+
     remove_tones: bool = False
     remove_bursts: bool = False
     keep_tones: bool = False
+    """True if narrow lines are signal, as a maser's are, and not interference."""
 
 
 @dataclass(frozen=True)
 class Folding:
+    """A period at which to fold the data, and the number of phase bins in it."""
+
     period: Fraction
     n_bins: int = 32
     epoch: Fraction | None = None
-    """A time of phase 0; by default the UTC midnight before the first sample."""
+    """A UTC time of phase 0; None means the midnight before the first sample."""
 
 
 @dataclass(frozen=True)
 class ManualDelay:
-    """A model by hand; with geometry, a correction to it."""
+    """A delay model given by hand, at the first common sample. With geometry it is a correction."""
 
     delay: Fraction = Fraction(0)
+    """The delay in seconds, which is positive if y gets the signal later."""
     rate: Fraction = Fraction(0)
+    """The delay rate, in s/s."""
     accel: Fraction = Fraction(0)
+    """The delay's acceleration, in s/s²."""
     fringe_rate: Fraction = Fraction(0)
+    """The fringe rate in Hz that is added to sky frequency × delay rate."""
     sky_freqs: tuple[tuple[Fraction, ...], ...] = ()
-    """None, one list for both recordings, or one for each."""
+    """The sky frequencies of the bands' zeros, negative for a lower sideband.
+
+    There is no list, one list for both recordings, or one for each.
+    """
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """A schedule, or else two positions and a source."""
+    """The source of a geometric delay model: a schedule, or else two positions and a source."""
 
     vex: Path | None = None
     stations: tuple[str, ...] = ()
     channel_orders: tuple[tuple[str, ...], ...] = ()
-    """None, one list for both recordings, or one for each."""
+    """The channels' names as recorded: no list, one list for both recordings, or one for each."""
     positions: tuple[tuple[float, float, float], ...] = ()
-    """ITRF, in metres."""
+    """The stations' ITRF positions, in metres."""
     source: tuple[float, float] | None = None
-    """ICRS right ascension and declination, in radians."""
+    """The source's ICRS right ascension and declination, in radians."""
 
 
 @dataclass(frozen=True)
-class Search:
+class SearchSettings:
+    """The window of a fringe search, and how its pairs are searched."""
+
     max_delay: Fraction | None = None
+    """The reach of the search on either side of the model's delay, in seconds."""
     max_rate: Fraction | None = None
+    """The reach of the search on either side of the model's fringe rate, in Hz."""
     combine: bool = False
+    """True if one search is made over all pairs together."""
 
 
 @dataclass(frozen=True)
-class Running:
+class WorkerSettings:
+    """The workers that do a job: a number of threads, or the address of a Dask scheduler."""
+
     workers: int | None = None
     scheduler: str | None = None
 
 
 @dataclass(frozen=True)
 class Request:
-    """For `correlate`, `spectrum`, `fringe` and `info`. What a command lacks keeps its default."""
+    """Everything that is asked of `correlate`, `spectrum`, `fringe` or `info`.
+
+    A part for which a command has no options keeps its default.
+    """
 
     names: tuple[str, ...]
+    """The names of the one or two recordings, as they were typed."""
     reading: Reading = Reading()
     selection: Selection = Selection()
     estimating: Estimating = Estimating()
     cleaning: Cleaning = Cleaning()
     folding: Folding | None = None
     model: ManualDelay | None = None
-    """None unless an option gave one: even a delay of 0 asks for complex ρ."""
+    """The delay model given by hand, or None. Even a delay of 0 asks for complex ρ."""
     geometry: Geometry | None = None
-    search: Search = Search()
-    running: Running = Running()
+    search: SearchSettings = SearchSettings()
+    running: WorkerSettings = WorkerSettings()
 
 
 @dataclass(frozen=True)
-class Writing:
+class OutputSettings:
+    """The destination of a result's rows, and their file type."""
+
     output: str | None = None
-    """A file's name; None and `-` mean standard output."""
+    """The name of the file; None and `-` mean standard output."""
     to: str | None = None
-    """`table`, `csv`, `ecsv` or `fits`; None leaves it to the name."""
+    """The file type: `table`, `csv`, `ecsv` or `fits`. None leaves it to the name."""
     overwrite: bool = False
 
 
 @dataclass(frozen=True)
 class Theory:
-    """For `theory`. Steps and thresholds are in σ."""
+    """Everything that is asked of a `theory` command. Steps and thresholds are in σ."""
 
     rhos: tuple[float, ...] | None = None
     bits: int | None = None
     threshold: float | None = None
+    """The step of a uniform quantizer; None means the best."""
     thresholds: tuple[float, ...] | None = None
-    """Rising; they replace `bits` and `threshold`."""
+    """The rising thresholds of any quantizer, which replace `bits` and `threshold`."""
     unquantized: bool = False
     estimators: tuple[str, ...] = ()
     sigmas: tuple[str, ...] = ()
+    """The modes of --sigma to compute: `fit`, `known`, or both."""

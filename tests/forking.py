@@ -1,4 +1,4 @@
-"""Real processes without the wait: each is forked from one that has already imported qcorr."""
+"""Start real processes quickly, by forking each from one that has already imported qcorr."""
 
 import multiprocessing
 import os
@@ -11,11 +11,12 @@ import pytest
 from qcorr_cli.cli.main import main
 
 one_server = pytest.mark.xdist_group("forking")
-"""Keeps such tests on one of pytest's workers, so that the imports are paid for once."""
+"""The mark that keeps such tests on one of pytest's workers, so that they import only once."""
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
-        *(f"qcorr_cli.cli.{name}" for name in ("commands", "correlate", "spectrum", "fringe")),
+        *(f"qcorr_cli.cli.{name}" for name in ("command_table", "actions", "result_writing")),
+        *(f"qcorr_cli.commands.{name}" for name in ("correlate", "spectrum", "fringe")),
         "astropy.io.ascii",
         "astropy.io.fits",
         "astropy.table",
@@ -28,6 +29,7 @@ _CONTEXT.set_forkserver_preload(
 
 
 def start(function, *arguments):
+    """Call `function` in a forked process, and return the process."""
     process = _CONTEXT.Process(target=function, args=arguments, daemon=True)
     process.start()
     return process
@@ -44,29 +46,31 @@ def _run_command(words, streams, prepare):
     main()
 
 
-class Command:
-    """`qcorr` in the current folder, on pipes or a terminal. `prepare` runs first, inside it."""
+class ForkedCommand:
+    """A run of `qcorr` in this folder, on pipes or a terminal. `prepare` runs first inside it."""
 
     def __init__(self, words, prepare=None, terminal=None):
         pipes = [os.pipe() for _ in range(3)]
-        theirs = [Connection(end) for end in (pipes[0][0], pipes[1][1], pipes[2][1])]
+        child_ends = [Connection(end) for end in (pipes[0][0], pipes[1][1], pipes[2][1])]
         self.stdin = os.fdopen(pipes[0][1], "wb")
         self.stdout, self.stderr = (os.fdopen(reader, "rb") for reader, _ in pipes[1:])
         if terminal is not None:
-            theirs[1:] = [Connection(os.dup(terminal)) for _ in range(2)]
-        self.process = start(_run_command, words, theirs, prepare)
+            child_ends[1:] = [Connection(os.dup(terminal)) for _ in range(2)]
+        self.process = start(_run_command, words, child_ends, prepare)
 
     def feed(self, data):
+        """Write to the command's standard input, and leave it open."""
         self.stdin.write(data)
         self.stdin.flush()
 
     def finish(self):
-        """The exit code and standard error."""
+        """Wait for the command to end, and return its exit code and standard error."""
         self.process.join(60)
         assert self.process.exitcode is not None
         return self.process.exitcode, self.stderr.read().decode()
 
     def wait_until(self, condition):
+        """Wait until `condition()` is true, and fail if the command ends first."""
         for _ in range(3000):
             if condition():
                 return

@@ -1,3 +1,5 @@
+"""Test that the Python API gives what the commands give, and takes arrays as users hold them."""
+
 import gc
 import json
 import logging
@@ -109,8 +111,8 @@ def test_decoded_samples_are_levels(name, x, y, row):
     path = getattr(data, f"SAMPLE_{name}")
     with baseband.open(path) as stream:
         samples = stream.read()
-    found, expected = estimate(samples[:, x], samples[:, y]), qcorr_cli.correlate(path)[row]
-    assert (found.rho, found.rho_err) == (
+    estimated, expected = estimate(samples[:, x], samples[:, y]), qcorr_cli.correlate(path)[row]
+    assert (estimated.rho, estimated.rho_err) == (
         pytest.approx(expected["rho"], abs=1e-6),
         pytest.approx(expected["rho_err"], rel=0.06),
     )
@@ -138,10 +140,10 @@ def test_coloured_complex_and_masked_series():
         [1], [1, -0.8], correlated(np.random.default_rng(1), 200000, 0.3 + 0.4j, True)
     )
     x[:1000] = np.nan
-    found = estimate(x, y)
-    assert (found.n, found.flags) == (199000, ("lost",))
-    assert (found.rho, found.rho_imag) == pytest.approx((0.3, 0.4), abs=0.01)
-    assert found.rho_err == pytest.approx(np.sqrt(0.91 * 0.75 / 398000 * 1.64 / 0.36), rel=0.05)
+    estimated = estimate(x, y)
+    assert (estimated.n, estimated.flags) == (199000, ("lost",))
+    assert (estimated.rho, estimated.rho_imag) == pytest.approx((0.3, 0.4), abs=0.01)
+    assert estimated.rho_err == pytest.approx(np.sqrt(0.91 * 0.75 / 398000 * 1.64 / 0.36), rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""What programs may rely on. Add to these lists; never rename or take away."""
+"""Test what programs may rely on. Add to these lists; never rename or take away."""
 
 import dataclasses
 import inspect
@@ -10,7 +10,7 @@ import typer
 from baseband.data import SAMPLE_VDIF
 
 import qcorr_cli
-from qcorr_cli.cli.commands import app
+from qcorr_cli.cli.command_table import app
 from qcorr_cli.estimation.flagging import FLAG_MEANINGS
 from tests.support import ROOT
 
@@ -71,13 +71,13 @@ def commands(group, prefix=""):
 
 
 def test_commands_and_options():
-    found = {
+    actual = {
         name: {
             flag for parameter in command.params for flag in parameter.opts if flag.startswith("-")
         }
         for name, command in commands(typer.main.get_command(app))
     }
-    assert found == {name: set(words.split()) for name, words in OPTIONS.items()}
+    assert actual == {name: set(words.split()) for name, words in OPTIONS.items()}
 
 
 @pytest.mark.parametrize("command", OPTIONS)
@@ -102,12 +102,12 @@ def test_columns(qcorr, command):
 )
 def test_columns_that_an_option_adds(qcorr, command, options, added):
     pair = [SAMPLES / f"fringe_test_{station}.vdif" for station in ("ea", "we")]
-    found = qcorr(command, pair, options, "--duration 4ms").out.splitlines()[0]
-    assert found == COLUMNS[f"{command} {SAMPLE_VDIF}"].replace("flags", f"{added},flags")
+    actual = qcorr(command, pair, options, "--duration 4ms").out.splitlines()[0]
+    assert actual == COLUMNS[f"{command} {SAMPLE_VDIF}"].replace("flags", f"{added},flags")
 
 
-def has_in_order(found, words):
-    return [key for key in found if key in words.split()] == words.split()
+def has_in_order(actual, words):
+    return [key for key in actual if key in words.split()] == words.split()
 
 
 def test_info_keys(qcorr):
@@ -140,7 +140,7 @@ def test_flags_and_exit_codes(qcorr):
 
 
 def keywords(command):
-    """A function takes all its command's options, but those for output."""
+    """Return a function's keywords, which are all its command's options but those for output."""
     for_output = {*WRITING.split(), "--strict", "--save-counts", "--plot", "--json"}
     return {flag[2:].replace("-", "_") for flag in set(OPTIONS[command].split()) - for_output}
 

@@ -1,1 +1,4 @@
-"""The command line: parse, call, print."""
+"""Provide the `qcorr` command, which parses its options, runs a job and prints the result.
+
+`main` is the entry point, `command_table` lists the commands, and `actions` carries each one out.
+"""

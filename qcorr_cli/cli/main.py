@@ -1,4 +1,7 @@
-"""The `qcorr` command's entry point. It takes hold of the process before it imports much."""
+"""Start the `qcorr` command, and turn its errors into a one-line message and an exit code.
+
+This module imports little, so that Ctrl-C is handled before the slow imports begin.
+"""
 
 import sys
 
@@ -9,19 +12,19 @@ from qcorr_cli.errors import QcorrError
 
 def main() -> None:
     """Run the command that `sys.argv` names, and exit."""
-    process.take_over()
+    process.set_up()
     try:
-        from qcorr_cli.cli.commands import app
+        from qcorr_cli.cli.command_table import app
 
         app(prog_name="qcorr")
     except Exception as error:
         if interrupts.requested():  # a library may have turned the signal into its own error
-            process.end_now()
+            process.exit_now()
         if not isinstance(error, QcorrError | OSError | MemoryError):
             raise
-        from qcorr_cli.cli.messages import say
+        from qcorr_cli.cli.message_wrapping import print_message
 
-        say(f"error: {str(error) or 'out of memory. Use fewer --workers or --pairs.'}")
+        print_message(f"error: {str(error) or 'out of memory. Use fewer --workers or --pairs.'}")
         sys.exit(getattr(error, "exit_code", 1))
     finally:
-        process.wind_down()
+        process.prepare_exit()

@@ -1,4 +1,4 @@
-"""All that is set for the whole process: streams, signals, the allocator, logging and the like.
+"""Set everything that belongs to the whole process: streams, signals, the allocator and logging.
 
 Only the command line does this. The Python API leaves its host's process as it finds it.
 """
@@ -15,16 +15,17 @@ from qcorr_cli import interrupts
 from qcorr_cli.errors import QcorrError
 
 STOPPING = (signal.SIGINT, signal.SIGTERM)
+"""The signals that ask qcorr to stop."""
 GRACE_SECONDS = 5.0
-"""How long a job has to reach a safe point after a signal. A span takes well under a second."""
+"""The time that a job has to reach a safe point after a signal. A chunk takes well under 1 s."""
 _UNWIND_SECONDS = 2.0
-"""How long it then has to close its files."""
+"""The further time that a job has to close its files, once it has been broken into."""
 
 
-def take_over() -> None:
-    """What must come before the slow imports."""
+def set_up() -> None:
+    """Set the signal handlers, streams and limits that must be in place before the slow imports."""
     for number in STOPPING:
-        signal.signal(number, end_now)
+        signal.signal(number, exit_now)
     _open_closed_streams()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every locale has the help's ρ and σ
@@ -35,25 +36,28 @@ def take_over() -> None:
     gc.set_threshold(50_000)
 
 
-def wind_down() -> None:
+def prepare_exit() -> None:
     """Leave Python nothing slow to do at exit, and nothing that can fail."""
     try:
         sys.stdout.flush()
     except OSError:
-        discard(sys.stdout.fileno())
+        redirect_to_null(sys.stdout.fileno())
     gc.freeze()
 
 
 def _open_closed_streams() -> None:
-    """Or the next file opened would take a stream's number, and get its text."""
+    """Open the null device in place of each standard stream that is closed.
+
+    Otherwise the next file to be opened would take the stream's descriptor, and get its text.
+    """
     for descriptor, name in enumerate(("stdin", "stdout", "stderr")):
         if getattr(sys, name) is None:
-            discard(descriptor)
+            redirect_to_null(descriptor)
             stream = os.fdopen(descriptor, "w" if descriptor else "r", errors="replace")
             setattr(sys, name, stream)
 
 
-def discard(descriptor: int) -> None:
+def redirect_to_null(descriptor: int) -> None:
     """Point a descriptor at the null device."""
     null = os.open(os.devnull, os.O_RDWR)
     if null != descriptor:
@@ -68,8 +72,8 @@ def require_standard_output() -> None:
 
 
 @contextmanager
-def working() -> Iterator[None]:
-    """Tune the process for a job, and let a signal wait for `interrupts.check`."""
+def running_job() -> Iterator[None]:
+    """Tune the process for a job, during which a signal waits for `interrupts.check`."""
     import ctypes
     import logging
 
@@ -87,31 +91,31 @@ def working() -> Iterator[None]:
     # Dask logs tracebacks of what qcorr explains in a line.
     logging.disable(logging.CRITICAL)
     for number in STOPPING:
-        signal.signal(number, _stop_soon)
+        signal.signal(number, _escalate_stop)
     try:
         yield
     finally:
         if not interrupts.requested():
             for number in STOPPING:
-                signal.signal(number, end_now)
+                signal.signal(number, exit_now)
 
 
-def _stop_soon(number: int, _frame: object) -> None:
-    """Ask the job to stop; then break into it; then end the process.
+def _escalate_stop(number: int, _frame: object) -> None:
+    """Ask the job to stop on the first signal, raise in it on the second, and exit on the third.
 
     A timer takes the later steps unasked, since a worker that hangs never reaches a safe point.
     """
     interrupts.received.append(number)
     if len(interrupts.received) == 1:
-        signal.signal(signal.SIGALRM, _stop_soon)
+        signal.signal(signal.SIGALRM, _escalate_stop)
         signal.setitimer(signal.ITIMER_REAL, GRACE_SECONDS, _UNWIND_SECONDS)
     elif len(interrupts.received) == 2:
         interrupts.check()
     else:
-        end_now()
+        exit_now()
 
 
-def end_now(number: int = signal.SIGINT, _frame: object = None) -> None:
+def exit_now(number: int = signal.SIGINT, _frame: object = None) -> None:
     """Say which signal came first, and exit without waiting for threads."""
     for later in STOPPING:
         signal.signal(later, signal.SIG_DFL)
@@ -123,9 +127,9 @@ def end_now(number: int = signal.SIGINT, _frame: object = None) -> None:
     os._exit(error.exit_code)
 
 
-def tell(text: str) -> None:
-    """A line on standard error. If nobody can read that, the job still goes on."""
+def print_to_stderr(text: str) -> None:
+    """Print a line on standard error. If nobody can read it, the job still goes on."""
     try:
         print(text, file=sys.stderr, flush=True)
     except OSError:
-        discard(sys.stderr.fileno())
+        redirect_to_null(sys.stderr.fileno())

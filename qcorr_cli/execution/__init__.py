@@ -1,1 +1,1 @@
-"""Run tasks on threads or on a Dask cluster."""
+"""Run a job's tasks on threads or on a Dask cluster, with the same results either way."""

@@ -1,4 +1,4 @@
-"""A thin wrapper round a Dask client."""
+"""Run tasks on a Dask cluster for --scheduler, and explain its failures in a line."""
 
 import os
 import time
@@ -14,12 +14,13 @@ from qcorr_cli.recording.loss_counter import post, with_entries
 from qcorr_cli.reporter import Reporter
 
 _CONNECT_SECONDS = 10
-_WORKER_SECONDS = 120
-"""How long to wait while the scheduler has no worker."""
+"""The time allowed for connecting to the scheduler, and for closing the connection."""
+_MAX_WORKER_WAIT_SECONDS = 120
+"""The longest wait while the scheduler has no worker."""
 
 
 class Cluster:
-    """What a `Runner` needs of a client."""
+    """A Dask client, reduced to the `submit` and `depth` that a `Runner` needs."""
 
     def __init__(self, client: Any, address: str, reporter: Reporter) -> None:
         self._client, self._address = client, address
@@ -27,11 +28,16 @@ class Cluster:
         self.depth = 2 * sum(client.nthreads().values()) + 2
 
     def submit(self, function: Callable[[Any], Any], task: Any) -> Callable[[], Any]:
-        # Wrapped, or Dask would search the task's dataclasses for futures, and rebuild them.
-        future = self._client.submit(_Call(function, task), pure=False)
+        """Start `function(task)` on a worker, and return a function that waits for its result.
+
+        The losses of data that the worker counted are added to this process's statistics then.
+        """
+        # Dask would search a bare task's dataclasses for futures, and rebuild them.
+        future = self._client.submit(_RemoteCall(function, task), pure=False)
         return lambda: post(*self._result(future))
 
     def _result(self, future: Any) -> Any:
+        """Wait for a task's result, while watching for signals and for the loss of all workers."""
         while True:
             try:
                 return future.result(timeout=2)
@@ -47,15 +53,17 @@ class Cluster:
             interrupts.check()
             if attempt == 10:
                 reporter.note(f"waiting for workers to join {self._address}.")
-            if time.monotonic() - started > _WORKER_SECONDS:
+            if time.monotonic() - started > _MAX_WORKER_WAIT_SECONDS:
                 raise QcorrError(
-                    f"the scheduler at {self._address} has had no worker for {_WORKER_SECONDS} s. "
-                    f"Start some with `dask worker {self._address}`."
+                    f"the scheduler at {self._address} has had no worker for "
+                    f"{_MAX_WORKER_WAIT_SECONDS} s. Start some with `dask worker {self._address}`."
                 )
             time.sleep(0.2)
 
 
-class _Call:
+class _RemoteCall:
+    """A function and its task. A worker calls it to get the result and the losses counted."""
+
     __name__ = "qcorr"
 
     def __init__(self, function: Callable[[Any], Any], task: Any) -> None:
@@ -67,7 +75,7 @@ class _Call:
 
 @contextmanager
 def connect(address: str, paths: list[Path], reporter: Reporter) -> Iterator[Cluster]:
-    """A cluster whose workers have this qcorr, and can all read `paths`."""
+    """Yield the cluster at `address`, once its workers have this qcorr and can all read `paths`."""
     try:
         import distributed
     except ImportError:
@@ -106,9 +114,10 @@ def connect(address: str, paths: list[Path], reporter: Reporter) -> Iterator[Clu
 
 
 def _check_workers(client: Any, paths: list[Path]) -> None:
+    """Raise an error unless every worker has this version of qcorr, and sees each file whole."""
     sizes = {str(path): path.stat().st_size for path in paths}
 
-    # Nested, so that it travels as code and runs even where qcorr is missing.
+    # This is nested so that it travels as code and runs even where qcorr is missing.
     def problem() -> str | None:
         try:
             import qcorr_cli
@@ -121,6 +130,6 @@ def _check_workers(client: Any, paths: list[Path]) -> None:
                 return f"cannot see {name}. Put it on a file system that all share, at one path"
         return None
 
-    for worker, found in client.run(problem).items():
-        if found:
-            raise QcorrError(f"the worker {worker} {found}.")
+    for worker, fault in client.run(problem).items():
+        if fault:
+            raise QcorrError(f"the worker {worker} {fault}.")

@@ -1,4 +1,4 @@
-"""Run tasks here, on threads or on a cluster, and give the results back in order."""
+"""Run tasks in this thread, on a pool of threads or on a cluster, and yield results in order."""
 
 import os
 from collections import deque
@@ -13,63 +13,76 @@ from qcorr_cli import interrupts
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.execution.cluster import connect
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Running
+from qcorr_cli.request import WorkerSettings
 
 
 @dataclass(frozen=True)
 class Runner:
+    """A way to run tasks, which hides from a job where they are run."""
+
     submit: Callable[[Callable[[Any], Any], Any], Callable[[], Any]]
-    """Starts a task, and returns a function that waits for its result."""
+    """The function that starts a task, and returns a function that waits for its result."""
     depth: int
-    """How many tasks of one `map` may be under way."""
+    """The most tasks of one `map` that may be under way at once."""
     afterwards: Callable[[Callable[[], None]], object] = lambda action: action()
-    """Puts an action off until the runner has done its last task."""
+    """The function that puts an action off until the runner has done its last task."""
 
     def map(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
-        """A task of None means that the next may be long in coming: deliver what is under way."""
-        waiting: deque[Callable[[], Any]] = deque()
+        """Yield `function(task)` for each task, in order, with up to `depth` under way at once.
+
+        A task of None means that the next may be long in coming, so all pending results are
+        yielded.
+        """
+        pending: deque[Callable[[], Any]] = deque()
         tasks = iter(tasks)
         while True:
             try:
                 task = next(tasks)
             except (StopIteration, QcorrError) as end:
                 # Work begun before a failure or a signal still counts.
-                while waiting:
-                    yield waiting.popleft()()
+                while pending:
+                    yield pending.popleft()()
                 if isinstance(end, StopIteration):
                     return
                 raise
             if task is not None:
-                waiting.append(self.submit(function, task))
-            while len(waiting) >= (self.depth if task is not None else 1):
-                yield waiting.popleft()()
+                pending.append(self.submit(function, task))
+            while len(pending) >= (self.depth if task is not None else 1):
+                yield pending.popleft()()
 
 
 INLINE = Runner(lambda function, task: lambda: function(task), 1)
+"""The runner that does each task in the calling thread, when its result is asked for."""
 
 
 def usable_cores() -> int:
-    """Those that this process may run on."""
+    """Return the number of cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
 def start_runner(
-    options: Running, paths: list[Path] | None, reporter: Reporter
+    settings: WorkerSettings, paths: list[Path] | None, reporter: Reporter
 ) -> Iterator[Runner]:
-    """`paths` are the files that tasks will read; None if one input is a pipe."""
-    with ExitStack() as last, _workers(options, paths, reporter) as runner:
-        yield replace(runner, afterwards=last.callback)
+    """Yield the runner that `settings` ask for, and stop its workers afterwards.
+
+    `paths` are the files that tasks will read, or None if an input is a pipe.
+    """
+    with ExitStack() as deferred, _start_workers(settings, paths, reporter) as runner:
+        yield replace(runner, afterwards=deferred.callback)
 
 
 @contextmanager
-def _workers(options: Running, paths: list[Path] | None, reporter: Reporter) -> Iterator[Runner]:
-    if options.scheduler is not None:
+def _start_workers(
+    settings: WorkerSettings, paths: list[Path] | None, reporter: Reporter
+) -> Iterator[Runner]:
+    """Yield a runner on a cluster, on a pool of threads, or inline if there is one worker."""
+    if settings.scheduler is not None:
         if paths is None:
             raise UsageError("a cluster cannot read a pipe. Name a file, or leave out --scheduler.")
-        with connect(options.scheduler, paths, reporter) as cluster:
+        with connect(settings.scheduler, paths, reporter) as cluster:
             yield Runner(cluster.submit, cluster.depth)
-    elif (workers := options.workers or usable_cores()) == 1:
+    elif (workers := settings.workers or usable_cores()) == 1:
         yield INLINE
     else:
         pool = ThreadPoolExecutor(workers)

@@ -1,10 +1,11 @@
-"""Options, declared once for the command line and the Python API. Values are as typed.
+"""Declare every option once, for both the command line and the Python API.
 
-The options of `simulate` and `theory`, which read no recording. Values are as typed.
+Options come in groups. A group is a dataclass with a field for each option, which holds the value
+as it was typed, and a command is a list of groups. The help text of a field is its documentation.
 """
 
 from dataclasses import Field, dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from qcorr_cli.errors import UsageError
 
@@ -12,19 +13,26 @@ ESTIMATORS = ("mle", "vanvleck", "rq", "pearson", "covariance")
 BAND_ZEROS = ("edge", "centre", "center")
 SIGMA_MODES = ("fit", "known")
 FILE_TYPES = ("table", "csv", "ecsv", "fits")
-_TIME, _FREQUENCY = ("s",), ("Hz",)
+_TIME_UNITS, _FREQUENCY_UNITS = ("s",), ("Hz",)
+
+OptionGroup = TypeVar("OptionGroup", bound="Options")
+"""Any one class of `Options`, for functions that return the class that they are given."""
 
 
-def option(default: Any, metavar: str, help: str, **more: Any) -> Any:
-    """`more` may hold `choices`, a `short` name, the `least` and `most` of a number, and the
-    `units` that a quantity from Python may be converted to."""
-    return field(default=default, metadata={"metavar": metavar, "help": help, **more})
+def option(default: Any, metavar: str, help: str, **rules: Any) -> Any:
+    """Return the dataclass field for one option. `metavar` stands for its value in --help.
+
+    `rules` may hold `choices`, a `short` name, the `minimum` and `maximum` of a number, and the
+    `units` that a quantity from Python may be converted to.
+    """
+    return field(default=default, metadata={"metavar": metavar, "help": help, **rules})
 
 
 class Options:
-    """A group of options, checked when it is made. `panel` heads it in --help."""
+    """A group of options, whose choices and ranges are checked when it is made."""
 
     panel = "Options"
+    """The heading under which --help lists the group."""
 
     __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
 
@@ -37,14 +45,17 @@ class Options:
                 if str(value).lower() not in choices:
                     raise UsageError(f"{flag} {value!r} is unknown. Choose {', '.join(choices)}.")
                 object.__setattr__(self, name, value.lower())
-            if "least" in rules and not rules["least"] <= value <= rules["most"]:
+            if "minimum" in rules and not rules["minimum"] <= value <= rules["maximum"]:
                 raise UsageError(
-                    f"{flag} {value} is out of range. Give {rules['least']} to {rules['most']}."
+                    f"{flag} {value} is out of range. "
+                    f"Give {rules['minimum']} to {rules['maximum']}."
                 )
 
 
 @dataclass(frozen=True)
 class ReadingOptions(Options):
+    """The options that state what a recording's headers may lack."""
+
     panel = "What headers may lack"
 
     format: list[str] | None = option(
@@ -53,7 +64,7 @@ class ReadingOptions(Options):
         "A DiFX string, as Mark5B-512-8-2 or VDIF_8000-512-8-2. Twice: one per recording.",
     )
     sample_rate: str | None = option(
-        None, "HZ", "Samples per second in each stream, as 32MHz.", units=_FREQUENCY
+        None, "HZ", "Samples per second in each stream, as 32MHz.", units=_FREQUENCY_UNITS
     )
     ref_time: str | None = option(None, "DATE", "The rough date, for Mark5B and Mark4.")
     signed: bool = option(False, "", "The samples are two's complement.")
@@ -66,51 +77,61 @@ class ReadingOptions(Options):
 
 @dataclass(frozen=True)
 class StretchOptions(Options):
+    """The options that choose a range of time."""
+
     panel = "What to use"
 
     start: str | None = option(
-        None, "T", "An offset from the first sample, or a UTC time.", units=_TIME
+        None, "T", "An offset from the first sample, or a UTC time.", units=_TIME_UNITS
     )
-    duration: str | None = option(None, "T", "How much to read.", units=_TIME)
+    duration: str | None = option(None, "T", "How much to read.", units=_TIME_UNITS)
 
 
 @dataclass(frozen=True)
 class SelectionOptions(StretchOptions):
+    """The options that choose a range of time, its integrations, and the pairs of streams."""
+
     integration: str | None = option(
-        None, "T", "1s by default; or 10ms, 4096samples, all.", units=_TIME
+        None, "T", "1s by default; or 10ms, 4096samples, all.", units=_TIME_UNITS
     )
     pairs: str = option("auto", "PAIRS", "auto, adjacent, halves, all, cross, or a list: 0:8,1:9.")
 
 
 @dataclass(frozen=True)
 class QuantizingOptions(Options):
+    """The options that requantize the samples."""
+
     panel = "Estimate"
 
-    bits: int | None = option(None, "B", "Requantize to B bits.", least=1, most=16)
+    bits: int | None = option(None, "B", "Requantize to B bits.", minimum=1, maximum=16)
     threshold: float | None = option(
-        None, "V", "The step for --bits, in σ; by default the best.", least=1e-3, most=10
+        None, "V", "The step for --bits, in σ; by default the best.", minimum=1e-3, maximum=10
     )
 
 
 @dataclass(frozen=True)
 class EstimatingOptions(QuantizingOptions):
+    """The options that choose the estimator, and how it treats the samplers' levels."""
+
     estimator: str = option("mle", "NAME", ", ".join(ESTIMATORS) + ".", choices=ESTIMATORS)
     sigma: str = option(
         "fit", "MODE", "fit: measure the levels. known: they are nominal.", choices=SIGMA_MODES
     )
     recorded_step: float | None = option(
-        None, "V", "The sampler's step in σ; by default the best.", least=1e-3, most=10
+        None, "V", "The sampler's step in σ; by default the best.", minimum=1e-3, maximum=10
     )
     sigma_window: str | None = option(
         None,
         "T",
         "Measure the levels over each T. A short one, as 2048samples, follows pulses.",
-        units=_TIME,
+        units=_TIME_UNITS,
     )
 
 
 @dataclass(frozen=True)
 class CleaningOptions(Options):
+    """The options that say what to do about interference."""
+
     panel = "Interference"
 
     remove: list[str] | None = option(None, "WHAT", "Take out tones, bursts, or tones,bursts.")
@@ -119,17 +140,24 @@ class CleaningOptions(Options):
 
 @dataclass(frozen=True)
 class FoldingOptions(Options):
+    """The options that fold the data at a period, as for a pulsar or a noise diode."""
+
     panel = "Folding"
 
     fold: str | None = option(
-        None, "P", "A row per phase bin of a period: 33.7ms, or 80Hz.", units=_TIME + _FREQUENCY
+        None,
+        "P",
+        "A row per phase bin of a period: 33.7ms, or 80Hz.",
+        units=_TIME_UNITS + _FREQUENCY_UNITS,
     )
-    bins: int | None = option(None, "N", "Phase bins; 32 by default.", least=1, most=4096)
+    bins: int | None = option(None, "N", "Phase bins; 32 by default.", minimum=1, maximum=4096)
     fold_epoch: str | None = option(None, "UTC", "Of phase 0; the last midnight by default.")
 
 
 @dataclass(frozen=True)
 class ScheduleOptions(Options):
+    """The options that name a VEX schedule, and match the recordings to it."""
+
     panel = "Geometry"
 
     vex: str | None = option(None, "FILE", "A schedule, for model, clocks, formats and channels.")
@@ -141,58 +169,69 @@ class ScheduleOptions(Options):
 
 @dataclass(frozen=True)
 class GeometryOptions(ScheduleOptions):
+    """The options that give a geometric delay model: a schedule, or positions and a source."""
+
     position: list[str] | None = option(None, "X,Y,Z", "ITRF, in metres. Twice: one per station.")
     source: str | None = option(None, '"RA DEC"', 'J2000, as "03h19m48.16s +41d30m42.1s".')
 
 
 @dataclass(frozen=True)
 class ModelOptions(Options):
+    """The options that give a delay model by hand."""
+
     panel = "Model at the first common sample; with geometry, added to it"
 
-    delay: str | None = option(None, "T", "Positive if y gets the signal later.", units=_TIME)
+    delay: str | None = option(None, "T", "Positive if y gets the signal later.", units=_TIME_UNITS)
     delay_rate: str | None = option(None, "RATE", "As 1e-6 or 1us/s.", units=("s/s",))
     delay_accel: str | None = option(None, "ACCEL", "As 0.1ns/s2.", units=("s/s2",))
     fringe_rate: str | None = option(
-        None, "HZ", "Added to sky frequency × delay rate.", units=_FREQUENCY
+        None, "HZ", "Added to sky frequency × delay rate.", units=_FREQUENCY_UNITS
     )
     sky_freq: list[str] | None = option(
         None,
         "HZ,…",
         "Of each pair's band zero; negative for a lower sideband. Twice: one list per recording.",
-        units=_FREQUENCY,
+        units=_FREQUENCY_UNITS,
     )
 
 
 @dataclass(frozen=True)
 class SearchOptions(Options):
+    """The options that set the window of a fringe search, and combine its pairs."""
+
     panel = "Search"
 
     max_delay: str | None = option(
-        None, "T", "Either side of the model; 128us by default.", units=_TIME
+        None, "T", "Either side of the model; 128us by default.", units=_TIME_UNITS
     )
     max_rate: str | None = option(
-        None, "HZ", "Either side; by default 64 turns per integration.", units=_FREQUENCY
+        None, "HZ", "Either side; by default 64 turns per integration.", units=_FREQUENCY_UNITS
     )
     combine: bool = option(False, "", "One search over all pairs.")
 
 
 @dataclass(frozen=True)
 class RunningOptions(Options):
+    """The options that choose the workers: threads, or a Dask cluster."""
+
     panel = "Running"
 
     workers: int | None = option(
-        None, "N", "Threads; all usable cores by default.", least=1, most=1024
+        None, "N", "Threads; all usable cores by default.", minimum=1, maximum=1024
     )
     scheduler: str | None = option(None, "ADDRESS", "Run on this Dask scheduler's workers.")
 
 
 @dataclass(frozen=True)
 class ResolutionOptions(Options):
+    """The option that sets the number of points in a spectrum."""
+
     panel = QuantizingOptions.panel
 
     points: int = option(128, "N", "Across each band: 16 to 65536.")
 
 
+# These are the groups that each command shares with its Python function, in the order of --help.
 CORRELATE = (
     EstimatingOptions,
     SelectionOptions,
@@ -224,11 +263,12 @@ FRINGE = (
     RunningOptions,
 )
 INFO = (StretchOptions, ReadingOptions, ScheduleOptions)
-"""The groups that each command shares with its Python function."""
 
 
 @dataclass(frozen=True)
 class BehaviourOptions(Options):
+    """The options --overwrite and --quiet, for commands that write files but no rows."""
+
     panel = "Output"
 
     overwrite: bool = option(False, "", "Replace existing files.")
@@ -237,6 +277,8 @@ class BehaviourOptions(Options):
 
 @dataclass(frozen=True)
 class WritingOptions(Options):
+    """The options that say where rows are written, and as what type of file."""
+
     panel = BehaviourOptions.panel
 
     output: str | None = option(
@@ -249,11 +291,15 @@ class WritingOptions(Options):
 
 @dataclass(frozen=True)
 class ReportingOptions(WritingOptions):
+    """The options for writing rows that may be flagged, which add --strict."""
+
     strict: bool = option(False, "", "Exit with 3 if any row is flagged.")
 
 
 @dataclass(frozen=True)
 class SavingOptions(Options):
+    """The option that saves the count tables of `correlate`."""
+
     panel = BehaviourOptions.panel
 
     save_counts: str | None = option(None, "PATH", "Keep the counts, as FITS, to correlate again.")
@@ -261,13 +307,17 @@ class SavingOptions(Options):
 
 @dataclass(frozen=True)
 class DrawingOptions(Options):
+    """The option that draws the page of `fringe`."""
+
     panel = BehaviourOptions.panel
 
     plot: str | None = option(None, "PATH", "Draw what was found: .png, .pdf or .svg.")
 
 
 @dataclass(frozen=True)
-class DescribingOptions(Options):
+class InfoOutputOptions(Options):
+    """The options that say how `info` gives its report."""
+
     panel = BehaviourOptions.panel
 
     json: bool = option(False, "", "Print JSON, for scripts.")
@@ -277,6 +327,8 @@ class DescribingOptions(Options):
 
 @dataclass(frozen=True)
 class PictureOptions(Options):
+    """The option that names the picture that `plot` writes."""
+
     panel = BehaviourOptions.panel
 
     output: str | None = option(
@@ -284,29 +336,33 @@ class PictureOptions(Options):
     )
 
 
-# `option` wraps `dataclasses.field`.
+# The groups below belong to `simulate` and `theory`, which read no recording.
 
 
 @dataclass(frozen=True)
 class SimulationOptions(Options):
+    """The options that describe a simulated signal and its sampler."""
+
     panel = "Signal and sampler"
 
     rho: str = option("0.5", "RHO,…", "One for all channels, or one each; 0.3+0.2j has a phase.")
     channels: int | None = option(
-        None, "N", "Correlated pairs; by default one per --rho.", least=1, most=32768
+        None, "N", "Correlated pairs; by default one per --rho.", minimum=1, maximum=32768
     )
     duration: str = option("10ms", "T", "Rounded up to whole frames.")
     start: str | None = option(None, "UTC", "By default that of the first scan, or 2024-01-01.")
-    seed: int = option(0, "N", "The same seed gives the same bytes.", least=0, most=2**63)
+    seed: int = option(0, "N", "The same seed gives the same bytes.", minimum=0, maximum=2**63)
     bandpass: str | None = option(None, "LOW:HIGH", "Pass only this band, as 2MHz:6MHz.")
     recorded_step: float | None = option(
-        None, "V", "The sampler's step in σ; by default the best.", least=1e-3, most=10
+        None, "V", "The sampler's step in σ; by default the best.", minimum=1e-3, maximum=10
     )
-    offset: float = option(0.0, "V", "The signal's mean, in σ.", least=-10, most=10)
+    offset: float = option(0.0, "V", "The signal's mean, in σ.", minimum=-10, maximum=10)
 
 
 @dataclass(frozen=True)
 class InjectedSignalOptions(Options):
+    """The options that add tones, pulses and bursts to a simulation."""
+
     panel = "Added to both inputs; POWER is relative to the steady noise"
 
     tone: list[str] | None = option(None, "HZ[:POWER]", "A tone; by default of power 0.01.")
@@ -332,14 +388,16 @@ class InjectedSignalOptions(Options):
 
 @dataclass(frozen=True)
 class FramingOptions(Options):
+    """The options that lay simulated samples out in frames."""
+
     panel = "Layout"
 
     format: list[str] | None = option(
         None, "STRING", "A DiFX string, which settles all but --threads. Twice: one per recording."
     )
-    bits: int | None = option(None, "B", "1, 2, 4 or 8; 2 by default.", least=1, most=8)
+    bits: int | None = option(None, "B", "1, 2, 4 or 8; 2 by default.", minimum=1, maximum=8)
     sample_rate: str | None = option(None, "HZ", "32MHz by default.")
-    threads: int = option(1, "N", "VDIF threads that share the streams.", least=1, most=1024)
+    threads: int = option(1, "N", "VDIF threads that share the streams.", minimum=1, maximum=1024)
     complex: bool = option(False, "", "Complex samples.")
     band_zero: str | None = option(
         None, "WHERE", "Of a complex band: edge, or by default centre.", choices=BAND_ZEROS
@@ -348,17 +406,21 @@ class FramingOptions(Options):
 
 @dataclass(frozen=True)
 class IdealQuantizerOptions(Options):
+    """The options that give `theory` a uniform quantizer and the true correlations."""
+
     panel = "Quantizer and signal"
 
-    bits: int = option(2, "B", "Bits per sample.", least=1, most=8)
+    bits: int = option(2, "B", "Bits per sample.", minimum=1, maximum=8)
     threshold: float | None = option(
-        None, "V", "The step in σ; by default the best.", least=1e-3, most=10
+        None, "V", "The step in σ; by default the best.", minimum=1e-3, maximum=10
     )
     rho: str | None = option(None, "RHO,…", "The true correlations.")
 
 
 @dataclass(frozen=True)
 class NoiseCurveOptions(Options):
+    """The options that choose the quantizer and the estimators for `theory noise`."""
+
     panel = IdealQuantizerOptions.panel
 
     thresholds: str | None = option(None, "V,…", "Any rising thresholds in σ, instead of --bits.")
@@ -369,24 +431,30 @@ class NoiseCurveOptions(Options):
 
 @dataclass(frozen=True)
 class QuantizerDesignOptions(Options):
+    """The options that say which quantizers `theory quantizer` optimizes, and for what ρ."""
+
     panel = IdealQuantizerOptions.panel
 
-    bits: int | None = option(None, "B", "1 to 4 by default.", least=1, most=8)
+    bits: int | None = option(None, "B", "1 to 4 by default.", minimum=1, maximum=8)
     rho: str = option("0", "RHO,…", "The correlations to suit.")
     sigma: str = option("fit", "MODE", "fit or known.", choices=SIGMA_MODES)
 
 
 @dataclass(frozen=True)
 class SmallTableOptions(Options):
+    """The option that sets how many samples `theory table` shares among its counts."""
+
     panel = IdealQuantizerOptions.panel
 
-    samples: int = option(8, "N", "Per partition.", least=1, most=10**9)
+    samples: int = option(8, "N", "Per partition.", minimum=1, maximum=10**9)
 
 
 @dataclass(frozen=True)
 class FigureOptions(Options):
+    """The options of `theory figures`."""
+
     panel = BehaviourOptions.panel
 
     output: str = option(".", "DIR", "For figure1.png to figure3.png.", short="-o")
-    seed: int = option(0, "N", "Of the simulated points.", least=0, most=2**63)
-    trials: int = option(1000, "N", "Per point.", least=10, most=10**5)
+    seed: int = option(0, "N", "Of the simulated points.", minimum=0, maximum=2**63)
+    trials: int = option(1000, "N", "Per point.", minimum=10, maximum=10**5)

@@ -1,16 +1,14 @@
-"""Groups of options, as they were typed, to a typed request.
+"""Turn groups of options, as they were typed, into typed requests.
 
-The options of `simulate` to a typed request.
-
-The options of `theory` to a typed request.
+Options that contradict each other are refused here, before any file is opened. `make_request`
+serves the commands that read recordings; `simulate` and `theory` have their parsers at the end.
 """
 
-import math
 import re
 from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qcorr_cli import request
 from qcorr_cli.delay.station_delay import MAX_DELAY, MAX_DELAY_RATE
@@ -36,22 +34,16 @@ from qcorr_cli.options.quantities import (
 )
 from qcorr_cli.recording.frames.layout import StatedFormat, parse_format
 from qcorr_cli.request import Length, ManualDelay, Theory
-from qcorr_cli.simulation.settings import (
-    BurstSetting,
-    CombSetting,
-    Framing,
-    PulseSetting,
-    SignalSetting,
-    Simulation,
-    ToneSetting,
-)
+
+if TYPE_CHECKING:
+    from qcorr_cli.simulation.settings import Simulation
 
 _PAIR_RULES = ("auto", "adjacent", "halves", "all", "cross")
 _REMOVABLE = ("tones", "bursts")
 
 
 def make_request(names: list[str], *groups: declarations.Options) -> request.Request:
-    """Each group fills its own field of the request, if it has one."""
+    """Return the request for the recordings `names`, with each group parsed into its field."""
     if names.count("-") > 1:
         raise UsageError("only one recording can come from standard input. Name a file or a pipe.")
     fields = {}
@@ -59,52 +51,57 @@ def make_request(names: list[str], *groups: declarations.Options) -> request.Req
         if type(group) in _PARSERS:
             name, parse = _PARSERS[type(group)]
             fields[name] = parse(group)
-    made = request.Request(tuple(names), **fields)
-    if len(made.reading.formats) > len(names):
+    parsed = request.Request(tuple(names), **fields)
+    if len(parsed.reading.formats) > len(names):
         raise UsageError("--format is given more often than there are recordings. Give one each.")
-    return made
+    return parsed
 
 
-def _unless_none(parse: Any, text: str | None, *arguments: str) -> Any:
+def _parse_optional(parse: Any, text: str | None, *arguments: str) -> Any:
+    """Return `parse(text, *arguments)`, or None if the option was not given."""
     return None if text is None else parse(text, *arguments)
 
 
-def parse_formats(texts: list[str] | None) -> tuple[StatedFormat | None, ...]:
+def _parse_formats(texts: list[str] | None) -> tuple[StatedFormat | None, ...]:
+    """Return each recording's --format, with None for `auto`."""
     return tuple(None if text.lower() == "auto" else parse_format(text) for text in texts or [])
 
 
-def parse_band_zero(text: str | None) -> str | None:
+def _parse_band_zero(text: str | None) -> str | None:
+    """Return --band-zero in its British spelling."""
     return "centre" if text == "center" else text
 
 
-def _reading(given: declarations.ReadingOptions) -> request.Reading:
-    if given.signed and given.unsigned:
+def _parse_reading(options: declarations.ReadingOptions) -> request.Reading:
+    if options.signed and options.unsigned:
         raise UsageError("--signed and --unsigned contradict each other. Give one.")
     return request.Reading(
-        formats=parse_formats(given.format),
-        sample_rate=_unless_none(parse_positive, given.sample_rate, "Hz", "--sample-rate"),
-        ref_time=_unless_none(parse_date, given.ref_time, "--ref-time"),
-        signed=given.signed,
-        unsigned=given.unsigned,
-        order=given.order and given.order.upper(),
-        band_zero=parse_band_zero(given.band_zero),
+        formats=_parse_formats(options.format),
+        sample_rate=_parse_optional(parse_positive, options.sample_rate, "Hz", "--sample-rate"),
+        ref_time=_parse_optional(parse_date, options.ref_time, "--ref-time"),
+        signed=options.signed,
+        unsigned=options.unsigned,
+        order=options.order and options.order.upper(),
+        band_zero=_parse_band_zero(options.band_zero),
     )
 
 
-def _stretch(given: declarations.StretchOptions) -> request.Selection:
+def _parse_time_range(options: declarations.StretchOptions) -> request.Selection:
     return request.Selection(
-        _unless_none(parse_start, given.start),
-        _unless_none(parse_length, given.duration, "--duration"),
+        _parse_optional(parse_start, options.start),
+        _parse_optional(parse_length, options.duration, "--duration"),
     )
 
 
-def _selection(given: declarations.SelectionOptions) -> request.Selection:
-    stretch = _stretch(given)
-    integration = _unless_none(parse_length, given.integration, "--integration")
-    return request.Selection(stretch.start, stretch.duration, integration, _pairs(given.pairs))
+def _parse_selection(options: declarations.SelectionOptions) -> request.Selection:
+    time_range = _parse_time_range(options)
+    integration = _parse_optional(parse_length, options.integration, "--integration")
+    return request.Selection(
+        time_range.start, time_range.duration, integration, _parse_pairs(options.pairs)
+    )
 
 
-def _pairs(text: str) -> request.Pairs:
+def _parse_pairs(text: str) -> request.Pairs:
     if (rule := text.strip().lower()) in _PAIR_RULES:
         return rule
     parts = re.split(r"[,;\s]+", re.sub(r"\s*:\s*", ":", text).strip(" ,;\t\r\n"))
@@ -116,49 +113,58 @@ def _pairs(text: str) -> request.Pairs:
     return tuple((int(x), int(y)) for x, y in (part.split(":") for part in parts))
 
 
-def _quantizing(given: declarations.QuantizingOptions) -> request.Estimating:
-    return request.Estimating("vanvleck", bits=given.bits, threshold=given.threshold)
+def _parse_quantizing(options: declarations.QuantizingOptions) -> request.Estimating:
+    """Return the settings for `spectrum` and `fringe`, whose estimator is always Van Vleck's."""
+    return request.Estimating("vanvleck", bits=options.bits, threshold=options.threshold)
 
 
-def parse_estimating(given: declarations.EstimatingOptions) -> request.Estimating:
-    if given.sigma_window is not None and given.sigma == "known":
+def parse_estimating(options: declarations.EstimatingOptions) -> request.Estimating:
+    """Return the estimator's settings, and refuse a --sigma-window that cannot be honoured."""
+    if options.sigma_window is not None and options.sigma == "known":
         raise UsageError(
             "--sigma-window measures the levels, and --sigma known assumes them. Give one."
         )
-    window = _unless_none(parse_length, given.sigma_window, "--sigma-window")
+    window = _parse_optional(parse_length, options.sigma_window, "--sigma-window")
     if window == request.Length():
         raise UsageError("--sigma-window all would hold back every row. Give a length, as 10s.")
     return request.Estimating(
-        given.estimator, given.sigma, given.bits, given.threshold, given.recorded_step, window
+        options.estimator,
+        options.sigma,
+        options.bits,
+        options.threshold,
+        options.recorded_step,
+        window,
     )
 
 
-def _words(text: str | None) -> tuple[str, ...]:
+def _split_list(text: str | None) -> tuple[str, ...]:
+    """Return the items of a list that is separated by commas, semicolons or spaces."""
     return tuple(filter(None, re.split(r"[,;\s]+", text or "")))
 
 
-def _cleaning(given: declarations.CleaningOptions) -> request.Cleaning:
-    removed = [word for text in given.remove or [] for word in _words(text.lower()) or [""]]
+def _parse_cleaning(options: declarations.CleaningOptions) -> request.Cleaning:
+    removed = [word for text in options.remove or [] for word in _split_list(text.lower()) or [""]]
     if unknown := [word for word in removed if word not in _REMOVABLE]:
         raise UsageError(f"--remove {unknown[0]!r} is unknown. Choose tones, bursts, or both.")
-    if given.keep_tones and "tones" in removed:
+    if options.keep_tones and "tones" in removed:
         raise UsageError("--remove tones and --keep-tones contradict each other. Give one.")
-    return request.Cleaning("tones" in removed, "bursts" in removed, given.keep_tones)
+    return request.Cleaning("tones" in removed, "bursts" in removed, options.keep_tones)
 
 
-def _folding(given: declarations.FoldingOptions) -> request.Folding | None:
-    if given.fold is None:
-        if given.bins is not None or given.fold_epoch is not None:
+def _parse_folding(options: declarations.FoldingOptions) -> request.Folding | None:
+    if options.fold is None:
+        if options.bins is not None or options.fold_epoch is not None:
             raise UsageError("--bins and --fold-epoch need a period. Give --fold, as 33.7ms.")
         return None
     return request.Folding(
-        parse_period(given.fold, "--fold"),
-        given.bins or request.Folding.n_bins,
-        _unless_none(parse_date, given.fold_epoch, "--fold-epoch"),
+        parse_period(options.fold, "--fold"),
+        options.bins or request.Folding.n_bins,
+        _parse_optional(parse_date, options.fold_epoch, "--fold-epoch"),
     )
 
 
-def _sky_frequency(text: str) -> Fraction:
+def _parse_sky_frequency(text: str) -> Fraction:
+    """Return a sky frequency in Hz. A bare number below 10⁶ is refused for lacking its unit."""
     value = parse_quantity(text, "Hz", "--sky-freq")
     if 0 < abs(value) < 10**6 and not text.strip()[-1].isalpha():
         raise UsageError(
@@ -167,46 +173,52 @@ def _sky_frequency(text: str) -> Fraction:
     return value
 
 
-def parse_model(given: declarations.ModelOptions) -> request.ManualDelay | None:
-    if given == declarations.ModelOptions():
+def parse_model(options: declarations.ModelOptions) -> request.ManualDelay | None:
+    """Return the delay model given by hand, or None if none of its options was given."""
+    if options == declarations.ModelOptions():
         return None
-    if len(given.sky_freq or []) > 2:
+    if len(options.sky_freq or []) > 2:
         raise UsageError(
             "--sky-freq is given once, or once per recording. List channels with commas: "
             "--sky-freq 8.4GHz,8.416GHz."
         )
     model = request.ManualDelay(
-        parse_quantity(given.delay or 0, "s", "--delay"),
-        parse_quantity(given.delay_rate or 0, "s/s", "--delay-rate"),
-        parse_quantity(given.delay_accel or 0, "s/s2", "--delay-accel"),
-        parse_quantity(given.fringe_rate or 0, "Hz", "--fringe-rate"),
-        tuple(tuple(map(_sky_frequency, text.split(","))) for text in given.sky_freq or []),
+        parse_quantity(options.delay or 0, "s", "--delay"),
+        parse_quantity(options.delay_rate or 0, "s/s", "--delay-rate"),
+        parse_quantity(options.delay_accel or 0, "s/s2", "--delay-accel"),
+        parse_quantity(options.fringe_rate or 0, "Hz", "--fringe-rate"),
+        tuple(tuple(map(_parse_sky_frequency, text.split(","))) for text in options.sky_freq or []),
     )
-    for name, value, most, unit in (
+    for name, value, limit, unit in (
         ("--delay", model.delay, MAX_DELAY, "s"),
         ("--delay-rate", model.rate, MAX_DELAY_RATE, "s/s"),
         ("--delay-accel", model.accel, MAX_DELAY_RATE, "s/s2"),
-        *(("--sky-freq", f, 1e13, "Hz") for listed in model.sky_freqs for f in listed),
+        *(
+            ("--sky-freq", sky_freq, 1e13, "Hz")
+            for sky_freqs in model.sky_freqs
+            for sky_freq in sky_freqs
+        ),
     ):
-        if abs(value) > most:
+        if abs(value) > limit:
             raise UsageError(
-                f"{name} is {float(value):g} {unit}, and the limit is {most:g}. Check its unit."
+                f"{name} is {float(value):g} {unit}, and the limit is {limit:g}. Check its unit."
             )
     return model
 
 
-def parse_geometry(given: declarations.ScheduleOptions) -> request.Geometry | None:
+def parse_geometry(options: declarations.ScheduleOptions) -> request.Geometry | None:
+    """Return the schedule, or the positions and the source, or None if neither was given."""
     positions, source = [], None
-    if isinstance(given, declarations.GeometryOptions):
-        positions, source = given.position or [], given.source
-    if given.vex is not None:
+    if isinstance(options, declarations.GeometryOptions):
+        positions, source = options.position or [], options.source
+    if options.vex is not None:
         if positions or source is not None:
             raise UsageError("--vex gives the positions and the source. Leave those options out.")
-        if len(given.channel_order or []) > 2:
+        if len(options.channel_order or []) > 2:
             raise UsageError("--channel-order is given once, or once per recording.")
-        orders = tuple(map(_words, given.channel_order or []))
-        return request.Geometry(Path(given.vex), _words(given.stations), orders)
-    if given.stations is not None or given.channel_order:
+        orders = tuple(map(_split_list, options.channel_order or []))
+        return request.Geometry(Path(options.vex), _split_list(options.stations), orders)
+    if options.stations is not None or options.channel_order:
         raise UsageError("--stations and --channel-order name parts of a schedule. Give --vex.")
     if not positions and source is None:
         return None
@@ -217,177 +229,107 @@ def parse_geometry(given: declarations.ScheduleOptions) -> request.Geometry | No
     )
 
 
-def _search(given: declarations.SearchOptions) -> request.Search:
-    return request.Search(
-        _unless_none(parse_positive, given.max_delay, "s", "--max-delay"),
-        _unless_none(parse_positive, given.max_rate, "Hz", "--max-rate"),
-        given.combine,
+def _parse_search(options: declarations.SearchOptions) -> request.SearchSettings:
+    return request.SearchSettings(
+        _parse_optional(parse_positive, options.max_delay, "s", "--max-delay"),
+        _parse_optional(parse_positive, options.max_rate, "Hz", "--max-rate"),
+        options.combine,
     )
 
 
-def _running(given: declarations.RunningOptions) -> request.Running:
-    return request.Running(given.workers, given.scheduler)
+def _parse_workers(options: declarations.RunningOptions) -> request.WorkerSettings:
+    return request.WorkerSettings(options.workers, options.scheduler)
 
 
-def parse_writing(given: declarations.WritingOptions) -> request.Writing:
-    return request.Writing(given.output, given.to, given.overwrite)
+def parse_output(options: declarations.WritingOptions) -> request.OutputSettings:
+    """Return the destination and the file type of a command's rows."""
+    return request.OutputSettings(options.output, options.to, options.overwrite)
 
 
 _PARSERS: dict[type[declarations.Options], tuple[str, Any]] = {
-    declarations.ReadingOptions: ("reading", _reading),
-    declarations.StretchOptions: ("selection", _stretch),
-    declarations.SelectionOptions: ("selection", _selection),
-    declarations.QuantizingOptions: ("estimating", _quantizing),
+    declarations.ReadingOptions: ("reading", _parse_reading),
+    declarations.StretchOptions: ("selection", _parse_time_range),
+    declarations.SelectionOptions: ("selection", _parse_selection),
+    declarations.QuantizingOptions: ("estimating", _parse_quantizing),
     declarations.EstimatingOptions: ("estimating", parse_estimating),
-    declarations.CleaningOptions: ("cleaning", _cleaning),
-    declarations.FoldingOptions: ("folding", _folding),
+    declarations.CleaningOptions: ("cleaning", _parse_cleaning),
+    declarations.FoldingOptions: ("folding", _parse_folding),
     declarations.ModelOptions: ("model", parse_model),
     declarations.ScheduleOptions: ("geometry", parse_geometry),
     declarations.GeometryOptions: ("geometry", parse_geometry),
-    declarations.SearchOptions: ("search", _search),
-    declarations.RunningOptions: ("running", _running),
+    declarations.SearchOptions: ("search", _parse_search),
+    declarations.RunningOptions: ("running", _parse_workers),
 }
-
-_TONE_POWER = "0.01"
-_MAX_POWER = 1e12
+"""The field of `Request` that each class of options fills, and the function that parses it."""
 
 
 def parse_simulation(
     names: list[str],
-    given: declarations.SimulationOptions,
-    extras: declarations.InjectedSignalOptions,
+    options: declarations.SimulationOptions,
+    injected: declarations.InjectedSignalOptions,
     framing: declarations.FramingOptions,
     model: declarations.ModelOptions,
     geometry: declarations.GeometryOptions,
-) -> Simulation:
-    """What depends on the sample rate is checked later, once that is settled."""
-    if (duration := parse_length(given.duration, "--duration")) == Length():
+) -> "Simulation":
+    """Return the request for `simulate`. What depends on the sample rate is checked later."""
+    # Imported here, so that the other commands load nothing of the simulation.
+    from qcorr_cli.options.signal_parsing import parse_signal
+    from qcorr_cli.simulation.settings import Framing, Simulation
+
+    if (duration := parse_length(options.duration, "--duration")) == Length():
         raise UsageError("--duration all has no end here. Give a length, as 10ms.")
     if len(framing.format or []) > len(names):
         raise UsageError("--format is given more often than there are recordings. Give one each.")
-    signal = SignalSetting(
-        tuple(parse_numbers(given.rho, "--rho")),
-        given.seed,
-        None if given.bandpass is None else _bandpass(given.bandpass),
-        tuple(map(_tone, extras.tone or [])),
-        None if extras.comb is None else _comb(extras.comb),
-        tuple(map(_pulse, extras.pulse or [])),
-        tuple(map(_burst, extras.burst or [])),
-    )
+    signal = parse_signal(options, injected)
     rate = framing.sample_rate
     layout = Framing(
         tuple(map(parse_format, framing.format or [])),
-        given.channels,
+        options.channels,
         framing.bits,
         parse_positive(rate, "Hz", "--sample-rate") if rate else None,
         framing.threads,
         framing.complex,
-        parse_band_zero(framing.band_zero),
+        _parse_band_zero(framing.band_zero),
     )
     return Simulation(
         tuple(names),
         signal,
         layout,
-        None if given.start is None else parse_date(given.start, "--start"),
+        None if options.start is None else parse_date(options.start, "--start"),
         duration,
-        given.recorded_step,
-        given.offset,
+        options.recorded_step,
+        options.offset,
         parse_model(model) or ManualDelay(),
         parse_geometry(geometry),
     )
 
 
-def _fields(text: str, n_needed: int, defaults: list[str], option: str, example: str) -> list[str]:
-    """Those between colons. The last ones may be left out or empty."""
-    fields = [field.strip() for field in text.split(":")]
-    n_missing = n_needed + len(defaults) - len(fields)
-    if not 0 <= n_missing <= len(defaults):
-        raise UsageError(f"{option} {text!r} is not understood. Write it as {example}.")
-    fallbacks = [""] * n_needed + defaults
-    return [a or b for a, b in zip(fields + [""] * n_missing, fallbacks, strict=True)]
-
-
-def _plain(text: str, most: float, name: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 <= value <= most:
-        raise UsageError(f"{name} is {text!r}. Give a plain number from 0 to {most:g}.")
-    return value
-
-
-def _bandpass(text: str) -> tuple[Fraction, Fraction]:
-    low, high = _fields(text, 2, [], "--bandpass", "2MHz:6MHz")
-    return parse_quantity(low, "Hz", "--bandpass"), parse_quantity(high, "Hz", "--bandpass")
-
-
-def _tone(text: str) -> ToneSetting:
-    frequency, power = _fields(text, 1, [_TONE_POWER], "--tone", "1MHz:0.01")
-    return ToneSetting(
-        parse_quantity(frequency, "Hz", "--tone"), _plain(power, _MAX_POWER, "--tone's power")
-    )
-
-
-def _comb(text: str) -> CombSetting:
-    spacing, power, offset = _fields(text, 1, [_TONE_POWER, "0"], "--comb", "1MHz:0.02:10kHz")
-    return CombSetting(
-        parse_positive(spacing, "Hz", "--comb"),
-        _plain(power, _MAX_POWER, "--comb's power"),
-        parse_quantity(offset, "Hz", "--comb"),
-    )
-
-
-def _pulse(text: str) -> PulseSetting:
-    period, duty, power, rho = _fields(text, 3, ["1"], "--pulse", "33.7ms:0.05:2:0.8")
-    seconds, rhos = parse_period(period, "--pulse"), parse_numbers(rho, "--pulse")
-    if len(rhos) > 1:
-        raise UsageError(f"--pulse {text!r} has several values of ρ. Give one for all channels.")
-    share = Fraction(str(_plain(duty, 1, "--pulse's duty")))
-    return PulseSetting(
-        seconds, share * seconds, _plain(power, _MAX_POWER, "--pulse's power"), rhos[0]
-    )
-
-
-def _burst(text: str) -> BurstSetting:
-    period, length, power, carrier = _fields(text, 3, [""], "--burst", "1ms:3us:1000:5.3MHz")
-    burst = BurstSetting(
-        parse_period(period, "--burst"),
-        parse_positive(length, "s", "--burst"),
-        _plain(power, _MAX_POWER, "--burst's power"),
-        parse_quantity(carrier, "Hz", "--burst's carrier") if carrier else None,
-    )
-    if burst.length > burst.period:
-        raise UsageError(f"--burst {text!r} is longer than its period. Check their units.")
-    return burst
-
-
-def parse_theory(ideal: IdealQuantizerOptions, cases: NoiseCurveOptions) -> Theory:
-    """For `theory noise` and `theory table`."""
+def parse_theory(ideal: IdealQuantizerOptions, curves: NoiseCurveOptions) -> Theory:
+    """Return the request for `theory noise` or `theory table`."""
     return Theory(
-        rhos=None if ideal.rho is None else _rhos(ideal.rho),
+        rhos=None if ideal.rho is None else _parse_real_rhos(ideal.rho),
         bits=ideal.bits,
         threshold=ideal.threshold,
-        thresholds=None if cases.thresholds is None else _thresholds(cases.thresholds),
-        unquantized=cases.unquantized,
-        estimators=(cases.estimator,) if cases.estimator else ESTIMATORS,
-        sigmas=(cases.sigma,) if cases.sigma else SIGMA_MODES,
+        thresholds=None if curves.thresholds is None else _parse_thresholds(curves.thresholds),
+        unquantized=curves.unquantized,
+        estimators=(curves.estimator,) if curves.estimator else ESTIMATORS,
+        sigmas=(curves.sigma,) if curves.sigma else SIGMA_MODES,
     )
 
 
-def parse_design(given: QuantizerDesignOptions) -> Theory:
-    """For `theory quantizer`."""
-    return Theory(rhos=_rhos(given.rho), bits=given.bits, sigmas=(given.sigma,))
+def parse_quantizer_design(options: QuantizerDesignOptions) -> Theory:
+    """Return the request for `theory quantizer`."""
+    return Theory(rhos=_parse_real_rhos(options.rho), bits=options.bits, sigmas=(options.sigma,))
 
 
-def _rhos(text: str) -> tuple[float, ...]:
+def _parse_real_rhos(text: str) -> tuple[float, ...]:
     values = parse_numbers(text, "--rho")
     if any(value.imag or abs(value) > 0.999999 for value in values):
         raise UsageError("--rho takes real values between -0.999999 and 0.999999.")
     return tuple(value.real for value in values)
 
 
-def _thresholds(text: str) -> tuple[float, ...]:
+def _parse_thresholds(text: str) -> tuple[float, ...]:
     try:
         values = tuple(map(float, text.split(",")))
     except ValueError:

@@ -1,4 +1,4 @@
-"""Python values as the command line would hold them, so that one parser serves both.
+"""Convert Python values to what the command line would hold, so that one parser serves both.
 
 A value means what it says, or is refused: units are converted here, and never dropped.
 """
@@ -12,7 +12,7 @@ from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -20,20 +20,22 @@ from astropy.time import Time, TimeDelta
 
 from qcorr_cli.arrays import Array, RealArray
 from qcorr_cli.errors import ArgumentError
-from qcorr_cli.options.declarations import Options
+from qcorr_cli.options.declarations import OptionGroup
 
-Group = TypeVar("Group", bound=Options)
-_TRUTHS = {
+_BOOLEAN_WORDS = {
     **dict.fromkeys(["true", "yes", "on", "1"], True),
     **dict.fromkeys(["false", "no", "off", "0"], False),
 }
 
 
-def make_group(group: type[Group], keywords: Mapping[str, Any]) -> Group:
-    """From those keywords that are its options. None leaves an option at its default."""
+def make_group(group: type[OptionGroup], keywords: Mapping[str, Any]) -> OptionGroup:
+    """Return a group of options, made from those keywords that are its own.
+
+    A keyword of None leaves its option at the default.
+    """
     return group(
         **{
-            field.name: convert(field.name, _converter(field), keywords[field.name])
+            field.name: convert(field.name, _converter_for(field), keywords[field.name])
             for field in dataclasses.fields(group)
             if keywords.get(field.name) is not None
         }
@@ -41,7 +43,7 @@ def make_group(group: type[Group], keywords: Mapping[str, Any]) -> Group:
 
 
 def convert(keyword: str, converter: Callable[[Any], Any], value: Any) -> Any:
-    """`converter(value)`, with whatever it finds wrong as a QcorrError that names the keyword."""
+    """Return `converter(value)`, and raise its failure as an error that names the keyword."""
     try:
         return converter(value)
     except (ValueError, TypeError, ArithmeticError, u.UnitsError) as error:
@@ -51,17 +53,18 @@ def convert(keyword: str, converter: Callable[[Any], Any], value: Any) -> Any:
         raise ArgumentError(f"{keyword}={shown} is not understood: {reason}.") from None
 
 
-def _converter(field: dataclasses.Field[Any]) -> Callable[[Any], Any]:
-    if field.name in _BY_NAME:
-        return _BY_NAME[field.name]
+def _converter_for(field: dataclasses.Field[Any]) -> Callable[[Any], Any]:
+    """Return an option's converter, which its name chooses, or else its units, or else its type."""
+    if field.name in _CONVERTERS_BY_KEYWORD:
+        return _CONVERTERS_BY_KEYWORD[field.name]
     if units := field.metadata.get("units"):
-        return lambda value: _measure(value, units)
+        return lambda value: _quantity_text(value, units)
     kind: Any = (typing.get_args(field.type) or [field.type])[0]
-    return _BY_KIND[kind]
+    return _CONVERTERS_BY_TYPE[kind]
 
 
-def _single(value: Any) -> Any:
-    """Without the array that may wrap it."""
+def _scalar(value: Any) -> Any:
+    """Return a single value without the array that may wrap it, and refuse several."""
     if isinstance(value, np.ndarray | Time | TimeDelta):
         if value.shape or np.any(getattr(value, "mask", False)):
             raise TypeError("give a single value, and not a masked one")
@@ -71,8 +74,11 @@ def _single(value: Any) -> Any:
 
 
 def _decimal(value: Any) -> Decimal:
-    """A float is the shortest decimal that gives it, so that 0.1 s is a whole number of samples."""
-    value = _single(value)
+    """Return a number as a `Decimal`.
+
+    A float becomes the shortest decimal that gives it, so that 0.1 s is a whole number of samples.
+    """
+    value = _scalar(value)
     if isinstance(value, Fraction):
         return Decimal(value.numerator) / value.denominator
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, Real | Decimal):
@@ -80,58 +86,63 @@ def _decimal(value: Any) -> Decimal:
     return Decimal(str(value))
 
 
-def _scale(given: Any, unit: str) -> float:
-    if not isinstance(given, u.UnitBase):
+def _unit_factor(from_unit: Any, unit: str) -> float:
+    """Return the factor that converts `from_unit` to `unit`, and refuse logarithmic units."""
+    if not isinstance(from_unit, u.UnitBase):
         raise TypeError("give it in a linear unit")
-    return given.to(unit)
+    return from_unit.to(unit)
 
 
 def _in_unit(value: u.Quantity, unit: str) -> Decimal:
-    """Exact where the units differ by a short decimal; else as far as astropy's floats hold."""
-    scale = _scale(value.unit, unit)
+    """Return a quantity's value in `unit`.
+
+    It is exact where the units differ by a short decimal, and otherwise good to 15 digits.
+    """
+    scale = _unit_factor(value.unit, unit)
     is_short = math.isclose(scale, float(short := f"{scale:.8g}"), rel_tol=1e-14)
-    given = _decimal(_single(value).value)
-    return given * Decimal(short) if is_short else Decimal(f"{float(given) * scale:.15g}")
+    magnitude = _decimal(_scalar(value).value)
+    return magnitude * Decimal(short) if is_short else Decimal(f"{float(magnitude) * scale:.15g}")
 
 
 def number(value: Any) -> float:
-    """A number without a unit, or text that is one."""
+    """Return a float from a number without a unit, or from text that is one."""
     if isinstance(value, str):
         return float(value)
     return float(_in_unit(value, "") if isinstance(value, u.Quantity) else _decimal(value))
 
 
-def _whole(value: Any) -> int:
-    if not (found := number(value)).is_integer():
+def _integer(value: Any) -> int:
+    if not (real := number(value)).is_integer():
         raise ValueError("give a whole number")
-    return int(found)
+    return int(real)
 
 
-def _truth(value: Any) -> bool:
-    word = str(_single(value)).strip().lower()
-    if word not in _TRUTHS:
+def _boolean(value: Any) -> bool:
+    word = str(_scalar(value)).strip().lower()
+    if word not in _BOOLEAN_WORDS:
         raise ValueError("give True or False")
-    return _TRUTHS[word]
+    return _BOOLEAN_WORDS[word]
 
 
-def _word(value: Any) -> str:
-    if not isinstance(value := _single(value), str):
+def _text(value: Any) -> str:
+    """Return text as a plain `str`, whatever subclass of it was given."""
+    if not isinstance(value := _scalar(value), str):
         raise TypeError("give text")
     return str.__str__(value)
 
 
 def path(value: Any) -> str:
-    """A file's name."""
+    """Return a file's name as text, from text, bytes or a path."""
     if "\0" in (name := os.fsdecode(value)):
         raise ValueError("a name cannot hold a null character")
     return name
 
 
-def _measure(value: Any, units: tuple[str, ...]) -> str:
-    """A length of time, a frequency or a rate, in the first of `units` that suits it."""
-    value = _single(value)
+def _quantity_text(value: Any, units: tuple[str, ...]) -> str:
+    """Return a length of time, a frequency or a rate as text, in the first of `units` that fits."""
+    value = _scalar(value)
     if isinstance(value, str):
-        return _word(value)
+        return _text(value)
     if isinstance(value, TimeDelta):
         # Its days hold a second only to 16 digits, of which the last may be rounding.
         value = float(f"{value.sec:.15g}") * u.s
@@ -149,9 +160,9 @@ def _measure(value: Any, units: tuple[str, ...]) -> str:
     raise ValueError(f"its unit does not convert to {' or '.join(units)}")
 
 
-def _instant(value: Any) -> str:
-    """UTC as ISO text. A datetime without a zone is UTC, as it is to astropy."""
-    value = _single(value)
+def _utc_text(value: Any) -> str:
+    """Return a time as ISO text in UTC. A datetime without a zone is UTC, as it is to astropy."""
+    value = _scalar(value)
     if isinstance(value, Time):
         if value.scale != "utc":
             from astropy.utils import iers
@@ -167,12 +178,13 @@ def _instant(value: Any) -> str:
         return str(np.datetime_as_string(value, unit="ns"))
     if not isinstance(value, str):
         raise TypeError("give a Time, a datetime, or text such as 2014-06-13T05:30:01")
-    return _word(value)
+    return _text(value)
 
 
-def _start(value: Any) -> str:
-    is_instant = isinstance(_single(value), Time | date | np.datetime64)
-    return _instant(value) if is_instant else _measure(value, ("s",))
+def _start_text(value: Any) -> str:
+    """Return the text of --start, from either a UTC time or an offset."""
+    is_instant = isinstance(_scalar(value), Time | date | np.datetime64)
+    return _utc_text(value) if is_instant else _quantity_text(value, ("s",))
 
 
 def _is_list(value: Any) -> bool:
@@ -182,7 +194,7 @@ def _is_list(value: Any) -> bool:
 
 
 def _items(value: Any) -> list[Any]:
-    """Those of a list; anything else is a list of one."""
+    """Return the items of a list or an array. Any other value is a list of one."""
     if isinstance(value, Mapping | Set):
         raise TypeError("give a list, which has an order")
     if getattr(value, "unit", None) is not None and not isinstance(value, u.Quantity):
@@ -191,28 +203,30 @@ def _items(value: Any) -> list[Any]:
 
 
 def _per_recording(value: Any, convert_item: Callable[[Any], str]) -> list[str]:
-    """One list for both recordings, or a list for each; each as text with commas."""
+    """Return one list for both recordings, or a list for each, as text with commas."""
     items = _items(value)
     is_nested = all(_is_list(item) or (isinstance(item, str) and "," in item) for item in items)
     lists = map(_items, items) if items and is_nested else [items]
     return [",".join(map(convert_item, listed)) for listed in lists]
 
 
-def _pairs(value: Any) -> str:
+def _pairs_text(value: Any) -> str:
+    """Return the text of --pairs, from a rule's name, one pair of streams, or a list of pairs."""
     if isinstance(value, Set) and all(map(_is_list, value)):
         value = list(value)
     items = _items(value)
     if len(items) == 1 and isinstance(items[0], str):
-        return _word(items[0])
+        return _text(items[0])
     if all(isinstance(item, str) and ":" in item for item in items):
         return ",".join(items)
     pairs = map(_items, items if any(map(_is_list, items)) else [items])
-    return ",".join(f"{_whole(x)}:{_whole(y)}" for x, y in pairs)
+    return ",".join(f"{_integer(x)}:{_integer(y)}" for x, y in pairs)
 
 
-def _position(value: Any) -> str:
+def _position_text(value: Any) -> str:
+    """Return X,Y,Z in metres, from text, an `EarthLocation` or three coordinates."""
     if isinstance(value, str):
-        return _word(value)
+        return _text(value)
     parts = _items(getattr(value, "geocentric", value))  # an EarthLocation has that
     if len(parts) != 3:
         raise ValueError("give two stations, each an EarthLocation or X, Y and Z")
@@ -222,16 +236,17 @@ def _position(value: Any) -> str:
     )
 
 
-def _source(value: Any) -> str:
+def _source_text(value: Any) -> str:
+    """Return ICRS angles in degrees as text, from a `SkyCoord` or two angles. Text is kept."""
     if isinstance(value, str):
-        return _word(value)
+        return _text(value)
     if hasattr(value, "transform_to"):
         from astropy.coordinates import SkyCoord
         from astropy.utils import iers
 
         with iers.conf.set_temp("auto_download", False):
-            found = SkyCoord(value).icrs.spherical
-        value = found.lon, found.lat
+            direction = SkyCoord(value).icrs.spherical
+        value = direction.lon, direction.lat
     angles = _items(value)
     if len(angles) != 2 or not all(isinstance(angle, u.Quantity) for angle in angles):
         raise TypeError("give a SkyCoord, two angles with units, or text")
@@ -239,7 +254,7 @@ def _source(value: Any) -> str:
 
 
 def array(value: Any) -> Array:
-    """Samples or counts, masked where they were. ρ has no use for their unit."""
+    """Return samples or counts as an array, masked where they were. ρ has no use for their unit."""
     if hasattr(value, "unmasked"):  # astropy's own kind of masked array
         return np.ma.array(np.asarray(value.unmasked), mask=value.mask)
     if isinstance(value, np.ma.MaskedArray):
@@ -248,33 +263,38 @@ def array(value: Any) -> Array:
 
 
 def unmasked(value: Any) -> Array:
-    """An array in which every entry counts."""
+    """Return an array, and refuse one that has masked entries."""
     if np.ma.is_masked(values := array(value)):
         raise ValueError("give it without masked entries")
     return np.asarray(values)
 
 
 def reals(value: Any) -> RealArray:
-    """Real numbers without a unit, in any shape."""
+    """Return real numbers without a unit, in the shape that they were given in."""
     values = unmasked(value)
     if values.dtype.kind in "cmM":
         raise TypeError("give real numbers")
     unit = getattr(value, "unit", None)
-    return values.astype(float) * (1 if unit is None else _scale(unit, ""))
+    return values.astype(float) * (1 if unit is None else _unit_factor(unit, ""))
 
 
-_BY_KIND: dict[type, Callable[[Any], Any]] = {bool: _truth, int: _whole, float: number, str: _word}
-_BY_NAME: dict[str, Callable[[Any], Any]] = {
-    "start": _start,
-    "ref_time": _instant,
-    "fold_epoch": _instant,
+_CONVERTERS_BY_TYPE: dict[type, Callable[[Any], Any]] = {
+    bool: _boolean,
+    int: _integer,
+    float: number,
+    str: _text,
+}
+_CONVERTERS_BY_KEYWORD: dict[str, Callable[[Any], Any]] = {
+    "start": _start_text,
+    "ref_time": _utc_text,
+    "fold_epoch": _utc_text,
     "vex": path,
-    "pairs": _pairs,
-    "source": _source,
-    "position": lambda value: list(map(_position, _items(value))),
-    "format": lambda value: [_word(each or "auto") for each in _items(value)],
-    "remove": lambda value: list(map(_word, value if isinstance(value, Set) else _items(value))),
-    "stations": lambda value: ",".join(map(_word, _items(value))),
-    "channel_order": lambda value: _per_recording(value, _word),
-    "sky_freq": lambda value: _per_recording(value, lambda each: _measure(each, ("Hz",))),
+    "pairs": _pairs_text,
+    "source": _source_text,
+    "position": lambda value: list(map(_position_text, _items(value))),
+    "format": lambda value: [_text(item or "auto") for item in _items(value)],
+    "remove": lambda value: list(map(_text, value if isinstance(value, Set) else _items(value))),
+    "stations": lambda value: ",".join(map(_text, _items(value))),
+    "channel_order": lambda value: _per_recording(value, _text),
+    "sky_freq": lambda value: _per_recording(value, lambda item: _quantity_text(item, ("Hz",))),
 }

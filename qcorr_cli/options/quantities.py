@@ -1,4 +1,7 @@
-"""Read values as people type them: 32MHz, 32 mhz, 32e6, 10ms, 2014y164d05h30m01s."""
+"""Read values as people type them: 32MHz, 32 mhz, 32e6, 10ms, 2014y164d05h30m01s.
+
+A function's `option` is the name of the option, which its errors quote.
+"""
 
 import math
 import re
@@ -24,27 +27,29 @@ _SPELLINGS = {
     **dict.fromkeys(["mhz", "msps", "ms/s"], "MHz"),
     **dict.fromkeys(["ghz", "gsps", "gs/s"], "GHz"),
 }
-_MAY_BE_SLOW = ("--fringe-rate", "--max-rate", "--fold", "--pulse", "--burst")
-"""Here mHz means millihertz. Elsewhere it can only be a slip for MHz."""
+"""The name that astropy knows for each other spelling of a unit, in lower case."""
+_MILLIHERTZ_OPTIONS = ("--fringe-rate", "--max-rate", "--fold", "--pulse", "--burst")
+"""The options in which mHz means millihertz. Elsewhere it can only be a slip for MHz."""
 
 
-def _tidy(text: object) -> str:
+def _normalize(text: object) -> str:
+    """Return the text with ASCII minus signs and single spaces, and without a byte-order mark."""
     return " ".join(str(text).replace("−", "-").split()).strip("\ufeff")
 
 
 def parse_quantity(text: object, unit: str, option: str) -> Fraction:
-    """The value in `unit`, exactly as written. A bare number is in that unit."""
+    """Return the value in `unit`, exactly as it was written. A bare number is in that unit."""
     examples = "10ms or 2014-06-13T05:30:01" if option == "--start" else _EXAMPLES[unit]
     problem = UsageError(f"{option} {str(text)!r} is not understood. Write it as {examples}.")
-    match = _NUMBER.fullmatch(_tidy(text))
+    match = _NUMBER.fullmatch(_normalize(text))
     if not match:
         raise problem
     number, written = Fraction(match[1]), match[2]
     if written in ("", unit):
         return number
-    if written == "mhz" and option in _MAY_BE_SLOW:
+    if written == "mhz" and option in _MILLIHERTZ_OPTIONS:
         raise UsageError(f"{option} {str(text)!r} is ambiguous. Write mHz or MHz.")
-    if written == "mHz" and option in _MAY_BE_SLOW:
+    if written == "mHz" and option in _MILLIHERTZ_OPTIONS:
         return number / 1000
     spelled = written.lower()
     if unit == "Hz" or "/" not in spelled:
@@ -61,6 +66,7 @@ def parse_quantity(text: object, unit: str, option: str) -> Fraction:
 
 
 def parse_positive(text: object, unit: str, option: str) -> Fraction:
+    """Return the value in `unit`, which must be above 0 and below 10¹⁵."""
     value = parse_quantity(text, unit, option)
     if not 0 < value < 10**15:
         raise UsageError(f"{option} {str(text)!r} is out of range. Give a positive value.")
@@ -68,14 +74,15 @@ def parse_positive(text: object, unit: str, option: str) -> Fraction:
 
 
 def parse_time(text: object, option: str) -> Fraction | None:
-    """A UTC time on qcorr's clock; None if the text does not look like one."""
+    """Return a UTC time in seconds on qcorr's time scale, or None if the text is not one."""
     try:
-        return timescale.parse_utc(_tidy(text))
+        return timescale.parse_utc(_normalize(text))
     except (ValueError, OverflowError) as error:
         raise UsageError(f"{option} {str(text)!r} is not a valid time ({error}).") from None
 
 
 def parse_date(text: object, option: str) -> Fraction:
+    """Return a UTC time in seconds on qcorr's time scale, and refuse any other text."""
     time = parse_time(text, option)
     if time is None:
         raise UsageError(
@@ -86,9 +93,9 @@ def parse_date(text: object, option: str) -> Fraction:
 
 
 def parse_numbers(text: object, option: str) -> list[complex]:
-    """A list such as 0.1,0.5 or 0.3+0.2j."""
+    """Return the values of ρ in a list such as 0.1,0.5 or 0.3+0.2j. Each must have |ρ| ≤ 1."""
     try:
-        values = [complex(part.replace(" ", "")) for part in _tidy(text).split(",")]
+        values = [complex(part.replace(" ", "")) for part in _normalize(text).split(",")]
     except ValueError:
         raise UsageError(
             f"{option} {str(text)!r} is not a list of numbers such as 0.1,0.5."
@@ -99,10 +106,11 @@ def parse_numbers(text: object, option: str) -> list[complex]:
 
 
 def parse_length(text: object, option: str) -> Length:
-    tidy = _tidy(text).lower()
-    if tidy == "all":
+    """Return a length that is written as a time, as a number of samples, or as `all`."""
+    normalized = _normalize(text).lower()
+    if normalized == "all":
         return Length()
-    if match := re.fullmatch(r"(.*?)\s*(?:samples?|samp)", tidy):
+    if match := re.fullmatch(r"(.*?)\s*(?:samples?|samp)", normalized):
         number = _NUMBER.fullmatch(match[1])
         count = Fraction(number[1]) if number and not number[2] else Fraction(0)
         if not 1 <= count < 1 << 59 or count.denominator != 1:
@@ -112,6 +120,7 @@ def parse_length(text: object, option: str) -> Length:
 
 
 def parse_start(text: str) -> Start:
+    """Return --start, which is a UTC time, or an offset in seconds or in samples."""
     if text.lower().endswith("samples"):
         is_zero = text.lower() == "0samples"
         return Start(Length(samples=0) if is_zero else parse_length(text, "--start"))
@@ -124,15 +133,18 @@ def parse_start(text: str) -> Start:
 
 
 def parse_period(text: object, option: str) -> Fraction:
-    """In seconds, from a period or a frequency. A bare number is a period."""
-    if _tidy(text).lower().endswith("hz"):
+    """Return a period in seconds, from a period or a frequency. A bare number is a period."""
+    if _normalize(text).lower().endswith("hz"):
         return 1 / parse_positive(text, "Hz", option)
     return parse_positive(text, "s", option)
 
 
 def parse_position(text: str) -> tuple[float, float, float]:
+    """Return a station's ITRF position in metres, from X,Y,Z."""
     try:
-        x, y, z = (float(part.removesuffix("m")) for part in _tidy(text).replace(",", " ").split())
+        x, y, z = (
+            float(part.removesuffix("m")) for part in _normalize(text).replace(",", " ").split()
+        )
     except ValueError:
         x = y = z = math.nan
     if not math.isfinite(x + y + z):
@@ -141,15 +153,18 @@ def parse_position(text: str) -> tuple[float, float, float]:
 
 
 def parse_source(text: str) -> tuple[float, float]:
-    """Right ascension and declination in radians. Colons or spaces mean hours and degrees."""
+    """Return right ascension and declination in radians.
+
+    Colons or spaces within the angles mean hours and degrees; two decimal numbers are degrees.
+    """
     from astropy.coordinates import SkyCoord
 
-    words = _tidy(text).replace(",", " ")
+    words = _normalize(text).replace(",", " ")
     is_decimal = len(words.split()) == 2 and not re.search("[:h]", words)
     try:
-        found = SkyCoord(words, unit=("deg" if is_decimal else "hourangle", "deg"))
+        direction = SkyCoord(words, unit=("deg" if is_decimal else "hourangle", "deg"))
     except ValueError:
         raise UsageError(
             f'--source {text!r} is not understood. Write it as "03h19m48.16s +41d30m42.1s".'
         ) from None
-    return float(found.ra.rad), float(found.dec.rad)
+    return float(direction.ra.rad), float(direction.dec.rad)

@@ -1,40 +1,51 @@
-"""The columns of each kind of result. Their names and order are a contract."""
+"""Define a result, and the columns of each kind of result. Their names and order are a contract."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from qcorr_cli.arrays import Array
+from qcorr_cli.output.number_formats import printable
 
 FORMAT_VERSION = 1
-"""Of ECSV and FITS results."""
+"""The version of the layout of ECSV and FITS results."""
 
 RowBatch = dict[str, Array]
-"""Some rows, by column. `time` is in nanoseconds on qcorr's clock, and NaN is no value."""
+"""Some rows of a result, as an array of shape (n_rows,) for each column's name.
+
+`time` is in nanoseconds on qcorr's time scale, and NaN means no value.
+"""
 
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a result, with the description and the unit that a file's header gives it."""
+
     name: str
     kind: str
-    """`time`, `float`, `int` or `text`."""
+    """The type of the values: `time`, `float`, `int` or `text`."""
     description: str
     unit: str = ""
     width: int = 0
-    """The longest text."""
+    """The most characters in a value of a text column."""
 
 
 @dataclass
 class Result:
+    """The output of a job, whose rows are computed only as `batches` is read."""
+
     kind: str
+    """The name of the product, as `correlate`, `spectrum` or `fringe`."""
     columns: list[Column]
     batches: Iterator[RowBatch]
     provenance: dict[str, str | int | float] = field(default_factory=dict)
-    """Keyed by FITS keyword, in lower case."""
+    """The record of how the result was made, by FITS keyword in lower case."""
     start_ns: int = 0
+    """The time at which the data start, in nanoseconds on qcorr's time scale."""
     inputs: list[Path] = field(default_factory=list)
+    """The files that the job reads, which no output may replace."""
     expected_rows: int | None = None
-    """Roughly how many the batches will hold in all; None if that is not known."""
+    """The rough number of rows in all the batches, or None if that is not known."""
 
 
 _COLUMNS = {
@@ -77,17 +88,29 @@ _COLUMNS = {
 }
 
 
-def _named(names: str) -> list[Column]:
+def _standard_columns(names: str) -> list[Column]:
+    """Return the named columns, after those of time and pair and before `flags`."""
     return [_COLUMNS[name] for name in f"time duration channel x y {names} flags".split()]
 
 
 def with_extras(columns: list[Column], names: list[str]) -> list[Column]:
-    """The columns that a new option brings stand just before `flags`."""
+    """Return the columns with those that an option adds, which stand just before `flags`."""
     return [*columns[:-1], *(_COLUMNS[name] for name in names), columns[-1]]
 
 
-CORRELATE = _named(
+CORRELATE = _standard_columns(
     "n rho rho_err rho_crb rho_imag rho_imag_err threshold_x threshold_y estimator bits"
 )
-SPECTRUM = _named("freq n rho rho_err rho_imag rho_imag_err amp phase power_x power_y")
-FRINGE = _named("n delay delay_err fringe_rate fringe_rate_err amp amp_err phase snr false_alarm")
+SPECTRUM = _standard_columns("freq n rho rho_err rho_imag rho_imag_err amp phase power_x power_y")
+FRINGE = _standard_columns(
+    "n delay delay_err fringe_rate fringe_rate_err amp amp_err phase snr false_alarm"
+)
+
+
+def result_metadata(result: Result) -> dict[str, object]:
+    """Return a result's metadata, as an astropy table or a file's header holds it."""
+    provenance = {
+        key: printable(value) if isinstance(value, str) else value
+        for key, value in result.provenance.items()
+    }
+    return {"product": result.kind, "formatv": FORMAT_VERSION, **provenance}

@@ -1,4 +1,4 @@
-"""Where output bytes go. A file is never left ending in half a record."""
+"""Check where output may go, and write bytes there so that no file ends in half a record."""
 
 import os
 import stat
@@ -8,7 +8,8 @@ from pathlib import Path
 from qcorr_cli.errors import QcorrError, UsageError
 
 
-def check_destination(path: Path, overwrite: bool, inputs: list[Path]) -> None:
+def _check_destination(path: Path, overwrite: bool, inputs: list[Path]) -> None:
+    """Refuse a path that lacks its directory, is one, is an input, or would be replaced unasked."""
     try:
         if not path.exists():
             if not path.absolute().parent.is_dir():
@@ -25,42 +26,57 @@ def check_destination(path: Path, overwrite: bool, inputs: list[Path]) -> None:
 
 
 def check_destinations(names: list[str | None], overwrite: bool, inputs: list[Path]) -> None:
-    """Refuse before any file is touched."""
+    """Refuse outputs that must not be written, before any file is touched.
+
+    A name of None or `-` means standard output, which needs no check.
+    """
     paths = [Path(name) for name in names if name is not None and name != "-"]
     if len({os.path.realpath(path) for path in paths}) < len(paths):
         raise UsageError("two outputs name the same file. Give each its own.")
     for path in paths:
-        check_destination(path, overwrite, inputs)
+        _check_destination(path, overwrite, inputs)
 
 
 class Sink:
+    """An unbuffered output: the file `name`, or standard output if that is None or `-`.
+
+    `size` counts the bytes written. `can_rewrite` is true for a named regular file, which is the
+    only output whose earlier bytes can be changed.
+    """
+
     def __init__(self, name: str | None) -> None:
-        self._is_own = name is not None and name != "-"
-        self.name = name if self._is_own else "standard output"
+        self._is_named_file = name is not None and name != "-"
+        self.name = name if self._is_named_file else "standard output"
         self.size = 0
         try:
-            if name is not None and self._is_own:
+            if name is not None and self._is_named_file:
                 self._descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
             else:
                 self._descriptor = sys.stdout.fileno()
         except OSError as error:
             raise self._failure(error) from None
-        self.can_rewrite = self._is_own and stat.S_ISREG(os.fstat(self._descriptor).st_mode)
+        self.can_rewrite = self._is_named_file and stat.S_ISREG(os.fstat(self._descriptor).st_mode)
         self.is_terminal = os.isatty(self._descriptor)
 
     def append(self, data: bytes) -> None:
+        """Write bytes at the end of the output."""
         self.write_at(self.size, data)
 
     def write_at(self, position: int, data: bytes) -> None:
-        """If this fails, the file has its old size again."""
-        view = memoryview(data)
+        """Write bytes at `position`, which must be the end unless `can_rewrite` is true.
+
+        If the write fails, a file is cut back to its old size.
+        """
+        remaining = memoryview(data)
         try:
-            while view:
+            while remaining:
                 if self.can_rewrite:
-                    done = os.pwrite(self._descriptor, view, position + len(data) - len(view))
+                    n_written = os.pwrite(
+                        self._descriptor, remaining, position + len(data) - len(remaining)
+                    )
                 else:
-                    done = os.write(self._descriptor, view)
-                view = view[done:]
+                    n_written = os.write(self._descriptor, remaining)
+                remaining = remaining[n_written:]
         except BrokenPipeError:
             raise
         except OSError as error:
@@ -70,7 +86,8 @@ class Sink:
         self.size = max(self.size, position + len(data))
 
     def close(self) -> None:
-        if self._is_own:
+        """Close the file. Standard output stays open."""
+        if self._is_named_file:
             os.close(self._descriptor)
 
     def _failure(self, error: OSError) -> QcorrError:

@@ -1,12 +1,9 @@
-"""A FITS binary table that is valid, checksums and all, after every batch of rows.
+"""Write and read FITS headers and binary tables, with checksums, one unit at a time.
 
-astropy lays out the headers, but it cannot append to a table without holding all of it.
-
-FITS tables of integers, written and read one extension at a time.
+A unit is a header with its data (an HDU). Saved counts are a series of such units, and
+`fits_writer` uses the headers and checksums for a table that grows.
 """
 
-import shutil
-import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
@@ -15,31 +12,31 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from qcorr_cli import timescale
 from qcorr_cli.arrays import Array
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.output.columns import Column, Result, RowBatch
-from qcorr_cli.output.csv_tables import printable, result_metadata
-from qcorr_cli.output.destination import Sink
+from qcorr_cli.output.number_formats import printable
 
-BLOCK = 2880
-_CARD = 80
+BLOCK_BYTES = 2880
+"""The size of a FITS block. Each header, and its data, is padded to a whole number of them."""
+_CARD_BYTES = 80
 _ALL_ONES = 0xFFFFFFFF
-_FORMATS = {"time": ("D", ">f8"), "float": ("D", ">f8"), "int": ("K", ">i8")}
+_TFORM_CODES = {"u1": "B", "i2": "I", "i4": "J", "i8": "K", "f8": "D"}
+"""The FITS letter for each numpy type that a table may hold."""
 
 
 def word_sum(data: bytes, position: int = 0) -> int:
-    """The sum of big-endian words, for bytes that lie at `position` in their unit."""
+    """Return the sum of big-endian 32-bit words, for bytes that lie at `position` in their unit."""
     aligned = bytes(position % 4) + data + bytes(-(position + len(data)) % 4)
     return int(np.frombuffer(aligned, ">u4").sum(dtype=np.uint64))
 
 
 def _ones_complement(total: int) -> int:
+    """Return a sum of words as 32-bit ones' complement addition gives it."""
     return (total - 1) % _ALL_ONES + 1 if total else 0
 
 
 def _checksum_text(total: int) -> str:
-    """The 16 characters that bring a unit's sum to −0 (FITS standard, appendix J)."""
+    """Return the 16 characters that bring a unit's sum to −0 (FITS standard, appendix J)."""
     punctuation = {*range(0x3A, 0x41), *range(0x5B, 0x61)}
     columns = []
     for byte in (_ALL_ONES - _ones_complement(total)).to_bytes(4, "big"):
@@ -54,25 +51,29 @@ def _checksum_text(total: int) -> str:
 
 
 class SealedHeader:
-    """A header as bytes, in which single values can be changed cheaply."""
+    """A FITS header held as bytes, in which single values and the checksums are cheap to change."""
 
     def __init__(self, header: Any) -> None:
         header["DATASUM"], header["CHECKSUM"] = "0", "0" * 16
         self._bytes = bytearray(header.tostring().encode("ascii"))
-        starts = range(0, len(self._bytes), _CARD)
-        self._places = {self._bytes[at : at + 8].decode().strip(): at for at in starts}
+        starts = range(0, len(self._bytes), _CARD_BYTES)
+        self._card_offsets = {
+            self._bytes[offset : offset + 8].decode().strip(): offset for offset in starts
+        }
 
     def set(self, keyword: str, value: int | bool | str) -> None:
+        """Replace the value of a card that the header already has."""
         text = (
             f"'{value:8}'"
             if isinstance(value, str)
             else f"{str(value)[0] if isinstance(value, bool) else value:>20}"
         )
-        at = self._places[keyword] + 10
+        offset = self._card_offsets[keyword] + 10
         width = max(len(text), 20)
-        self._bytes[at : at + width] = text.ljust(width).encode()
+        self._bytes[offset : offset + width] = text.ljust(width).encode()
 
     def sealed(self, data_sum: int = 0) -> bytes:
+        """Return the header's bytes with its checksums, for data whose `word_sum` is `data_sum`."""
         self.set("DATASUM", str(_ones_complement(data_sum)))
         self.set("CHECKSUM", "0" * 16)
         self.set("CHECKSUM", _checksum_text(word_sum(bytes(self._bytes)) + data_sum))
@@ -80,7 +81,7 @@ class SealedHeader:
 
 
 def add_cards(header: Any, values: Mapping[str, object]) -> None:
-    """Text becomes printable ASCII, which is all that a header may hold."""
+    """Add the values and the date to a header. Text becomes printable ASCII, as FITS requires."""
     header["LONGSTRN"] = "OGIP 1.0", "long text continues over several cards"
     for key, value in values.items():
         if isinstance(value, str):
@@ -91,84 +92,8 @@ def add_cards(header: Any, values: Mapping[str, object]) -> None:
     header["DATE"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"), "when written, UTC"
 
 
-def _type_of(column: Column) -> tuple[str, str]:
-    return _FORMATS.get(column.kind, (f"{column.width}A", f"S{column.width}"))
-
-
-class FitsWriter:
-    """COMPLETE is F until the last row is written."""
-
-    def __init__(self, sink: Sink, result: Result) -> None:
-        from astropy.io import fits
-
-        self._destination = sink
-        self._spool = None if sink.can_rewrite else Path(tempfile.mkdtemp(prefix="qcorr"))
-        self._sink = Sink(str(self._spool / "rows.fits")) if self._spool else sink
-        self._columns = result.columns
-        self._row_type = np.dtype([(column.name, _type_of(column)[1]) for column in result.columns])
-        day = int(timescale.day_of(result.start_ns // timescale.NANO))
-        self._midnight_ns = int(timescale.midnight(day)) * timescale.NANO
-
-        header = fits.BinTableHDU.from_columns(
-            [
-                fits.Column(c.name, _type_of(c)[0], "s" if c.kind == "time" else c.unit or None)
-                for c in result.columns
-            ],
-            name=result.kind.upper(),
-        ).header
-        for number, column in enumerate(result.columns, 1):
-            header.comments[f"TTYPE{number}"] = column.description[:47]
-        if any(column.kind == "time" for column in result.columns):
-            header["TIMESYS"] = "UTC"
-            header["MJDREF"] = float(timescale.MJD_2000 + day), "time counts SI seconds from here"
-            header["TIMEUNIT"] = "s"
-            header["TREFPOS"] = "TOPOCENTER"
-            header["TIMEPIXR"] = 0.5, "time is the middle of the integration"
-            header["DATE-OBS"] = str(timescale.iso(np.array([result.start_ns]))[0])
-        header["COMPLETE"] = False, "F if the run was cut short"
-        add_cards(header, result_metadata(result))
-        self._header = SealedHeader(header)
-        self._n_rows = self._data_sum = 0
-        primary = SealedHeader(fits.PrimaryHDU().header).sealed()
-        self._header_start = len(primary)
-        self._sink.append(primary + self._header.sealed())
-        self._data_start = self._sink.size
-
-    def write(self, batch: RowBatch) -> None:
-        rows = np.empty(len(batch[self._columns[0].name]), self._row_type)
-        for column in self._columns:
-            values = batch[column.name]
-            is_time = column.kind == "time"
-            rows[column.name] = (values - self._midnight_ns) / timescale.NANO if is_time else values
-        data, position = rows.tobytes(), self._n_rows * rows.itemsize
-        try:
-            padding = bytes(-(position + len(data)) % BLOCK)
-            self._sink.write_at(self._data_start + position, data + padding)
-        except QcorrError:
-            self._sink.write_at(self._data_start + position, bytes(-position % BLOCK))
-            raise
-        self._n_rows += len(rows)
-        self._data_sum += word_sum(data, position)
-        self._header.set("NAXIS2", self._n_rows)
-        self._sink.write_at(self._header_start, self._header.sealed(self._data_sum))
-
-    def finish(self, is_complete: bool) -> None:
-        self._header.set("COMPLETE", is_complete)
-        self._sink.write_at(self._header_start, self._header.sealed(self._data_sum))
-        if self._spool:
-            self._sink.close()
-            try:
-                with (self._spool / "rows.fits").open("rb") as spooled:
-                    while data := spooled.read(1 << 20):
-                        self._destination.append(data)
-            finally:
-                shutil.rmtree(self._spool)
-
-
-_FITS_TYPES = {"u1": "B", "i2": "I", "i4": "J", "i8": "K", "f8": "D"}
-
-
 def is_fits(name: str) -> bool:
+    """Return True if `name` is a regular file that begins as FITS does."""
     try:
         if not Path(name).is_file():
             return False
@@ -179,9 +104,15 @@ def is_fits(name: str) -> bool:
 
 
 def table_unit(name: str, columns: dict[str, Array], number: int = 1) -> bytes:
+    """Return the bytes of a binary table, whose EXTNAME is `name` and whose EXTVER is `number`.
+
+    Each column is an array of shape (n_rows, …).
+    """
     from astropy.io import fits
 
-    layout = [(key, v.dtype.newbyteorder(">"), v.shape[1:]) for key, v in columns.items()]
+    layout = [
+        (key, values.dtype.newbyteorder(">"), values.shape[1:]) for key, values in columns.items()
+    ]
     rows = np.empty(len(next(iter(columns.values()))), layout)
     cards = {
         "XTENSION": "BINTABLE",
@@ -195,34 +126,42 @@ def table_unit(name: str, columns: dict[str, Array], number: int = 1) -> bytes:
         rows[key] = values
         cards[f"TTYPE{index}"] = key
         cards[f"TFORM{index}"] = (
-            f"{int(np.prod(values.shape[1:]))}{_FITS_TYPES[values.dtype.str[1:]]}"
+            f"{int(np.prod(values.shape[1:]))}{_TFORM_CODES[values.dtype.str[1:]]}"
         )
         if values.ndim > 2:
             cards[f"TDIM{index}"] = str(values.shape[:0:-1]).replace(" ", "")
     data = rows.tobytes()
     return (
-        SealedHeader(fits.Header(cards)).sealed(word_sum(data)) + data + bytes(-len(data) % BLOCK)
+        SealedHeader(fits.Header(cards)).sealed(word_sum(data))
+        + data
+        + bytes(-len(data) % BLOCK_BYTES)
     )
 
 
 def read_units(file: BinaryIO, name: str) -> Iterator[tuple[Any, Any]]:
-    """Each whole header with its rows. One at a time, as astropy would keep every header."""
+    """Yield the header and the rows of each whole unit, with None for one that has no table.
+
+    Reading stops at a unit that is cut short, and a failed checksum is an error. Units are read one
+    at a time, since astropy would keep every header.
+    """
     from astropy.io import fits
 
-    types = {code: f">{numpy_type}" for numpy_type, code in _FITS_TYPES.items()}
+    types = {code: f">{numpy_type}" for numpy_type, code in _TFORM_CODES.items()}
     while True:
         start = file.tell()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 header = fits.Header.fromfile(file)
-                size = int(header.get("NAXIS1", 0) * header.get("NAXIS2", 0))
+                data_bytes = int(header.get("NAXIS1", 0) * header.get("NAXIS2", 0))
         except (EOFError, OSError, ValueError, TypeError, fits.VerifyError):
             return
-        n_header = file.tell() - start
+        header_bytes = file.tell() - start
         file.seek(start)
-        unit = file.read(n_header + min(size + -size % BLOCK, Path(name).stat().st_size))
-        if len(unit) < n_header + size:
+        unit = file.read(
+            header_bytes + min(data_bytes + -data_bytes % BLOCK_BYTES, Path(name).stat().st_size)
+        )
+        if len(unit) < header_bytes + data_bytes:
             return
         if "CHECKSUM" in header and word_sum(unit) % 0xFFFFFFFF:
             raise QcorrError(f"{name} is damaged: a checksum fails at byte {start}. Copy it again.")
@@ -231,4 +170,9 @@ def read_units(file: BinaryIO, name: str) -> Iterator[tuple[Any, Any]]:
             form = header[f"TFORM{index}"]
             count = int(form[:-1] or 1)
             layout.append((header[f"TTYPE{index}"], types[form[-1]], (count,) if count > 1 else ()))
-        yield header, np.frombuffer(unit[n_header : n_header + size], layout) if layout else None
+        yield (
+            header,
+            np.frombuffer(unit[header_bytes : header_bytes + data_bytes], layout)
+            if layout
+            else None,
+        )

@@ -1,4 +1,4 @@
-"""`qcorr info`'s report as text, for a terminal of 80 columns."""
+"""Lay out the report of `qcorr info` as text, for a terminal of 80 columns."""
 
 import re
 import textwrap
@@ -7,51 +7,55 @@ from typing import Any
 
 from rich.filesize import decimal
 
-from qcorr_cli.output.csv_tables import printable
-from qcorr_cli.output.number_formats import number_ranges, sky_label
+from qcorr_cli.output.number_formats import number_ranges, printable, sky_label
 from qcorr_cli.units import hertz
 
-Report = dict[str, Any]
+InfoReport = dict[str, Any]
+"""The dictionary that `qcorr info --json` prints, or the part of it for one stream."""
 
-_WIDTH, _KEY_WIDTH = 79, 12
+_WIDTH, _LABEL_WIDTH = 79, 12
 _MAX_STREAMS_SHOWN = 64
 _MAX_PAIRS_SHOWN = 128
 _MAX_COMBS_SHOWN = 8
 _OPTION_AND_VALUE = re.compile(r"(--[a-z-]+) (?=\S*\d|all\b|edge\b|centre\b)")
-_GLUE = "\0"
-"""Stands for a space at which no line may break. Printable text cannot hold it."""
+_UNBREAKABLE_SPACE = "\0"
+"""The stand-in for a space at which no line may break. Printable text cannot hold it."""
 _BAND_ZEROS = {"edge": "from 0 to the sample rate", "centre": "centred on 0"}
 
 
-def describe_recording(report: Report) -> str:
-    """Options stay whole, so that they can be pasted."""
+def describe_recording(report: InfoReport) -> str:
+    """Return the report as text. Options are not broken across lines, so they can be pasted."""
     rate, streams = report["sample_rate"], report["streams"]
     notes = [note.removeprefix(f"{report['name']}: ") for note in report["notes"]]
     lines = [
-        _name(report["name"]),
-        *(_entry(key, text) for key, text in _facts(report).items() if text),
-        _partners(report),
-        *(_entry("comb", text) for text in _combs(streams, rate)),
+        _name_entry(report["name"]),
+        *(_entry(label, text) for label, text in _recording_facts(report).items() if text),
+        _correlated_pairs_entry(report),
+        *(_entry("comb", text) for text in _comb_sentences(streams, rate)),
         *(_entry("note", note) for note in notes),
         "",
-        *_samplers(streams, rate),
-        *_channels(streams),
+        *_sampler_table(streams, rate),
+        *_channel_table(streams),
     ]
     return "\n".join(lines)
 
 
-def _entry(key: str, text: str) -> str:
-    return _hanging(key.ljust(_KEY_WIDTH), text)
+def _entry(label: str, text: str) -> str:
+    """Return text wrapped beside its label."""
+    return _wrap_after(label.ljust(_LABEL_WIDTH), text)
 
 
-def _hanging(start: str, text: str) -> str:
-    glued = _OPTION_AND_VALUE.sub(rf"\1{_GLUE}", printable(text))
+def _wrap_after(start: str, text: str) -> str:
+    """Return `start` and then `text`, wrapped with a hanging indent as wide as `start`."""
+    glued = _OPTION_AND_VALUE.sub(rf"\1{_UNBREAKABLE_SPACE}", printable(text))
     indents: Any = {"initial_indent": start, "subsequent_indent": " " * len(start)}
-    return textwrap.fill(glued, _WIDTH, break_on_hyphens=False, **indents).replace(_GLUE, " ")
+    return textwrap.fill(glued, _WIDTH, break_on_hyphens=False, **indents).replace(
+        _UNBREAKABLE_SPACE, " "
+    )
 
 
-def _packed(pieces: list[str], width: int) -> list[str]:
-    """Lines that break only between pieces."""
+def _pack_lines(pieces: list[str], width: int) -> list[str]:
+    """Return the pieces joined into lines of up to `width`, which break only between pieces."""
     lines = [""]
     for piece in pieces:
         if lines[-1] and len(lines[-1] + piece) > width:
@@ -60,14 +64,15 @@ def _packed(pieces: list[str], width: int) -> list[str]:
     return lines
 
 
-def _name(name: str) -> str:
-    """A long path breaks after a slash, where it can."""
-    width = _WIDTH - _KEY_WIDTH
-    lines = _packed(re.findall(rf".{{0,{width - 1}}}?/|.{{1,{width}}}", printable(name)), width)
-    return "recording".ljust(_KEY_WIDTH) + ("\n" + " " * _KEY_WIDTH).join(lines)
+def _name_entry(name: str) -> str:
+    """Return the entry for the recording's name. A long path breaks after a slash, if it can."""
+    width = _WIDTH - _LABEL_WIDTH
+    lines = _pack_lines(re.findall(rf".{{0,{width - 1}}}?/|.{{1,{width}}}", printable(name)), width)
+    return "recording".ljust(_LABEL_WIDTH) + ("\n" + " " * _LABEL_WIDTH).join(lines)
 
 
-def _facts(report: Report) -> dict[str, str | None]:
+def _recording_facts(report: InfoReport) -> dict[str, str | None]:
+    """Return the text of each general entry, by its label. Those without text are not shown."""
     rate, threads, n_checked = report["sample_rate"], report["threads"], report["samples_checked"]
     length = "unknown" if report["samples"] is None else f"{report['samples']:,} samples"
     checked = f"{n_checked / rate:.4g} s" if rate else f"{n_checked:,} samples"
@@ -82,22 +87,28 @@ def _facts(report: Report) -> dict[str, str | None]:
         "rate": hertz(rate, " ") if rate else "unknown",
         "band": zero and f"{_BAND_ZEROS[zero]}; --band-zero {zero} ({report['band_zero_basis']})",
         "threads": f"{len(threads)} (id {ids}), each of {report['channels_per_thread']} channel(s)",
-        "read": _share_read(report["bytes_read"], report["size"]),
+        "read": _bytes_read_text(report["bytes_read"], report["size"]),
         "damage": (report["damage"] or "none")
         + f" in {checked}; --duration all checks everything" * (n_checked != report["samples"]),
     }
 
 
-def _share_read(n_read: int, size: int | None) -> str:
+def _bytes_read_text(n_read: int, size: int | None) -> str:
     if not size:
         return decimal(n_read)
     # A small file is read more than once.
     return f"all {decimal(size)}" if n_read >= size else f"{decimal(n_read)} of {decimal(size)}"
 
 
-def _partners(report: Report) -> str:
-    """A long list goes on as a shell continues a word: after a backslash, and not indented."""
-    pairs, half = [(p["x"], p["y"]) for p in report["correlated"]], len(report["streams"]) // 2
+def _correlated_pairs_entry(report: InfoReport) -> str:
+    """Return the entry that gives the --pairs of the streams that are correlated.
+
+    A long list goes on as a shell continues a word: after a backslash, and not indented.
+    """
+    pairs, half = (
+        [(pair["x"], pair["y"]) for pair in report["correlated"]],
+        len(report["streams"]) // 2,
+    )
     if not pairs:
         return _entry("correlated", "no streams, near zero lag")
     start = _entry("correlated", "--pairs") + " "
@@ -109,10 +120,11 @@ def _partners(report: Report) -> str:
         return f"{start}halves"
     if len(pairs) > _MAX_PAIRS_SHOWN:
         return _entry("correlated", f"{len(pairs):,} pairs; --json lists them")
-    return "\\\n".join(_packed([start, *re.split("(?<=,)", report["pairs"])], _WIDTH - 1))
+    return "\\\n".join(_pack_lines([start, *re.split("(?<=,)", report["pairs"])], _WIDTH - 1))
 
 
-def _frequency(value: float, rate: float | None, digits: int = 12) -> str:
+def _frequency_text(value: float, rate: float | None, digits: int = 12) -> str:
+    """Return a frequency in Hz, or as a share of the sample rate if that is not known."""
     value = float(f"{value:.{digits}g}")
     return hertz(value, " ") if rate else f"{value:.4g} × rate"
 
@@ -121,19 +133,19 @@ def _percent(share: float) -> str:
     return f"{float(f'{100 * share:.2g}'):g}%"
 
 
-def _combs(streams: list[Report], rate: float | None) -> list[str]:
-    """A sentence for each comb, with the streams that have it; the commonest first."""
+def _comb_sentences(streams: list[InfoReport], rate: float | None) -> list[str]:
+    """Return a sentence for each comb, with the streams that have it. The commonest is first."""
     groups = defaultdict(list)
     for stream in streams:
         if comb := stream["comb"]:
-            groups[_frequency(comb["spacing"], rate), _frequency(comb["offset"], rate)].append(
-                stream
-            )
+            groups[
+                _frequency_text(comb["spacing"], rate), _frequency_text(comb["offset"], rate)
+            ].append(stream)
     texts = []
-    for (spacing, offset), own in sorted(groups.items(), key=lambda item: -len(item[1])):
-        shares = sorted(stream["comb"]["share"] for stream in own)
+    for (spacing, offset), comb_streams in sorted(groups.items(), key=lambda item: -len(item[1])):
+        shares = sorted(stream["comb"]["share"] for stream in comb_streams)
         extent = " to ".join(dict.fromkeys(map(_percent, (shares[0], shares[-1]))))
-        numbers = number_ranges([stream["stream"] for stream in own])
+        numbers = number_ranges([stream["stream"] for stream in comb_streams])
         texts.append(
             f"every {spacing}, offset {offset}, with {extent} of the power, in stream(s) {numbers}"
         )
@@ -141,11 +153,14 @@ def _combs(streams: list[Report], rate: float | None) -> list[str]:
     return texts[:_MAX_COMBS_SHOWN] + [f"{n_more} more; --json lists all"] * (n_more > 0)
 
 
-def _verdict(stream: Report, rate: float | None) -> str:
-    """Tones come with their share of the power: the comb's, or else the strongest line."""
-    if not (found := stream["lines"]):
+def _verdict_text(stream: InfoReport, rate: float | None) -> str:
+    """Return a stream's verdict, with its comb or strongest line and their share of the power."""
+    if not (line_freqs := stream["lines"]):
         return stream["verdict"]
-    parts = [_frequency(found[0], rate, 4), f"+{len(found) - 1}" * (len(found) > 1)]
+    parts = [
+        _frequency_text(line_freqs[0], rate, 4),
+        f"+{len(line_freqs) - 1}" * (len(line_freqs) > 1),
+    ]
     details = f"{' '.join(filter(None, parts))}: {_percent(stream['line_share'])}"
     if comb := stream["comb"]:
         details = f"comb {_percent(comb['share'])}"
@@ -154,32 +169,37 @@ def _verdict(stream: Report, rate: float | None) -> str:
     return f"{stream['verdict']} ({details})"
 
 
-def _samplers(streams: list[Report], rate: float | None) -> list[str]:
+def _sampler_table(streams: list[InfoReport], rate: float | None) -> list[str]:
+    """Return a table of each stream's levels and verdict. Of very many, the faulty come first."""
     heading = "level quarters, %" if len(streams[0]["shares"]) > 4 else "level shares, %"
     lines = [f"stream thread  {heading:19} step/σ offset/σ  verdict"]
     shown = streams
     if len(streams) > _MAX_STREAMS_SHOWN:
         shown = sorted(streams, key=lambda s: (s["verdict"] == "ok", s["verdict"] == "tones"))[:16]
     for stream in shown:
-        group = max(len(stream["shares"]) // 4, 1)
+        levels_per_share = max(len(stream["shares"]) // 4, 1)
         shares = [
-            sum(stream["shares"][i : i + group]) for i in range(0, len(stream["shares"]), group)
+            sum(stream["shares"][i : i + levels_per_share])
+            for i in range(0, len(stream["shares"]), levels_per_share)
         ]
         step = "-" if stream["threshold"] is None else f"{stream['threshold']:.3f}"
         offset = "-" if stream["offset"] is None else f"{stream['offset']:+z.3f}"
         shares_text = " ".join(f"{100 * share:4.{int(share < 0.9995)}f}" for share in shares)
         start = f"{stream['stream']:6} {stream['thread']:6}  {shares_text:19} {step:>6} {offset:>8}"
-        lines.append(_hanging(f"{start}  ", _verdict(stream, rate)))
+        lines.append(_wrap_after(f"{start}  ", _verdict_text(stream, rate)))
     if len(shown) < len(streams):
         verdicts = Counter(stream["verdict"] for stream in streams).most_common()
         counts = "; ".join(f"{n} {verdict}" for verdict, n in verdicts)
-        lines.append(_hanging(f"… of {len(streams)}: ", f"{counts}. --json lists all."))
+        lines.append(_wrap_after(f"… of {len(streams)}: ", f"{counts}. --json lists all."))
     return lines
 
 
-def _channels(streams: list[Report]) -> list[str]:
-    """What a schedule or the headers say of each stream, if anything."""
-    if not any(s["name"] or s["sky_freq"] is not None or s["polarization"] for s in streams):
+def _channel_table(streams: list[InfoReport]) -> list[str]:
+    """Return a table of what a schedule or the headers say of each stream, if they say anything."""
+    if not any(
+        stream["name"] or stream["sky_freq"] is not None or stream["polarization"]
+        for stream in streams
+    ):
         return []
     lines = ["", f"stream  {'name':16}  {'sky frequency':>20}  polarization"]
     for stream in streams[: 16 if len(streams) > _MAX_STREAMS_SHOWN else None]:

@@ -1,4 +1,4 @@
-"""What commands hand over to be drawn; kept apart so that they need not import matplotlib.
+"""Hold what commands hand over to be drawn, so that they need not import matplotlib.
 
 Times are in seconds, frequencies in Hz and phases in degrees. NaN is a value that is not known.
 """
@@ -11,28 +11,28 @@ from qcorr_cli.arrays import ComplexArray, RealArray
 
 @dataclass(frozen=True)
 class FringePlane:
-    """The search's signal-to-noise ratio round its highest peak."""
+    """The search's signal-to-noise ratio against delay and fringe rate, round its highest peak."""
 
     delays: RealArray
-    """(n_delays,), evenly spaced."""
+    """The evenly spaced delays, of shape (n_delays,)."""
     rates: RealArray
-    """(n_rates,) fringe rates, evenly spaced."""
+    """The evenly spaced fringe rates, of shape (n_rates,)."""
     snr: RealArray
-    """(n_rates, n_delays)."""
+    """The signal-to-noise ratio, of shape (n_rates, n_delays)."""
     title: str = ""
-    """Whose plane it is, as `channel 3`."""
+    """The name of what was searched, as `channel 3`."""
 
 
 @dataclass(frozen=True)
 class SamplerHealth:
-    """One input of a channel."""
+    """The state of the sampler of one input of a channel."""
 
     step: float = nan
-    """In σ; NaN at one bit."""
+    """The sampler's step in σ, which is NaN at one bit."""
     outer_share: float = nan
-    """Of samples in the outer half of the levels, from 0 to 1; NaN at one bit."""
+    """The share of samples in the outer half of the levels, from 0 to 1. It is NaN at one bit."""
     verdict: str = "ok"
-    """`ok`, or a word or two on what is wrong, as `dead`."""
+    """The word `ok`, or a word or two on what is wrong, as `dead`."""
 
 
 @dataclass(frozen=True)
@@ -40,34 +40,38 @@ class FringeChannel:
     """One pair of streams, measured along the fitted delay and rate."""
 
     label: str
-    """Short, as `CH03 RR` or `2:2`."""
+    """A short name for the channel, as `CH03 RR` or `2:2`."""
     amp: float
     amp_err: float
     phase: float
     snr: float
     flags: str
-    """As in a row: words joined by |."""
+    """The channel's flags, joined by | as they are in a row."""
     samplers: tuple[SamplerHealth, SamplerHealth]
-    """Of x and of y."""
+    """The samplers of x and of y."""
     freqs: RealArray
-    """(n_points,), rising, from the band's zero. Some tens of points; none without data."""
+    """The rising frequencies from the band's zero, of shape (n_points,).
+
+    There are some tens of points, or none if the channel has no data.
+    """
     cross: ComplexArray
-    """(n_points,) ρ at each frequency, with the fitted delay and rate taken out."""
+    """The complex ρ at each of `freqs`, with the fitted delay and rate taken out."""
     power_x: RealArray
-    """(n_points,), with a mean of 1."""
+    """The power of x at each of `freqs`, with a mean of 1."""
     power_y: RealArray
+    """The power of y at each of `freqs`, with a mean of 1."""
     sky_freq: float | None = None
-    """Of the band's zero; negative for a lower sideband."""
+    """The sky frequency of the band's zero, which is negative for a lower sideband."""
 
     @property
     def has_fringe(self) -> bool:
-        """Whether it was measured, and is no peak that noise could have made."""
+        """True if the channel was measured, and its peak is not one that noise could have made."""
         return isfinite(self.amp) and not {"no_fringe", "dead"} & set(self.flags.split("|"))
 
 
 @dataclass(frozen=True)
 class FringeFit:
-    """The fitted values at the middle of the row: joint, or else of the strongest channel."""
+    """The fitted values at the middle of the integration: joint, or of the strongest channel."""
 
     delay: float
     delay_err: float
@@ -78,47 +82,57 @@ class FringeFit:
     snr: float
     false_alarm: float
     residual_delay: float | None = None
-    """Beyond the whole model; only with geometry."""
+    """The delay beyond the whole model, or None without geometry."""
     residual_rate: float | None = None
-    """In s/s."""
+    """The delay rate beyond the whole model in s/s, or None if it is not known."""
     residual_rate_err: float = 0.0
 
 
 @dataclass(frozen=True)
 class FringePage:
-    """One row of a fringe search, as a station would send it to the correlator."""
+    """The fringe search of one integration, as a station would send it to the correlator."""
 
     stations: tuple[str, str]
     """The names of x and y: station codes, or else file names."""
     source: str | None
     start: str
-    """Of the row, as ISO text in UTC."""
+    """The start of the integration, as ISO text in UTC."""
     duration: float
     fit: FringeFit | None
-    """Of the highest peak, even if noise could have made it. None if nothing could be searched."""
+    """The fit to the highest peak, even one of noise, or None if nothing could be searched."""
     is_detected: bool
     is_combined: bool
+    """True if all the channels were searched together."""
     plane: FringePlane | None
-    """With geometry its axes are residuals; otherwise they are as `fit.delay` and its rate."""
+    """The search plane, on the same axes as the fit: its residuals, if there is geometry."""
     channels: list[FringeChannel]
     segment_times: RealArray
-    """(n_segments,) middles, from `start`. Some tens."""
+    """The middles of some tens of segments of the integration, from `start`; shape (n_segments,).
+    """
     segments: ComplexArray
-    """(n_segments,) ρ with the fit taken out: of the channel or channels that `fit` describes."""
+    """The complex ρ in each segment, with the fit taken out, of the channels that were fitted."""
     closing: tuple[str, ...] = ()
-    """Lines to print at the foot, such as the clock statement."""
+    """The lines to print at the foot of the page, such as the clock statement."""
 
 
 @dataclass(frozen=True)
 class NoiseCurve:
+    """One estimator's noise against ρ, from theory and from simulation."""
+
     label: str
     rho: RealArray
     n_variance: RealArray
+    """The theoretical N × variance at each of `rho`, of shape (n_rho,)."""
     simulated_rho: RealArray
     simulated: RealArray
+    """The simulated N × variance at each of `simulated_rho`, of shape (n_simulated,)."""
     simulated_error: RealArray
+    """The standard error of each simulated value."""
 
 
 @dataclass(frozen=True)
 class NoiseFigure:
+    """One of the paper's figures of the estimators' noise."""
+
     panels: dict[str, list[NoiseCurve]]
+    """The curves of each panel, by its title."""

@@ -18,27 +18,31 @@ from qcorr_cli.arrays import Array
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.output.columns import CORRELATE, FRINGE, SPECTRUM, RowBatch, with_extras
 
-_SKY = ["sky_freq", "polarization"]
-_KINDS = {
-    "fringe": with_extras(FRINGE, [*_SKY, "residual_delay", "residual_rate"]),
-    "spectrum": with_extras(SPECTRUM, _SKY),
-    "correlate": with_extras(CORRELATE, [*_SKY, "bin", "power_x", "power_y"]),
+_SKY_COLUMNS = ["sky_freq", "polarization"]
+_POSSIBLE_COLUMNS = {
+    "fringe": with_extras(FRINGE, [*_SKY_COLUMNS, "residual_delay", "residual_rate"]),
+    "spectrum": with_extras(SPECTRUM, _SKY_COLUMNS),
+    "correlate": with_extras(CORRELATE, [*_SKY_COLUMNS, "bin", "power_x", "power_y"]),
 }
 """Every column that each kind of result may have."""
-_NEEDED = {
+_REQUIRED_COLUMNS = {
     "fringe": "time channel delay delay_err fringe_rate fringe_rate_err amp amp_err",
     "spectrum": "time channel freq rho rho_imag rho_err power_x power_y",
     "correlate": "time channel rho rho_err",
 }
-_NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "null", "none", "--"}
-_LARGEST = 1e100
-"""No result holds such a number, and its square still fits a float."""
-_MOST_TITLE_LINES = 200
-"""Above the header row, not counting comments."""
+"""The columns by which each kind of result is recognized, in the order in which they are tried."""
+_NO_VALUE_TEXTS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "--"}
+_MAX_MAGNITUDE = 1e100
+"""The largest number that is read as a value. No result nears it, and its square is finite."""
+_MAX_TITLE_LINES = 200
+"""The most lines, not counting comments, in which the row of column names is looked for."""
 _CUT_SHORT = re.compile(r'"?# (- \{)?complete: false\b')
-"""At the start of a line, where no user's text can stand: YAML indents what it wraps."""
+"""The pattern of ECSV's mark that a run was cut short.
 
-Header = dict[str, object]
+It is matched at the start of a line, where no user's text can stand: YAML indents what it wraps.
+"""
+
+StoredHeader = dict[str, object]
 
 
 @dataclass(frozen=True)
@@ -47,24 +51,27 @@ class StoredResult:
 
     kind: str
     columns: RowBatch
-    """Numbers as floats; `time` in seconds from `start`."""
+    """The rows, with all numbers as floats, and `time` in seconds from `start`."""
     start: str
-    header: Header
-    """By FITS keyword, in lower case. Plain CSV has none."""
+    """The time of the earliest row, as ISO text in UTC."""
+    header: StoredHeader
+    """The file's metadata, by FITS keyword in lower case. Plain CSV has none."""
 
     @property
     def is_complete(self) -> bool:
-        """False if the file says that its run was cut short."""
+        """True unless the file says that its run was cut short."""
         return bool(self.header.get("complete", True))
 
     def number(self, key: str) -> float | None:
-        """A positive number from the header, if it has one."""
+        """Return the header's value for `key` if it is a positive number, and otherwise None."""
         value = self.header.get(key)
-        return float(value) if isinstance(value, int | float) and 0 < value < _LARGEST else None
+        return (
+            float(value) if isinstance(value, int | float) and 0 < value < _MAX_MAGNITUDE else None
+        )
 
 
 def read_result(name: str) -> StoredResult:
-    """`-` is standard input."""
+    """Read the result in the file `name`, or on standard input if that is `-`."""
     try:
         data = sys.stdin.buffer.read() if name == "-" else Path(name).read_bytes()
     except OSError as error:
@@ -77,10 +84,10 @@ def read_result(name: str) -> StoredResult:
     columns["time"] = (nanoseconds - nanoseconds.min()) / timescale.NANO
     for values in columns.values():
         if values.dtype.kind == "f":
-            values[np.abs(values) > _LARGEST] = np.nan
+            values[np.abs(values) > _MAX_MAGNITUDE] = np.nan
     if "flags" in columns:
         columns["flags"] = np.char.lower(columns["flags"].astype(str))
-    _check_places(columns, name)
+    _check_coordinates(columns, name)
     return StoredResult(
         kind,
         columns,
@@ -90,8 +97,10 @@ def read_result(name: str) -> StoredResult:
 
 
 def _kind_of(names: list[str]) -> str | None:
+    """Return the kind of result that has these column names, or None if there is none."""
     return next(
-        (kind for kind, needed in _NEEDED.items() if set(needed.split()) <= set(names)), None
+        (kind for kind, needed in _REQUIRED_COLUMNS.items() if set(needed.split()) <= set(names)),
+        None,
     )
 
 
@@ -102,7 +111,8 @@ def _not_a_result(name: str) -> QcorrError:
     )
 
 
-def _from_fits(data: bytes, name: str) -> tuple[str, RowBatch, Header]:
+def _from_fits(data: bytes, name: str) -> tuple[str, RowBatch, StoredHeader]:
+    """Return the kind, columns and header of a FITS result, with times in nanoseconds."""
     from astropy.io import fits
 
     try:
@@ -132,7 +142,7 @@ def _from_fits(data: bytes, name: str) -> tuple[str, RowBatch, Header]:
 
 
 def _unescaped(value: object) -> object:
-    """A FITS header holds only ASCII, so its writer gave other letters as escapes."""
+    """Return a header's value with the letters restored that were escaped to keep it ASCII."""
     if not isinstance(value, str):
         return value
     escape = r"\\x[0-9a-f]{2}|\\u[0-9a-f]{4}|\\U000[0-9a-f]{5}"
@@ -140,6 +150,7 @@ def _unescaped(value: object) -> object:
 
 
 def _decoded(data: bytes) -> str:
+    """Return the text of UTF-8, -16 or -32, as its byte-order mark or its zero bytes show it."""
     for mark, encoding in (
         (codecs.BOM_UTF32_LE, "utf-32"),
         (codecs.BOM_UTF16_LE, "utf-16"),
@@ -152,22 +163,25 @@ def _decoded(data: bytes) -> str:
     return data.decode("utf-8-sig", "replace")
 
 
-def _from_text(data: bytes, name: str) -> tuple[str, RowBatch, Header]:
+def _from_text(data: bytes, name: str) -> tuple[str, RowBatch, StoredHeader]:
+    """Return the kind, columns and header of a CSV or ECSV result, with times in nanoseconds."""
     text = _decoded(data).replace("\0", "").rstrip("\x1a")
     lines = text.splitlines()
-    uncommented = (each for each in enumerate(lines) if not each[1].startswith(("#", '"#')))
-    for number, line in islice(uncommented, _MOST_TITLE_LINES):
+    uncommented = (
+        numbered for numbered in enumerate(lines) if not numbered[1].startswith(("#", '"#'))
+    )
+    for number, line in islice(uncommented, _MAX_TITLE_LINES):
         for delimiter in ",;\t| ":
             names = [cell.strip(" \"'\xa0\ufeff").lower() for cell in line.split(delimiter)]
             if kind := _kind_of(names):
-                columns = _columns(lines, number, names, delimiter, kind, name)
+                columns = _parse_rows(lines, number, names, delimiter, kind, name)
                 is_complete = not any(map(_CUT_SHORT.match, lines))
                 return kind, columns, _ecsv_header(lines[:number]) | {"complete": is_complete}
     raise _not_a_result(name)
 
 
-def _ecsv_header(lines: list[str]) -> Header:
-    """It only adds to a title, so one that a spreadsheet has spoilt is passed over."""
+def _ecsv_header(lines: list[str]) -> StoredHeader:
+    """Return the metadata of ECSV. They only add to a title, so a spoilt header is passed over."""
     if not lines or not lines[0].startswith("# %ECSV"):
         return {}
     from astropy.table.meta import YamlParseError, get_header_from_yaml
@@ -178,15 +192,18 @@ def _ecsv_header(lines: list[str]) -> Header:
         return {}
 
 
-def _columns(
-    lines: list[str], header: int, names: list[str], delimiter: str, kind: str, name: str
+def _parse_rows(
+    lines: list[str], heading_index: int, names: list[str], delimiter: str, kind: str, name: str
 ) -> RowBatch:
-    wanted = {c.name: c.kind for c in _KINDS[kind] if c.name in names}
-    last_needed = max(names.index(key) for key in wanted if wanted[key] != "text")
-    rows, numbers = [], []
+    """Return the columns of the rows below `lines[heading_index]`, which holds their `names`."""
+    column_kinds = {
+        column.name: column.kind for column in _POSSIBLE_COLUMNS[kind] if column.name in names
+    }
+    last_needed = max(names.index(key) for key in column_kinds if column_kinds[key] != "text")
+    rows, line_numbers = [], []
     try:
         for number, row in enumerate(
-            csv.reader(lines[header + 1 :], delimiter=delimiter), header + 2
+            csv.reader(lines[heading_index + 1 :], delimiter=delimiter), heading_index + 2
         ):
             row = [cell.strip() for cell in row]
             if not any(row) or row[0].startswith("#") or [cell.lower() for cell in row] == names:
@@ -197,43 +214,47 @@ def _columns(
                     "Remove the line, or save the result again as plain CSV."
                 )
             rows.append(row + [""] * (len(names) - len(row)))
-            numbers.append(number)
+            line_numbers.append(number)
     except csv.Error as error:
         raise QcorrError(
             f"{name} is not readable as CSV ({error}). Save it as plain CSV."
         ) from None
 
     # Errors are below 1, so they show which mark the whole file uses for decimals.
-    errors = names.index("amp_err" if kind == "fringe" else "rho_err")
+    error_index = names.index("amp_err" if kind == "fringe" else "rho_err")
     read_number = partial(
-        _number, decimal_mark="," if any("," in row[errors] for row in rows) else "."
+        _parse_number, decimal_mark="," if any("," in row[error_index] for row in rows) else "."
     )
 
     def convert(key: str) -> Array:
         index = names.index(key)
         cells = [row[index] for row in rows]
-        if wanted[key] == "text":
-            return np.array(["" if cell.lower() in _NO_VALUE else cell for cell in cells], str)
+        if column_kinds[key] == "text":
+            return np.array(
+                ["" if cell.lower() in _NO_VALUE_TEXTS else cell for cell in cells], str
+            )
         values = {}
         for cell in dict.fromkeys(cells):
             try:
-                values[cell] = _time(cell) if key == "time" else read_number(cell)
+                values[cell] = _parse_time_ns(cell) if key == "time" else read_number(cell)
             except ValueError:
-                want = (
+                expected = (
                     "an ISO time, as 2014-06-16T05:56:07.5" if key == "time" else "a plain number"
                 )
                 raise QcorrError(
-                    f"{name}, line {numbers[cells.index(cell)]}: {key} is {cell[:40]!r}, which is "
-                    f"not {want}. A spreadsheet may have changed it; plot the original."
+                    f"{name}, line {line_numbers[cells.index(cell)]}: {key} is {cell[:40]!r}, "
+                    f"which is not {expected}. A spreadsheet may have changed it; plot the "
+                    "original."
                 ) from None
         return np.array([values[cell] for cell in cells], np.int64 if key == "time" else float)
 
-    columns = {key: convert(key) for key in wanted}
+    columns = {key: convert(key) for key in column_kinds}
     _check_distinct(columns, name)
     return columns
 
 
-def _check_places(columns: RowBatch, name: str) -> None:
+def _check_coordinates(columns: RowBatch, name: str) -> None:
+    """Refuse rows that lack the channel, phase bin or frequency at which to draw them."""
     for key in ("channel", "bin", "freq"):
         missing = np.isnan(columns.get(key, 0.0))
         # Without a sample rate, no row of a spectrum has a frequency.
@@ -242,12 +263,15 @@ def _check_places(columns: RowBatch, name: str) -> None:
 
 
 def _check_distinct(columns: RowBatch, name: str) -> None:
-    """Spreadsheets drop the fractions of seconds, which would pile integrations on each other."""
-    keys = [columns[key] for key in ("time", "channel", "freq", "bin") if key in columns]
-    places = list(zip(*(key.tolist() for key in keys), strict=True))
-    values = columns.get("rho", columns.get("amp", keys[0])).tolist()
-    if len(set(places)) < len(
-        {(place, repr(value)) for place, value in zip(places, values, strict=True)}
+    """Refuse different rows for one time and channel.
+
+    Spreadsheets drop the fractions of seconds, which would pile integrations on each other.
+    """
+    axes = [columns[key] for key in ("time", "channel", "freq", "bin") if key in columns]
+    coordinates = list(zip(*(key.tolist() for key in axes), strict=True))
+    values = columns.get("rho", columns.get("amp", axes[0])).tolist()
+    if len(set(coordinates)) < len(
+        {(coordinate, repr(value)) for coordinate, value in zip(coordinates, values, strict=True)}
     ):
         raise QcorrError(
             f"{name} has different rows for one time and channel. A spreadsheet may have rounded "
@@ -255,16 +279,17 @@ def _check_distinct(columns: RowBatch, name: str) -> None:
         )
 
 
-def _time(cell: str) -> int:
+def _parse_time_ns(cell: str) -> int:
     time = timescale.parse_utc(cell.replace(",", ".").lstrip("'"))
     if time is None:
         raise ValueError(cell)
     return round(time * timescale.NANO)
 
 
-def _number(cell: str, decimal_mark: str) -> float:
+def _parse_number(cell: str, decimal_mark: str) -> float:
+    """Return the number in a cell, which may have its digits grouped in threes, or NaN if empty."""
     cell = re.sub(r"[\s']", "", cell).replace("−", "-")
-    if cell.lower() in _NO_VALUE:
+    if cell.lower() in _NO_VALUE_TEXTS:
         return np.nan
     grouping = "." if decimal_mark == "," else ","
     if grouping in cell and not re.fullmatch(

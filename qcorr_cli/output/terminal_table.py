@@ -1,128 +1,160 @@
-"""A table for an 80-column terminal, with values rounded to their errors."""
+"""Write a result's rows as a table for an 80-column terminal, rounded to their errors.
+
+A field is a column of this table. It may combine columns of the result, as a value and its error.
+"""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 from qcorr_cli.output.columns import Result, RowBatch
-from qcorr_cli.output.csv_tables import cells, printable
+from qcorr_cli.output.csv_writer import format_column
 from qcorr_cli.output.destination import Sink
-from qcorr_cli.output.number_formats import plain, sky_label, with_error
+from qcorr_cli.output.number_formats import plain, printable, sky_label, with_error
 
-Row = dict[str, Any]
-Field = Callable[[Row], str]
+RowValues = dict[str, Any]
+"""The values of one row, by column name, with `time` as ISO text."""
+FieldFormatter = Callable[[RowValues], str]
+"""A function that returns one field's text for a row."""
 
 _WIDTH = 80
-_LEAST_FOR_FLAGS = len("  no_fringe")
-_SPARE = ("rho_crb", "step_x step_y", "n", "rho rho_imag", "pow_x pow_y", "phase", "sky/MHz")
-"""What gives way, in this order, while the table is too wide. A file gets every column."""
+_MIN_FLAGS_WIDTH = len("  no_fringe")
+_DROPPABLE_FIELDS = (
+    "rho_crb",
+    "step_x step_y",
+    "n",
+    "rho rho_imag",
+    "pow_x pow_y",
+    "phase",
+    "sky/MHz",
+)
+"""The fields that are dropped, in this order, while the table is too wide. Files keep them."""
 
 
-def _plain(name: str, style: str, scale: float = 1) -> Field:
+def _plain_field(name: str, style: str, scale: float = 1) -> FieldFormatter:
+    """Return the formatter of a column times `scale`, in a `style` that `format` takes."""
     return lambda row: plain(row[name] * scale, style)
 
 
-def _measured(name: str, scale: float = 1, error: str | None = None) -> Field:
+def _field_with_error(name: str, scale: float = 1, error: str | None = None) -> FieldFormatter:
+    """Return the formatter of a column times `scale`, with its error, by default `<name>_err`."""
     return lambda row: with_error(row[name] * scale, row[error or f"{name}_err"] * scale)
 
 
-def _as_it_is(name: str) -> Field:
+def _generic_field(name: str) -> FieldFormatter:
+    """Return the formatter of a column of any type, which gives a float five digits."""
     return lambda row: (
         plain(row[name], ".5g") if isinstance(row[name], float) else printable(row[name])
     )
 
 
-def _angle(row: Row) -> float:
+def _phase_radians(row: RowValues) -> float:
     return math.atan2(row["rho_imag"], row["rho"])
 
 
-def _amplitude(row: Row) -> str:
-    angle = _angle(row)
+def _amplitude_text(row: RowValues) -> str:
+    """Return |ρ|, with the errors of ρ's parts projected along it."""
+    angle = _phase_radians(row)
     error = math.hypot(math.cos(angle) * row["rho_err"], math.sin(angle) * row["rho_imag_err"])
     return with_error(math.hypot(row["rho"], row["rho_imag"]), error)
 
 
-def _residual_rate(row: Row) -> str:
-    """In ps/s. Its error is that of the fringe rate over the sky frequency."""
+def _residual_rate_text(row: RowValues) -> str:
+    """Return the residual rate in ps/s. Its error is the fringe rate's over the sky frequency."""
     error = row["fringe_rate_err"] / (abs(row.get("sky_freq", 0)) or math.nan)
     rate = row["residual_rate"] * 1e12
     return with_error(rate, error * 1e12) if error > 0 else plain(rate, ".4g")
 
 
-def _fields(result: Result, first: Row) -> dict[str, Field]:
-    """Every field that the table could show, by its heading."""
-    if "time" not in first:
-        return {column.name: _as_it_is(column.name) for column in result.columns}
-    decimals = 3 if not first["duration"] < 1e-3 else 6 if first["duration"] > 2e-6 else 9
-    fields: dict[str, Field] = {
+def _fields(result: Result, first_row: RowValues) -> dict[str, FieldFormatter]:
+    """Return every field that the table could show, by its heading."""
+    if "time" not in first_row:
+        return {column.name: _generic_field(column.name) for column in result.columns}
+    decimals = 3 if not first_row["duration"] < 1e-3 else 6 if first_row["duration"] > 2e-6 else 9
+    fields: dict[str, FieldFormatter] = {
         "time": lambda row: row["time"][11 : 20 + decimals],
         "x:y": lambda row: f"{row['x']}:{row['y']}",
     }
-    if "sky_freq" in first:
+    if "sky_freq" in first_row:
         fields["sky/MHz"] = lambda row: sky_label(row["sky_freq"])
-    if "polarization" in first:
+    if "polarization" in first_row:
         fields["pol"] = lambda row: printable(row["polarization"]) or "-"
-    if "bin" in first:
-        fields["bin"] = _plain("bin", "d")
+    if "bin" in first_row:
+        fields["bin"] = _plain_field("bin", "d")
     if result.kind == "fringe":
-        return fields | _fringe_fields(first)
-    powers = {f"pow_{side}": _plain(f"power_{side}", ".3f") for side in "xy" if "power_x" in first}
-    parts = {"rho": _measured("rho"), "rho_imag": _measured("rho_imag")}
+        return fields | _fringe_fields(first_row)
+    powers = {
+        f"pow_{side}": _plain_field(f"power_{side}", ".3f")
+        for side in "xy"
+        if "power_x" in first_row
+    }
+    parts = {"rho": _field_with_error("rho"), "rho_imag": _field_with_error("rho_imag")}
     if result.kind == "spectrum":
-        return fields | {"freq/MHz": _plain("freq", ".5f", 1e-6)} | parts | powers
-    fields["n"] = _plain("n", "d")
+        return fields | {"freq/MHz": _plain_field("freq", ".5f", 1e-6)} | parts | powers
+    fields["n"] = _plain_field("n", "d")
     if result.provenance.get("complex"):
-        polar = {"|rho|": _amplitude, "phase": lambda row: plain(math.degrees(_angle(row)), "z.1f")}
+        polar = {
+            "|rho|": _amplitude_text,
+            "phase": lambda row: plain(math.degrees(_phase_radians(row)), "z.1f"),
+        }
         return fields | parts | polar | powers
-    steps = {f"step_{side}": _plain(f"threshold_{side}", ".3f") for side in "xy"}
+    steps = {f"step_{side}": _plain_field(f"threshold_{side}", ".3f") for side in "xy"}
     return (
-        fields | {"rho": parts["rho"]} | (powers or {"rho_crb": _plain("rho_crb", ".2g")} | steps)
+        fields
+        | {"rho": parts["rho"]}
+        | (powers or {"rho_crb": _plain_field("rho_crb", ".2g")} | steps)
     )
 
 
-def _fringe_fields(first: Row) -> dict[str, Field]:
-    fields = {"delay/us": _measured("delay", 1e6), "rate/Hz": _measured("fringe_rate")}
-    if "residual_delay" in first:  # the model's own delay and rate say nothing of the station
+def _fringe_fields(first_row: RowValues) -> dict[str, FieldFormatter]:
+    fields = {
+        "delay/us": _field_with_error("delay", 1e6),
+        "rate/Hz": _field_with_error("fringe_rate"),
+    }
+    if "residual_delay" in first_row:  # the model's own delay and rate say nothing of the station
         fields = {
-            "resid/ns": _measured("residual_delay", 1e9, "delay_err"),
-            "resid/ps/s": _residual_rate,
+            "resid/ns": _field_with_error("residual_delay", 1e9, "delay_err"),
+            "resid/ps/s": _residual_rate_text,
         }
-    return fields | {"amp": _measured("amp"), "snr": _plain("snr", ".1f")}
+    return fields | {"amp": _field_with_error("amp"), "snr": _plain_field("snr", ".1f")}
 
 
-def _fitted(widths: dict[str, int]) -> tuple[dict[str, int], int]:
-    """The fields that leave room for a flag, and the spaces between them.
+def _fit_to_width(widths: dict[str, int]) -> tuple[dict[str, int], int]:
+    """Return the widths of the fields that leave space for a flag, and the gap between them.
 
-    Fields first move closer together, and only then give way.
+    Fields first move closer together, and only then are any dropped.
     """
 
     def fits(gap: int) -> bool:
-        return sum(widths.values()) + gap * (len(widths) - 1) + _LEAST_FOR_FLAGS <= _WIDTH
+        return sum(widths.values()) + gap * (len(widths) - 1) + _MIN_FLAGS_WIDTH <= _WIDTH
 
-    # A plain table keeps its fields, even if very short rows make its times long.
+    # A plain table keeps its fields, even if very short integrations make its times long.
     is_crowded = bool(widths.keys() & {"sky/MHz", "pol", "bin", "|rho|"})
-    for spare in map(str.split, _SPARE if is_crowded else ()):
-        is_all_of_rho = "rho" in spare and "|rho|" not in widths
-        is_profile = "pow_x" in spare and "bin" in widths
+    for droppable in map(str.split, _DROPPABLE_FIELDS if is_crowded else ()):
+        is_all_of_rho = "rho" in droppable and "|rho|" not in widths
+        is_profile = "pow_x" in droppable and "bin" in widths
         if not (fits(1) or is_all_of_rho or is_profile):
-            widths = {name: width for name, width in widths.items() if name not in spare}
+            widths = {name: width for name, width in widths.items() if name not in droppable}
     return widths, 2 if fits(2) else 1
 
 
 class TableWriter:
-    """The first rows set the fields and their widths, since later ones are not known yet."""
+    """A writer of the table, whose first rows set the widths, as later ones are not known yet."""
 
     def __init__(self, sink: Sink, result: Result) -> None:
         self._sink, self._result = sink, result
-        self._fields: dict[str, Field] = {}
+        self._fields: dict[str, FieldFormatter] = {}
         self._widths: list[int] = []
         self._date = ""
         self._estimators: dict[str, None] = {}
 
     def write(self, batch: RowBatch) -> None:
+        """Append a batch of rows, with a caption wherever the date or the estimators change."""
         columns = {
-            c.name: cells(c, batch[c.name]) if c.kind == "time" else batch[c.name].tolist()
-            for c in self._result.columns
+            column.name: format_column(column, batch[column.name])
+            if column.kind == "time"
+            else batch[column.name].tolist()
+            for column in self._result.columns
         }
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         heading = [] if self._fields else [self._lay_out(rows)]
@@ -139,21 +171,21 @@ class TableWriter:
             heading = []
         self._sink.append("".join(f"{line}\n" for line in lines).encode())
 
-    def _lay_out(self, rows: list[Row]) -> str:
-        """Settle the fields, and give the line of their headings."""
+    def _lay_out(self, rows: list[RowValues]) -> str:
+        """Settle the fields and their widths, and return the line of their headings."""
         fields, has_flags = _fields(self._result, rows[0]), "flags" in rows[0]
         widths = {
             name: max(len(name), *(len(field(row)) for row in rows))
             for name, field in fields.items()
         }
-        widths, gap = _fitted(widths) if has_flags else (widths, 2)
+        widths, gap = _fit_to_width(widths) if has_flags else (widths, 2)
         self._fields = {name: fields[name] for name in widths}
         # A later value may grow into the wider gap, as for a minus sign.
         first, *others = widths.values()
         self._widths = [first, *(width + gap - 1 for width in others)]
         return self._line(list(widths), "flags" * has_flags)
 
-    def _caption(self, row: Row) -> str:
+    def _caption(self, row: RowValues) -> str:
         parts = [f"{self._date} UTC", " or ".join(self._estimators)]
         parts += [f"{row['bits']}-bit"] if "bits" in row else []
         parts += ["resid is beyond the model"] if "resid/ns" in self._fields else []
@@ -164,4 +196,4 @@ class TableWriter:
         return " ".join([*padded, f" {flags}"]).rstrip()
 
     def finish(self, is_complete: bool) -> None:
-        """The error message says so, if the table was cut short."""
+        """Do nothing, since the error message says so if the table was cut short."""

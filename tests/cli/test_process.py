@@ -1,4 +1,4 @@
-"""What needs a real process: pipes, signals, closed streams, full disks and terminals."""
+"""Test what needs a real process: pipes, signals, closed streams, full disks and terminals."""
 
 import io
 import os
@@ -22,7 +22,7 @@ from qcorr_cli.correlator import configuration
 from qcorr_cli.recording.containers import sources
 from qcorr_cli.recording.frames import ordering
 from qcorr_cli.recording.frames.layout import Shape
-from tests.forking import Command, one_server
+from tests.forking import ForkedCommand, one_server
 from tests.support import QCORR, ROOT, make_vdif
 
 pytestmark = [one_server, pytest.mark.usefixtures("qcorr")]
@@ -45,17 +45,17 @@ def is_complete(table):
 
 def test_standard_input_and_fits_on_standard_output(qcorr, recording):
     Path("a").write_bytes(recording)
-    with Command(["correlate", "-"]) as piped:
+    with ForkedCommand(["correlate", "-"]) as piped:
         piped.feed(recording)
         piped.stdin.close()
         assert (piped.stdout.read().decode(), piped.finish()) == (qcorr("correlate a").out, (0, ""))
-    with Command(["correlate", "a", "--to", "fits"]) as binary:
+    with ForkedCommand(["correlate", "a", "--to", "fits"]) as binary:
         table = Table.read(io.BytesIO(binary.stdout.read()), format="fits")
     assert table["n"].tolist() == [16000] * 10 + [8000]
 
 
 def test_head_ends_quietly():
-    with Command(["correlate", SAMPLE_VDIF, "--integration", "100samples"]) as command:
+    with ForkedCommand(["correlate", SAMPLE_VDIF, "--integration", "100samples"]) as command:
         command.stdout.readline()
         command.stdout.close()
         assert command.finish() == (0, "")
@@ -68,7 +68,7 @@ def test_notes_that_nobody_reads_do_not_stop_the_rows(qcorr):
         ["sh", "-c", '"$@" 2>&- <&-', "sh", *QCORR, *WITH_A_NOTE], stdout=subprocess.PIPE, text=True
     )
     assert (closed.returncode, closed.stdout) == (0, expected.out)
-    with Command(WITH_A_NOTE, prepare=break_standard_error) as command:
+    with ForkedCommand(WITH_A_NOTE, prepare=break_standard_error) as command:
         assert (command.stdout.read().decode(), command.finish()) == (expected.out, (0, ""))
 
 
@@ -79,7 +79,7 @@ def break_standard_error():
 
 
 def close_standard_output():
-    """As Python finds it after `>&-`."""
+    """Leave standard output as Python finds it after `>&-`."""
     sys.stdout.close()
     sys.stdout = sys.__stdout__ = None
 
@@ -95,9 +95,9 @@ def close_standard_output():
     ],
 )
 def test_a_closed_standard_output(words, code):
-    with Command(words, prepare=close_standard_output) as command:
-        found, message = command.finish()
-    assert (found, message[:39]) == (code, "qcorr: error: standard output is closed" * code)
+    with ForkedCommand(words, prepare=close_standard_output) as command:
+        exit_code, message = command.finish()
+    assert (exit_code, message[:39]) == (code, "qcorr: error: standard output is closed" * code)
 
 
 def test_ctrl_c_during_the_imports():
@@ -123,7 +123,7 @@ def test_ctrl_c_during_the_imports():
 def test_a_signal_leaves_every_finished_integration(qcorr, recording, number, suffix):
     output = Path(f"r.{suffix}")
     mark, n_marks = (b"mle", 11) if suffix == "fits" else (b",mle,", 10)
-    with Command(["correlate", "-", "-o", output, "--save-counts", "c.fits"]) as command:
+    with ForkedCommand(["correlate", "-", "-o", output, "--save-counts", "c.fits"]) as command:
         command.feed(recording)
         # The rows must come while the pipe is still open.
         command.wait_until(lambda: output.exists() and output.read_bytes().count(mark) >= n_marks)
@@ -151,7 +151,9 @@ def hang_the_workers():
 
 
 def test_sigterm_while_a_worker_hangs():
-    with Command(["correlate", SAMPLE_VDIF, "--workers", 2], prepare=hang_the_workers) as command:
+    with ForkedCommand(
+        ["correlate", SAMPLE_VDIF, "--workers", 2], prepare=hang_the_workers
+    ) as command:
         command.wait_until(Path("hanging").exists)
         command.process.terminate()
         assert command.finish() == (143, "qcorr: error: stopped by SIGTERM\n")
@@ -164,7 +166,7 @@ def limit_files():
 @pytest.mark.parametrize("suffix", ["csv", "ecsv", "fits"])
 def test_a_full_disk(recording, suffix):
     words = ["correlate", "-", "--integration", "20ms", "-o", f"r.{suffix}"]
-    with Command(words, prepare=limit_files) as command:
+    with ForkedCommand(words, prepare=limit_files) as command:
         command.feed(recording)
         command.stdin.close()
         code, message = command.finish()
@@ -192,7 +194,7 @@ def test_a_recording_that_shrinks(qcorr, monkeypatch, recording):
 
 
 def read_what_has_gone():
-    with process.working():
+    with process.running_job():
         mapped = sources.Files([Path("a")]).view(9000, 500000)
         os.truncate("a", 0)
         mapped.sum()
@@ -200,7 +202,7 @@ def read_what_has_gone():
 
 def test_a_bus_error_is_explained():
     Path("a").write_bytes(bytes(1 << 20))
-    with Command([], prepare=read_what_has_gone) as command:
+    with ForkedCommand([], prepare=read_what_has_gone) as command:
         code, message = command.finish()
     assert code == 1 and message.startswith("qcorr: error: a recording shrank")
 
@@ -212,7 +214,7 @@ def show_progress_at_once():
 
 def test_a_terminal_gets_a_table_and_progress(recording):
     reader, terminal = pty.openpty()
-    with Command(["correlate", "-"], show_progress_at_once, terminal) as command:
+    with ForkedCommand(["correlate", "-"], show_progress_at_once, terminal) as command:
         os.close(terminal)
         command.feed(recording)
         shown = b""

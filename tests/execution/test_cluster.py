@@ -1,4 +1,4 @@
-"""A real scheduler and two worker processes, on loopback."""
+"""Test --scheduler with a real scheduler and two worker processes, on loopback."""
 
 import asyncio
 import logging
@@ -24,7 +24,7 @@ _LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.
 
 
 def serve(folder, address=None):
-    """A scheduler, or a worker of the one at `address`. Once ready, it leaves its own address."""
+    """Run a scheduler, or a worker of the one at `address`. Once ready, it writes its address."""
     logging.disable()
 
     async def run():
@@ -49,13 +49,15 @@ def address_of(process, folder):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    """The address, and the processes: the scheduler, then the workers. The last tests kill them."""
+    """Yield the address and the processes (scheduler, then workers), which the last tests kill."""
     folder = tmp_path_factory.mktemp("cluster")
     processes = [forking.start(serve, folder)]
     try:
         address = address_of(processes[0], folder)
         processes += [forking.start(serve, folder, address) for _ in range(2)]
-        assert all(address_of(each, folder).startswith("tcp://127.0.0.1:") for each in processes)
+        assert all(
+            address_of(process, folder).startswith("tcp://127.0.0.1:") for process in processes
+        )
         yield address, processes
     finally:
         for process in processes:
@@ -107,7 +109,7 @@ def large_pair(tmp_path_factory):
 def test_the_same_digits_on_one_worker_on_two_and_on_the_cluster(
     qcorr, cluster, large_pair, command
 ):
-    """In many spans, so that the compiled kernels run side by side."""
+    """The recordings make many chunks, so that the compiled kernels run side by side."""
     paths, model = large_pair
     alone, *together = (
         qcorr(command, paths, "" if "40ms" in command else model, where)
@@ -115,8 +117,8 @@ def test_the_same_digits_on_one_worker_on_two_and_on_the_cluster(
     )
     assert together == [alone] * 2
     if "40ms" not in command:
-        found = alone.rows.amp if "amp" in alone.rows else alone.rows.rho
-        assert found.median() == pytest.approx(data.RHO, abs=0.003)
+        measured = alone.rows.amp if "amp" in alone.rows else alone.rows.rho
+        assert measured.median() == pytest.approx(data.RHO, abs=0.003)
 
 
 @pytest.mark.usefixtures("damaged")
@@ -130,7 +132,7 @@ def test_a_path_that_workers_cannot_see(qcorr, cluster):
 
 
 def kill_midway(process, monkeypatch):
-    """At the 15th task. The list grows with each task."""
+    """Kill `process` at the 15th task, and return a list that grows with each task."""
     submit, submitted = cluster_module.Cluster.submit, []
 
     def submit_then_kill(*arguments):

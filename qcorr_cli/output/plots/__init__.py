@@ -1,4 +1,7 @@
-"""Draw results without a display: a file for each picture, and what they share."""
+"""Draw results with matplotlib, without a display, and save them as PNG, PDF or SVG.
+
+The pictures are those of `qcorr plot`, of `fringe --plot` and of `theory figures`.
+"""
 
 from qcorr_cli.output.plots.canvas import picture_type, save
 from qcorr_cli.output.plots.fringe_page import draw_page

@@ -1,4 +1,4 @@
-"""What all pictures share: their settings, units and files."""
+"""Provide what all pictures share: their text settings, the units of their axes, and saving."""
 
 import io
 import warnings
@@ -12,14 +12,15 @@ from matplotlib.figure import Figure
 
 from qcorr_cli.arrays import RealArray
 from qcorr_cli.errors import UsageError
-from qcorr_cli.output.csv_tables import printable
 from qcorr_cli.output.destination import Sink
+from qcorr_cli.output.number_formats import printable
 
 PHASE_AXIS: dict[str, Any] = {"ylim": (-195, 195), "yticks": range(-180, 181, 90)}
+"""The limits and ticks of an axis of phase, in degrees."""
 
 
 def plain_text() -> Any:
-    """A decorator or context in which `$` and `\\` are letters, whatever a matplotlibrc says."""
+    """Return a decorator or context in which `$` and `\\` are letters, despite any matplotlibrc."""
     return matplotlib.rc_context(
         {
             "text.parse_math": False,
@@ -30,35 +31,35 @@ def plain_text() -> Any:
     )
 
 
-def shortened(text: str, most: int) -> str:
-    """Printable, and at most this many letters."""
+def shortened(text: str, max_length: int) -> str:
+    """Return the text made printable, and cut to at most `max_length` letters."""
     text = printable(text)
-    return text if len(text) <= most else text[: most - 1] + "…"
+    return text if len(text) <= max_length else text[: max_length - 1] + "…"
 
 
 def time_unit(seconds: RealArray | float) -> tuple[float, str]:
-    """The seconds in a unit that suits the largest of these times, and its name."""
-    return _unit(seconds, {1.0: "s", 1e-3: "ms", 1e-6: "µs", 1e-9: "ns"})
+    """Return the size in seconds and the name of a unit that suits the largest of these times."""
+    return _choose_unit(seconds, {1.0: "s", 1e-3: "ms", 1e-6: "µs", 1e-9: "ns"})
 
 
 def delay_unit(seconds: RealArray | float) -> tuple[float, str]:
-    """As `time_unit`, but VLBI gives even long delays in µs."""
-    return _unit(seconds, {1e-6: "µs", 1e-9: "ns"})
+    """Return the size in seconds and the name of a unit for delays. VLBI gives long ones in µs."""
+    return _choose_unit(seconds, {1e-6: "µs", 1e-9: "ns"})
 
 
 def frequency_unit(frequencies: RealArray) -> tuple[float, str]:
-    """The Hz in a unit that suits the largest of these frequencies, and its name."""
-    return _unit(frequencies, {1e6: "MHz", 1e3: "kHz", 1.0: "Hz"})
+    """Return the size in Hz and the name of a unit that suits the largest of these frequencies."""
+    return _choose_unit(frequencies, {1e6: "MHz", 1e3: "kHz", 1.0: "Hz"})
 
 
-def _unit(values: RealArray | float, names: dict[float, str]) -> tuple[float, str]:
+def _choose_unit(values: RealArray | float, names: dict[float, str]) -> tuple[float, str]:
     largest = np.max(np.abs(values), where=np.isfinite(values), initial=0)
     size = next((size for size in names if largest >= size), min(names))
     return size, names[size]
 
 
 def picture_type(name: str) -> str:
-    """`png`, `pdf` or `svg`, from the file's name."""
+    """Return `png`, `pdf` or `svg` from the file's name, and refuse any other."""
     suffix = Path(name).suffix.lower().lstrip(".")
     if suffix not in ("png", "pdf", "svg"):
         raise UsageError(f"cannot tell the type of {name}. End it in .png, .pdf or .svg.")
@@ -67,7 +68,7 @@ def picture_type(name: str) -> str:
 
 @plain_text()
 def save(figure: Figure, name: str) -> None:
-    """The file is not touched until the picture is whole."""
+    """Save a figure as the file `name`, which is not touched until the picture is whole."""
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a file name may hold letters that the font lacks

@@ -1,8 +1,8 @@
-"""The fringe page, in the spirit of HOPS's fourfit: the answer first, then the evidence.
+"""Draw the page of `fringe --plot`, which like that of HOPS's fourfit gives the answer first.
 
-The delay–rate plane of a fringe search, and its cuts through the peak.
-
-The fringe page's strips against frequency, in which each channel has a slot.
+The evidence follows from the top down: the delay–rate plane with its cuts through the peak, strips
+against frequency in which each channel has a slot, amplitude and phase against time, and a table of
+the channels. `fringe_page_text` supplies the words.
 """
 
 from typing import Any
@@ -23,43 +23,58 @@ from qcorr_cli.output.plots.canvas import (
     time_unit,
 )
 from qcorr_cli.output.plots.fringe_page_text import (
-    Line,
+    TextLine,
     answer,
     channel_tables,
     closing_lines,
     fitted_lines,
 )
 
-# Lengths are in inches. With a few channels, the page has about the shape of A4.
-_WIDTH, _LEFT, _RIGHT = 10.0, 0.8, 0.35
-_HEADING, _PLANE, _TIME = 1.15, 2.9, 1.05
-_BELOW_AXES = 0.75
-"""Room for tick labels, an axis's name and the next part's title."""
+# Lengths are in inches, and fonts in points. With a few channels, the page is shaped like A4.
+_PAGE_WIDTH, _LEFT_MARGIN, _RIGHT_MARGIN = 10.0, 0.8, 0.35
+_HEADING_HEIGHT, _PLANE_HEIGHT, _TIME_HEIGHT = 1.15, 2.9, 1.05
+_GAP_BELOW_AXES = 0.75
+"""The space for tick labels, an axis's name and the next part's title."""
 _LINE_SPACING = 1.45 / 72
-"""Inches from line to line, per point of the font's size."""
-_ONE_TABLE_SIZE, _TWO_TABLES_SIZE, _TEXT_SIZE = 8.5, 6.4, 9.0
+"""The inches from one line to the next, per point of the font's size."""
+_ONE_TABLE_FONT, _TWO_TABLES_FONT, _TEXT_FONT = 8.5, 6.4, 9.0
 _ANSWER_COLOURS = {"all": "#1b7837", "some": "#b35806", "none": "#b2182b"}
 _STYLE: Any = {"font.size": 8.5, "axes.titlesize": 9, "axes.titlelocation": "left"}
+_DELAYS_EACH_SIDE, _RATES_EACH_SIDE = 60, 50
+"""The points of the plane shown on each side of the peak. More would shrink it to a pixel or two.
+"""
+_MIN_SNR_SCALE = 8
+"""The least SNR that the plane's scale reaches. Noise stays below it, and so looks dim."""
+_MAX_SPECTRUM_POINTS = 512
+"""The most points in a strip, over all channels, which is about one for every two pixels."""
+_MAX_CHANNEL_LABELS = 64
+_BAND_SHARE_OF_SLOT = 0.9
+"""The share of its slot that a channel's band takes."""
+_STATION_COLOURS = "C2", "C4"
 
 
 class _Sheet:
-    """A figure that is filled from the top down."""
+    """A figure that is filled from the top down. `top` is the height in inches reached so far."""
 
     def __init__(self, height: float) -> None:
-        self.figure = Figure(figsize=(_WIDTH, height), dpi=130)
+        self.figure = Figure(figsize=(_PAGE_WIDTH, height), dpi=130)
         self.top = height
 
-    def place(self, height: float, right: float = _WIDTH - _RIGHT) -> Any:
-        """The cell of a grid that starts at `top`, which then moves below it and its labels."""
-        whole = self.figure.get_figheight()
-        edges: Any = {"top": self.top / whole, "bottom": (self.top - height) / whole}
-        self.top -= height + _BELOW_AXES
-        return self.figure.add_gridspec(left=_LEFT / _WIDTH, right=right / _WIDTH, **edges)[0]
+    def next_area(self, height: float, right: float = _PAGE_WIDTH - _RIGHT_MARGIN) -> Any:
+        """Return an area for axes that starts at `top`, and move `top` below it and its labels."""
+        page_height = self.figure.get_figheight()
+        edges: Any = {"top": self.top / page_height, "bottom": (self.top - height) / page_height}
+        self.top -= height + _GAP_BELOW_AXES
+        return self.figure.add_gridspec(
+            left=_LEFT_MARGIN / _PAGE_WIDTH, right=right / _PAGE_WIDTH, **edges
+        )[0]
 
     def write(self, x: float, y: float, text: str, **style: Any) -> None:
+        """Write text with its top at (x, y), in inches from the lower left corner."""
         self.figure.text(x, y, text, transform=self.figure.dpi_scale_trans, va="top", **style)
 
-    def write_lines(self, x: float, y: float, lines: list[Line], size: float) -> None:
+    def write_lines(self, x: float, y: float, lines: list[TextLine], size: float) -> None:
+        """Write lines of fixed-width text downwards from (x, y), in a font of `size` points."""
         for number, line in enumerate(lines):
             self.write(
                 x,
@@ -68,37 +83,38 @@ class _Sheet:
                 family="monospace",
                 size=size,
                 weight="bold" if line.is_heading else "normal",
-                color=_ANSWER_COLOURS["none"] if line.is_doubtful else "black",
+                color=_ANSWER_COLOURS["none"] if line.is_warning else "black",
             )
 
 
 @plain_text()
 @matplotlib.rc_context(_STYLE)
 def draw_page(page: FringePage) -> Figure:
-    """The page grows downwards with its table of channels and its closing lines."""
+    """Return the fringe page, which grows downwards with its channels and its closing lines."""
     tables, closing = channel_tables(page), closing_lines(page)
-    table_size = _ONE_TABLE_SIZE if len(tables) == 1 else _TWO_TABLES_SIZE
+    table_size = _ONE_TABLE_FONT if len(tables) == 1 else _TWO_TABLES_FONT
     table_height = len(tables[0]) * table_size * _LINE_SPACING + 0.2
-    strips_height = sum(strip_heights(page))
+    strips_height = sum(_strip_heights(page))
     below_strips = 0.45 * (len(page.channels) > 8)  # their names stand on end
-    plots_height = _PLANE + strips_height + below_strips + _TIME + 3 * _BELOW_AXES
-    closing_height = len(closing) * _TEXT_SIZE * _LINE_SPACING
-    sheet = _Sheet(_HEADING + plots_height + table_height + closing_height + 0.15)
+    plots_height = _PLANE_HEIGHT + strips_height + below_strips + _TIME_HEIGHT + 3 * _GAP_BELOW_AXES
+    closing_height = len(closing) * _TEXT_FONT * _LINE_SPACING
+    sheet = _Sheet(_HEADING_HEIGHT + plots_height + table_height + closing_height + 0.15)
 
     _add_heading(sheet, page)
-    sheet.write_lines(6.35, sheet.top, fitted_lines(page), _TEXT_SIZE)
-    _add_search(sheet.figure, sheet.place(_PLANE, right=6.05), page)
-    add_channels(sheet.figure, sheet.place(strips_height), page)
+    sheet.write_lines(6.35, sheet.top, fitted_lines(page), _TEXT_FONT)
+    _add_search(sheet.figure, sheet.next_area(_PLANE_HEIGHT, right=6.05), page)
+    _add_channel_strips(sheet.figure, sheet.next_area(strips_height), page)
     sheet.top -= below_strips
-    _add_time(sheet.figure, sheet.place(_TIME), page)
+    _add_time_series(sheet.figure, sheet.next_area(_TIME_HEIGHT), page)
     sheet.top += 0.15
     for number, table in enumerate(tables):
         sheet.write_lines(0.35 + number * 4.75, sheet.top, table, table_size)
-    sheet.write_lines(0.35, sheet.top - table_height, closing, _TEXT_SIZE)
+    sheet.write_lines(0.35, sheet.top - table_height, closing, _TEXT_FONT)
     return sheet.figure
 
 
 def _add_heading(sheet: _Sheet, page: FringePage) -> None:
+    """Write the stations, the source and the time, with the answer in a coloured box."""
     stations = " × ".join(shortened(name, 18) for name in page.stations)
     sheet.write(0.35, sheet.top - 0.28, stations, size=17 if len(stations) < 28 else 12)
     size, unit = time_unit(page.duration)
@@ -108,21 +124,23 @@ def _add_heading(sheet: _Sheet, page: FringePage) -> None:
     words, extent = answer(page)
     box = {"facecolor": _ANSWER_COLOURS[extent], "linewidth": 0, "pad": 6}
     style = {"size": 13, "weight": "bold", "color": "white", "ha": "right", "bbox": box}
-    sheet.write(_WIDTH - _RIGHT - 0.08, sheet.top - 0.3, words, **style)
-    sheet.top -= _HEADING
+    sheet.write(_PAGE_WIDTH - _RIGHT_MARGIN - 0.08, sheet.top - 0.3, words, **style)
+    sheet.top -= _HEADING_HEIGHT
 
 
-def _add_search(figure: Figure, place: Any, page: FringePage) -> None:
+def _add_search(figure: Figure, area: Any, page: FringePage) -> None:
+    """Draw the search plane, or say that there is none."""
     if page.plane is None or not page.plane.snr.size:
-        axis = figure.add_subplot(place, xticks=[], yticks=[])
+        axis = figure.add_subplot(area, xticks=[], yticks=[])
         axis.text(0.5, 0.5, "Nothing could be searched.", ha="center", size=11)
         return
     is_residual = page.fit is not None and page.fit.residual_delay is not None
-    add_plane(figure, place, page.plane, "residual " * is_residual)
+    _add_plane(figure, area, page.plane, "residual " * is_residual)
 
 
-def _add_time(figure: Figure, place: Any, page: FringePage) -> None:
-    grid = place.subgridspec(1, 2, wspace=0.22)
+def _add_time_series(figure: Figure, area: Any, page: FringePage) -> None:
+    """Draw amplitude and phase against time, side by side."""
+    grid = area.subgridspec(1, 2, wspace=0.22)
     size, unit = time_unit(page.duration)
     times = page.segment_times / size
     amplitude = figure.add_subplot(grid[0], label="amplitude against time")
@@ -138,15 +156,9 @@ def _add_time(figure: Figure, place: Any, page: FringePage) -> None:
         axis.grid(alpha=0.3)
 
 
-_DELAYS_AROUND, _RATES_AROUND = 60, 50
-"""Cells shown on each side of the peak: more would shrink it to a pixel or two."""
-_LEAST_TOP = 8
-"""The scale reaches at least this SNR, which noise does not, so that noise looks dim."""
-
-
-def add_plane(figure: Figure, place: Any, plane: FringePlane, prefix: str = "") -> None:
-    """Draw in a cell of a grid. `prefix` stands before the axes' names, as `residual `."""
-    grid = place.subgridspec(
+def _add_plane(figure: Figure, area: Any, plane: FringePlane, prefix: str = "") -> None:
+    """Draw the plane and its two cuts. `prefix` stands before the axes' names, as `residual `."""
+    grid = area.subgridspec(
         2, 2, width_ratios=[4, 1], height_ratios=[1, 3], wspace=0.05, hspace=0.07
     )
     image = figure.add_subplot(grid[1, 0], label="plane")
@@ -154,18 +166,18 @@ def add_plane(figure: Figure, place: Any, plane: FringePlane, prefix: str = "") 
     rate_cut = figure.add_subplot(grid[1, 1], sharey=image, label="rate cut")
 
     snr = np.nan_to_num(plane.snr, posinf=0)
-    row, column = map(int, np.unravel_index(snr.argmax(), snr.shape))
-    rows = slice(max(row - _RATES_AROUND, 0), row + _RATES_AROUND + 1)
-    columns = slice(max(column - _DELAYS_AROUND, 0), column + _DELAYS_AROUND + 1)
-    size, unit = delay_unit(plane.delays[columns])
-    delays, rates = plane.delays[columns] / size, plane.rates[rows]
-    top = max(float(snr.max()), _LEAST_TOP)
+    peak_rate, peak_delay = map(int, np.unravel_index(snr.argmax(), snr.shape))
+    rate_range = slice(max(peak_rate - _RATES_EACH_SIDE, 0), peak_rate + _RATES_EACH_SIDE + 1)
+    delay_range = slice(max(peak_delay - _DELAYS_EACH_SIDE, 0), peak_delay + _DELAYS_EACH_SIDE + 1)
+    size, unit = delay_unit(plane.delays[delay_range])
+    delays, rates = plane.delays[delay_range] / size, plane.rates[rate_range]
+    top = max(float(snr.max()), _MIN_SNR_SCALE)
 
     # The cuts give the scale, so the image needs no colour bar.
     image.pcolormesh(
         delays,
         rates,
-        snr[rows, columns],
+        snr[rate_range, delay_range],
         shading="nearest",
         cmap="magma",
         norm=PowerNorm(0.7, vmin=0, vmax=top),
@@ -173,96 +185,103 @@ def add_plane(figure: Figure, place: Any, plane: FringePlane, prefix: str = "") 
     )
     image.set(xlabel=f"{prefix}delay ({unit})", ylabel=f"{prefix}fringe rate (Hz)")
     image.locator_params(nbins=6)
-    delay_cut.plot(delays, snr[row, columns], linewidth=1)
+    delay_cut.plot(delays, snr[peak_rate, delay_range], linewidth=1)
     delay_cut.set(ylabel="SNR", ylim=(0, 1.08 * top), xmargin=0)
     delay_cut.tick_params(labelbottom=False)
-    rate_cut.plot(snr[rows, column], rates, linewidth=1)
+    rate_cut.plot(snr[rate_range, peak_delay], rates, linewidth=1)
     rate_cut.set(xlabel="SNR", xlim=(0, 1.08 * top), ymargin=0)
     rate_cut.tick_params(labelleft=False)
 
 
-_MOST_POINTS = 512
-"""Across all channels, which is about one for every two pixels."""
-_MOST_NAMES = 64
-_FILLED = 0.9
-"""The share of its slot that a channel's band takes."""
-_SIDE_COLOURS = "C2", "C4"
+def _strip_heights(page: FringePage) -> list[float]:
+    """Return the strips' heights in inches: amplitude, phase and bandpass, then SNR and step.
 
-
-def strip_heights(page: FringePage) -> list[float]:
-    """In inches: amplitude, phase, bandpasses; and to compare channels, SNR and samplers."""
+    The last two compare channels, so a single channel does without them.
+    """
     return [1.05, 1.05, 0.95] + [0.7, 0.7] * (len(page.channels) > 1)
 
 
-def add_channels(figure: Figure, place: Any, page: FringePage) -> None:
-    """Channel k of several lies between k − ½ and k + ½. A single one lies along its frequency."""
-    channels, heights = page.channels, strip_heights(page)
-    grid = place.subgridspec(len(heights), 1, height_ratios=heights, hspace=0.14)
+def _add_channel_strips(figure: Figure, area: Any, page: FringePage) -> None:
+    """Draw the strips against frequency.
+
+    Channel k of several has the slot from k − ½ to k + ½. A single one lies along its frequency.
+    """
+    channels, heights = page.channels, _strip_heights(page)
+    grid = area.subgridspec(len(heights), 1, height_ratios=heights, hspace=0.14)
     names = ["amplitude", "phase (°)", "bandpass", "SNR", "step (σ)"][: len(heights)]
     axes = [figure.add_subplot(grid[i], label=name, ylabel=name) for i, name in enumerate(names)]
     freqs = np.concatenate([channel.freqs for channel in channels] + [np.empty(0)])
     freqs = freqs[np.isfinite(freqs)]
     size, unit = frequency_unit(freqs)
     if len(channels) == 1:
-        places = [channels[0].freqs / size]
+        positions = [channels[0].freqs / size]
         axes[-1].set_xlabel(f"frequency from the band's zero ({unit})")
         axes[0].set_title("Against frequency, with the fit taken out. Black: the whole channel")
     else:
-        places = [_slot(number, len(channel.freqs)) for number, channel in enumerate(channels)]
+        positions = [
+            _slot_positions(number, len(channel.freqs)) for number, channel in enumerate(channels)
+        ]
         band = f"{freqs.min() / size:.3g} to {freqs.max() / size:.3g} {unit}" if len(freqs) else ""
         axes[0].set_title(
             "Against frequency, with the fit taken out. Black: the whole channel"
             + f". Each runs from {band} from its band's zero" * bool(band)
         )
     if channels:
-        _add_spectra(axes, places, page)
+        _add_spectra(axes, positions, page)
     if len(channels) > 1:
-        _add_summaries(axes[3], axes[4], channels)
-        _name_slots(axes, channels)
+        _add_snr_and_steps(axes[3], axes[4], channels)
+        _label_slots(axes, channels)
     for axis in axes:
         axis.set_xlim(axes[0].get_xlim())
         axis.grid(axis="y", alpha=0.3)
         axis.tick_params(labelbottom=axis is axes[-1])
 
 
-def _slot(number: int, n_points: int) -> RealArray:
-    return number + _FILLED * ((np.arange(n_points) + 0.5) / max(n_points, 1) - 0.5)
+def _slot_positions(number: int, n_points: int) -> RealArray:
+    """Return the positions of a channel's points within its slot, of shape (n_points,)."""
+    return number + _BAND_SHARE_OF_SLOT * ((np.arange(n_points) + 0.5) / max(n_points, 1) - 0.5)
 
 
-def _joined(parts: list[Any]) -> InexactArray:
-    """One curve, broken between channels. Neighbours are averaged where they would crowd."""
-    most = max(_MOST_POINTS // len(parts), 1)
+def _joined_curve(parts: list[Any]) -> InexactArray:
+    """Return the channels' values as one curve with NaN between them, averaged where crowded."""
+    max_points = max(_MAX_SPECTRUM_POINTS // len(parts), 1)
     pieces = []
     for part in parts:
-        if len(part) > most:
-            starts, known = np.arange(most) * len(part) // most, np.isfinite(part)
+        if len(part) > max_points:
+            starts, known = np.arange(max_points) * len(part) // max_points, np.isfinite(part)
             totals = np.add.reduceat(np.where(known, part, 0), starts)
             part = ratio(totals, np.add.reduceat(known.astype(int), starts), np.nan)
         pieces += [part, [np.nan]]
     return np.concatenate(pieces)
 
 
-def _add_spectra(axes: list[Any], places: list[RealArray], page: FringePage) -> None:
+def _add_spectra(axes: list[Any], positions: list[RealArray], page: FringePage) -> None:
+    """Draw each channel's amplitude, phase and two bandpasses at its `positions`."""
     amplitude, phase, bandpass = axes[:3]
-    channels, x = page.channels, _joined(places)
-    cross = _joined([channel.cross for channel in channels])
+    channels, x = page.channels, _joined_curve(positions)
+    cross = _joined_curve([channel.cross for channel in channels])
     amplitude.plot(x, np.abs(cross), linewidth=0.8)
     phase.plot(x, np.angle(cross, deg=True), ".", markersize=4 if len(x) < 300 else 2)
 
     # Each channel's own value, as a bar over its band.
-    ends = np.array([[p[0], p[-1], np.nan] if len(p) else [np.nan] * 3 for p in places]).ravel()
+    ends = np.array(
+        [[band[0], band[-1], np.nan] if len(band) else [np.nan] * 3 for band in positions]
+    ).ravel()
     amplitudes = np.repeat([channel.amp for channel in channels], 3)
     phases = np.repeat([channel.phase for channel in channels], 3)
     amplitude.plot(ends, amplitudes, color="black", linewidth=1.1)
     phase.plot(ends, phases, color="black", linewidth=1.1)
     # A tone, or a band's edge without power, must not flatten everything else.
-    amplitude.set_ylim(0, _top(np.abs(cross), amplitudes))
+    amplitude.set_ylim(0, _upper_limit(np.abs(cross), amplitudes))
     phase.set(**PHASE_AXIS)
 
-    powers = [_joined([c.power_x for c in channels]), _joined([c.power_y for c in channels])]
-    for power, station, colour in zip(powers, page.stations, _SIDE_COLOURS, strict=True):
+    powers = [
+        _joined_curve([channel.power_x for channel in channels]),
+        _joined_curve([channel.power_y for channel in channels]),
+    ]
+    for power, station, colour in zip(powers, page.stations, _STATION_COLOURS, strict=True):
         bandpass.plot(x, power, linewidth=0.8, color=colour, label=shortened(station, 18))
-    bandpass.set_ylim(0, 1.2 * _top(np.concatenate(powers).real, np.ones(1)))
+    bandpass.set_ylim(0, 1.2 * _upper_limit(np.concatenate(powers).real, np.ones(1)))
     # The labels are given again, as matplotlib would skip a name that starts with _.
     labels = [
         f"{side}: {line.get_label()}" for side, line in zip("xy", bandpass.lines, strict=True)
@@ -271,21 +290,22 @@ def _add_spectra(axes: list[Any], places: list[RealArray], page: FringePage) -> 
     bandpass.legend(bandpass.lines, labels, loc="upper right", ncols=2, frameon=False, **spacing)
 
 
-def _top(points: RealArray, musts: RealArray) -> float:
-    """An axis's upper limit, above nearly all of `points` and all of `musts`."""
-    points, musts = points[np.isfinite(points)], musts[np.isfinite(musts)]
+def _upper_limit(points: RealArray, required: RealArray) -> float:
+    """Return an axis's upper limit, which is above nearly all of `points` and all of `required`."""
+    points, required = points[np.isfinite(points)], required[np.isfinite(required)]
     usual = np.percentile(points, 97) if len(points) else 0
-    return 1.25 * float(max(usual, musts.max(initial=0))) or 1
+    return 1.25 * float(max(usual, required.max(initial=0))) or 1
 
 
-def _add_summaries(snr: Any, step: Any, channels: list[FringeChannel]) -> None:
+def _add_snr_and_steps(snr: Any, step: Any, channels: list[FringeChannel]) -> None:
+    """Draw each channel's SNR as a bar, and its samplers' steps with a cross on each faulty one."""
     slots = np.arange(len(channels))
     values = np.nan_to_num([channel.snr for channel in channels], posinf=0)
     colours = ["C0" if channel.has_fringe else "0.7" for channel in channels]
     snr.vlines(slots, 0, values, colours, linewidth=min(400 / len(channels), 30))
     snr.set_ylim(0, 1.1 * max(values.max(), 8))
     steps = np.array([[sampler.step for sampler in channel.samplers] for channel in channels])
-    for side, colour in enumerate(_SIDE_COLOURS):
+    for side, colour in enumerate(_STATION_COLOURS):
         x, size = slots + 0.3 * (side - 0.5), 4 if len(channels) <= 16 else 2.5
         step.plot(x, steps[:, side], "o", markersize=size, color=colour)
         bad = np.array([channel.samplers[side].verdict != "ok" for channel in channels])
@@ -293,13 +313,14 @@ def _add_summaries(snr: Any, step: Any, channels: list[FringeChannel]) -> None:
     step.set_ylim(0, 1.3 * np.max(steps, where=np.isfinite(steps), initial=0) or 1)
 
 
-def _name_slots(axes: list[Any], channels: list[FringeChannel]) -> None:
+def _label_slots(axes: list[Any], channels: list[FringeChannel]) -> None:
+    """Rule off the channels' slots, and name them below the lowest strip."""
     n_channels = len(channels)
-    shown = range(0, n_channels, -(-n_channels // _MOST_NAMES))
+    shown = range(0, n_channels, -(-n_channels // _MAX_CHANNEL_LABELS))
     axes[0].set_xlim(-0.5, n_channels - 0.5)
     for axis in axes:
         axis.set_xticks([])
-        if n_channels <= _MOST_NAMES:
+        if n_channels <= _MAX_CHANNEL_LABELS:
             edges, height = np.arange(1, n_channels) - 0.5, axis.get_xaxis_transform()
             axis.vlines(edges, 0, 1, "0.85", linewidth=0.5, transform=height, zorder=0)
     style = {"rotation": 90, "fontsize": 7} if n_channels > 8 else {}

@@ -1,4 +1,4 @@
-"""The noise of each estimator against ρ."""
+"""Draw the noise of each estimator against ρ, for `qcorr theory figures`."""
 
 from matplotlib.figure import Figure
 
@@ -8,7 +8,7 @@ from qcorr_cli.output.plots.canvas import plain_text
 
 @plain_text()
 def draw_noise(noise: NoiseFigure) -> Figure:
-    """A panel for each setting, with a line and simulated points for each estimator."""
+    """Return a figure with a panel for each setting, and a line and points for each estimator."""
     n_panels = len(noise.panels)
     figure = Figure(figsize=(7, 1.5 + 3.2 * n_panels), dpi=110, layout="constrained")
     figure.suptitle("Lines: theory. Points: simulation.")

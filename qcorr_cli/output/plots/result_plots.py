@@ -1,12 +1,8 @@
-"""Choose the picture for a stored result, and give it a title.
+"""Draw a stored result for `qcorr plot`.
 
-A result of `correlate` or `fringe` against time; with one integration, against channel.
-
-A cross spectrum, and the bandpass of each input.
-
-A folded result: ρ and power against the phase of the period.
-
-From a stored result's rows to the points of a picture.
+A spectrum is drawn against frequency, and a folded result against the phase of its period, both
+averaged over time. Any other result is drawn against time, or against channel if it has only one
+integration. This module chooses the quantities, and `panels` draws them.
 """
 
 from dataclasses import replace
@@ -28,16 +24,19 @@ from qcorr_cli.output.plots.canvas import (
 from qcorr_cli.output.plots.panels import Panel, Points, amplitude_and_phase, draw_panels
 from qcorr_cli.output.result_reader import StoredResult
 
+_MAX_SEPARATE_BINS = 8
+"""The most phase bins that are drawn as points. A line would suggest a shape between so few."""
+
 
 @plain_text()
 def draw_result(result: StoredResult, name: str) -> Figure:
-    """`name` is the result's file."""
-    draw = draw_profile if "bin" in result.columns else draw_series
-    return (draw_spectrum if result.kind == "spectrum" else draw)(result, _title(result, name))
+    """Return the picture that suits a result. `name` is the result's file, for the title."""
+    draw = _draw_profile if "bin" in result.columns else _draw_series
+    return (_draw_spectrum if result.kind == "spectrum" else draw)(result, _title(result, name))
 
 
 def _title(result: StoredResult, name: str) -> str:
-    """Stations, source and time over the file's name. Plain CSV knows only the time."""
+    """Return the stations, source and time, above the file's name. Plain CSV has only the time."""
     header = result.header
     stations = [
         shortened(str(header.get(f"station{side}") or Path(str(header[f"input{side}"])).name), 22)
@@ -50,23 +49,23 @@ def _title(result: StoredResult, name: str) -> str:
     return f"{subject}\n{file}" + " (cut short)" * (not result.is_complete)
 
 
-def draw_series(result: StoredResult, title: str) -> Figure:
-    """Every row is a point."""
+def _draw_series(result: StoredResult, title: str) -> Figure:
+    """Draw every row as a point against time, or against channel if there is one integration."""
     columns = result.columns
     points = Points(
         columns["time"] if columns["time"].any() else None,
         "time (s)",
         columns["channel"],
-        channel_names(columns),
-        flagged_rows(columns),
-        flag_label(columns),
+        _channel_names(columns),
+        _flagged_rows(columns),
+        _flag_label(columns),
     )
-    panels = _fringe_panels(columns) if result.kind == "fringe" else correlation_panels(columns)
+    panels = _fringe_panels(columns) if result.kind == "fringe" else _correlation_panels(columns)
     return draw_panels(title, points, panels)
 
 
 def _fringe_panels(columns: RowBatch) -> list[Panel]:
-    """With geometry, the residuals: the whole model would dwarf them."""
+    """Return the panels of `fringe`. With geometry they show residuals: the model dwarfs them."""
     rate_error = columns["fringe_rate_err"]
     if "residual_delay" in columns:
         delay = Panel(
@@ -93,21 +92,21 @@ def _fringe_panels(columns: RowBatch) -> list[Panel]:
     return panels
 
 
-def draw_spectrum(result: StoredResult, title: str) -> Figure:
-    """Amplitude, phase and both powers against frequency, averaged over time."""
-    place, label = _frequencies(result.columns)
-    average = TimeAverage(result.columns, place)
+def _draw_spectrum(result: StoredResult, title: str) -> Figure:
+    """Draw amplitude, phase and both powers against frequency, averaged over time."""
+    abscissa, label = _frequencies(result.columns)
+    average = _TimeAverage(result.columns, abscissa)
     means = average.correlation()
     real, error = means["rho"], means["rho_err"]
     # Where there is no power, the coherence is a ratio of two noises.
-    real[average.mean(flagged_rows(result.columns, "faint")) > 0.5] = np.nan
+    real[average.mean(_flagged_rows(result.columns, "faint")) > 0.5] = np.nan
     panels = amplitude_and_phase(real, means["rho_imag"], error, means.get("rho_imag_err", error))
     points = average.points(label, is_curve=True)
     return draw_panels(title + average.caption(), points, panels + average.powers())
 
 
 def _frequencies(columns: RowBatch) -> tuple[RealArray, str]:
-    """Each row's place and the axis's label. Without a sample rate, points are only counted."""
+    """Return each row's frequency, or its point's number if that is unknown, and the axis label."""
     if np.isnan(columns["freq"]).all():
         time, channel = columns["time"], columns["channel"]
         n_points = np.count_nonzero((time == time[0]) & (channel == channel[0]))
@@ -116,16 +115,12 @@ def _frequencies(columns: RowBatch) -> tuple[RealArray, str]:
     return columns["freq"] / size, f"frequency from the band's zero ({unit})"
 
 
-_MAX_SEPARATE_BINS = 8
-"""So few bins are drawn as points: a line would suggest a shape between them."""
-
-
-def draw_profile(result: StoredResult, title: str) -> Figure:
-    """Bin k of N is drawn at its middle, (k + ½) / N, and averaged over time."""
+def _draw_profile(result: StoredResult, title: str) -> Figure:
+    """Draw ρ and power against phase, averaged over time. Bin k of N lies at (k + ½) / N."""
     bins = result.columns["bin"]
     # Plain CSV has no header to give the number of bins.
     n_bins = max(result.number("foldbins") or 0, bins.max() + 1, 1)
-    average = TimeAverage(result.columns, (bins + 0.5) / n_bins)
+    average = _TimeAverage(result.columns, (bins + 0.5) / n_bins)
     label = "phase of the period (turns)"
     if period := result.number("foldper"):
         size, unit = time_unit(period)
@@ -135,14 +130,14 @@ def draw_profile(result: StoredResult, title: str) -> Figure:
     figure = draw_panels(
         title + average.caption(),
         average.points(label, is_curve=n_bins > _MAX_SEPARATE_BINS),
-        correlation_panels(average.correlation()) + powers,
+        _correlation_panels(average.correlation()) + powers,
     )
     figure.axes[0].set_xlim(0, 1)
     return figure
 
 
-def channel_names(columns: RowBatch) -> dict[float, str]:
-    """By rising channel: its streams, then any sky frequency and polarization, between commas."""
+def _channel_names(columns: RowBatch) -> dict[float, str]:
+    """Return each channel's name, by rising number: its streams, sky frequency and polarization."""
     names = {}
     for channel, row in zip(*np.unique(columns["channel"], return_index=True), strict=True):
         parts = [f"channel {channel:.0f}"]
@@ -156,53 +151,56 @@ def channel_names(columns: RowBatch) -> dict[float, str]:
     return names
 
 
-def flagged_rows(columns: RowBatch, word: str = "") -> BoolArray:
-    """The rows with this flag, or with any."""
+def _flagged_rows(columns: RowBatch, word: str = "") -> BoolArray:
+    """Return a mask of the rows that have the flag `word`, or by default any flag."""
     flags = columns.get("flags", np.full(len(columns["time"]), ""))
     return np.char.find(flags, word) >= 0 if word else flags != ""
 
 
-def flag_label(columns: RowBatch) -> str:
-    """The legend's entry for flagged points."""
+def _flag_label(columns: RowBatch) -> str:
+    """Return the legend's entry for flagged points."""
     texts = np.unique(columns.get("flags", [""]))
     words = sorted({word for text in texts for word in text.split("|")} - {""})
     return shortened("flagged: " + ", ".join(words), 60)
 
 
-def correlation_panels(columns: RowBatch) -> list[Panel]:
-    """ρ; or its amplitude and phase, if it is complex."""
+def _correlation_panels(columns: RowBatch) -> list[Panel]:
+    """Return a panel of ρ, or panels of its amplitude and phase if it is complex."""
     real, error = columns["rho"], columns["rho_err"]
     if not np.isfinite(columns.get("rho_imag", np.nan)).any():
         return [Panel("ρ", "signed", real, error)]
     return amplitude_and_phase(real, columns["rho_imag"], error, columns.get("rho_imag_err", error))
 
 
-class TimeAverage:
-    """Means over time of the rows that share a channel and a place, weighted by their samples.
+class _TimeAverage:
+    """The means over time of rows that share a channel and an abscissa, weighted by samples.
 
     mean = Σ nᵢ vᵢ / Σ nᵢ and error = √(Σ nᵢ² σᵢ²) / Σ nᵢ, over the rows i that have a value.
     Flagged rows count only at points that have no unflagged row with a value of ρ.
     """
 
-    def __init__(self, columns: RowBatch, place: RealArray) -> None:
+    def __init__(self, columns: RowBatch, abscissa: RealArray) -> None:
         self._columns = columns
-        places, index = np.unique([columns["channel"], place], axis=1, return_inverse=True)
-        self._channel, self._place = places
-        self._index = index.ravel()
-        trusted = ~flagged_rows(columns) & np.isfinite(columns["rho"])
-        self._has_trusted = np.bincount(self._index, trusted) > 0
-        counted = trusted | ~self._has_trusted[self._index]
+        coordinates, index = np.unique([columns["channel"], abscissa], axis=1, return_inverse=True)
+        self._channel, self._abscissa = coordinates
+        self._point_of_row = index.ravel()
+        unflagged = ~_flagged_rows(columns) & np.isfinite(columns["rho"])
+        self._has_unflagged = np.bincount(self._point_of_row, unflagged) > 0
+        counted = unflagged | ~self._has_unflagged[self._point_of_row]
         self._weights = np.nan_to_num(columns.get("n", 1.0)) * counted
-        self._n_left_out = np.count_nonzero(~counted & flagged_rows(columns))
+        self._n_left_out = np.count_nonzero(~counted & _flagged_rows(columns))
 
     def mean(self, values: RealArray | BoolArray, power: int = 1) -> RealArray:
-        """(n_points,). With a `power` of 2, variances give the variance of the mean."""
+        """Return the mean at each point, of shape (n_points,), from a value for each row.
+
+        With a `power` of 2, variances give the variance of the mean.
+        """
         weights = self._weights * np.isfinite(values)
-        total = np.bincount(self._index, np.nan_to_num(values) * weights**power)
-        return ratio(total, np.bincount(self._index, weights) ** power, np.nan)
+        total = np.bincount(self._point_of_row, np.nan_to_num(values) * weights**power)
+        return ratio(total, np.bincount(self._point_of_row, weights) ** power, np.nan)
 
     def correlation(self) -> RowBatch:
-        """The columns of ρ and its errors. Complex values are averaged as such."""
+        """Return the means of ρ's parts and their errors, so that ρ is averaged as complex."""
         means = {}
         for key in {"rho", "rho_imag"} & self._columns.keys():
             means[key] = self.mean(self._columns[key])
@@ -211,7 +209,7 @@ class TimeAverage:
         return means
 
     def powers(self) -> list[Panel]:
-        """Each input's power, in a panel of its own."""
+        """Return a panel for the mean power of each input."""
         return [
             Panel(f"power of {side}", "magnitude", self.mean(self._columns[f"power_{side}"]))
             for side in "xy"
@@ -219,16 +217,18 @@ class TimeAverage:
         ]
 
     def points(self, label: str, is_curve: bool) -> Points:
-        """A point is flagged if it rests on flagged rows."""
+        """Return the points of the means. A point is flagged if it rests on flagged rows."""
         columns = self._columns
-        flagged = ~self._has_trusted & (np.bincount(self._index, flagged_rows(columns)) > 0)
-        names = channel_names(columns)
+        flagged = ~self._has_unflagged & (
+            np.bincount(self._point_of_row, _flagged_rows(columns)) > 0
+        )
+        names = _channel_names(columns)
         return Points(
-            self._place, label, self._channel, names, flagged, flag_label(columns), is_curve
+            self._abscissa, label, self._channel, names, flagged, _flag_label(columns), is_curve
         )
 
     def caption(self) -> str:
-        """For the title; empty if nothing was averaged."""
+        """Return the words that the title gains, which are none if nothing was averaged."""
         n_times = len(np.unique(self._columns["time"]))
         left_out = f", less {self._n_left_out:,} flagged row(s)" * bool(self._n_left_out)
         return f", mean of {n_times:,} integrations{left_out}" * (n_times > 1)

@@ -1,4 +1,4 @@
-"""Help, notes and warnings, as a person or a script reads them."""
+"""Test help, notes and warnings, as a person or a script reads them."""
 
 import os
 import pty
@@ -12,15 +12,15 @@ import pytest
 import typer
 from baseband.data import SAMPLE_VDIF
 
-from qcorr_cli.cli import commands, console, forecast, messages, rows
+from qcorr_cli.cli import command_table, console, disk_space, message_wrapping, result_writing
 from qcorr_cli.estimation.flagging import FLAG_MEANINGS
 from qcorr_cli.options.declarations import ReportingOptions
 from qcorr_cli.output.columns import CORRELATE, Column, Result
 from tests.conftest import process_restored
 
 NAMES = [
-    *(command.name for command in commands._COMMANDS),
-    *(f"theory {command.name}" for command in commands._THEORY),
+    *(command.name for command in command_table._COMMANDS),
+    *(f"theory {command.name}" for command in command_table._THEORY_COMMANDS),
 ]
 
 
@@ -30,7 +30,7 @@ def test_help_is_plain_and_its_examples_parse(qcorr, monkeypatch, name):
     text = qcorr(name, "--help").out
     assert max(map(len, text.splitlines())) <= 80 and not re.search(r"[<{│\x1b]", text)
     for example in re.findall(r"^  qcorr (.*)", text.replace("\\\n", ""), re.MULTILINE):
-        command, words = typer.main.get_command(commands.app), shlex.split(example)
+        command, words = typer.main.get_command(command_table.app), shlex.split(example)
         while hasattr(command, "commands"):
             command = command.commands[words.pop(0)]
         assert command.make_context("qcorr", words).params
@@ -42,12 +42,12 @@ def test_usage(qcorr):
     assert wrong.code == 2 and "qcorr correlate [OPTIONS] REC [REC2]" in wrong.err
 
 
-def test_prose_folds_between_words_and_keeps_an_option_with_its_value():
+def test_prose_wraps_between_words_and_keeps_an_option_with_its_value():
     text = (
         "qcorr: note: it has no headers, so read it with --format Mark5B-512-8-2, or `qcorr info`."
     )
     for width in range(40, 80):
-        lines = messages.fold(text, width).splitlines()
+        lines = message_wrapping.wrap_message(text, width).splitlines()
         assert max(map(len, lines)) <= width and " ".join(map(str.strip, lines)) == text
         for whole in ("--format Mark5B-512-8-2", "`qcorr info`"):
             assert any(whole in line for line in lines)
@@ -57,7 +57,9 @@ def test_options_stay_pasteable():
     options = (
         "--pairs '0:0, 1:1' --delay -4.289863us --delay-rate 1.23456789e-06 --sky-freq 8400MHz"
     )
-    first, rest = messages.fold(f"qcorr: note: give correlate: {options}", 50).split("\n", 1)
+    first, rest = message_wrapping.wrap_message(
+        f"qcorr: note: give correlate: {options}", 50
+    ).split("\n", 1)
     assert first == "qcorr: note: give correlate:" and max(map(len, rest.splitlines())) <= 50
     assert "\n" not in (joined := rest.replace("\\\n", "")) != rest
     assert shlex.split(joined) == shlex.split(options)
@@ -65,11 +67,13 @@ def test_options_stay_pasteable():
 
 def test_a_statement_gets_a_line_of_its_own():
     statement = "clock_early = 2024y001d00h00m00s : 1.500012 usec : 2024y001d00h00m00s : 1.2e-12;"
-    lines = messages.fold(f"qcorr: note: for Hn, write {statement} Then run again.", 60).split("\n")
+    lines = message_wrapping.wrap_message(
+        f"qcorr: note: for Hn, write {statement} Then run again.", 60
+    ).split("\n")
     assert lines == ["qcorr: note: for Hn, write", f"    {statement}", "    Then run again."]
 
 
-def test_only_a_terminal_gets_folded_notes(capsys, monkeypatch):
+def test_only_a_terminal_gets_wrapped_notes(capsys, monkeypatch):
     text = "word " * 30 + "\x1b[2J"
     console.Console(quiet=False).note(text)
     assert capsys.readouterr().err == f"qcorr: note: {'word ' * 30}\\x1b[2J\n"
@@ -93,7 +97,7 @@ def write_rows(flags, job_notes=(), conclude=None, expected_rows=None, **options
         return Result("correlate", columns, batches, expected_rows=expected_rows)
 
     with process_restored():
-        rows.write_rows(job, ReportingOptions(**options), conclude=conclude)
+        result_writing.write_rows(job, ReportingOptions(**options), conclude=conclude)
 
 
 @pytest.mark.usefixtures("qcorr")
@@ -144,7 +148,7 @@ def test_a_simulation_that_will_fill_the_disk(qcorr):
 def test_the_size_of_a_row_is_near_the_truth(qcorr):
     lines = qcorr("correlate", SAMPLE_VDIF).out.splitlines()[1:]
     size = np.mean([len(line) + 1 for line in lines])
-    assert forecast.row_bytes(CORRELATE, "csv") == pytest.approx(size, rel=0.15)
+    assert disk_space.row_bytes(CORRELATE, "csv") == pytest.approx(size, rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Fringe pages made from synthetic arrays, with no search."""
+"""Make fringe pages from synthetic arrays, with no search."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ CLOCK = "clock_early = 2023y078d21h00m00s : 4.29 usec : 2023y078d21h00m00s : 0;"
 
 
 def make_page(n_channels, snr, n_points=32, **changes):
-    """Channel k has a phase of 40° + k°, and the fringe stands at DELAY and RATE."""
+    """Return a page on which channel k has a phase of 40° + k°, with a fringe at DELAY and RATE."""
     random = np.random.default_rng(0)
     freqs = (np.arange(n_points) + 0.5) * 16e6 / n_points
     shape = np.sin(np.pi * freqs / 16e6) ** 0.3
@@ -74,6 +74,7 @@ def make_page(n_channels, snr, n_points=32, **changes):
 
 
 def with_a_dead_input(page, number):
+    """Return the page with input y of channel `number` dead."""
     channels = list(page.channels)
     empty = np.empty(0)
     channels[number] = FringeChannel(

@@ -1,4 +1,4 @@
-"""What the picture of a result draws: the data in its artists."""
+"""Test what the picture of a result draws, from the data in its artists."""
 
 from pathlib import Path
 
@@ -10,12 +10,12 @@ from pytest import approx
 
 from qcorr_cli.output import plots
 from qcorr_cli.output.result_reader import read_result
-from tests.output.results import make_rows, store
+from tests.output.stored_results import make_rows, store
 
 
 @pytest.fixture
 def draw(tmp_path):
-    """A result's figure, and its axes by their labels."""
+    """Return a function that draws a result, and gives its figure and its axes by their labels."""
 
     def drawn(kind, rows, name="r.csv", **header):
         path = store(tmp_path / name, kind, rows, **header)

@@ -1,4 +1,4 @@
-"""Each Python value means what the same words do on the command line, or is refused."""
+"""Test that each Python value means what the same words do on the command line, or is refused."""
 
 import dataclasses
 from datetime import date, datetime, timedelta, timezone
@@ -21,7 +21,7 @@ from qcorr_cli.options.python_values import make_group
 
 GROUPS = (*declarations.CORRELATE, declarations.SearchOptions)
 HERE, THERE = (4033947.0, 486991.0, 4900431.0), (3370966.0, 711466.0, 5349664.0)
-NEEDS = {
+COMPANION_OPTIONS = {
     "fold_epoch": {"fold": "1s"},
     "bins": {"fold": "1s"},
     "stations": {"vex": "a.vex"},
@@ -32,13 +32,13 @@ NEEDS = {
 
 
 def request(keyword, value):
-    keywords = NEEDS.get(keyword, {}) | {keyword: value}
+    keywords = COMPANION_OPTIONS.get(keyword, {}) | {keyword: value}
     return make_request(["a", "b"], *(make_group(group, keywords) for group in GROUPS))
 
 
 def typed(keyword, text):
-    """As the command line makes it, with no conversion."""
-    needs = NEEDS.get(keyword, {})
+    """Return the request as the command line makes it, with no conversion."""
+    needs = COMPANION_OPTIONS.get(keyword, {})
     groups = [make_group(group, needs) for group in GROUPS]
     groups = [
         dataclasses.replace(g, **{keyword: text}) if hasattr(g, keyword) else g for g in groups
@@ -46,7 +46,7 @@ def typed(keyword, text):
     return make_request(["a", "b"], *groups)
 
 
-SAME = [
+EQUIVALENT_VALUES = [
     ("duration", "36h", [TimeDelta(1.5, format="jd"), timedelta(days=1.5), 1.5 * u.day, 129600]),
     (
         "integration",
@@ -100,7 +100,7 @@ SAME = [
     ("sky_freq", ["8GHz", "9GHz"], [[[8], [9]] * u.GHz, [[8 * u.GHz], [9e9]]]),
     (
         "position",
-        [",".join(map(str, each)) for each in (HERE, THERE)],
+        [",".join(map(str, position)) for position in (HERE, THERE)],
         [
             np.array([HERE, THERE]),
             [EarthLocation(*HERE, unit="m"), [3370.966, 711.466, 5349.664] * u.km],
@@ -111,7 +111,9 @@ SAME = [
 ]
 
 
-@pytest.mark.parametrize(("keyword", "text", "values"), SAME, ids=[case[0] for case in SAME])
+@pytest.mark.parametrize(
+    ("keyword", "text", "values"), EQUIVALENT_VALUES, ids=[case[0] for case in EQUIVALENT_VALUES]
+)
 def test_values_mean_what_they_say(keyword, text, values):
     expected = typed(keyword, text)
     for value in values:
@@ -144,7 +146,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("keyword", REFUSED)
-def test_doubtful_values_are_refused(keyword):
+def test_unsuitable_values_are_refused(keyword):
     for value in REFUSED[keyword]:
         with pytest.raises(QcorrError, match=keyword.replace("_", "[_-]")):
             request(keyword, value)

@@ -1,23 +1,27 @@
-"""The commands, as --help shows them. What each does is in the module that its `action` names."""
+"""List the commands with their arguments, options and examples, and build the Typer app of them.
+
+This is all that --help needs, so it imports no numerical library.
+"""
 
 from typing import Annotated, Any
 
 import typer
 
 from qcorr_cli import __version__
-from qcorr_cli.cli.help import PlainGroup
-from qcorr_cli.cli.wiring import Command
+from qcorr_cli.cli.typer_commands import Command, PlainGroup
 from qcorr_cli.options import declarations
 
-_RECORDING = {"REC": "A file, - for standard input, or a directory or quoted glob of its parts."}
-_RECORDINGS = _RECORDING | {"REC2": "A second station's recording."}
+_ONE_RECORDING = {
+    "REC": "A file, - for standard input, or a directory or quoted glob of its parts."
+}
+_TWO_RECORDINGS = _ONE_RECORDING | {"REC2": "A second station's recording."}
 
 _COMMANDS = [
     Command(
         "correlate",
         "Measure ρ, with errors, per channel and integration.",
-        "correlate.correlate",
-        _RECORDINGS,
+        "correlate",
+        _TWO_RECORDINGS,
         (*declarations.CORRELATE, declarations.ReportingOptions, declarations.SavingOptions),
         (
             "qcorr correlate file.vdif --bits 2 --estimator mle",
@@ -32,8 +36,8 @@ _COMMANDS = [
     Command(
         "spectrum",
         "Measure coherence and power per frequency point.",
-        "spectrum.spectrum",
-        _RECORDINGS,
+        "spectrum",
+        _TWO_RECORDINGS,
         (*declarations.SPECTRUM, declarations.ReportingOptions),
         (
             "qcorr spectrum file.vdif --points 256 -o spectrum.fits",
@@ -45,8 +49,8 @@ _COMMANDS = [
     Command(
         "fringe",
         "Search for the delay and fringe rate between two stations.",
-        "fringe.fringe",
-        _RECORDINGS,
+        "fringe",
+        _TWO_RECORDINGS,
         (*declarations.FRINGE, declarations.ReportingOptions, declarations.DrawingOptions),
         (
             "qcorr fringe a.vdif b.vdif --vex exp.vex --plot test.pdf",
@@ -60,9 +64,9 @@ _COMMANDS = [
     Command(
         "info",
         "Say what a recording holds, and what is wrong with it.",
-        "info.info",
-        _RECORDING,
-        (*declarations.INFO, declarations.DescribingOptions),
+        "info",
+        _ONE_RECORDING,
+        (*declarations.INFO, declarations.InfoOutputOptions),
         (
             "qcorr info file.vdif",
             "qcorr info file.m5b --format Mark5B-512-8-2 --json",
@@ -73,7 +77,7 @@ _COMMANDS = [
     Command(
         "plot",
         "Draw a result of correlate, spectrum or fringe.",
-        "plot.plot",
+        "plot",
         {"RESULT": "CSV, ECSV or FITS; - for standard input."},
         (declarations.PictureOptions, declarations.BehaviourOptions),
         ("qcorr plot rho.csv -o rho.png", "qcorr plot spectrum.fits -o spectrum.pdf"),
@@ -81,7 +85,7 @@ _COMMANDS = [
     Command(
         "simulate",
         "Write recordings with a known answer.",
-        "simulate.simulate",
+        "simulate",
         {
             "OUT": "VDIF; Mark5B if it ends in .m5b; - for standard output.",
             "OUT2": "A second station's.",
@@ -104,11 +108,11 @@ _COMMANDS = [
     ),
 ]
 
-_THEORY = [
+_THEORY_COMMANDS = [
     Command(
         "noise",
         "Each estimator's bias and N × variance, and the bound, against ρ.",
-        "theory.noise",
+        "theory_noise",
         {},
         (
             declarations.IdealQuantizerOptions,
@@ -120,7 +124,7 @@ _THEORY = [
     Command(
         "quantizer",
         "The best thresholds and weights, and their efficiency.",
-        "theory.quantizer",
+        "theory_quantizer",
         {},
         (declarations.QuantizerDesignOptions, declarations.WritingOptions),
         ("qcorr theory quantizer", "qcorr theory quantizer --bits 2 --rho 0.9"),
@@ -128,7 +132,7 @@ _THEORY = [
     Command(
         "table",
         "The MLE of every partition of a few samples; with --rho, its exact bias and noise.",
-        "theory.table",
+        "theory_table",
         {},
         (
             declarations.SmallTableOptions,
@@ -140,7 +144,7 @@ _THEORY = [
     Command(
         "figures",
         "Draw the paper's three figures, with simulated points.",
-        "figures.figures",
+        "theory_figures",
         {},
         (declarations.FigureOptions, declarations.BehaviourOptions),
         ("qcorr theory figures -o figures",),
@@ -156,7 +160,8 @@ Examples:
 Exit codes: 0 done, 1 bad input or I/O, 2 bad usage, 3 flagged under --strict."""
 
 
-def _group(commands: list[Command], **settings: Any) -> typer.Typer:
+def _command_group(commands: list[Command], **settings: Any) -> typer.Typer:
+    """Return a Typer app that holds these commands and has plain help. `settings` go to Typer."""
     group = typer.Typer(
         cls=PlainGroup,
         pretty_exceptions_enable=False,
@@ -169,18 +174,19 @@ def _group(commands: list[Command], **settings: Any) -> typer.Typer:
     return group
 
 
-app = _group(_COMMANDS, epilog=_EPILOG)
-app.add_typer(_group(_THEORY, help="Compute the paper's results."), name="theory")
+app = _command_group(_COMMANDS, epilog=_EPILOG)
+app.add_typer(_command_group(_THEORY_COMMANDS, help="Compute the paper's results."), name="theory")
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
+def _show_version(is_requested: bool) -> None:
+    if is_requested:
         typer.echo(f"qcorr {__version__}")
         raise typer.Exit
 
 
+# Typer prints this function's docstring as the summary in `qcorr --help`.
 @app.callback()
-def _common(
+def _top_level_options(
     version: Annotated[
         bool,
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),

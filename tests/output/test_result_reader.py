@@ -1,4 +1,4 @@
-"""Results read back, as written and as spreadsheets save them."""
+"""Test that results are read back, as they were written and as spreadsheets save them."""
 
 import io
 from pathlib import Path
@@ -8,7 +8,7 @@ import pytest
 
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.output.result_reader import read_result
-from tests.output.results import make_rows, store
+from tests.output.stored_results import make_rows, store
 
 TYPES = ["csv", "ecsv", "fits"]
 SKY = {"sky_freq": [-4.9e9, 4.932e9], "polarization": ["RL", "XX"]}

@@ -1,4 +1,4 @@
-"""Results with chosen values, written as the commands write theirs."""
+"""Write results with chosen values, as the commands write theirs."""
 
 from contextlib import closing
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from qcorr_cli import timescale
 from qcorr_cli.output import columns
-from qcorr_cli.output.csv_tables import CsvWriter, EcsvWriter
+from qcorr_cli.output.csv_writer import CsvWriter, EcsvWriter
 from qcorr_cli.output.destination import Sink
-from qcorr_cli.output.fits_tables import FitsWriter
+from qcorr_cli.output.fits_writer import FitsWriter
 from qcorr_cli.output.terminal_table import TableWriter
 
 START = int(timescale.parse_utc("2024-01-01")) * timescale.NANO
@@ -16,20 +16,23 @@ WRITERS = {".csv": CsvWriter, ".ecsv": EcsvWriter, ".fits": FitsWriter, ".txt": 
 USUAL = {"n": 1000, "flags": "", "estimator": "mle", "bits": 2, "rho_imag": np.nan}
 
 
-def make_rows(n_times, n_channels, n_places=1, step=1.0, **values):
-    """Rows by time, then channel, then place. A list of values is repeated to fill its column."""
-    time, channel, _ = np.indices((n_times, n_channels, n_places)).reshape(3, -1)
+def make_rows(n_times, n_channels, n_points=1, step=1.0, **values):
+    """Return rows by time, then channel, then point. Lists are repeated to fill their columns."""
+    time, channel, _ = np.indices((n_times, n_channels, n_points)).reshape(3, -1)
     rows = {
         "time": START + time * round(step * timescale.NANO),
         "duration": step,
         "channel": channel,
     }
     rows |= {"x": channel, "y": channel + n_channels} | values
-    return {key: np.resize(each, len(time)) for key, each in rows.items()}
+    return {key: np.resize(value, len(time)) for key, value in rows.items()}
 
 
 def store(path, kind, rows, is_complete=True, **provenance):
-    """Columns that `rows` lacks get a plain value, and those beyond the usual ones are added."""
+    """Write the rows to `path`, and return its name.
+
+    Columns that `rows` lacks get a plain value, and those beyond the usual ones are added.
+    """
     usual = getattr(columns, kind.upper())
     names = [column.name for column in usual]
     layout = columns.with_extras(usual, [key for key in rows if key not in names])

@@ -1,10 +1,10 @@
-"""The table for a terminal: its fields, their units, and its width."""
+"""Test the table for a terminal: its fields, their units, and its width."""
 
 from pathlib import Path
 
 import pytest
 
-from tests.output.results import make_rows, store
+from tests.output.stored_results import make_rows, store
 
 SKY = {"sky_freq": -4.9e9, "polarization": "RL"}
 FOLD = {"bin": 31, "power_x": 2.667, "power_y": 0.889}

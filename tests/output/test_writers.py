@@ -1,4 +1,4 @@
-"""Every output, read back by an independent reader."""
+"""Test every type of output by reading it back with an independent reader."""
 
 import shutil
 import subprocess

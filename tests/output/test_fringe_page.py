@@ -1,4 +1,4 @@
-"""What the fringe page draws and says."""
+"""Test what the fringe page draws and says."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from pytest import approx
 
 from qcorr_cli.output import plots
 from qcorr_cli.output.plots import fringe_page_text
-from tests.output.pages import CLOCK, DELAY, RATE, make_page, with_a_dead_input
+from tests.output.fringe_pages import CLOCK, DELAY, RATE, make_page, with_a_dead_input
 
 
 def drawn(page):
@@ -16,7 +16,7 @@ def drawn(page):
     return {axis.get_label(): axis for axis in figure.axes}, [t.get_text() for t in figure.texts]
 
 
-def known(line):
+def finite_points(line):
     x, y = line.get_xydata().T
     return x[np.isfinite(x)], y[np.isfinite(x)]
 
@@ -35,9 +35,9 @@ def test_the_plane_peaks_at_the_fringe(strong):
     middle = (corners[row, column] + corners[row + 1, column + 1]) / 2
     assert (*middle, values.max()) == approx((DELAY * 1e6, RATE, page.plane.snr.max()))
     assert axes["plane"].get_xlabel() == "delay (µs)"
-    delays, snr = known(axes["delay cut"].lines[0])
+    delays, snr = finite_points(axes["delay cut"].lines[0])
     assert (delays[snr.argmax()], snr.max()) == approx((DELAY * 1e6, values.max()))
-    snr, rates = known(axes["rate cut"].lines[0])
+    snr, rates = finite_points(axes["rate cut"].lines[0])
     assert (rates[snr.argmax()], snr.max()) == approx((RATE, values.max()))
 
 
@@ -45,26 +45,26 @@ def test_each_channel_has_its_slot(strong):
     page, axes, _ = strong
     for number, channel in enumerate(page.channels):
 
-        def own(name, line, number=number):
-            x, y = known(axes[name].lines[line])
+        def in_slot(name, line, number=number):
+            x, y = finite_points(axes[name].lines[line])
             return y[np.rint(x) == number]
 
-        assert own("amplitude", 0) == approx(np.abs(channel.cross))
-        assert own("amplitude", 1) == approx([channel.amp] * 2)
-        assert own("phase (°)", 0).mean() == approx(40 + number, abs=1)
-        assert own("phase (°)", 1) == approx([channel.phase] * 2)
-        assert own("bandpass", 0) == approx(channel.power_x)
-        assert own("bandpass", 1) == approx(channel.power_y)
-        assert (own("step (σ)", 0), own("step (σ)", 2)) == (0.98, 0.9)
+        assert in_slot("amplitude", 0) == approx(np.abs(channel.cross))
+        assert in_slot("amplitude", 1) == approx([channel.amp] * 2)
+        assert in_slot("phase (°)", 0).mean() == approx(40 + number, abs=1)
+        assert in_slot("phase (°)", 1) == approx([channel.phase] * 2)
+        assert in_slot("bandpass", 0) == approx(channel.power_x)
+        assert in_slot("bandpass", 1) == approx(channel.power_y)
+        assert (in_slot("step (σ)", 0), in_slot("step (σ)", 2)) == (0.98, 0.9)
         bar = axes["SNR"].collections[0].get_segments()[number]
         assert bar.tolist() == [[number, 0], [number, channel.snr]]
 
 
 def test_against_time(strong):
     page, axes, _ = strong
-    times, amplitudes = known(axes["amplitude against time"].lines[0])
+    times, amplitudes = finite_points(axes["amplitude against time"].lines[0])
     assert (times, amplitudes) == (approx(np.arange(25) + 0.5), approx(np.abs(page.segments)))
-    assert known(axes["phase against time"].lines[0])[1] == approx([40] * 25, abs=5)
+    assert finite_points(axes["phase against time"].lines[0])[1] == approx([40] * 25, abs=5)
     assert axes["phase against time"].get_xlabel() == "time (ms)"
 
 
@@ -97,7 +97,7 @@ def test_no_fringe_is_said_plainly():
     axes, texts = drawn(page)
     assert {"NO FRINGE", "Noise could have made this peak,"} <= set(texts)
     assert axes["plane"].collections[0].get_clim()[1] > 1.5 * page.plane.snr.max()
-    assert known(axes["amplitude"].lines[0])[0] == approx(page.channels[0].freqs / 1e6)
+    assert finite_points(axes["amplitude"].lines[0])[0] == approx(page.channels[0].freqs / 1e6)
 
 
 def test_64_channels_are_all_named_and_their_points_averaged():
@@ -108,10 +108,10 @@ def test_64_channels_are_all_named_and_their_points_averaged():
     assert [tick.get_text() for tick in axes["step (σ)"].get_xticklabels()] == labels
     assert "y dead: CH06 LL" in texts
     averaged = page.channels[0].cross.reshape(8, 4).mean(axis=1)
-    assert known(axes["amplitude"].lines[0])[1][:8] == approx(np.abs(averaged))
+    assert finite_points(axes["amplitude"].lines[0])[1][:8] == approx(np.abs(averaged))
 
 
-def test_of_very_many_channels_the_doubtful_are_listed_first():
+def test_of_very_many_channels_the_faulty_are_listed_first():
     tables = fringe_page_text.channel_tables(with_a_dead_input(make_page(200, 8, n_points=2), 190))
     assert (sum(map(len, tables)), tables[0][1].text[:5]) == (130, "CH191")
 

@@ -1,4 +1,4 @@
-"""CSV and ECSV."""
+"""Write a result's rows as CSV, or as ECSV, which adds a header of units and provenance."""
 
 import io
 
@@ -6,24 +6,21 @@ import numpy as np
 
 from qcorr_cli import timescale
 from qcorr_cli.arrays import Array
-from qcorr_cli.output.columns import FORMAT_VERSION, Column, Result, RowBatch
+from qcorr_cli.output.columns import Column, Result, RowBatch, result_metadata
 from qcorr_cli.output.destination import Sink
 
-_ROWS_AT_ONCE = 1 << 14
-_COMPLETE = {False: b"complete: false", True: b"complete:  true"}
+_MAX_ROWS_PER_WRITE = 1 << 14
+_COMPLETE_ENTRIES = {False: b"complete: false", True: b"complete:  true"}
+"""The header's entry for each state. They are equally long, so one can overwrite the other."""
 
 
-def printable(text: object) -> str:
-    """Control characters and undecodable bytes as escapes, so that text stays text."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
-
-
-def cells(column: Column, values: Array) -> list[str]:
+def format_column(column: Column, values: Array) -> list[str]:
+    """Return each value as text with all its digits. A value that is not finite is left empty."""
     if column.kind == "text":
         return values.tolist()
     if column.kind == "time":
-        distinct, which = np.unique(values, return_inverse=True)
-        return timescale.iso(distinct).astype(object)[which].tolist()
+        distinct, index_of_time = np.unique(values, return_inverse=True)
+        return timescale.iso(distinct).astype(object)[index_of_time].tolist()
     missing = ~np.isfinite(values)
     if missing.all():
         return [""] * len(values)
@@ -36,6 +33,8 @@ def cells(column: Column, values: Array) -> list[str]:
 
 
 class CsvWriter:
+    """A writer of plain CSV, with one line of column names."""
+
     def __init__(self, sink: Sink, result: Result) -> None:
         self._sink, self._columns = sink, result.columns
         sink.append(self._header(result))
@@ -44,19 +43,22 @@ class CsvWriter:
         return (",".join(column.name for column in result.columns) + "\n").encode()
 
     def write(self, batch: RowBatch) -> None:
-        for start in range(0, len(batch[self._columns[0].name]), _ROWS_AT_ONCE):
-            part = slice(start, start + _ROWS_AT_ONCE)
-            columns = [cells(column, batch[column.name][part]) for column in self._columns]
+        """Append a batch of rows."""
+        for start in range(0, len(batch[self._columns[0].name]), _MAX_ROWS_PER_WRITE):
+            part = slice(start, start + _MAX_ROWS_PER_WRITE)
+            columns = [format_column(column, batch[column.name][part]) for column in self._columns]
             lines = map(",".join, zip(*columns, strict=True))
             self._sink.append(("\n".join(lines) + "\n").encode())
 
     def finish(self, is_complete: bool) -> None:
-        """Plain CSV has nowhere to say that it was cut short."""
+        """Do nothing, since plain CSV has nowhere to say that it was cut short."""
 
 
 class EcsvWriter(CsvWriter):
-    """A file says `complete: false` until its last row is written. A pipe cannot be rewritten, so
-    it ends with a comment if it was cut short."""
+    """A writer of ECSV, whose header says `complete: false` until the last row is written.
+
+    A pipe cannot be rewritten, so it ends with a comment instead if it was cut short.
+    """
 
     def _header(self, result: Result) -> bytes:
         from astropy.table import Column as TableColumn
@@ -67,28 +69,25 @@ class EcsvWriter(CsvWriter):
         table = Table(
             [
                 TableColumn(
-                    [], c.name, types[c.kind], unit=c.unit or None, description=c.description
+                    [],
+                    column.name,
+                    types[column.kind],
+                    unit=column.unit or None,
+                    description=column.description,
                 )
-                for c in result.columns
+                for column in result.columns
             ],
             meta=meta | result_metadata(result),
         )
         text = io.StringIO()
         table.write(text, format="ascii.ecsv", delimiter=",")
         header = text.getvalue().encode()
-        self._flag_position = header.find(_COMPLETE[False])
+        self._complete_position = header.find(_COMPLETE_ENTRIES[False])
         return header
 
     def finish(self, is_complete: bool) -> None:
+        """Record whether all the rows were written."""
         if self._sink.can_rewrite:
-            self._sink.write_at(self._flag_position, _COMPLETE[is_complete])
+            self._sink.write_at(self._complete_position, _COMPLETE_ENTRIES[is_complete])
         elif not is_complete:
             self._sink.append(b"# complete: false\n")
-
-
-def result_metadata(result: Result) -> dict[str, object]:
-    """A result's metadata, as an astropy table holds it."""
-    provenance = {
-        k: printable(v) if isinstance(v, str) else v for k, v in result.provenance.items()
-    }
-    return {"product": result.kind, "formatv": FORMAT_VERSION, **provenance}
