@@ -1,12 +1,12 @@
-"""The consensus model: when a distant source's wavefront reaches a site.
+"""Compute when a distant source's wavefront reaches a site, by the consensus model of VLBI.
 
+`arrivals` evaluates the model, and `GeometricDelay` interpolates it cheaply for the delay model.
 Equations and constants are those of the IERS Conventions 2010. Vectors are (n, 3), in SI units.
-
-A site's geometric delay, from a table that grows as it is used.
 """
 
 from dataclasses import dataclass
 from fractions import Fraction
+from math import degrees
 
 import erfa
 import numpy as np
@@ -15,8 +15,9 @@ from numpy.polynomial import chebyshev
 from qcorr_cli import timescale
 from qcorr_cli.arrays import RealArray
 from qcorr_cli.delay.antenna import Site
-from qcorr_cli.delay.earth_orientation import SPIN, Orientation
+from qcorr_cli.delay.earth_orientation import EARTH_ROTATION_RATE, EarthOrientation
 from qcorr_cli.delay.station_delay import StationDelay
+from qcorr_cli.errors import QcorrError
 
 _C = erfa.CMPS
 _GM_SUN = 1.32712442099e20
@@ -24,14 +25,21 @@ _GM_EARTH = 3.986004418e14
 _GM_MOON = 0.0123000371 * _GM_EARTH
 _EARTH_RADIUS = 6378136.6
 _LOVE, _SHIDA = 0.6078, 0.0847
-"""The nominal h₂ and l₂ of section 7.1.1."""
-_TT_AHEAD = 64.184
-"""Of qcorr's clock, in seconds: TAI − UTC in 2000, and TT − TAI."""
+"""The nominal Love and Shida numbers h₂ and l₂ of section 7.1.1."""
+_TT_AHEAD_SECONDS = 64.184
+"""The lead of TT over qcorr's time scale: TAI − UTC in 2000, plus TT − TAI."""
+_ENTRY_SECONDS = 120
+"""The time that one entry of the interpolation table covers."""
+_NODES = chebyshev.chebpts2(8)
+"""The points, from −1 to 1, at which the model is evaluated within an entry.
+
+Over two minutes, a polynomial through them follows the model to its rounding, 1e-15 s.
+"""
 
 
 @dataclass(frozen=True)
 class Source:
-    """ICRS, in radians."""
+    """A distant source, with its ICRS position in radians."""
 
     name: str
     right_ascension: float
@@ -39,9 +47,9 @@ class Source:
 
 
 def arrivals(
-    site: Site, source: Source, orientation: Orientation, reference: Fraction, times: RealArray
+    site: Site, source: Source, orientation: EarthOrientation, reference: Fraction, times: RealArray
 ) -> tuple[RealArray, RealArray]:
-    """The delays in seconds and the elevations in radians, (n,) each.
+    """Return a site's delays from the geocentre in seconds, and elevations in radians, (n,) each.
 
     They are of the wavefronts that pass the geocentre `times` seconds after `reference`. With K
     towards the source, b and w the site's position and velocity, V the Earth's velocity and U the
@@ -52,7 +60,7 @@ def arrivals(
     day, second = divmod(reference, timescale.DAY)
     date, seconds = erfa.DJM0 + timescale.MJD_2000 + day, float(second) + times
     ut1_ahead, pole_x, pole_y = orientation.at(float(reference) + times)
-    tt = date, (seconds + _TT_AHEAD) / timescale.DAY
+    tt = date, (seconds + _TT_AHEAD_SECONDS) / timescale.DAY
     to_intermediate = erfa.c2i06a(*tt)
     to_earth = erfa.c2tcio(
         to_intermediate,
@@ -66,7 +74,7 @@ def arrivals(
 
     place = erfa.trxp(to_earth, site.position)
     place = place + _tide(place, sun, _GM_SUN) + _tide(place, moon, _GM_MOON)
-    velocity = SPIN * np.cross(to_intermediate[:, 2], place)
+    velocity = EARTH_ROTATION_RATE * np.cross(to_intermediate[:, 2], place)
     toward = erfa.s2c(source.right_ascension, source.declination)
     lead = place @ toward / _C
     potential = _GM_SUN / erfa.pm(sun)
@@ -85,7 +93,7 @@ def arrivals(
 
 
 def _tide(place: RealArray, body: RealArray, gm: float) -> RealArray:
-    """The solid tide of degree 2 (equation 7.5): how far a body moves the ground."""
+    """Return how far a body moves the ground: the solid tide of degree 2 (equation 7.5)."""
     (_, up), (distance, toward) = erfa.pn(place), erfa.pn(body)
     cosine = erfa.pdp(up, toward)[:, None]
     size = gm / _GM_EARTH * _EARTH_RADIUS**4 / distance[:, None] ** 3
@@ -95,7 +103,7 @@ def _tide(place: RealArray, body: RealArray, gm: float) -> RealArray:
 
 
 def _gravity(toward: RealArray, place: RealArray, sun: RealArray, travel: RealArray) -> RealArray:
-    """Seconds of delay by the Sun and the Earth (equations 11.1, 11.2 and 11.5).
+    """Return the gravitational delay by Sun and Earth, in seconds (equations 11.1, 11.2 and 11.5).
 
     The Earth moves by `travel` between the two arrivals. Its own term has no value at the
     geocentre, and is taken against a site under the source: the constant cancels on a baseline.
@@ -110,38 +118,46 @@ def _gravity(toward: RealArray, place: RealArray, sun: RealArray, travel: RealAr
     return 2 * (by_sun + by_earth) / _C**3
 
 
-_ENTRY_SECONDS = 120
-_NODES = chebyshev.chebpts2(8)
-"""Over two minutes, a polynomial through these follows the model to its rounding, 1e-15 s."""
+class GeometricDelay(StationDelay):
+    """The time by which a distant source's wavefronts reach a site later than the Earth's centre.
 
-
-class Geocentric(StationDelay):
-    """By how much a source's wavefronts reach a site later than the Earth's centre.
-
-    Times are those of arrival at the site, in seconds from `reference` on qcorr's clock.
+    Times are those of arrival at the site, in seconds from `reference`. The delays are interpolated
+    in a table that grows as it is used.
     """
 
     def __init__(
-        self, site: Site, source: Source, orientation: Orientation, reference: Fraction
+        self, site: Site, source: Source, orientation: EarthOrientation, reference: Fraction
     ) -> None:
         self.site, self.source = site, source
         self._orientation, self._reference = orientation, reference
         self._table: dict[int, RealArray] = {}
 
     def delays(self, times: RealArray) -> RealArray:
+        """Return the (n,) delays in seconds, with the troposphere and the axis offset."""
         return self._interpolate(times, 0)
 
     def elevations(self, times: RealArray) -> RealArray:
-        """Of the source, in radians, without refraction."""
+        """Return the source's (n,) elevations in radians, without refraction."""
         return self._interpolate(times, 1)
 
+    def check_visible(self, time: Fraction) -> None:
+        """Raise an error if the source is below the horizon at this time."""
+        elapsed = np.array([float(time - self._reference)])
+        if (elevation := degrees(self.elevations(elapsed)[0])) < 0:
+            raise QcorrError(
+                f"source {self.source.name} is {-elevation:.1f}° below the horizon of station "
+                f"{self.site.name} at {timescale.iso_time(int(time))}. Check the source, the "
+                "stations and the recordings' date."
+            )
+
     def _interpolate(self, times: RealArray, column: int) -> RealArray:
+        """Return the delays (column 0) or the elevations (column 1) at (n,) times."""
         entries, within = np.divmod(times / _ENTRY_SECONDS, 1)
         terms = np.stack([self._entry(int(entry))[:, column] for entry in entries.tolist()], 1)
         return chebyshev.chebval(2 * within - 1, terms, tensor=False)
 
     def _entry(self, index: int) -> RealArray:
-        """(n_nodes, 2) Chebyshev terms of the delay and the elevation."""
+        """Return an entry's (n_nodes, 2) Chebyshev terms of the delay and the elevation."""
         if index not in self._table:
             at_geocentre = (index + (_NODES + 1) / 2) * _ENTRY_SECONDS
             delays, elevations = arrivals(

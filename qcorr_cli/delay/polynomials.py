@@ -1,6 +1,7 @@
-"""The delay and phase of y relative to x, for one pair. Times and delays are in samples.
+"""Describe the delay and phase of y against x for one pair, as the correlator applies them.
 
-How a pair's sky frequencies and sidebands turn its phase.
+A `DelayPolynomial` works in samples and turns. The functions here derive its *tuning*, the part
+that sky frequencies and sidebands decide, and the `DelayModel` fills in the delay.
 """
 
 from collections.abc import Sequence
@@ -12,12 +13,23 @@ from qcorr_cli.errors import UsageError
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.request import ManualDelay
 
+SkyFreqs = Sequence[tuple[Fraction, Fraction]]
+"""The sky frequencies of x and of y for each pair, in Hz. A lower sideband's is negative."""
+
+_MAX_MISTUNING = Fraction(1, 40)
+"""The largest offset between two streams that count as one band, as a fraction of the sample rate.
+
+Beyond it, real bands have under 95% in common.
+"""
+
 
 @dataclass(frozen=True)
 class DelayPolynomial:
-    """y(t) = x(t − τ(t)), and ⟨x y*⟩ turns by sky_freq × τ(t) + fringe_rate × t + phase.
+    """A pair's quadratic delay τ(t), with the fringe phase that goes with it.
 
-    t is y's time since the grid's start; frequencies are turns per sample.
+    y(t) = x(t − τ(t)), and ⟨x y*⟩ turns by sky_freq × τ(t) + fringe_rate × t + phase. The time t is
+    y's, from the start of the first integration. Times and delays are in samples, frequencies in
+    turns per sample, and phases in turns. The methods that evaluate it take a number or an array.
     """
 
     delay: float = 0.0
@@ -29,44 +41,50 @@ class DelayPolynomial:
     oscillator_offset: float = 0.0
     """The part of `fringe_rate` that is only the difference between the stations' tunings."""
     conjugate: bool = False
-    """Complex y is in the opposite sideband."""
+    """True if y is complex and in the opposite sideband to x, so that it must be conjugated."""
 
     def delay_at(self, t: Any) -> Any:
+        """Return the delay at y's time `t`."""
         return self.delay + (self.rate + self.accel / 2 * t) * t
 
     def rate_at(self, t: Any) -> Any:
+        """Return the delay rate at y's time `t`, in samples per sample."""
         return self.rate + self.accel * t
 
     def shift_at(self, x_time: Any) -> Any:
-        """How much later y has what x has at `x_time`."""
+        """Return how many samples later y receives the signal that x has at `x_time`."""
         shift = self.delay_at(x_time)
         for _ in range(3):
             shift = self.delay_at(x_time + shift)
         return shift
 
     def turns_at(self, t: Any) -> Any:
+        """Return the fringe phase at y's time `t`, in turns."""
         return self.sky_freq * self.delay_at(t) + self.fringe_rate * t + self.phase
 
     def frequency_at(self, t: Any) -> Any:
+        """Return the whole fringe rate at y's time `t`, in turns per sample."""
         return self.sky_freq * self.rate_at(t) + self.fringe_rate
 
     @property
     def drifts(self) -> bool:
+        """True if the delay changes with time."""
         return bool(self.rate or self.accel)
 
     @property
     def rotates(self) -> bool:
+        """True if the fringe phase changes with time."""
         return bool(self.fringe_rate or (self.sky_freq and self.drifts))
 
     def from_time(self, t: float) -> "DelayPolynomial":
-        """The same track, with its times counted from `t`."""
+        """Return the same delay and phase, with their times counted from `t`."""
         phase = (self.phase + self.fringe_rate * t) % 1
         return replace(self, delay=self.delay_at(t), rate=self.rate_at(t), phase=phase)
 
     def adjusted(self, delay: float, frequency: float, t: float) -> "DelayPolynomial":
-        """With more delay and fringe rate, and the same phase at `t`.
+        """Return this polynomial with more delay and fringe rate, and the same phase at `t`.
 
-        Where the sky frequency is known, the rate moves the delay as well.
+        Where the sky frequency is known, the added fringe rate makes the delay drift as well.
         """
         if self.sky_freq:
             rate = frequency / self.sky_freq
@@ -80,54 +98,48 @@ class DelayPolynomial:
         )
 
 
-SkyFreqs = Sequence[tuple[Fraction, Fraction]]
-"""Each pair's, of x and of y, in Hz; negative for a lower sideband."""
-
-_MOST_MISTUNING = Fraction(1, 40)
-"""Of the sample rate: beyond it, real bands have under 95% in common."""
-
-
 def mirror_of(sky_freq: Fraction, sample_rate: Fraction, band: Band) -> Fraction:
-    """The sky frequency of the same band, when it is recorded in the other sideband."""
+    """Return the sky frequency that the same band has when it is recorded in the other sideband."""
     return -(sky_freq + 2 * Fraction(band.middle) * sample_rate)
 
 
 def mistuning(
     x_freq: Fraction, y_freq: Fraction, sample_rate: Fraction, band: Band
 ) -> Fraction | None:
-    """Hz between two streams' bands on the sky; None if they are not the same band."""
-    alike = mirror_of(x_freq, sample_rate, band) if x_freq * y_freq < 0 else x_freq
-    apart = abs(y_freq - alike)
-    return apart if apart <= _MOST_MISTUNING * sample_rate else None
+    """Return the Hz between two streams' bands on the sky, or None if they are different bands."""
+    x_in_y_sideband = mirror_of(x_freq, sample_rate, band) if x_freq * y_freq < 0 else x_freq
+    apart = abs(y_freq - x_in_y_sideband)
+    return apart if apart <= _MAX_MISTUNING * sample_rate else None
 
 
-def given_sky_freqs(model: ManualDelay, n_pairs: int) -> SkyFreqs:
-    """From --sky-freq; 0 without it."""
-    lists = model.sky_freqs or ((Fraction(0),),)
-    for listed in lists:
-        if len(listed) not in (1, n_pairs):
+def given_sky_freqs(manual: ManualDelay, n_pairs: int) -> SkyFreqs:
+    """Return each pair's sky frequencies from --sky-freq, or zeros without it."""
+    lists = manual.sky_freqs or ((Fraction(0),),)
+    for freqs in lists:
+        if len(freqs) not in (1, n_pairs):
             raise UsageError(
-                f"--sky-freq lists {len(listed)} frequencies for {n_pairs} pair(s). "
+                f"--sky-freq lists {len(freqs)} frequencies for {n_pairs} pair(s). "
                 "Give one for all, or one each."
             )
-    x_list, y_list = (listed * (n_pairs // len(listed)) for listed in (lists[0], lists[-1]))
+    x_list, y_list = (freqs * (n_pairs // len(freqs)) for freqs in (lists[0], lists[-1]))
     return list(zip(x_list, y_list, strict=True))
 
 
-def tune(
+def tuning_polynomials(
     sky_freqs: SkyFreqs, fringe_rate: Fraction, sample_rate: Fraction, band: Band, time: Fraction
 ) -> list[DelayPolynomial]:
-    """Each pair's track but for the delay, counted from `time`.
+    """Return each pair's polynomial, counted from `time`, with the delay left at zero.
 
-    The stations' oscillators are taken to be in phase at the whole second before it.
+    The rates are in Hz. The stations' oscillators are taken to be in phase at the whole second
+    before `time`.
     """
     if abs(fringe_rate) > sample_rate / 2:
         raise UsageError("--fringe-rate is more than half the sample rate. Check its unit.")
-    made = {
+    distinct = {
         pair: _tuning(*pair, fringe_rate, sample_rate, band, time % 1)
         for pair in dict.fromkeys(sky_freqs)
     }
-    return [made[pair] for pair in sky_freqs]
+    return [distinct[pair] for pair in sky_freqs]
 
 
 def _tuning(
@@ -136,8 +148,9 @@ def _tuning(
     fringe_rate: Fraction,
     sample_rate: Fraction,
     band: Band,
-    time: Fraction,
+    since_second: Fraction,
 ) -> DelayPolynomial:
+    """Return one pair's polynomial, from `since_second` after its oscillators were in phase."""
     if mistuning(x_freq, y_freq, sample_rate, band) is None:
         raise UsageError(
             f"--sky-freq {float(x_freq):.12g} Hz for x and {float(y_freq):.12g} Hz for y "
@@ -152,7 +165,7 @@ def _tuning(
     return DelayPolynomial(
         sky_freq=float(x_freq / sample_rate),
         fringe_rate=float((fringe_rate + offset) / sample_rate),
-        phase=float(offset * time % 1),
+        phase=float(offset * since_second % 1),
         oscillator_offset=float(offset / sample_rate),
         conjugate=opposite and band.is_complex,
     )

@@ -1,4 +1,9 @@
-"""Cut an observation into spans for workers, and add their sums up into rows again."""
+"""Cut an observation into chunks for the workers, and add their sums up into integrations again.
+
+A chunk is a range of positions, that is, of x's samples counted from the start of the first
+integration. It holds either whole integrations or a part of one, and one delay polynomial for each
+pair is valid throughout it.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -14,25 +19,30 @@ from qcorr_cli.recording.losses import summarize
 from qcorr_cli.recording.packed_samples import PackedSamples
 from qcorr_cli.reporter import Reporter
 
-MAX_EMPTY_ROWS = 1000
-"""A longer gap gets a note instead of rows."""
+_MAX_EMPTY_INTEGRATIONS = 1000
+"""The longest gap, in integrations, for which rows are written. A longer one gets a note."""
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """Positions `start` to `stop` of the grid: whole rows, or a part of one."""
+    """The positions from `start` to `stop`, with all that a worker needs to correlate them."""
 
     start: int
     stop: int
     reached: int
-    """The end of the valid pairs so far."""
+    """The position up to which both x and y have had data, in this chunk or an earlier one."""
     extents: list[Extent]
+    """The part of each recording that holds the chunk's samples."""
     zeros: tuple[int, int]
+    """The numbers, in x's and in y's recording, of the samples stamped at position 0."""
     polynomials: list[DelayPolynomial]
-    """Each pair's, true within this span."""
+    """Each pair's delay polynomial, valid within this chunk."""
 
     def load(self, side: int, start: int, stop: int) -> PackedSamples:
-        """Of x (0) or y (1). A block numbers samples as its recording does."""
+        """Load x (side 0) or y (side 1) between two positions.
+
+        The result numbers its samples as the recording does, not by position.
+        """
         return self.extents[-side].load(self.zeros[side] + start, self.zeros[side] + stop)
 
 
@@ -43,9 +53,10 @@ def plan_chunks(
     reporter: Reporter,
     halo: int = 0,
 ) -> Iterator[Chunk | None]:
-    """Spans of about `length` samples, with None wherever a pipe is about to keep us waiting.
+    """Yield chunks of about `length` samples, and None wherever a pipe is about to keep us waiting.
 
-    y's samples lie later by the model's delay, and each span reaches `halo` samples further.
+    y's samples lie later by the model's delay, and each chunk's data reach `halo` samples further
+    at both ends. Gaps in the recordings are passed over.
     """
     zeros, is_single = observation.zeros, len(observation.recordings) == 1
     thread_pairs = observation.thread_pairs.tolist()
@@ -55,7 +66,7 @@ def plan_chunks(
     def shift_at(position: int) -> int:
         return round(delay_model.shift_at(position))
 
-    def ranges(start: int, stop: int) -> list[tuple[int, int]]:
+    def sample_ranges(start: int, stop: int) -> list[tuple[int, int]]:
         x = zeros[0] + start - halo, zeros[0] + stop + halo
         y = (
             zeros[1] + start + shift_at(start) - halo,
@@ -66,30 +77,34 @@ def plan_chunks(
     cursors = [
         recording.cursor(threads, first, runner.map)
         for recording, threads, (first, _) in zip(
-            observation.recordings, observation.threads(), ranges(0, 0), strict=True
+            observation.recordings, observation.threads(), sample_ranges(0, 0), strict=True
         )
     ]
     position = reached = 0
     while position < observation.limit:
         observation.report_progress(position, reporter)
-        _, stop = _cut(position, length, observation.grid.integration_length)
+        _, stop = _chunk_bounds(position, length, observation.grid.integration_length)
         stop = min(stop, observation.limit, delay_model.piece_end(position))
-        wanted = list(zip(cursors, ranges(position, stop), strict=True))
-        if any(cursor.would_wait(*within) for cursor, within in wanted):
+        wanted = list(zip(cursors, sample_ranges(position, stop), strict=True))
+        if any(cursor.would_wait(*bounds) for cursor, bounds in wanted):
             yield None
         # A signal ends a pipe instead, so that what has arrived is still used.
         if not observation.is_piped:
             interrupts.check()
-        following = [cursor.next_sample(within[0]) for cursor, within in wanted]
+        following = [cursor.next_sample(bounds[0]) for cursor, bounds in wanted]
         if None in following:
             break
-        gap = max((at or 0) - within[1] for at, (_, within) in zip(following, wanted, strict=True))
+        gap = max(
+            (sample or 0) - bounds[1] for sample, (_, bounds) in zip(following, wanted, strict=True)
+        )
         if gap >= 0:
-            position = max(_cut(stop + gap, length, observation.grid.integration_length)[0], stop)
+            position = max(
+                _chunk_bounds(stop + gap, length, observation.grid.integration_length)[0], stop
+            )
             continue
-        extents = [cursor.take(*within) for cursor, within in wanted]
+        extents = [cursor.take(*bounds) for cursor, bounds in wanted]
         x_ends, y_ends = cursors[0].ends(), cursors[-1].ends()
-        # The shift that counts is that at y's last sample, which may lie well within the span.
+        # The shift that counts is that at y's last sample, which may lie well within the chunk.
         y_end = max(y_ends) - zeros[1] - shift_at(position)
         shift = shift_at(max(min(y_end, stop - 1), position))
         end = max(min(x_ends[i] - zeros[0], y_ends[j] - zeros[1] - shift) for i, j in thread_pairs)
@@ -101,12 +116,12 @@ def plan_chunks(
     # A gap at the end of --duration is a loss, unless a recording ends there.
     limit = observation.limit
     if 0 < reached < limit <= min(position, observation.expected_length or limit):
-        wanted = list(zip(cursors, ranges(limit, limit), strict=True))
-        if all(cursor.next_sample(within[0]) is not None for cursor, within in wanted):
-            extents = [cursor.take(*within) for cursor, within in wanted]
+        wanted = list(zip(cursors, sample_ranges(limit, limit), strict=True))
+        if all(cursor.next_sample(bounds[0]) is not None for cursor, bounds in wanted):
+            extents = [cursor.take(*bounds) for cursor, bounds in wanted]
             yield Chunk(limit, limit, limit, extents, zeros, delay_model.polynomials(limit, limit))
     interrupts.check()
-    # Some losses show only when a span is loaded.
+    # Some losses show only when a chunk is loaded.
     runner.afterwards(lambda: _note_losses(observation, cursors, reporter))
 
 
@@ -116,15 +131,19 @@ def _note_losses(observation: Observation, cursors: list[Cursor], reporter: Repo
             reporter.note(f"{recording.description.name}: {summary}.")
 
 
-def _cut(position: int, length: int, integration_length: int) -> tuple[int, int]:
-    """The span round a position. The cuts depend on nothing but the lengths."""
+def _chunk_bounds(position: int, length: int, integration_length: int) -> tuple[int, int]:
+    """Return the start and stop of the chunk that holds a position.
+
+    The bounds depend on nothing but the two lengths. A long integration is cut into near-equal
+    parts.
+    """
     if integration_length <= length:
         size = length // integration_length * integration_length
         return position // size * size, position // size * size + size
     size = -(-integration_length // -(-integration_length // length))
-    row_start = position // integration_length * integration_length
-    start = position - (position - row_start) % size
-    return start, min(start + size, row_start + integration_length)
+    integration_start = position // integration_length * integration_length
+    start = position - (position - integration_start) % size
+    return start, min(start + size, integration_start + integration_length)
 
 
 def assemble(
@@ -133,23 +152,27 @@ def assemble(
     integration_length: int,
     reporter: Reporter,
 ) -> Iterator[tuple[int, int, Any]]:
-    """Add up sums, keyed by units of whole rows, and yield each (start, length, sum or None).
+    """Add up the chunks' sums, and yield (start, length, sum or None) for each unit of time.
 
-    Each part also says how far valid data have reached. A unit is yielded once they pass its end,
-    so the last one is cut at the last valid sample.
+    A unit is `unit` samples, which make whole integrations. Each of `parts` holds a chunk's sums by
+    the number of their unit, and the position that valid data have reached. A unit is yielded once
+    the data pass its end, so the last one is cut at the last valid sample. If `parts` fails, the
+    whole integrations so far are yielded before the error is raised.
     """
     pending: dict[int, Any] = {}
     index = reached = 0
     failure = None
     try:
         for sums, reached in parts:
-            for key, value in sums.items():
-                pending[key] = pending[key] + value if key in pending else value
+            for number, value in sums.items():
+                pending[number] = pending[number] + value if number in pending else value
             while (index + 1) * unit <= reached:
                 n_empty = min([*pending, reached // unit]) - index
-                if n_empty * (unit // integration_length) > MAX_EMPTY_ROWS:
-                    n_rows = n_empty * (unit // integration_length)
-                    reporter.note(f"no rows are written for a gap of {n_rows:,} integrations.")
+                if n_empty * (unit // integration_length) > _MAX_EMPTY_INTEGRATIONS:
+                    n_integrations = n_empty * (unit // integration_length)
+                    reporter.note(
+                        f"no rows are written for a gap of {n_integrations:,} integrations."
+                    )
                     index += n_empty
                 else:
                     yield index * unit, unit, pending.pop(index, None)

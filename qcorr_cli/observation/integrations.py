@@ -1,4 +1,8 @@
-"""The integrations' places in time."""
+"""Place the integrations in time, and convert --start, --duration and --integration to samples.
+
+A *position* is the number of one of x's samples, counted from the start of the first integration.
+Everything from here to the output counts time in positions.
+"""
 
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -7,42 +11,52 @@ import numpy as np
 
 from qcorr_cli import timescale
 from qcorr_cli.arrays import Array, IntArray, RealArray
+from qcorr_cli.delay.model import ENDLESS
 from qcorr_cli.errors import UsageError
 from qcorr_cli.recording.interface import Description
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Length, Start
 
-ENDLESS = 1 << 60
-"""The length of `all`, in samples."""
-
 
 @dataclass(frozen=True)
 class IntegrationGrid:
-    """Positions count samples from `start_time`, where row 0 begins."""
+    """The integrations and pairs of a result: integration i begins at i × `integration_length`."""
 
     start_time: Fraction
+    """The time of position 0, on qcorr's time scale."""
     sample_rate: Fraction | None
+    """The sample rate in Hz, or None if it is unknown."""
     integration_length: int
+    """The number of samples in an integration, which is ENDLESS for `all`."""
     pairs: IntArray
-    """(n_pairs, 2) streams."""
+    """The (n_pairs, 2) streams of x and y."""
     pair_labels: dict[str, Array] = field(default_factory=dict)
-    """Further columns that describe each pair, (n_pairs,) each."""
+    """The further columns that describe each pair, by name, (n_pairs,) each."""
     retunings: list[tuple[int, RealArray]] = field(default_factory=list)
-    """Ascending positions from which the label `sky_freq` has other values."""
+    """The ascending positions at which the label `sky_freq` changes, with its new values."""
 
     @property
     def start_ns(self) -> int:
+        """The start time in whole nanoseconds."""
         return round(self.start_time * timescale.NANO)
 
     def integration_bounds(self, start: int, length: int) -> tuple[IntArray, IntArray]:
-        """The starts and lengths of the rows in a stretch that begins with one."""
+        """Return the starts and lengths of the integrations within `length` samples from `start`.
+
+        An integration must begin at `start`. The last one may be cut short.
+        """
         starts = np.arange(start, start + length, self.integration_length)
         return starts, np.minimum(self.integration_length, start + length - starts)
 
     def leading_columns(
         self, starts: IntArray, lengths: IntArray, per_pair: int = 1
     ) -> dict[str, Array]:
-        """time, duration, channel, x and y, for rows ordered by time, then pair."""
+        """Return the columns that say which integration and pair each output row is of.
+
+        They are `time` (the integration's middle, in ns), `duration` (s), `channel`, `x`, `y` and
+        the pairs' labels. Rows are ordered by integration and then by pair, with `per_pair` rows
+        for each.
+        """
         times, durations = np.full(len(starts), self.start_ns), np.full(len(starts), np.nan)
         if rate := self.sample_rate:
             top, bottom = timescale.NANO * rate.denominator, 2 * rate.numerator
@@ -51,12 +65,12 @@ class IntegrationGrid:
             durations = lengths / float(rate)
         per_time = len(self.pairs) * per_pair
         channels = np.tile(np.repeat(np.arange(len(self.pairs)), per_pair), len(starts))
-        labels = {name: own[channels] for name, own in self.pair_labels.items()}
+        labels = {name: values[channels] for name, values in self.pair_labels.items()}
         if self.retunings:
             positions, later = zip(*self.retunings, strict=True)
             tunings = np.stack([self.pair_labels["sky_freq"], *later])
-            chosen = np.searchsorted(positions, starts + lengths // 2, side="right")
-            labels["sky_freq"] = tunings[np.repeat(chosen, per_time), channels]
+            tuning_indices = np.searchsorted(positions, starts + lengths // 2, side="right")
+            labels["sky_freq"] = tunings[np.repeat(tuning_indices, per_time), channels]
         return {
             "time": np.repeat(times, per_time),
             "duration": np.repeat(durations, per_time),
@@ -68,7 +82,10 @@ class IntegrationGrid:
 
 
 def whole_samples(length: Length, option: str, rate: Fraction | None, reporter: Reporter) -> int:
-    """A length in samples; ENDLESS for `all`."""
+    """Return an option's length in samples, with a note if it is rounded.
+
+    The result is ENDLESS for `all`, and for an --integration in seconds at an unknown rate.
+    """
     exact = length.in_samples(rate)
     if exact is None:
         if length.seconds and option != "--integration":
@@ -82,7 +99,7 @@ def whole_samples(length: Length, option: str, rate: Fraction | None, reporter: 
 
 
 def start_offset(start: Start | None, first_time: Fraction, rate: Fraction | None) -> int:
-    """Samples from `first_time` to --start, which is negative for an earlier UTC time."""
+    """Return the samples from `first_time` to --start, which are negative for an earlier UTC."""
     if start is None:
         return 0
     if start.offset and start.offset.samples is not None:
@@ -93,21 +110,26 @@ def start_offset(start: Start | None, first_time: Fraction, rate: Fraction | Non
     return min(round(seconds * (rate or 0)), ENDLESS)
 
 
-def start_time(found: list[Description], start: Start | None) -> Fraction:
-    """When the samples asked for begin: at --start, within the stretch that all recordings have.
+def start_time(descriptions: list[Description], start: Start | None) -> Fraction:
+    """Return the time of --start, kept within the time that all the recordings cover.
 
-    Where the rate is unknown, so is an offset in samples.
+    An offset in samples is ignored where the sample rate is unknown.
     """
 
     def time_of(side: Description, sample: int) -> Fraction:
         return side.epoch + (sample / side.sample_rate if side.sample_rate else 0)
 
-    first, rate = max(time_of(side, min(side.starts)) for side in found), found[0].sample_rate
+    first, rate = (
+        max(time_of(side, min(side.starts)) for side in descriptions),
+        descriptions[0].sample_rate,
+    )
     wanted = first
     if start and start.offset:
         samples = start.offset.samples or 0
         wanted += (start.offset.seconds or 0) + (samples / rate if rate else 0)
     elif start and start.utc is not None:
         wanted = start.utc
-    ends = [time_of(side, max(side.stops)) for side in found if side.stops and side.sample_rate]
+    ends = [
+        time_of(side, max(side.stops)) for side in descriptions if side.stops and side.sample_rate
+    ]
     return max(first, min([wanted, *ends]))

@@ -1,6 +1,7 @@
-"""What a result records of its observation, by FITS keyword.
+"""Hold all that is settled about an observation before any sample is correlated.
 
-One or two recordings, aligned to the sample, and the part of them that was asked for.
+An `Observation` is one or two recordings, aligned to the sample, and the part of them that was
+asked for. `alignment.observe` makes it, and the later stages only read it.
 """
 
 from dataclasses import dataclass
@@ -12,163 +13,181 @@ import numpy as np
 
 from qcorr_cli import __version__
 from qcorr_cli.arrays import IntArray
+from qcorr_cli.delay.model import DelayModel
 from qcorr_cli.delay.station_delay import ClockPolynomial
 from qcorr_cli.frequency_band import Band
-from qcorr_cli.observation.course import DelayModel
 from qcorr_cli.observation.inputs import Inputs
 from qcorr_cli.observation.integrations import IntegrationGrid
-from qcorr_cli.observation.itinerary import Itinerary
 from qcorr_cli.observation.overlap import thread_pairs
+from qcorr_cli.observation.scheduled_scans import ScheduledScans
 from qcorr_cli.observation.streams import Stream
 from qcorr_cli.recording.interface import Description, Recording
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import ManualDelay, Request
 
 Provenance = dict[str, str | int | float]
-
-
-def provenance_of(sides: Inputs, request: Request, source: str | None) -> Provenance:
-    """The inputs, the model and the geometry."""
-    found: Provenance = {"creator": f"qcorr {__version__}"}
-    for number, description in enumerate(sides.descriptions, 1):
-        found[f"input{number}"] = description.name
-        found[f"format{number}"] = description.format_string or description.format
-        station = sides.booking.stations[number - 1].name if sides.booking else description.station
-        if station:
-            found[f"station{number}"] = station
-    if sides.sample_rate:
-        found["samprate"] = float(sides.sample_rate)
-    if sides.facts.band_zero:
-        found["bandzero"] = sides.facts.band_zero
-    model = request.model or ManualDelay()
-    terms = {
-        "delay": model.delay,
-        "delayrat": model.rate,
-        "delayacc": model.accel,
-        "fringrat": model.fringe_rate,
-    }
-    found |= {name: float(value) for name, value in terms.items() if value}
-    for number, listed in enumerate(model.sky_freqs, 1):
-        found[f"skyfreq{number}"] = ",".join(f"{float(value):.15g}" for value in listed)
-    if source:
-        found["source"] = source
-    if geometry := request.geometry:
-        if geometry.vex:
-            found["vexfile"] = str(geometry.vex)
-        for number, order in enumerate(geometry.channel_orders, 1):
-            found[f"chorder{number}"] = ",".join(order)
-        for number, position in enumerate(geometry.positions, 1):
-            found[f"itrf{number}"] = ",".join(f"{value:.4f}" for value in position)
-    return found
+"""What a result records of how it was made, by FITS keyword."""
 
 
 @dataclass(frozen=True)
 class Observation:
-    """All that is settled before any sample is counted."""
+    """The recordings, pairs, integrations and delay model of one job.
+
+    A position is the number of one of x's samples, counted from the start of the first integration.
+    """
 
     recordings: list[Recording]
     grid: IntegrationGrid
     zeros: tuple[int, int]
-    """The samples of x and of y whose time stamp is the grid's start."""
+    """The numbers, in x's and in y's recording, of the samples stamped at position 0."""
     skipped: int
-    """Samples from the start of the later recording, which no option moves, to the grid's."""
+    """The samples to position 0 from the start of the later recording, which no option moves."""
     limit: int
     """The position at which --duration ends."""
     expected_length: int | None
-    sides: Inputs
+    """The number of samples to be correlated, or None if a pipe hides it."""
+    inputs: Inputs
+    scans: ScheduledScans | None
+    """What the schedule says of the pairs in each scan, or None without a schedule."""
     delay_model: DelayModel
-    """The delay and phase of y; none at all unless `has_model`."""
+    """The delay and phase of y against x, which are zero unless `has_model`."""
     has_model: bool
+    """True if options or geometry give a delay model, even one of zero."""
     request: Request
 
     @property
     def band(self) -> Band:
-        """Of x and y alike.
+        """The band that x and y share.
 
-        A complex one may have to be measured or noted, so ask only if it matters, and before
-        any span is planned. The same goes for `streams`.
+        A complex one may have to be measured or noted, so ask only if it matters, and before any
+        chunk is planned.
         """
-        return self.sides.facts.band
+        return self.inputs.stream_properties.band
 
     @property
     def streams(self) -> list[list[Stream]]:
-        """Of each recording."""
-        return self.sides.facts.streams
+        """Each recording's streams. Asking for them settles `band`, so the same care applies."""
+        return self.inputs.stream_properties.streams
 
     @property
     def has_geometry(self) -> bool:
-        """Whether the model follows a source from two stations."""
-        return bool(self.delay_model.route.leg_at(self.grid.start_time).views)
+        """True if the model follows a source from two stations."""
+        return self.delay_model.scan_model_at(self.grid.start_time).has_geometry
 
     @property
     def stations(self) -> tuple[str, str]:
-        """Of x and y: by the schedule, else by the headers, else the files' names."""
-        if booking := self.sides.booking:
-            return booking.stations[0].name, booking.stations[-1].name
+        """The names of x's and y's stations: by the schedule, else the headers, else the files."""
+        if schedule := self.inputs.schedule:
+            return schedule.stations[0].name, schedule.stations[-1].name
         x, y = (side.station or Path(side.name).stem for side in (self.x, self.y))
         return x, y
 
     @property
     def source(self) -> str | None:
-        """Its name at the start."""
+        """The name of the source at the start, if there is one."""
         return self.source_at(self.grid.start_time)
 
     def source_at(self, time: Fraction) -> str | None:
-        """From --source, the name is the position in degrees."""
-        route = self.delay_model.route
-        if isinstance(route, Itinerary):
-            return route.source_at(time)
-        return next((view.source.name for view in route.leg_at(time).views), None)
+        """Return the source's name at a time, if any. With --source it is its coordinates."""
+        if self.scans:
+            return self.scans.source_at(time)
+        return self.delay_model.scan_model_at(time).source_name
 
     def clock_statement(self, delay: float, rate: float, time: Fraction) -> str | None:
-        """The `clock_early` for y's station that mends a residual delay (s) and rate (s/s).
+        """Return the `clock_early` for y's station that mends a residual delay (s) and rate (s/s).
 
-        They are beyond the whole model, at `time` on qcorr's clock. The statement holds the
-        schedule's clock and any --delay as well. None without two stations of a schedule.
+        The residuals are those beyond the whole model, at `time`. The statement holds the
+        schedule's clock and any --delay as well. Without two stations of a schedule, the result is
+        None.
         """
-        route = self.delay_model.route
-        if not isinstance(route, Itinerary) or len(set(self.stations)) < 2:
+        if not self.scans or len(set(self.stations)) < 2:
             return None
         position = round((time - self.grid.start_time) * self.delay_model.sample_rate)
         # A clock also moves the time at which the geometry applies.
         gain = 1 - self.delay_model.delay_polynomial(position).rate_at(position)
-        return route.clock_statement(ClockPolynomial(delay / gain, rate), Fraction(time))
+        residual = ClockPolynomial(delay / gain, rate)
+        return self.scans.clock_statement(residual, Fraction(time), self.delay_model.reference)
 
     @property
     def x(self) -> Description:
+        """The description of the recording that holds each pair's x."""
         return self.recordings[0].description
 
     @property
     def y(self) -> Description:
+        """The description of the recording that holds each pair's y, which may be x's too."""
         return self.recordings[-1].description
 
     @property
     def paths(self) -> list[Path]:
+        """The files of all the recordings."""
         return [path for recording in self.recordings for path in recording.description.paths]
 
     @property
     def is_piped(self) -> bool:
+        """True if any recording comes from a pipe."""
         return not (self.x.paths and self.y.paths)
 
     @property
     def thread_pairs(self) -> IntArray:
+        """The (n, 2) distinct combinations of x's and y's threads that hold a pair."""
         return thread_pairs(self.grid.pairs, self.x, self.y)
 
     def threads(self) -> list[list[int]]:
-        """The threads in use, for each recording."""
-        sides = self.thread_pairs.T if len(self.recordings) == 2 else [self.thread_pairs]
-        return [np.unique(side).tolist() for side in sides]
+        """Return the threads in use, for each recording."""
+        inputs = self.thread_pairs.T if len(self.recordings) == 2 else [self.thread_pairs]
+        return [np.unique(side).tolist() for side in inputs]
 
     @cached_property
     def bytes_per_sample(self) -> float:
+        """The bytes that one sample takes in all the threads in use."""
         widths = [recording.description.coding.sample_bits for recording in self.recordings]
         return (
             sum(len(used) * width for used, width in zip(self.threads(), widths, strict=True)) / 8
         )
 
     def report_progress(self, position: float, reporter: Reporter) -> None:
+        """Report how many bytes have been dealt with up to a position, and of how many."""
         per_sample, expected = self.bytes_per_sample, self.expected_length
         reporter.progress(int(position * per_sample), expected and int(expected * per_sample))
 
     def provenance(self) -> Provenance:
-        return provenance_of(self.sides, self.request, self.source)
+        """Return the inputs, the model and the geometry, for the header of a result."""
+        return _provenance(self.inputs, self.request, self.source)
+
+
+def _provenance(inputs: Inputs, request: Request, source: str | None) -> Provenance:
+    """Return the FITS keywords that record a request's inputs, model and geometry."""
+    keywords: Provenance = {"creator": f"qcorr {__version__}"}
+    for number, description in enumerate(inputs.descriptions, 1):
+        keywords[f"input{number}"] = description.name
+        keywords[f"format{number}"] = description.format_string or description.format
+        station = (
+            inputs.schedule.stations[number - 1].name if inputs.schedule else description.station
+        )
+        if station:
+            keywords[f"station{number}"] = station
+    if inputs.sample_rate:
+        keywords["samprate"] = float(inputs.sample_rate)
+    if inputs.stream_properties.band_zero:
+        keywords["bandzero"] = inputs.stream_properties.band_zero
+    manual = request.model or ManualDelay()
+    terms = {
+        "delay": manual.delay,
+        "delayrat": manual.rate,
+        "delayacc": manual.accel,
+        "fringrat": manual.fringe_rate,
+    }
+    keywords |= {name: float(value) for name, value in terms.items() if value}
+    for number, sky_freqs in enumerate(manual.sky_freqs, 1):
+        keywords[f"skyfreq{number}"] = ",".join(f"{float(value):.15g}" for value in sky_freqs)
+    if source:
+        keywords["source"] = source
+    if geometry := request.geometry:
+        if geometry.vex:
+            keywords["vexfile"] = str(geometry.vex)
+        for number, order in enumerate(geometry.channel_orders, 1):
+            keywords[f"chorder{number}"] = ",".join(order)
+        for number, position in enumerate(geometry.positions, 1):
+            keywords[f"itrf{number}"] = ",".join(f"{value:.4f}" for value in position)
+    return keywords

@@ -1,4 +1,7 @@
-"""Find the samples that two recordings have in common."""
+"""Find the samples that two recordings have in common, or say why there are none.
+
+Each recording numbers its samples from its own epoch. The results here are in x's numbers.
+"""
 
 from fractions import Fraction
 
@@ -13,12 +16,12 @@ from qcorr_cli.units import hertz
 
 
 def thread_pairs(pairs: IntArray, x: Description, y: Description) -> IntArray:
-    """(n, 2) threads of x and y that hold any of these pairs."""
+    """Return the (n, 2) distinct combinations of x's and y's threads that hold these pairs."""
     return np.unique(pairs // [x.coding.n_channels, y.coding.n_channels], axis=0)
 
 
 def common_rate(x: Description, y: Description, reporter: Reporter) -> Fraction | None:
-    """Refuse recordings whose samples cannot be paired."""
+    """Return the recordings' sample rate in Hz, if known. Refuse those that cannot be paired."""
     if x.coding.is_complex != y.coding.is_complex:
         raise QcorrError(
             "one recording has real samples and the other complex. Convert one of them first."
@@ -28,63 +31,70 @@ def common_rate(x: Description, y: Description, reporter: Reporter) -> Fraction 
             f"the recordings differ in sample rate: {x.name} has {hertz(x.sample_rate)} and "
             f"{y.name} has {hertz(y.sample_rate)}. Check --format, or resample one."
         )
-    for own, other in ((x, y), (y, x)):
-        if other.sample_rate and not own.sample_rate:
+    for side, other in ((x, y), (y, x)):
+        if other.sample_rate and not side.sample_rate:
             reporter.note(
-                f"{own.name} is too short to show its sample rate; assumed "
+                f"{side.name} is too short to show its sample rate; assumed "
                 f"{hertz(other.sample_rate)}, as in {other.name}. See --sample-rate."
             )
     return x.sample_rate or y.sample_rate
 
 
-def stamp_lag(x: Description, y: Description, rate: Fraction | None) -> int:
-    """y's number for the sample that x numbers 0."""
+def sample_number_offset(x: Description, y: Description, rate: Fraction | None) -> int:
+    """Return y's number for the sample that x numbers 0."""
     if not rate:
         if x.epoch != y.epoch:
             raise _no_overlap(x, y)
         return 0
-    lag = (x.epoch - y.epoch) * rate
+    offset = (x.epoch - y.epoch) * rate
     # Start times in text headers are good to about a nanosecond.
-    if abs(lag - round(lag)) > max(Fraction(1, 100), 2 * rate / timescale.NANO):
+    if abs(offset - round(offset)) > max(Fraction(1, 100), 2 * rate / timescale.NANO):
         raise QcorrError(
-            f"the samples of {x.name} and {y.name} fall {float(abs(lag - round(lag))):.2f} of a "
-            "sample apart. Mend the start time in one header, and give the rest as --delay."
+            f"the samples of {x.name} and {y.name} fall {float(abs(offset - round(offset))):.2f} "
+            "of a sample apart. Mend the start time in one header, and give the rest as --delay."
         )
-    return round(lag)
+    return round(offset)
 
 
 def common_samples(
-    x: Description, y: Description, threads: IntArray, lag: int, shifts: list[int]
+    x: Description, y: Description, threads: IntArray, y_offset: int, shifts: list[int]
 ) -> tuple[int, int | None]:
-    """The first of x's samples that has a partner and, unless a pipe hides it, the last.
+    """Return the bounds that `overlap` finds, or raise an error that gives the recordings' times.
 
-    Partners are by their stamps if any are; else y may be later by the least or most of `shifts`.
+    Samples with equal time stamps are preferred. Only if there are none is y shifted by `shifts`.
     """
-    found = overlap(x, y, threads, lag, [0, 0]) or overlap(x, y, threads, lag, shifts)
-    if not found:
+    bounds = overlap(x, y, threads, y_offset, [0, 0]) or overlap(x, y, threads, y_offset, shifts)
+    if not bounds:
         raise _no_overlap(x, y, threads[0].tolist())
-    return found
+    return bounds
 
 
 def overlap(
-    x: Description, y: Description, threads: IntArray, lag: int, shifts: list[int]
+    x: Description, y: Description, threads: IntArray, y_offset: int, shifts: list[int]
 ) -> tuple[int, int | None] | None:
-    """As `common_samples`, at these shifts alone; None if there are none."""
+    """Return the start and stop of x's samples that have a partner in y, or None if none has.
+
+    `threads` are the (n, 2) paired threads, and `y_offset` is y's number for x's sample 0. A
+    partner may be later by any number of samples from `shifts[0]` to `shifts[1]`. The stop is None
+    where a pipe hides it.
+    """
     low, high = shifts
-    stretches = []
+    ranges = []
     for i, j in threads.tolist():
-        first = max(x.starts[i], y.starts[j] - lag - high)
+        first = max(x.starts[i], y.starts[j] - y_offset - high)
         ends = [x.stops[i]] if x.stops else []
-        ends += [y.stops[j] - lag - low] if y.stops else []
+        ends += [y.stops[j] - y_offset - low] if y.stops else []
         if first < min(ends, default=first + 1):
-            stretches.append((first, min(ends, default=0)))
-    if not stretches:
+            ranges.append((first, min(ends, default=0)))
+    if not ranges:
         return None
-    last = max(end for _, end in stretches) if x.stops and y.stops else None
-    return min(first for first, _ in stretches), last
+    last = max(end for _, end in ranges) if x.stops and y.stops else None
+    return min(first for first, _ in ranges), last
 
 
 def _no_overlap(x: Description, y: Description, threads: list[int] | None = None) -> QcorrError:
+    """Return the error that says when each recording, or each of two threads, has data."""
+
     def when(side: Description, thread: int) -> str:
         if not side.sample_rate:
             return f"lies within the second {timescale.iso_time(side.epoch)}"

@@ -1,6 +1,7 @@
-"""Which streams to correlate with which.
+"""Choose which streams to correlate with which.
 
-Pair a schedule's channels by sky frequency and polarization.
+Without a schedule, `choose_pairs` goes by the streams' numbers. With one, `match_channels` goes by
+sky frequency and polarization. A *hand* is a polarization, whether circular or linear.
 """
 
 from bisect import bisect_left, bisect_right
@@ -11,7 +12,7 @@ import numpy as np
 from qcorr_cli.arrays import IntArray
 from qcorr_cli.delay.polynomials import SkyFreqs, mistuning
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.observation.station_setup import listed
+from qcorr_cli.observation.station_schedule import name_list
 from qcorr_cli.observation.streams import Stream
 from qcorr_cli.recording.interface import Description
 from qcorr_cli.reporter import Reporter
@@ -19,10 +20,13 @@ from qcorr_cli.request import Pairs
 from qcorr_cli.units import hertz
 
 MAX_PAIRS = 65536
+"""The most pairs that --pairs may ask for."""
+_FIRST_HANDS = ("R", "X", "H")
+"""The polarizations that become x in a single recording, so that all phases have one sign."""
 
 
 def choose_pairs(rule: Pairs, recordings: list[Description], reporter: Reporter) -> IntArray:
-    """(n_pairs, 2) streams: x of the first recording, y of the last."""
+    """Return the (n_pairs, 2) streams for --pairs: x in the first recording, y in the last."""
     x, y = recordings[0], recordings[-1]
     is_single, n = len(recordings) == 1, min(x.n_streams, y.n_streams)
     if rule == "auto" and is_single:
@@ -67,31 +71,36 @@ def _check_count(n_pairs: int) -> None:
         )
 
 
-_FIRST_HANDS = ("R", "X", "H")
-"""With one recording these are x, so that every channel's phase has the same sign."""
-
-
 def match_channels(
     is_cross: bool, streams: list[list[Stream]], stations: list[str], reporter: Reporter
 ) -> IntArray:
-    """(n_pairs, 2) streams: two stations' parallel or cross hands, or one station's two hands."""
+    """Return the (n_pairs, 2) streams that hold the same channel, and note those left over.
+
+    Two stations are paired in their parallel or their cross hands, and a single station in its two
+    hands. `streams` and `stations` have an entry for each recording.
+    """
     if len(streams) == 1:
-        pairs = _both_hands(streams[0])
+        pairs = _match_one_station(streams[0])
         used = [{stream for pair in pairs for stream in pair}]
     else:
-        pairs = _across(is_cross, *streams)
+        pairs = _match_two_stations(is_cross, *streams)
         used = [{pair[side] for pair in pairs} for side in (0, 1)]
     if not pairs:
         raise _no_pairs(is_cross, streams, stations)
-    for own, taken, station in zip(streams, used, stations, strict=True):
-        if left := [each.name for i, each in enumerate(own) if each.name and i not in taken]:
-            reporter.note(f"{station} has no partner for {listed(left)}, which is left out.")
+    for recorded, taken, station in zip(streams, used, stations, strict=True):
+        if unpaired := [
+            stream.name for i, stream in enumerate(recorded) if stream.name and i not in taken
+        ]:
+            reporter.note(f"{station} has no partner for {name_list(unpaired)}, which is left out.")
     return np.array(pairs)
 
 
 def sky_freqs_of(streams: list[list[Stream]], pairs: IntArray, must_agree: bool) -> SkyFreqs:
-    """Each pair's. Without a model, a pair may be of any two channels, and x's serves both."""
-    found = []
+    """Return each pair's sky frequencies. With `must_agree`, refuse a pair of different bands.
+
+    Without a model they need not agree: a pair may be of any two channels, and x's serves for both.
+    """
+    sky_freqs = []
     for i, j in pairs.tolist():
         x, y = streams[0][i], streams[-1][j]
         if x.sky_freq is None or y.sky_freq is None:
@@ -104,12 +113,12 @@ def sky_freqs_of(streams: list[list[Stream]], pairs: IntArray, must_agree: bool)
                 f"the pair {i}:{j} is of different bands, {_described(x)} and {_described(y)}. "
                 "Leave --pairs to the schedule, or correct it with --channel-order."
             )
-        found.append((x.sky_freq, y.sky_freq if must_agree else x.sky_freq))
-    return found
+        sky_freqs.append((x.sky_freq, y.sky_freq if must_agree else x.sky_freq))
+    return sky_freqs
 
 
 def polarizations_of(streams: list[list[Stream]], pairs: IntArray) -> list[str]:
-    """As `RL`, with `?` for one that is unknown."""
+    """Return each pair's polarization product, such as `RL`, with `?` for an unknown hand."""
     return [
         (streams[0][i].polarization or "?") + (streams[-1][j].polarization or "?")
         for i, j in pairs.tolist()
@@ -117,6 +126,7 @@ def polarizations_of(streams: list[list[Stream]], pairs: IntArray) -> list[str]:
 
 
 def _distance(x: Stream, y: Stream) -> float | None:
+    """Return the Hz between two streams' bands, or None unless they are known to be one band."""
     if x.sky_freq is None or y.sky_freq is None or not x.sample_rate:
         return None
     apart = mistuning(x.sky_freq, y.sky_freq, x.sample_rate, x.band)
@@ -124,7 +134,7 @@ def _distance(x: Stream, y: Stream) -> float | None:
 
 
 def _neighbours(x: list[Stream], y: list[Stream]) -> Iterator[tuple[float, int, int]]:
-    """Every two streams of one band, and how far apart they are in Hz."""
+    """Yield (Hz apart, index in x, index in y) for every two streams of one band."""
 
     def middle(stream: Stream) -> float:
         return abs(float(stream.sky_freq or 0) + stream.band.middle * rate)
@@ -132,18 +142,21 @@ def _neighbours(x: list[Stream], y: list[Stream]) -> Iterator[tuple[float, int, 
     rate = float(x[0].sample_rate or 0)
     order = sorted(range(len(y)), key=lambda j: middle(y[j]))
     middles = [middle(y[j]) for j in order]
-    for i, own in enumerate(x):
+    for i, stream in enumerate(x):
         low, high = (
-            bisect_left(middles, middle(own) - rate / 20),
-            bisect_right(middles, middle(own) + rate / 20),
+            bisect_left(middles, middle(stream) - rate / 20),
+            bisect_right(middles, middle(stream) + rate / 20),
         )
         for j in order[low:high]:
-            if (apart := _distance(own, y[j])) is not None:
+            if (apart := _distance(stream, y[j])) is not None:
                 yield apart, i, j
 
 
-def _across(is_cross: bool, x: list[Stream], y: list[Stream]) -> list[tuple[int, int]]:
-    """The closest first. A stream gets one partner, or across hands one of each other hand."""
+def _match_two_stations(is_cross: bool, x: list[Stream], y: list[Stream]) -> list[tuple[int, int]]:
+    """Pair two stations' streams, the closest in frequency first.
+
+    A stream gets one partner, or for cross hands one partner of each other hand.
+    """
     pairs: list[tuple[int, int]] = []
     taken: set[tuple[int, int, str | None]] = set()
     for _, i, j in sorted(_neighbours(x, y)):
@@ -156,13 +169,14 @@ def _across(is_cross: bool, x: list[Stream], y: list[Stream]) -> list[tuple[int,
     return sorted(pairs)
 
 
-def _both_hands(streams: list[Stream]) -> list[tuple[int, int]]:
+def _match_one_station(streams: list[Stream]) -> list[tuple[int, int]]:
+    """Pair each stream with one of the same sky frequency and another polarization."""
     waiting: dict[object, list[int]] = {}
     pairs = []
-    for j, own in enumerate(streams):
-        if own.polarization:
-            others = waiting.setdefault(own.sky_freq, [])
-            i = next((i for i in others if streams[i].polarization != own.polarization), None)
+    for j, stream in enumerate(streams):
+        if stream.polarization:
+            others = waiting.setdefault(stream.sky_freq, [])
+            i = next((i for i in others if streams[i].polarization != stream.polarization), None)
             if i is None:
                 others.append(j)
             else:
@@ -176,16 +190,20 @@ def _described(stream: Stream) -> str:
 
 
 def _no_pairs(is_cross: bool, streams: list[list[Stream]], stations: list[str]) -> QcorrError:
+    """Return the error that says why the schedule gives no pair."""
     if len(streams) == 1:
         return QcorrError(
             f"the schedule gives {stations[0]} no channel in two polarizations. Give a second "
             "recording, or list --pairs."
         )
     both = " and ".join(stations)
-    if _across(not is_cross, *streams):
+    if _match_two_stations(not is_cross, *streams):
         hands, other = ("cross", "auto") if is_cross else ("parallel", "cross")
         return QcorrError(f"{both} have no {hands} hands in any channel. Give --pairs {other}.")
-    firsts = [_described(next((each for each in own if each.name), own[0])) for own in streams]
+    firsts = [
+        _described(next((stream for stream in recorded if stream.name), recorded[0]))
+        for recorded in streams
+    ]
     return QcorrError(
         f"{both} have no channel in common: theirs begin with {' and '.join(firsts)}. Check "
         "--stations; `qcorr info --vex` lists the channels."

@@ -1,4 +1,8 @@
-"""The facts about each stream, settled once."""
+"""Settle each stream's band, sky frequency and polarization, once for the whole job.
+
+A stream is one channel in one polarization, as a recording holds it. Its properties come from
+options, the schedule or the headers, and failing those are measured or assumed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,43 +12,48 @@ from functools import cached_property
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.frequency_band import COMPLEX, REAL, Band
 from qcorr_cli.observation.band_zero import measure_band_zero
-from qcorr_cli.observation.station_setup import Channels
+from qcorr_cli.observation.station_schedule import Channels
 from qcorr_cli.recording.interface import Recording, StatedBand
 from qcorr_cli.reporter import Reporter
 
 
 @dataclass(frozen=True)
 class Stream:
-    """None is a fact that nothing states."""
+    """The properties of one stream. A field is None where nothing states it."""
 
     sample_rate: Fraction | None
     band: Band
     sky_freq: Fraction | None = None
-    """Of the band's zero, in Hz; negative for a lower sideband."""
+    """The sky frequency of the band's zero, in Hz. It is negative for a lower sideband."""
     polarization: str | None = None
     name: str | None = None
+    """The name of the stream's channel in the schedule."""
     assumed: frozenset[str] = frozenset()
-    """The names of the fields above that were neither stated, given nor measured."""
+    """The names of the fields whose values were neither stated, given nor measured."""
     measured: frozenset[str] = frozenset()
-    """The names of those that were measured from the samples."""
+    """The names of the fields whose values were measured from the samples."""
 
 
-def scheduled_streams(channels: Channels, plain: Stream, band_zero: str | None) -> list[Stream]:
-    """`plain` with each channel's frequency, polarization and name."""
+def scheduled_streams(channels: Channels, shared: Stream, band_zero: str | None) -> list[Stream]:
+    """Return a copy of `shared` for each channel, with its frequency, polarization and name."""
     return [
         replace(
-            plain, sky_freq=each.sky_freq(band_zero), polarization=each.polarization, name=each.name
+            shared,
+            sky_freq=channel.sky_freq(band_zero),
+            polarization=channel.polarization,
+            name=channel.name,
         )
-        if each
-        else plain
-        for each in channels
+        if channel
+        else shared
+        for channel in channels
     ]
 
 
-class StreamFacts:
-    """Settled when first asked for, since that may take a look at the samples, or a note.
+class StreamProperties:
+    """The streams of one or two recordings, settled only when they are first asked for.
 
-    Both recordings get one band, which must be asked for before a pipe's samples are taken.
+    Settling them may take a look at the samples, or give a note. Both recordings get one band,
+    which must be asked for before a pipe's samples are taken.
     """
 
     def __init__(
@@ -55,47 +64,51 @@ class StreamFacts:
         channels: list[Channels] | None,
         reporter: Reporter,
     ) -> None:
-        """`stated_zeros` and `channels` are for each recording, from options and the schedule."""
+        """Keep each recording's band zero and channels, as options and the schedule give them."""
         self._recordings, self._sample_rate, self._reporter = recordings, sample_rate, reporter
         self._stated_zeros, self._channels = stated_zeros, channels
         self.band_zero: str | None = None
-        """`edge` or `centre`, once a complex band is settled."""
+        """The --band-zero in effect, `edge` or `centre`, once a complex band is settled."""
 
     @property
     def band(self) -> Band:
-        return self._plain.band
+        """The band that all the streams share."""
+        return self._shared_properties.band
 
     @cached_property
     def streams(self) -> list[list[Stream]]:
-        """Of each recording."""
+        """Each recording's streams, from the schedule if there is one, else from the headers."""
         if self._channels:
             return self.of_channels(self._channels)
         return [
-            [self._from_header(band) for band in each.description.bands]
-            or [self._plain] * each.description.n_streams
-            for each in self._recordings
+            [self._from_header(band) for band in recording.description.bands]
+            or [self._shared_properties] * recording.description.n_streams
+            for recording in self._recordings
         ]
 
     def of_channels(self, channels: list[Channels]) -> list[list[Stream]]:
-        """The streams as they are when they hold these channels."""
-        return [scheduled_streams(own, self._plain, self.band_zero) for own in channels]
+        """Return each recording's streams as they are when they hold these channels."""
+        return [
+            scheduled_streams(recorded, self._shared_properties, self.band_zero)
+            for recorded in channels
+        ]
 
     def _from_header(self, stated: StatedBand) -> Stream:
         sky_freq = -stated.sky_freq if stated.sky_freq and stated.is_lower else stated.sky_freq
-        return replace(self._plain, sky_freq=sky_freq, polarization=stated.polarization)
+        return replace(self._shared_properties, sky_freq=sky_freq, polarization=stated.polarization)
 
     @cached_property
-    def _plain(self) -> Stream:
-        """What all the streams share."""
+    def _shared_properties(self) -> Stream:
+        """A stream with only what all have in common: the sample rate and the band."""
         if not self._recordings[0].description.coding.is_complex:
             return Stream(self._sample_rate, REAL)
         stated = [
-            zero or each.description.band_zero
-            for zero, each in zip(self._stated_zeros, self._recordings, strict=True)
+            zero or recording.description.band_zero
+            for zero, recording in zip(self._stated_zeros, self._recordings, strict=True)
         ]
         zeros = [
-            zero or measure_band_zero(each)
-            for zero, each in zip(stated, self._recordings, strict=True)
+            zero or measure_band_zero(recording)
+            for zero, recording in zip(stated, self._recordings, strict=True)
         ]
         # A schedule gives its channels' edges, and DiFX takes their bands to begin there.
         usual = "edge" if self._channels else "centre"
@@ -107,7 +120,8 @@ class StreamFacts:
         return Stream(self._sample_rate, band, assumed=assumed, measured=measured)
 
     def _report(self, zeros: list[str | None]) -> None:
-        names = [each.description.name for each in self._recordings]
+        """Note an assumed band zero. Note two that differ, or with a schedule refuse them."""
+        names = [recording.description.name for recording in self._recordings]
         if all(zeros) and zeros[0] != zeros[-1]:
             problem = (
                 f"the complex band of {names[0]} has its zero at the {zeros[0]}, and that of "
@@ -117,12 +131,12 @@ class StreamFacts:
                 raise QcorrError(f"{problem}. If they are alike, give --band-zero.")
             self._reporter.note(f"{problem}; both are read with --band-zero {self.band_zero}.")
         elif not any(zeros):
-            own, other = (
+            assumption, other = (
                 ("runs from 0 to the sample rate", "centre")
                 if self.band_zero == "edge"
                 else ("is centred on 0", "edge")
             )
             self._reporter.note(
                 f"neither headers nor bandpass show where the complex band of {names[0]} lies; "
-                f"assumed that it {own}. Otherwise give --band-zero {other}."
+                f"assumed that it {assumption}. Otherwise give --band-zero {other}."
             )

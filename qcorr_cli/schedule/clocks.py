@@ -1,4 +1,4 @@
-"""Stations' clocks: read from $CLOCK, and written for it."""
+"""Read the stations' clocks from $CLOCK, and write a corrected clock to be pasted there."""
 
 from dataclasses import dataclass
 from fractions import Fraction
@@ -9,53 +9,61 @@ from qcorr_cli.reporter import Reporter
 from qcorr_cli.schedule.stations import Station
 from qcorr_cli.schedule.vex_file import TIME, Statement, VexFile, per, write_epoch
 
-_LIKELY_RATE = 1e-9
-"""s/s. A maser drifts a thousand times less, so a bare rate above this may be meant as µs/s."""
+_MAX_LIKELY_RATE = 1e-9
+"""The largest clock rate, in s/s, that is taken without a note when it has no unit.
+
+A maser drifts a thousand times less, so a larger one may be meant as µs/s.
+"""
 
 
 @dataclass(frozen=True)
 class Clock:
-    """How far a station's stamps are ahead of UTC."""
+    """One `clock_early`: how far a station's time stamps are ahead of UTC."""
 
     valid_from: Fraction | None = None
-    """None is for all time."""
+    """The time at which the clock comes into force, or None if it always was."""
     epoch: Fraction = Fraction(0)
     ahead: ClockPolynomial = ClockPolynomial()  # noqa: RUF009 (frozen)
-    """Against seconds from `epoch`."""
+    """The clock's lead in seconds, as a polynomial in the seconds since `epoch`."""
 
     def from_time(self, time: Fraction) -> ClockPolynomial:
-        """Against seconds from `time`."""
+        """Return the clock's lead as a polynomial in the seconds since `time`."""
         return self.ahead.from_time(float(time - self.epoch))
 
 
-def read_clocks(document: VexFile, station: Station, reporter: Reporter) -> list[Clock]:
-    """In the order in which they come into force. With none in the file, a perfect one."""
-    linked = [each.text() for each in station.definition.all("$clock")]
+def read_clocks(vex: VexFile, station: Station, reporter: Reporter) -> list[Clock]:
+    """Return a station's clocks in the order in which they come into force.
+
+    They are found by the station's reference to $CLOCK, or else by one of its names. A station
+    without any gets a perfect clock, and a note.
+    """
+    linked = [reference.text() for reference in station.definition.all("$clock")]
     statements: list[Statement] = []
     for names in (linked, [station.name], *([name] for name in station.other_names)):
         statements = statements or [
             statement
             for name in dict.fromkeys(names)
-            for definition in document.named("CLOCK", name)
+            for definition in vex.named("CLOCK", name)
             for statement in definition.all("clock_early")
         ]
     if not statements:
-        reporter.note(f"{document.file} has no clock for {station.name}; assumed 0.")
+        reporter.note(f"{vex.file} has no clock for {station.name}; assumed 0.")
         return [Clock()]
     clocks: dict[Fraction | None, Clock] = {}
     for statement in statements:
         clock = _read_clock(statement, reporter)
         if clocks.get(clock.valid_from, clock) != clock:
             reporter.note(
-                f"{document.file} has several clocks for {station.name} from one time; the last "
-                "is used."
+                f"{vex.file} has several clocks for {station.name} from one time; the last is used."
             )
         clocks[clock.valid_from] = clock
-    return sorted(clocks.values(), key=lambda each: (each.valid_from is not None, each.valid_from))
+    return sorted(
+        clocks.values(), key=lambda clock: (clock.valid_from is not None, clock.valid_from)
+    )
 
 
 def _read_clock(statement: Statement, reporter: Reporter) -> Clock:
-    """valid from : offset : epoch : rate : and in VEX 2 the factors of t² and t³."""
+    """Read `valid from : offset : epoch : rate`, followed in VEX 2 by the factors of t² and t³."""
     valid_from = statement.epoch(0) if statement.has(0) else None
     terms = [float(statement.quantity(1, TIME, MAX_DELAY))]
     for power in (1, 2, 3):
@@ -63,7 +71,7 @@ def _read_clock(statement: Statement, reporter: Reporter) -> Clock:
         is_given = statement.has(power + 2)
         factor = statement.quantity(power + 2, units, MAX_DELAY_RATE) if is_given else 0
         terms.append(float(factor * factorial(power)))
-    if abs(terms[1]) > _LIKELY_RATE and "/" not in statement.text(3):
+    if abs(terms[1]) > _MAX_LIKELY_RATE and "/" not in statement.text(3):
         reporter.note(
             f"{statement.file}, line {statement.line}: the clock rate {terms[1]:g} has no unit, "
             "and is taken as s/s. If it is in usec/sec, write that after it."
@@ -73,8 +81,8 @@ def _read_clock(statement: Statement, reporter: Reporter) -> Clock:
 
 
 def clock_at(clocks: list[Clock], time: Fraction) -> Clock:
-    """The one in force; before any is, the first."""
-    begun = [each for each in clocks if each.valid_from is None or each.valid_from <= time]
+    """Return the clock in force at a time, or the first one if none is yet."""
+    begun = [clock for clock in clocks if clock.valid_from is None or clock.valid_from <= time]
     return begun[-1] if begun else clocks[0]
 
 
@@ -85,7 +93,7 @@ def clock_statement(
     valid_from: Fraction,
     is_version_2: bool,
 ) -> str:
-    """The `clock_early` that takes the place of `clock`, with a correction counted from `time`.
+    """Return the `clock_early` that replaces `clock`, with a correction counted from `time`.
 
     `valid_from` serves where the clock has none of its own.
     """

@@ -1,4 +1,4 @@
-"""A schedule's scans, and their sources."""
+"""Read from $SCHED the scans that some stations share, and from $SOURCE what they observe."""
 
 import re
 from bisect import bisect_right
@@ -12,12 +12,14 @@ from qcorr_cli.delay.geometry import Source
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.schedule.stations import Station
-from qcorr_cli.schedule.vex_file import TIME, Definition, Statement, VexFile, brief
+from qcorr_cli.schedule.vex_file import TIME, Definition, Statement, VexFile, abbreviated
 
-_LONGEST_SCAN = 30 * timescale.DAY
+_MAX_SCAN_SECONDS = 30 * timescale.DAY
 _SEXAGESIMAL = re.compile(r"([+-]?)(\d{1,3})[hd°](\d\d?)[m'](\d\d?(?:\.\d{0,20})?)(?:s|\"|'')?")
 _MOVING_TYPES = ("bsp", "tle", "earth_satellite", "ephemeris", "spacecraft")
+"""The values of `source_type` that mark a source within the solar system."""
 _ORBIT_KEYS = ("bsp_file_name", "tle1", "semi-major_axis", "datum", "vector")
+"""The statements that give a source an orbit."""
 
 
 @dataclass(frozen=True)
@@ -30,86 +32,103 @@ class Scan:
 
     @property
     def name(self) -> str:
+        """The scan's name in $SCHED."""
         return self.definition.name
 
     @property
+    def mode_name(self) -> str:
+        """The name of the scan's entry in $MODE."""
+        return self.definition.need("mode").text()
+
+    @property
     def source(self) -> Statement:
-        """Of several, the first that VEX 2 marks for correlation, and if possible for pointing."""
-        listed = self.definition.all("source") or [self.definition.need("source")]
-        return min(listed, key=lambda each: [each.fields[i : i + 1] == ("0",) for i in (2, 1)])
+        """The statement that names the scan's source.
+
+        Among several, it is the first that VEX 2 marks for correlation, and if possible for
+        pointing.
+        """
+        sources = self.definition.all("source") or [self.definition.need("source")]
+        return min(sources, key=lambda source: [source.fields[i : i + 1] == ("0",) for i in (2, 1)])
 
     def distance(self, time: Fraction) -> Fraction:
-        """Seconds from `time` to the scan; 0 within it."""
+        """Return the seconds from `time` to the scan, which are 0 within it."""
         return max(self.start - time, time - self.stop, Fraction(0))
 
 
-class Timetable:
-    """The scans that some stations share. Time between two belongs to the nearer."""
+class SharedScans:
+    """The scans that some stations share, in order. Time between two belongs to the nearer."""
 
-    def __init__(self, document: VexFile, stations: list[Station]) -> None:
+    def __init__(self, vex: VexFile, stations: list[Station]) -> None:
         names = list(dict.fromkeys(station.name for station in stations))
-        found = (_shared_part(scan, stations) for scan in document.block("SCHED"))
-        self.scans = sorted(filter(None, found), key=lambda scan: scan.start)
+        parts = (_shared_part(scan, stations) for scan in vex.block("SCHED"))
+        self.scans = sorted(filter(None, parts), key=lambda scan: scan.start)
         if not self.scans:
             raise QcorrError(
-                f"{document.file} has no scan with {' and '.join(names)}. Check --stations."
+                f"{vex.file} has no scan with {' and '.join(names)}. Check --stations."
             )
         self.changes = [
             (min(earlier.stop, later.start) + later.start) / 2
             for earlier, later in pairwise(self.scans)
         ]
+        """The time from which each scan after the first applies."""
 
     def at(self, time: Fraction) -> Scan:
+        """Return the scan that a time belongs to."""
         return self.scans[bisect_right(self.changes, time)]
 
 
 def _shared_part(scan: Definition, stations: list[Station]) -> Scan | None:
+    """Return the part of a scan in which all the stations record, or None if there is none."""
     entries = {entry.word(): entry for entry in scan.all("station")}
     if any(station.name.lower() not in entries for station in stations):
         return None
     start = scan.need("start").epoch()
-    first, last = (
-        [entries[each.name.lower()].quantity(field, TIME, _LONGEST_SCAN) for each in stations]
+    starts, stops = (
+        [
+            entries[station.name.lower()].quantity(field, TIME, _MAX_SCAN_SECONDS)
+            for station in stations
+        ]
         for field in (1, 2)
     )
-    return Scan(scan, start + max(first), start + min(last)) if max(first) < min(last) else None
+    return Scan(scan, start + max(starts), start + min(stops)) if max(starts) < min(stops) else None
 
 
-def middle_of(document: VexFile) -> Fraction:
-    """A time within the schedule, which settles a date that headers give only in part."""
-    scans = document.block("SCHED")
+def middle_of_schedule(vex: VexFile) -> Fraction:
+    """Return a time within the schedule, to settle a date that headers give only in part."""
+    scans = vex.block("SCHED")
     return scans[len(scans) // 2].need("start").epoch()
 
 
-def read_source(document: VexFile, scan: Scan, reporter: Reporter) -> Source:
-    """The position at which a scan is correlated."""
-    source = document.find("SOURCE", scan.source)
-    name, kind = brief(source.name), source.one("source_type")
+def read_source(vex: VexFile, scan: Scan, reporter: Reporter) -> Source:
+    """Return the source at which a scan is correlated. Refuse one that is near, or not in J2000."""
+    source = vex.find("SOURCE", scan.source)
+    name, kind = abbreviated(source.name), source.one("source_type")
     if (kind and kind.word() in _MOVING_TYPES) or any(map(source.all, _ORBIT_KEYS)):
         raise source.heading.error(
-            f"source {name} of scan {brief(scan.name)} is a spacecraft or another near body, and "
-            "qcorr's model is of distant sources",
+            f"source {name} of scan {abbreviated(scan.name)} is a spacecraft or another near "
+            "body, and qcorr's model is of distant sources",
             "Give the delay by hand, with --delay and --delay-rate.",
         )
     frame = source.one("ref_coord_frame")
     if frame and not frame.word().startswith(("j2000", "icr")):
-        raise frame.error(f"source {name} is in {brief(frame.text())}", "Give it in J2000.")
+        raise frame.error(f"source {name} is in {abbreviated(frame.text())}", "Give it in J2000.")
     rates = source.all("ra_rate") + source.all("dec_rate")
     if any(re.match(r"[-+0.]*[1-9]", rate.word()) for rate in rates):
         reporter.note(f"the proper motion of {name} is left out.")
     if len(scan.definition.all("source")) > 1:
-        reporter.note(f"of the sources in scan {brief(scan.name)}, {name} is followed.")
+        reporter.note(f"of the sources in scan {abbreviated(scan.name)}, {name} is followed.")
     hours = _sexagesimal(source.need("ra"), "h", 24, "03h19m48.16s")
     degrees = _sexagesimal(source.need("dec"), "d°", 90, "41d30'42.1\"")
     return Source(source.name, hours * pi / 12, degrees * pi / 180)
 
 
-def _sexagesimal(statement: Statement, units: str, most: int, example: str) -> float:
+def _sexagesimal(statement: Statement, units: str, maximum: int, example: str) -> float:
+    """Read an angle in hours or degrees, whose first part ends in one of the letters in `units`."""
     word = statement.word().replace(" ", "")
     match = _SEXAGESIMAL.fullmatch(word)
     if match and len(statement.fields) == 1 and word[match.end(2)] in units:
         whole, minutes, seconds = map(float, match.groups()[1:])
         value = whole + minutes / 60 + seconds / 3600
-        if value <= most and minutes < 60 and seconds <= 60:
+        if value <= maximum and minutes < 60 and seconds <= 60:
             return -value if match[1] == "-" else value
     raise statement.unreadable(0, f"an angle such as {example}")

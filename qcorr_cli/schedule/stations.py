@@ -1,4 +1,4 @@
-"""A schedule's stations: their names, positions and mounts."""
+"""Read a schedule's stations: their names, and the positions and mounts that the delay needs."""
 
 from dataclasses import dataclass
 from fractions import Fraction
@@ -12,52 +12,58 @@ from qcorr_cli.schedule.vex_file import (
     Definition,
     Statement,
     VexFile,
-    brief,
+    abbreviated,
     per,
 )
 
 _FIXED_AXES = {"azel": "up", "altaz": "up", "hadec": "pole", "xyew": "east", "xyns": "north"}
-_MOST_SPEED = float(10 / YEAR)
-"""10 m a year, in m/s: as fast as the ice under the South Pole's telescope."""
-_MOST_AXIS_OFFSET = 100
+"""The direction of the fixed axis, as `Site` names it, for each `axis_type`."""
+_MAX_SITE_SPEED = float(10 / YEAR)
+"""The fastest site velocity accepted, in m/s: 10 m a year, like the ice at the South Pole."""
+_MAX_AXIS_OFFSET_M = 100
 
 
 @dataclass(frozen=True)
 class Station:
-    """An entry of $STATION."""
+    """One entry of $STATION."""
 
     definition: Definition
     other_names: tuple[str, ...]
-    """Its site's id and name."""
+    """The id and the name of the station's site."""
 
     @property
     def name(self) -> str:
+        """The station's name in $STATION, such as `Ef`."""
         return self.definition.name
 
 
-def read_stations(document: VexFile) -> list[Station]:
-    """In the file's order."""
+def read_stations(vex: VexFile) -> list[Station]:
+    """Return all the schedule's stations, in the file's order."""
     stations = {}
-    for definition in document.block("STATION"):
-        site = document.linked("SITE", definition, needed=False)
-        names = [each.text() for each in site.all("site_id") + site.all("site_name") if each.has(0)]
+    for definition in vex.block("STATION"):
+        site = vex.linked("SITE", definition, needed=False)
+        names = [
+            statement.text()
+            for statement in site.all("site_id") + site.all("site_name")
+            if statement.has(0)
+        ]
         stations[definition.name] = Station(definition, tuple(names))
     return list(stations.values())
 
 
 def stations_called(stations: list[Station], name: str) -> list[Station]:
-    """Those that answer to a name best: by their own, then in any case, then by their site's."""
+    """Return the stations that match a name best: exactly, else in any case, else by their site."""
     lower = name.lower()
     return (
-        [each for each in stations if each.name == name]
-        or [each for each in stations if each.name.lower() == lower]
-        or [each for each in stations if lower in map(str.lower, each.other_names)]
+        [station for station in stations if station.name == name]
+        or [station for station in stations if station.name.lower() == lower]
+        or [station for station in stations if lower in map(str.lower, station.other_names)]
     )
 
 
-def read_site(document: VexFile, station: Station, time: Fraction, reporter: Reporter) -> Site:
-    """Where the station is at `time`, and its mount."""
-    site = document.linked("SITE", document.find("STATION", station.definition.heading))
+def read_site(vex: VexFile, station: Station, time: Fraction, reporter: Reporter) -> Site:
+    """Return a station's position at `time`, and its mount. Refuse a station in orbit."""
+    site = vex.linked("SITE", vex.find("STATION", station.definition.heading))
     kind = site.one("site_type")
     if (kind and "orbit" in kind.word()) or site.all("semi-major_axis"):
         raise (kind or site.heading).error(
@@ -66,40 +72,41 @@ def read_site(document: VexFile, station: Station, time: Fraction, reporter: Rep
         )
     position = _vector(site.need("site_position"), LENGTH, 1e12)
     if moving := site.one("site_velocity"):
-        velocity = _vector(moving, per(LENGTH, TIME), _MOST_SPEED)
+        velocity = _vector(moving, per(LENGTH, TIME), _MAX_SITE_SPEED)
         epoch = site.one("site_position_epoch")
         if any(velocity) and epoch and epoch.has(0) and epoch.word().strip("0."):
             elapsed = time - epoch.epoch()
             position = [at + speed * elapsed for at, speed in zip(position, velocity, strict=True)]
         elif any(velocity):
             reporter.note(
-                f"{document.file} gives {station.name} a velocity but no site_position_epoch, so "
+                f"{vex.file} gives {station.name} a velocity but no site_position_epoch, so "
                 "its position is taken as it stands."
             )
     x, y, z = map(float, position)
-    return Site(station.name, (x, y, z), *_mount(document, station, reporter))
+    return Site(station.name, (x, y, z), *_mount(vex, station, reporter))
 
 
-def _vector(statement: Statement, units: dict[str, Fraction], most: float) -> list[Fraction]:
+def _vector(statement: Statement, units: dict[str, Fraction], maximum: float) -> list[Fraction]:
+    """Read a statement's three components, in SI units."""
     if len(statement.fields) != 3:
         raise statement.error(f"{statement.key} needs three values")
-    return statement.quantities(units, most)
+    return statement.quantities(units, maximum)
 
 
-def _mount(document: VexFile, station: Station, reporter: Reporter) -> tuple[str, float]:
-    """The fixed axis, and the axis offset in metres."""
-    antenna = document.linked("ANTENNA", station.definition, needed=False)
+def _mount(vex: VexFile, station: Station, reporter: Reporter) -> tuple[str, float]:
+    """Return the direction of a station's fixed axis, and its axis offset in metres."""
+    antenna = vex.linked("ANTENNA", station.definition, needed=False)
     stated, kind = antenna.one("axis_offset"), antenna.one("axis_type")
     if stated is None:
-        reporter.note(f"{document.file} gives {station.name} no axis_offset; assumed 0.")
+        reporter.note(f"{vex.file} gives {station.name} no axis_offset; assumed 0.")
         return "up", 0.0
     # Early files name the axis first.
-    offset = float(stated.quantity(len(stated.fields) - 1, LENGTH, _MOST_AXIS_OFFSET))
+    offset = float(stated.quantity(len(stated.fields) - 1, LENGTH, _MAX_AXIS_OFFSET_M))
     axes = "".join(kind.fields[:2]).lower() if kind else "none"
     if offset and axes not in _FIXED_AXES:
         reporter.note(
-            f"{document.file} gives {station.name} an axis_type that qcorr does not know "
-            f"({brief(axes)}), so its axis offset of {offset:g} m is left out."
+            f"{vex.file} gives {station.name} an axis_type that qcorr does not know "
+            f"({abbreviated(axes)}), so its axis offset of {offset:g} m is left out."
         )
         return "up", 0.0
     return _FIXED_AXES.get(axes, "up"), offset

@@ -1,6 +1,8 @@
-"""A statement of a VEX file, and its fields as numbers, names and times.
+"""Parse a VEX file, however it was saved, into blocks, definitions and statements.
 
-A VEX file as people save it, to its blocks, definitions and statements.
+A `VexFile` has blocks such as $STATION. A block has `Definition`s, and a definition has
+`Statement`s, whose fields can be read as names, numbers and times. Every statement knows its line,
+so that an error can point to it. The syntax itself is left to pyvexfile.
 """
 
 import codecs
@@ -17,9 +19,10 @@ from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
 
 Units = dict[str, Fraction]
-"""Each unit as VEX spells it, and its size in SI units. `""` allows a bare number."""
+"""A table of units as VEX spells them, with their sizes in SI units. `""` allows a bare number."""
 
 YEAR = Fraction(36525, 100) * timescale.DAY
+"""The Julian year, in seconds."""
 _MILLI = Fraction(1, 1000)
 TIME: Units = {
     "sec": Fraction(1),
@@ -49,16 +52,38 @@ _OTHER_SPELLINGS = {
     "arcsec": "asec",
     "mas": "masec",
 }
+"""The VEX name of each unit that people also spell in another way."""
 
 _NUMBER = re.compile(r"([+-]?(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[ed][+-]?0?\d\d?)?) ?(\D.*)?")
 _EPOCH = re.compile(
     r"(\d{4})y(?:(\d{1,3})d)?(?:(\d\d?)h)?(?:(\d\d?)m)?(?:(\d\d?(?:\.\d{0,20})?)s)?"
 )
 _YEARS = range(1972, 2200)
+MAX_BYTES = 16 << 20
+"""The size of the largest file that is read."""
+MAX_SEPARATORS = 1_500_000
+"""The most separators between words that a file may have. It bounds the parser's memory.
+
+The parser keeps every word and separator, in about 250 bytes for both. A station in a scan takes a
+dozen, so this allows some 100,000 of those.
+"""
+_MARKED_ENCODINGS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_TYPOGRAPHY = str.maketrans("−–‘’′“”″", "--'''\"\"\"")
+"""A translation of word processors' dashes and quotes into ASCII."""
+_BLANKS = re.compile(r"[^\S\n]|[\x00-\x08\x0e-\x1f\x7f-\x9f\ufeff\u200b]")
+_KEYWORDS = re.compile(
+    r"(?<![^\s;])(?:(?:end)?(?:def|scan)|ref|(?:start|end)_literal)(?=[\s;($])", re.IGNORECASE
+)
+"""The keywords that the parser knows only in lower case."""
 
 
 def per(top: Units, bottom: Units, power: int = 1) -> Units:
-    """Units such as m/yr, or usec/sec^2."""
+    """Return every quotient of two tables' units, such as m/yr or usec/sec^2."""
     return {
         f"{above}/{below}{f'^{power}' * (power > 1)}": size / divisor**power
         for above, size in top.items()
@@ -66,14 +91,14 @@ def per(top: Units, bottom: Units, power: int = 1) -> Units:
     }
 
 
-def brief(text: str) -> str:
-    """A file's own words, short enough for a message."""
+def abbreviated(text: str) -> str:
+    """Return words from a file, cut short enough for a message."""
     return text if len(text) <= 40 else text[:39] + "…"
 
 
 @dataclass(frozen=True)
 class Statement:
-    """`key = field : field;`. The key is in lower case, and a reference's begins with `$`."""
+    """One `key = field : field;`. The key is in lower case, and a reference's begins with `$`."""
 
     file: str
     line: int
@@ -81,35 +106,43 @@ class Statement:
     fields: tuple[str, ...]
 
     def error(self, problem: str, remedy: str = "Mend the schedule.") -> QcorrError:
-        """An error that points to this statement."""
+        """Return an error that points to this statement's line."""
         return QcorrError(f"{self.file}, line {self.line}: {problem}. {remedy}")
 
     def has(self, index: int) -> bool:
+        """Return True if a field is there and is not empty."""
         return index < len(self.fields) and bool(self.fields[index])
 
     def text(self, index: int = 0) -> str:
-        """A field without its quotes, or the `&` of a link."""
+        """Return a field without its quotes, or the `&` of a link. Refuse one that is missing."""
         if not self.has(index):
-            raise self.error(f"{brief(self.key)} lacks its field {index + 1}")
+            raise self.error(f"{abbreviated(self.key)} lacks its field {index + 1}")
         return self.fields[index].strip('"&').strip()
 
     def word(self, index: int = 0) -> str:
-        """A field in lower case, to be compared."""
+        """Return a field's text in lower case, for comparing."""
         return self.text(index).lower()
 
     def unreadable(self, index: int, wanted: str) -> QcorrError:
-        return self.error(f"{self.key} has {brief(self.text(index))!r} where {wanted} belongs")
+        """Return the error for a field that is not the `wanted` kind of value."""
+        return self.error(
+            f"{self.key} has {abbreviated(self.text(index))!r} where {wanted} belongs"
+        )
 
     def integer(self, index: int, allowed: range) -> int:
+        """Read a field as a whole number within `allowed`."""
         word = self.word(index)
         if not re.fullmatch(r"\d{1,9}", word) or int(word) not in allowed:
             raise self.unreadable(index, f"a whole number from {allowed[0]} to {allowed[-1]}")
         return int(word)
 
     def quantity(
-        self, index: int, units: Units, most: float, least: float | None = None
+        self, index: int, units: Units, maximum: float, minimum: float | None = None
     ) -> Fraction:
-        """In SI units, from `least` (by default −`most`) to `most`."""
+        """Read a number with its unit, and return it in SI units.
+
+        It must lie between `minimum`, which is by default −`maximum`, and `maximum`.
+        """
         number, unit = self._split(index)
         sizes = {name.lower(): size for name, size in units.items()}
         size = sizes.get(unit) or sizes.get(
@@ -118,31 +151,32 @@ class Statement:
         if number is None or size is None:
             example = ", ".join([name for name in units if name][:3])
             raise self.unreadable(index, f"a number with its unit ({example} …)")
-        if not (-most if least is None else least) <= number * size <= most:
+        if not (-maximum if minimum is None else minimum) <= number * size <= maximum:
             raise self.error(
-                f"{self.key} has {brief(self.text(index))!r}, which is out of range",
+                f"{self.key} has {abbreviated(self.text(index))!r}, which is out of range",
                 "Check it and its unit.",
             )
         return number * size
 
-    def quantities(self, units: Units, most: float) -> list[Fraction]:
-        """Every field. A bare number has the unit of the one before."""
-        found: list[Fraction] = []
+    def quantities(self, units: Units, maximum: float) -> list[Fraction]:
+        """Read every field as a quantity. A bare number has the unit of the field before it."""
+        values: list[Fraction] = []
         for index in range(len(self.fields)):
-            found.append(self.quantity(index, units, most))
+            values.append(self.quantity(index, units, maximum))
             if unit := self._split(index)[1]:
-                one = Statement(self.file, self.line, self.key, (f"1 {unit}",))
-                units = units | {"": one.quantity(0, units, float("inf"))}
-        return found
+                unit_value = Statement(self.file, self.line, self.key, (f"1 {unit}",))
+                units = units | {"": unit_value.quantity(0, units, float("inf"))}
+        return values
 
     def _split(self, index: int) -> tuple[Fraction | None, str]:
+        """Return a field's number, or None if it has none, and its unit."""
         match = _NUMBER.fullmatch(self.word(index))
         if not match:
             return None, ""
         return Fraction(match[1].replace("d", "e")), (match[2] or "").replace(" ", "")
 
     def epoch(self, index: int = 0) -> Fraction:
-        """On qcorr's clock, from 2023y078d21h00m00s, any shorter form of it, or an MJD."""
+        """Read 2023y078d21h00m00s, a shorter form of it or an MJD, onto qcorr's time scale."""
         word = self.word(index).replace(" ", "")
         if match := _EPOCH.fullmatch(word):
             year, day = int(match[1]), int(match[2] or 1)
@@ -158,59 +192,43 @@ class Statement:
 
 
 def write_epoch(time: int) -> str:
-    """A whole second as VEX writes it."""
+    """Return a whole second of qcorr's time scale as VEX writes it."""
     text = timescale.iso_time(time)
     day = date.fromisoformat(text[:10])
     return f"{day:%Yy%jd}{text[11:13]}h{text[14:16]}m{text[17:19]}s"
 
 
-MAX_BYTES = 16 << 20
-MAX_SEPARATORS = 1_500_000
-"""Between words. The parser keeps every word and separator, in about 250 bytes for both. A station
-in a scan takes a dozen, so this allows some 100,000 of those."""
-_MARKED_ENCODINGS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_TYPOGRAPHY = str.maketrans("−–‘’′“”″", "--'''\"\"\"")
-_BLANKS = re.compile(r"[^\S\n]|[\x00-\x08\x0e-\x1f\x7f-\x9f\ufeff\u200b]")
-_KEYWORDS = re.compile(
-    r"(?<![^\s;])(?:(?:end)?(?:def|scan)|ref|(?:start|end)_literal)(?=[\s;($])", re.IGNORECASE
-)
-"""The parser knows these only in lower case."""
-
-
 @dataclass(frozen=True)
 class Definition:
-    """A `def` or a `scan`, or several as one."""
+    """The statements of one `def` or `scan`, or of several that were joined."""
 
     name: str
     heading: Statement
-    """Where it begins."""
+    """A statement that stands for the definition's first line, for errors to point to."""
     statements: tuple[Statement, ...]
 
     def all(self, key: str) -> list[Statement]:
+        """Return every statement with this key."""
         return [statement for statement in self.statements if statement.key == key]
 
     def one(self, key: str) -> Statement | None:
-        """A statement that may be left out, but may not contradict itself."""
-        found = self.all(key)
-        for other in found[1:]:
-            if other.fields != found[0].fields:
-                raise other.error(f"{key} contradicts that of line {found[0].line}", "Keep one.")
-        return found[0] if found else None
+        """Return the statement with this key, if any. Refuse repeats that contradict it."""
+        matches = self.all(key)
+        for other in matches[1:]:
+            if other.fields != matches[0].fields:
+                raise other.error(f"{key} contradicts that of line {matches[0].line}", "Keep one.")
+        return matches[0] if matches else None
 
     def need(self, key: str) -> Statement:
-        found = self.one(key)
-        if found is None:
-            raise self.heading.error(f"{brief(self.name)} has no {key}")
-        return found
+        """Return the statement with this key, and refuse a definition that lacks it."""
+        statement = self.one(key)
+        if statement is None:
+            raise self.heading.error(f"{abbreviated(self.name)} has no {key}")
+        return statement
 
 
 class VexFile:
-    """Names are found in any letter case, and a block may come in several parts."""
+    """A parsed schedule. Names are found in any letter case, and a block may come in parts."""
 
     def __init__(self, path: Path) -> None:
         self.file = str(path)
@@ -238,65 +256,80 @@ class VexFile:
                 )
 
     def _statements(self, node: Any) -> tuple[Statement, ...]:
+        """Return the statements directly within a node of the parser's tree."""
         return tuple(
-            Statement(self.file, each.line, each.full_key.lower(), tuple(each.fields))
-            for each in node.statements()
+            Statement(self.file, parsed.line, parsed.full_key.lower(), tuple(parsed.fields))
+            for parsed in node.statements()
         )
 
     def block(self, name: str) -> list[Definition]:
+        """Return the definitions of a block, which is named in capitals and without its `$`."""
         return self._blocks.get(name, [])
 
     def named(self, block: str, name: str) -> list[Definition]:
-        """The definitions of this name; only those in its own letter case, if there are any."""
-        found = self._named.get((block, name.lower()), [])
-        return [each for each in found if each.name == name] or found
+        """Return a block's definitions of this name, preferring those in the same letter case."""
+        matches = self._named.get((block, name.lower()), [])
+        return [definition for definition in matches if definition.name == name] or matches
 
     def find(self, block: str, reference: Statement) -> Definition:
-        """The definition that a statement's first field names."""
-        found = self.named(block, reference.text())
-        if not found:
-            raise reference.error(f"${block} does not define {brief(reference.text())}")
-        contents = [[(each.key, each.fields) for each in one.statements] for one in found]
-        for other, content in zip(found, contents, strict=True):
+        """Return the definition that a statement's first field names."""
+        matches = self.named(block, reference.text())
+        if not matches:
+            raise reference.error(f"${block} does not define {abbreviated(reference.text())}")
+        contents = [
+            [(statement.key, statement.fields) for statement in match.statements]
+            for match in matches
+        ]
+        for other, content in zip(matches, contents, strict=True):
             if content != contents[0]:
                 raise other.heading.error(
-                    f"{brief(other.name)} differs from that of line {found[0].heading.line}",
+                    f"{abbreviated(other.name)} differs from that of line "
+                    f"{matches[0].heading.line}",
                     "Keep one.",
                 )
-        return found[0]
+        return matches[0]
 
     def linked(
         self, block: str, station: Definition, mode: Definition | None = None, needed: bool = True
     ) -> Definition:
-        """All that a block holds for a station, by the references of a mode, its own, or $GLOBAL's.
+        """Return all that a block holds for a station, joined into one definition.
 
-        Unless the block is `needed`, a reference to nothing is passed over.
+        The references followed are the mode's, else the station's own, else those of $GLOBAL.
+        Unless the block is `needed`, a reference to nothing is passed over, and the result may be
+        empty.
         """
         key = f"${block.lower()}"
         for holder in filter(None, (mode, station, self._global)):
-            found = {
+            definitions = {
                 reference.word(): self.find(block, reference)
                 for reference in holder.all(key)
                 if _serves(reference.fields[1:], station.name)
                 and (needed or self.named(block, reference.text()))
             }
-            if found:
-                first = next(iter(found.values()))
-                statements = tuple(each for one in found.values() for each in one.statements)
+            if definitions:
+                first = next(iter(definitions.values()))
+                statements = tuple(
+                    statement
+                    for definition in definitions.values()
+                    for statement in definition.statements
+                )
                 return Definition(first.name, first.heading, statements)
         holder = mode or station
         if needed:
-            raise holder.heading.error(f"{brief(holder.name)} gives {station.name} no ${block}")
+            raise holder.heading.error(
+                f"{abbreviated(holder.name)} gives {station.name} no ${block}"
+            )
         return Definition(holder.name, holder.heading, ())
 
 
 def _serves(qualifiers: Iterable[str], station: str) -> bool:
-    """A reference is for the stations that it lists, or for all."""
-    listed = {name.lower() for name in qualifiers if name}
-    return not listed or station.lower() in listed
+    """Return True if a reference applies to a station: it lists either that station or none."""
+    names = {name.lower() for name in qualifiers if name}
+    return not names or station.lower() in names
 
 
 def _read_text(path: Path) -> str:
+    """Return a file's text, cleaned for the parser and with its line numbers kept."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -325,6 +358,7 @@ def _read_text(path: Path) -> str:
 
 
 def _decode(data: bytes) -> str:
+    """Decode a file that was saved as UTF-8, UTF-16, UTF-32 or in an 8-bit code page."""
     for mark, encoding in _MARKED_ENCODINGS:
         if data.startswith(mark):
             return data.decode(encoding, "replace")
@@ -338,10 +372,11 @@ def _decode(data: bytes) -> str:
 
 
 def _parse(text: str, file: str) -> Any:
+    """Return pyvexfile's tree for a text. A syntax error is reported with its line."""
     import pyvexfile
 
     try:
         return pyvexfile.parse(text)
     except pyvexfile.VexSyntaxError as error:
-        message = re.sub(r"\S{41,}", lambda match: brief(match[0]), error.message)
+        message = re.sub(r"\S{41,}", lambda match: abbreviated(match[0]), error.message)
         raise QcorrError(f"{file}, line {error.line}: {message}. Mend the schedule.") from None

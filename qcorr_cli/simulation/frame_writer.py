@@ -1,4 +1,4 @@
-"""Write levels as VDIF or Mark5B frames."""
+"""Pack quantized levels into VDIF or Mark5B frames, as a station's recorder would."""
 
 from fractions import Fraction
 
@@ -17,7 +17,10 @@ from qcorr_cli.recording.packed_samples import pack
 
 
 class FrameWriter:
-    """Slot 0 is the first frame of the second `epoch`."""
+    """The maker of one recording's frames.
+
+    A frame's *slot* is its number in time, counted from the first frame of the second `epoch`.
+    """
 
     def __init__(
         self,
@@ -27,13 +30,13 @@ class FrameWriter:
         station: str,
         thread_ids: tuple[int, ...] = (),
     ) -> None:
-        """Without `thread_ids`, threads are numbered from 0."""
+        """Prepare frames of one thread's `shape`. Without `thread_ids`, threads count from 0."""
         self._thread_ids = thread_ids
         self.shape, self.sample_rate, self.epoch, self.station = shape, sample_rate, epoch, station
         self.per_second = int(sample_rate / shape.samples_per_frame)
 
     def payloads(self, levels: ByteArray) -> ByteArray:
-        """(n_streams, n_parts, n_samples) levels as (n_frames, n_threads, payload_bytes)."""
+        """Pack (n_streams, n_parts, n_samples) levels as (n_frames, n_threads, payload_bytes)."""
         shape = self.shape
         if shape.family == "Mark5B":
             levels = np.argsort(rank_codes(Mark5BPayload, shape.bits)).astype(np.uint8)[levels]
@@ -45,7 +48,7 @@ class FrameWriter:
         return packed.reshape(n_frames, -1, shape.payload_bytes)
 
     def frames(self, payloads: ByteArray, first_slot: int) -> ByteArray:
-        """The payloads behind their headers, as (n_frames × n_threads, frame_bytes)."""
+        """Return the payloads behind their headers, as (n_frames × n_threads, frame_bytes)."""
         n_frames, n_threads, _ = payloads.shape
         slots = np.repeat(first_slot + np.arange(n_frames), n_threads)
         seconds, numbers = self.epoch + slots // self.per_second, slots % self.per_second
@@ -58,6 +61,7 @@ class FrameWriter:
         return np.hstack([headers, payloads.reshape(len(slots), -1)])
 
     def _vdif_words(self, seconds: IntArray, numbers: IntArray, threads: IntArray) -> IntArray:
+        """Return (n_words, n) headers for n frames' seconds, numbers within them, and threads."""
         shape = self.shape
         half_year = int(np.searchsorted(epoch_starts(), self.epoch, side="right")) - 1
         # EDV 1 carries the rate, as a bandwidth in whole kHz.
@@ -82,6 +86,7 @@ class FrameWriter:
         return words
 
     def _mark5b_words(self, seconds: IntArray, numbers: IntArray) -> IntArray:
+        """Return (4, n) headers for n frames' seconds, and their numbers within those seconds."""
         days = timescale.day_of(seconds)
         words = np.tile(np.array(Mark5BHeader.fromvalues().words, np.int64)[:, None], len(seconds))
         words[1] = numbers

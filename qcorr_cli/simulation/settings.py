@@ -1,6 +1,7 @@
-"""What `simulate` is asked for, as typed values. Units are as in `qcorr_cli.request`.
+"""Hold what `simulate` is asked for, as typed values that the options are parsed into.
 
-Each power is relative to that of the steady noise.
+Times are in seconds and frequencies in Hz, as in `qcorr_cli.request`. Each power is relative to
+that of the steady noise.
 """
 
 from dataclasses import dataclass
@@ -12,21 +13,25 @@ from qcorr_cli.request import Geometry, Length, ManualDelay
 
 @dataclass(frozen=True)
 class ToneSetting:
+    """One --tone: a steady sinusoid that x and y have in common."""
+
     frequency: Fraction
     power: float
 
 
 @dataclass(frozen=True)
 class CombSetting:
+    """The --comb: tones at `offset` plus every multiple of `spacing`, as for phase calibration."""
+
     spacing: Fraction
     power: float
-    """Of all its tones together."""
+    """The power of all the comb's tones together."""
     offset: Fraction
 
 
 @dataclass(frozen=True)
 class PulseSetting:
-    """Noise from the sky, switched on for the first `length` of each period."""
+    """One --pulse: noise from the sky, switched on for the first `length` of each period."""
 
     period: Fraction
     length: Fraction
@@ -36,18 +41,21 @@ class PulseSetting:
 
 @dataclass(frozen=True)
 class BurstSetting:
-    """Interference, switched on for the first `length` of each period."""
+    """One --burst: interference, switched on for the first `length` of each period."""
 
     period: Fraction
     length: Fraction
     power: float
     frequency: Fraction | None
-    """Of a carrier; None for white noise."""
+    """The frequency of the burst's carrier, or None for white noise."""
 
 
 @dataclass(frozen=True)
 class SignalSetting:
+    """The analogue signal: correlated noise, and all that is added to it."""
+
     rhos: tuple[complex, ...]
+    """The correlation of the steady noise: one value for all channels, or one for each."""
     seed: int
     bandpass: tuple[Fraction, Fraction] | None
     tones: tuple[ToneSetting, ...]
@@ -58,7 +66,7 @@ class SignalSetting:
 
 @dataclass(frozen=True)
 class Framing:
-    """None leaves a value to the formats, or else to its default."""
+    """The options that shape the frames. None leaves a value to --format, or else to a default."""
 
     formats: tuple[StatedFormat, ...]
     n_channels: int | None
@@ -71,14 +79,18 @@ class Framing:
 
 @dataclass(frozen=True)
 class Simulation:
+    """The whole request of one `simulate` command."""
+
     names: tuple[str, ...]
+    """The one or two files to write."""
     signal: SignalSetting
     framing: Framing
     start: Fraction | None
-    """None leaves it to the schedule, or else to the default."""
+    """The start time, or None to leave it to the schedule or else to the default."""
     duration: Length
     step: float | None
-    """The sampler's, in σ of the steady noise; None for the optimum."""
+    """The sampler's step, in σ of the steady noise, or None for the optimum."""
     offset: float
+    """The DC offset that is added before sampling, in σ of the steady noise."""
     model: ManualDelay
     geometry: Geometry | None

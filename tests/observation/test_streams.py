@@ -1,3 +1,5 @@
+"""Test how streams get their band, sidebands and pairs where there is no schedule."""
+
 import re
 from fractions import Fraction
 
@@ -6,8 +8,8 @@ import pytest
 
 from qcorr_cli.frequency_band import COMPLEX
 from qcorr_cli.observation.alignment import observe
+from qcorr_cli.observation.header_frequencies import note_sidebands
 from qcorr_cli.observation.inputs import open_alone, open_inputs, open_named_recordings
-from qcorr_cli.observation.sidebands import note_sidebands
 from qcorr_cli.options.declarations import ModelOptions as ModelOptions
 from qcorr_cli.options.parsing import parse_model
 from qcorr_cli.recording.interface import StatedBand
@@ -99,9 +101,9 @@ def test_real_vgos_bands_begin_at_zero(name):
 def test_opposite_sidebands_get_a_note_with_options_that_serve(tmp_path, zero, x_is_lower):
     names, notes = (write_band(tmp_path / "a", "flat"),), Notes()
     reading = Reading(sample_rate=RATE.sample_rate, band_zero=zero)
-    sides = open_inputs(Request(names, reading), notes)
-    sides.descriptions[0].bands = [StatedBand(None, x_is_lower), StatedBand(None, not x_is_lower)]
-    note_sidebands(sides, np.array([[0, 1]]), notes)
+    inputs = open_inputs(Request(names, reading), notes)
+    inputs.descriptions[0].bands = [StatedBand(None, x_is_lower), StatedBand(None, not x_is_lower)]
+    note_sidebands(inputs, np.array([[0, 1]]), notes)
     model = parse_model(ModelOptions(sky_freq=re.findall(r"--sky-freq (\S+)", notes.text)))
     (polynomial,) = observe(Request(names, reading, model=model), Notes()).delay_model.polynomials(
         0, 1

@@ -1,4 +1,4 @@
-"""small.vex with changes, recordings that go with it, and the shared schedules."""
+"""Write variants of small.vex and recordings that go with them, for the tests of schedules."""
 
 import os
 from contextlib import contextmanager
@@ -21,6 +21,7 @@ ALL_VDIF = ("mark5b : Hn", "vdif : Hn")
 
 
 def write_vex(folder, *changes, text=SMALL):
+    """Write a schedule with each (old, new) text replaced, and return its path."""
     for old, new in changes:
         assert old in text
         text = text.replace(old, new)
@@ -29,7 +30,7 @@ def write_vex(folder, *changes, text=SMALL):
 
 
 def write_vdif(path, levels=None, late=0, slots=8, **options):
-    """Frames of 1000 samples of four channels, from `late` seconds after the first scan's start."""
+    """Write frames of 1000 samples in four channels, from `late` s after the first scan's start."""
     second = 77 * 86400 + 21 * 3600 + late
     options = {"threads": (0,), "channels": 4, "payload": 1000, "per_second": 80} | options
     return make_vdif(levels, slots=slots, second=second, epoch=46, **options).write(path)
@@ -42,7 +43,7 @@ def write_mark5b(path):
 
 @contextmanager
 def piped(path):
-    """The name of a pipe that holds a file of under 64 kB."""
+    """Yield the name of a pipe that holds a file of under 64 kB."""
     reader, writer = os.pipe()
     os.write(writer, path.read_bytes())
     os.close(writer)
@@ -53,7 +54,7 @@ def piped(path):
 
 
 def observed(vex, *paths, stations=(), orders=(), **fields):
-    """The observation, and its notes."""
+    """Return the observation of some recordings under a schedule, and its notes."""
     notes = Notes()
     request = Request(tuple(map(str, paths)), geometry=Geometry(vex, stations, orders), **fields)
     return observe(request, notes), notes

@@ -1,4 +1,4 @@
-"""What `simulate` writes, as baseband reads it."""
+"""Test what `simulate` writes, by reading it back with baseband."""
 
 from pathlib import Path
 
@@ -49,7 +49,7 @@ def test_simulated_delay_rate_band_and_tone(qcorr):
 def test_the_seed_alone_decides_the_bytes(qcorr, monkeypatch):
     options = "--duration 2ms --delay 0.1us --delay-rate 1e-6 --pulse 1ms:0.3:1 --burst 7kHz:9us:4"
     qcorr("simulate a.vdif", options), qcorr("simulate c.vdif --seed 1", options)
-    monkeypatch.setattr(simulate, "_VALUES_AT_ONCE", 1)
+    monkeypatch.setattr(simulate, "_MAX_VALUES_PER_CHUNK", 1)
     qcorr("simulate b.vdif", options)
     assert Path("a.vdif").read_bytes() == Path("b.vdif").read_bytes() != Path("c.vdif").read_bytes()
     qcorr("simulate a.vdif").refused(1, "--overwrite")
@@ -78,7 +78,7 @@ def test_the_seed_alone_decides_the_bytes(qcorr, monkeypatch):
 
 
 def simulated(qcorr, *options):
-    """x and y at 8 bits, in σ of the steady noise."""
+    """Return x and y, simulated at 8 bits, in σ of the steady noise."""
     assert qcorr("simulate a.vdif --bits 8 --recorded-step 0.1 --duration 4ms", *options).code == 0
     with baseband.open("a.vdif") as stream:
         return stream.read().T * 3.55  # baseband's unit is 35.5 steps
@@ -127,8 +127,8 @@ def test_the_band_zero_decides_the_phase_of_a_delay(qcorr, zero, lowest):
     delays = 0.32 + 1e-6 * np.arange(len(x))
     expected = np.sinc(delays) * np.exp(2j * np.pi * (lowest + 0.5) * delays)
     for part in np.split(np.arange(len(x)), 2):
-        found = np.mean(x[part] * y[part].conj()) / 2
-        assert found == pytest.approx(expected[part].mean(), abs=0.012)
+        measured = np.mean(x[part] * y[part].conj()) / 2
+        assert measured == pytest.approx(expected[part].mean(), abs=0.012)
 
 
 def test_a_passband_above_half_the_rate(qcorr):

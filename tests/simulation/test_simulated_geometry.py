@@ -1,4 +1,4 @@
-"""`simulate` from positions and from a schedule."""
+"""Test `simulate` with a geometric delay, from positions and from a schedule."""
 
 import re
 from pathlib import Path
@@ -42,8 +42,8 @@ def test_a_schedule_gives_the_layout_and_delay_is_a_clock_error(qcorr):
     samples = {}
     for name, station in zip("abcd", ["Ea", "We"] * 2, strict=True):
         with baseband.open(f"{name}.vdif") as stream:
-            facts = stream.header0.station, stream.sample_rate, stream.start_time.isot[:19]
-            assert facts == (station, 8 * u.MHz, "2024-01-01T00:00:00")
+            header_values = stream.header0.station, stream.sample_rate, stream.start_time.isot[:19]
+            assert header_values == (station, 8 * u.MHz, "2024-01-01T00:00:00")
             samples[name] = stream.read(6000)
     # CH03 is the third stream at Ea and the second at We. The fringe turns little in 1,000 samples.
     late, timely = (lag_of_peak(samples[x][:, 2], samples[y][:1000, 1]) for x, y in ("ab", "cd"))
@@ -53,7 +53,7 @@ def test_a_schedule_gives_the_layout_and_delay_is_a_clock_error(qcorr):
 
 
 def in_two_threads(text):
-    """We's last two streams move from thread 0 to thread 7."""
+    """Return the schedule with We's last two streams moved from thread 0 to thread 7."""
     head, tail = text.split("def by_polarization;")
     thread = re.search(r"thread = .*", tail)[0]
     halved = thread.replace(": 4 :", ": 2 :")

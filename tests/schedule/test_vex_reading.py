@@ -1,3 +1,5 @@
+"""Test that VEX files are read rightly however they were saved, and that faults are named."""
+
 import re
 from fractions import Fraction
 
@@ -6,35 +8,43 @@ import pytest
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.observation.rehearsal import Rehearsal
+from qcorr_cli.observation.model_building import build_delay_model
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Geometry
+from qcorr_cli.request import Geometry, ManualDelay
 from qcorr_cli.schedule import vex_file
 from qcorr_cli.schedule.clocks import clock_at, read_clocks
 from qcorr_cli.schedule.modes import read_setup
-from qcorr_cli.schedule.scans import Timetable, read_source
+from qcorr_cli.schedule.scans import SharedScans, read_source
 from qcorr_cli.schedule.stations import read_site, read_stations, stations_called
 from qcorr_cli.schedule.vex_file import VexFile
+from qcorr_cli.simulation.scheduled_recordings import ScheduledRecordings
 from tests.schedule.schedules import ROOT, SHARED, SMALL, START, needs_shared, write_vex
 from tests.support import Notes
 
 
-def facts(path):
-    plan = Rehearsal(Geometry(path, ("Fd", "Hn")), ["a", "b"], Reporter())
-    streams = [[(each.sky_freq, each.polarization) for each in own] for own in plan.streams]
-    return plan.formats, streams, plan.course(None, plan.start).tracks(0, 1)
+def interpretation(path):
+    """Return the formats, streams and delay polynomials that a schedule gives Fd and Hn."""
+    plan = ScheduledRecordings(Geometry(path, ("Fd", "Hn")), ["a", "b"], Reporter())
+    streams = [
+        [(entry.sky_freq, entry.polarization) for entry in recorded] for recorded in plan.streams
+    ]
+    timing = plan.sample_rate, plan.band, plan.start
+    delay_model = build_delay_model(
+        ManualDelay(), None, plan.scans(None), len(plan.pairs), *timing, Reporter()
+    )
+    return plan.formats, streams, delay_model.polynomials(0, 1)
 
 
-def read(file, name):
-    """A station's setup, site and clock in its first scan."""
+def read_station(file, name):
+    """Return a station's setup, site and clock in its first scan."""
     (station,) = stations_called(read_stations(file), name)
-    scan = Timetable(file, [station]).scans[0]
+    scan = SharedScans(file, [station]).scans[0]
     ahead = clock_at(read_clocks(file, station, Reporter()), scan.start).from_time(scan.start)
     return read_setup(file, station, scan), read_site(file, station, scan.start, Reporter()), ahead
 
 
-def names(setup):
-    return " ".join(each.name[2:] if each else "-" for each in setup.channels)
+def channel_numbers(setup):
+    return " ".join(entry.name[2:] if entry else "-" for entry in setup.channels)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +63,7 @@ def names(setup):
 )
 def test_a_file_reads_the_same_however_it_was_saved(tmp_path, saved):
     (tmp_path / "saved").write_bytes(saved(SMALL))
-    assert facts(tmp_path / "saved") == facts(write_vex(tmp_path))
+    assert interpretation(tmp_path / "saved") == interpretation(write_vex(tmp_path))
 
 
 @pytest.mark.parametrize(
@@ -78,7 +88,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, saved):
 def test_a_fault_is_named_with_its_line(tmp_path, old, new, words):
     line = SMALL[: SMALL.index(old)].count("\n") + 1
     with pytest.raises(QcorrError, match=rf"small.vex, .*line {line}\b") as caught:
-        facts(write_vex(tmp_path, (old, new)))
+        interpretation(write_vex(tmp_path, (old, new)))
     assert words in str(caught.value)
 
 
@@ -95,11 +105,11 @@ def test_what_is_no_schedule_is_refused(tmp_path, monkeypatch):
 
 def test_sites_move_clocks_drift_and_a_small_declination_keeps_its_sign(tmp_path):
     file = VexFile(write_vex(tmp_path))
-    setup, site, ahead = read(file, "hancock")
-    assert names(setup) == "03 04 01 02" and setup.family == "Mark5B"
+    setup, site, ahead = read_station(file, "hancock")
+    assert channel_numbers(setup) == "03 04 01 02" and setup.family == "Mark5B"
     assert site.position[0] == pytest.approx(1446374.7571, abs=1e-6)
     assert ahead.delay == pytest.approx(-3e-6 + 86400e-12, abs=1e-18)
-    scan = Timetable(file, read_stations(file)).at(START + 10)
+    scan = SharedScans(file, read_stations(file)).at(START + 10)
     assert np.degrees(read_source(file, scan, Reporter()).declination) == pytest.approx(-0.5)
 
 
@@ -112,7 +122,7 @@ def test_the_order_of_tracks_in_mark4_and_in_a_mark5b_with_unused_bits(tmp_path)
             for index, (stack, track) in enumerate(tracks, 1)
         )
         path = write_vex(tmp_path, (fanouts, new), ("= MARK5B", f"= {format}"))
-        return names(read(VexFile(path), "Hn")[0])
+        return channel_numbers(read_station(VexFile(path), "Hn")[0])
 
     assert order("Mark4", [(1, 3), (2, 2), (1, 18), (1, 2)]) == "04 03 01 02"
     assert order("Mark5B", [(1, 5), (1, 2), (1, 3)]) == "02 03 - 01"
@@ -180,9 +190,9 @@ ASCENDING = " ".join(f"{number:02}" for number in range(1, 65))
 def test_real_schedules(file, stations):
     read_file = VexFile(SHARED / "schedules" / file)
     for name, (order, edge, polarization, rate, x, microseconds) in stations.items():
-        setup, site, ahead = read(read_file, name)
+        setup, site, ahead = read_station(read_file, name)
         first = setup.channels[0]
-        assert names(setup) == order
+        assert channel_numbers(setup) == order
         assert (first.edge, first.polarization) == (Fraction(edge) * 10**6, polarization)
         assert setup.sample_rate(bool(setup.is_complex)) == rate * 10**6
         assert site.position[0] == pytest.approx(x, abs=0.001)
@@ -190,10 +200,10 @@ def test_real_schedules(file, stations):
 
 
 @needs_shared
-def test_the_vlba_twins_agree():
+def test_a_vlba_schedule_reads_alike_in_vex_1_and_vex_2():
     old, new = (SHARED / "schedules" / f"vlba_tr040g.{end}" for end in ("vex", "vex2"))
-    assert facts(old) == facts(new)
-    assert facts(old)[1] == [[(8470 * 10**6, "R")]] * 2
-    assert Rehearsal(Geometry(old), ["br", "mk"], Reporter()).start == timescale.parse_utc(
-        "2022-02-08T23:25"
-    )
+    assert interpretation(old) == interpretation(new)
+    assert interpretation(old)[1] == [[(8470 * 10**6, "R")]] * 2
+    assert ScheduledRecordings(
+        Geometry(old), ["br", "mk"], Reporter()
+    ).start == timescale.parse_utc("2022-02-08T23:25")

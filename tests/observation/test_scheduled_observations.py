@@ -1,3 +1,5 @@
+"""Test how a schedule gives recordings their formats, pairs, scans, clocks and delay model."""
+
 from fractions import Fraction
 
 import erfa
@@ -24,9 +26,12 @@ from tests.schedule.schedules import (
 )
 
 CALC_DELAY = (19852.93764981 - 21067.59656466) * 1e-6
-"""Of Fd and Hn at the first scan's start at the geocentre, which is this much after Hn's."""
+"""CALC's delay from Fd to Hn, for the wavefront that passes the geocentre as the first scan starts.
+"""
 HN_LEAD = 21067.59656466e-6
+"""The seconds by which that wavefront reaches Hn before the geocentre."""
 CLOCKS = -3e-6 + 86400e-12 - 2e-6
+"""Hn's clock less Fd's at the start of the first scan, in seconds."""
 
 
 @pytest.fixture
@@ -35,6 +40,7 @@ def pair(tmp_path):
 
 
 def delay_of(observation, seconds=0.0):
+    """Return the first pair's delay, in seconds, at y's time `seconds` after the start."""
     position = int(max(seconds, 0) * RATE)
     return (
         observation.delay_model.polynomials(position, position + 1)[0].delay_at(seconds * RATE)
@@ -44,15 +50,19 @@ def delay_of(observation, seconds=0.0):
 
 def test_a_schedule_gives_the_format_date_pairs_and_model(tmp_path, pair):
     paths = pair[0], write_mark5b(tmp_path / "exp_Hn_no1.m5b")
-    found, notes = observed(write_vex(tmp_path), *paths)
-    assert (found.stations, found.source, found.has_geometry) == (("Fd", "Hn"), "3C84", True)
-    assert (found.grid.start_time, found.grid.sample_rate) == (START, RATE)
-    assert found.grid.pairs.tolist() == [[0, 2], [1, 3], [2, 0], [3, 1]]
-    assert found.grid.pair_labels["sky_freq"].tolist() == [-1e8, -1e8, 1e8, 1e8]
-    assert found.grid.pair_labels["polarization"].tolist() == ["RR", "LL"] * 2
-    assert delay_of(found, -HN_LEAD) == pytest.approx(CALC_DELAY + CLOCKS, abs=1e-10)
+    observation, notes = observed(write_vex(tmp_path), *paths)
+    assert (observation.stations, observation.source, observation.has_geometry) == (
+        ("Fd", "Hn"),
+        "3C84",
+        True,
+    )
+    assert (observation.grid.start_time, observation.grid.sample_rate) == (START, RATE)
+    assert observation.grid.pairs.tolist() == [[0, 2], [1, 3], [2, 0], [3, 1]]
+    assert observation.grid.pair_labels["sky_freq"].tolist() == [-1e8, -1e8, 1e8, 1e8]
+    assert observation.grid.pair_labels["polarization"].tolist() == ["RR", "LL"] * 2
+    assert delay_of(observation, -HN_LEAD) == pytest.approx(CALC_DELAY + CLOCKS, abs=1e-10)
     assert notes.text.count("\n") == 1 and "at Fd; assumed CH01,CH02,CH03,CH04" in notes.text
-    assert {"station2": "Hn", "source": "3C84"}.items() <= found.provenance().items()
+    assert {"station2": "Hn", "source": "3C84"}.items() <= observation.provenance().items()
 
     crossed, _ = observed(write_vex(tmp_path), *paths, selection=Selection(pairs="cross"))
     assert crossed.grid.pairs.tolist() == [[0, 3], [1, 2], [2, 1], [3, 0]]
@@ -67,8 +77,8 @@ def test_a_schedule_gives_the_format_date_pairs_and_model(tmp_path, pair):
 def test_one_recording_pairs_its_polarizations_without_a_model(tmp_path):
     path = write_mark5b(tmp_path / "hn.m5b")
     vex = write_vex(tmp_path, ("A : R", "A : L"), ("B : L", "B : R"))
-    found, _ = observed(vex, path)
-    assert found.grid.pairs.tolist() == [[1, 0], [3, 2]] and not found.has_model
+    observation, _ = observed(vex, path)
+    assert observation.grid.pairs.tolist() == [[1, 0], [3, 2]] and not observation.has_model
     assert observed(vex, path, model=ManualDelay())[0].has_model
     _, streams = open_alone(Request((str(path),), geometry=Geometry(vex)))
     assert (streams[3].name, streams[3].sky_freq, streams[3].polarization) == ("CH02", -1e8, "R")
@@ -76,8 +86,12 @@ def test_one_recording_pairs_its_polarizations_without_a_model(tmp_path):
 
 def test_a_pipe_takes_its_format_from_the_schedule(tmp_path, pair):
     with piped(write_mark5b(tmp_path / "b")) as name:
-        found, _ = observed(write_vex(tmp_path), pair[0], name, stations=("fd", "HN"))
-    assert (found.y.epoch, found.y.n_streams, found.expected_length) == (START, 4, 8000)
+        observation, _ = observed(write_vex(tmp_path), pair[0], name, stations=("fd", "HN"))
+    assert (observation.y.epoch, observation.y.n_streams, observation.expected_length) == (
+        START,
+        4,
+        8000,
+    )
 
 
 def test_a_complex_pipe_is_not_read_at_the_rate_of_real_samples(tmp_path):
@@ -90,8 +104,8 @@ def test_a_complex_pipe_is_not_read_at_the_rate_of_real_samples(tmp_path):
 
 def test_the_id_in_the_headers_comes_before_the_name(tmp_path, pair):
     vex = write_vex(tmp_path, ("site_ID = Hn", "site_ID = Te"), ALL_VDIF)
-    found, notes = observed(vex, pair[0])
-    assert found.stations[0] == "Hn" and "its name says Fd" in notes.text
+    observation, notes = observed(vex, pair[0])
+    assert observation.stations[0] == "Hn" and "its name says Fd" in notes.text
     assert observed(vex, *pair)[0].stations == ("Fd", "Hn")  # both have that id
 
 
@@ -108,23 +122,26 @@ def test_threads_are_known_by_their_ids(tmp_path):
     _, streams = open_alone(
         Request((str(path),), geometry=Geometry(write_vex(tmp_path, text=text)))
     )
-    assert [each.name for each in streams] == ["CH03", "CH01", "CH04"]
+    assert [stream.name for stream in streams] == ["CH03", "CH01", "CH04"]
 
 
 def test_opposite_sidebands_of_one_band_are_paired(tmp_path, pair):
-    own = "ref $FREQ = low;", "ref $FREQ = low : Fd; ref $FREQ = high : Hn;"
-    vex = write_vex(tmp_path, ALL_VDIF, own, ("0.15 GHz : L", "100.04 MHz : L"))
-    found, notes = observed(vex, *pair)
-    assert found.grid.pairs.tolist() == [[2, 0], [3, 1]]
-    assert found.delay_model.polynomials(0, 1)[0].fringe_rate == 0.5
+    replaced = "ref $FREQ = low;", "ref $FREQ = low : Fd; ref $FREQ = high : Hn;"
+    vex = write_vex(tmp_path, ALL_VDIF, replaced, ("0.15 GHz : L", "100.04 MHz : L"))
+    observation, notes = observed(vex, *pair)
+    assert observation.grid.pairs.tolist() == [[2, 0], [3, 1]]
+    assert observation.delay_model.polynomials(0, 1)[0].fringe_rate == 0.5
     assert "Fd has no partner for CH01,CH02" in notes.text
 
 
 @pytest.mark.parametrize(("format", "edge"), [("VDIF", -1e8), ("VDIFD", -1e8 + 20e3)])
 def test_complex_samples_have_half_the_scheduled_rate(tmp_path, format, edge):
     path = write_vdif(tmp_path / "fd.vdif", is_complex=True)
-    found, notes = observed(write_vex(tmp_path, ("VDIF/", format + "/")), path)
-    assert (found.grid.sample_rate, found.grid.pair_labels["sky_freq"][0]) == (RATE / 2, edge)
+    observation, notes = observed(write_vex(tmp_path, ("VDIF/", format + "/")), path)
+    assert (observation.grid.sample_rate, observation.grid.pair_labels["sky_freq"][0]) == (
+        RATE / 2,
+        edge,
+    )
     assert ("--band-zero centre" in notes.text) == (format == "VDIF")
 
 
@@ -185,8 +202,8 @@ def test_a_mode_that_cannot_be_followed_stops_only_data_that_reach_it(tmp_path):
 
 def test_a_clock_break_starts_a_piece(tmp_path, pair):
     step = "2 usec;", "2 usec; clock_early = 2023y078d21h00m00.05s : 3 usec;"
-    found, _ = observed(write_vex(tmp_path, ALL_VDIF, step), *pair)
-    delay_model, at = found.delay_model, RATE // 20
+    observation, _ = observed(write_vex(tmp_path, ALL_VDIF, step), *pair)
+    delay_model, at = observation.delay_model, RATE // 20
     assert delay_model.piece_end(0) == at
     assert (delay_model.shift_at(at) - delay_model.shift_at(at - 1)) / RATE == pytest.approx(
         -1e-6, rel=1e-4
@@ -196,9 +213,12 @@ def test_a_clock_break_starts_a_piece(tmp_path, pair):
 @pytest.mark.parametrize("version", ["1.5", "2.0"])
 @pytest.mark.parametrize("wrong", ["2e-3 sec : 2023y077d21h : -4e-11", None])
 def test_the_clock_statement_mends_a_wrong_or_missing_clock(tmp_path, pair, version, wrong):
-    own, base = SMALL.splitlines()[SMALL.splitlines().index("$EOP;") - 1], ("1.5;", version + ";")
+    replaced, base = (
+        SMALL.splitlines()[SMALL.splitlines().index("$EOP;") - 1],
+        ("1.5;", version + ";"),
+    )
     right, _ = observed(write_vex(tmp_path, ALL_VDIF), *pair)
-    changed = own, f"def Hn; clock_early = 2023y078d : {wrong}; enddef;" if wrong else ""
+    changed = replaced, f"def Hn; clock_early = 2023y078d : {wrong}; enddef;" if wrong else ""
     by_hand = ManualDelay(Fraction(1, 10**6), Fraction(1, 10**11))
     off, notes = observed(write_vex(tmp_path, ALL_VDIF, base, changed), *pair, model=by_hand)
     assert ("no clock for Hn" in notes.text) == (not wrong)
@@ -225,9 +245,10 @@ def test_a_clock_follows_the_square_and_cube_terms_of_vex_2(tmp_path, pair):
 
 def test_the_clock_statement_keeps_the_square_and_cube_terms(tmp_path, pair):
     curved = ("1.5;", "2.0;"), (": 1e-12", ": 1e-12 : 3e-16 sec/sec^2 : -2e-21 sec/sec^3")
-    found, _ = observed(write_vex(tmp_path, ALL_VDIF, *curved), *pair)
+    observation, _ = observed(write_vex(tmp_path, ALL_VDIF, *curved), *pair)
     square, cube = (
-        float(field.split()[0]) for field in found.clock_statement(0.0, 0.0, START).split(":")[-2:]
+        float(field.split()[0])
+        for field in observation.clock_statement(0.0, 0.0, START).split(":")[-2:]
     )
     # The statement's epoch is a day after the schedule's.
     assert (square, cube) == pytest.approx((3e-16 - 3 * 2e-21 * 86400, -2e-21), rel=1e-5, abs=0)
@@ -284,8 +305,8 @@ def test_an_axis_offset_brings_the_dish_nearer_to_the_source(tmp_path, pair, mou
 
 def test_earth_orientation_is_the_schedules_while_that_reaches_the_date(tmp_path, pair):
     def delay(*changes):
-        found, notes = observed(write_vex(tmp_path, ALL_VDIF, *changes), *pair)
-        return delay_of(found), "astropy" in notes.text
+        observation, notes = observed(write_vex(tmp_path, ALL_VDIF, *changes), *pair)
+        return delay_of(observation), "astropy" in notes.text
 
     wrong, old = ("-0.02", "-0.12"), ("epoch = 2023y077d", "epoch = 2023y007d")
     assert abs(delay(wrong)[0] - delay()[0]) > 1e-8

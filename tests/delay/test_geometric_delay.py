@@ -1,4 +1,7 @@
-"""calc.json quotes CALC 11: each station's lead over the geocentre, 0, 60, 130 and 200 s on."""
+"""Test the geometric delay against CALC 11, and the polynomials against the geometric delay.
+
+calc.json quotes CALC 11 for each station's lead over the geocentre, 0, 60, 130 and 200 s on.
+"""
 
 import json
 from fractions import Fraction
@@ -10,12 +13,12 @@ import pytest
 
 from qcorr_cli import timescale
 from qcorr_cli.delay.antenna import Site
-from qcorr_cli.delay.earth_orientation import Orientation, bundled_orientation
-from qcorr_cli.delay.geometry import Geocentric, Source, arrivals
+from qcorr_cli.delay.earth_orientation import EarthOrientation, bundled_orientation
+from qcorr_cli.delay.geometry import GeometricDelay, Source, arrivals
 from qcorr_cli.delay.station_delay import Baseline
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.frequency_band import REAL
-from qcorr_cli.observation.rehearsal import delay_model_by_positions
+from qcorr_cli.observation.model_building import build_delay_model
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Geometry, ManualDelay
 
@@ -23,10 +26,10 @@ CASES = {c["name"]: c for c in json.loads(Path(__file__).with_name("calc.json").
 AXES = {"AZEL": "up", "EQUA": "pole", "XYEW": "east"}
 
 
-def own_orientation(case):
+def orientation_of(case):
     mjd, ut1, *pole = np.transpose(case["eop"])
     times = timescale.midnight(mjd.astype(int) - timescale.MJD_2000).astype(float)
-    return Orientation.of(times, ut1, np.array(pole) * erfa.DAS2R)
+    return EarthOrientation.of(times, ut1, np.array(pole) * erfa.DAS2R)
 
 
 @pytest.mark.parametrize("is_bundled", [False, True])
@@ -36,32 +39,32 @@ def test_baselines_agree_with_calc(name, is_bundled):
     start = timescale.parse_utc(case["utc"])
     orientation, note = bundled_orientation(start, 1e7)
     assert note is None
-    orientation = orientation if is_bundled else own_orientation(case)
+    orientation = orientation if is_bundled else orientation_of(case)
     sites = [
-        Site("", tuple(each["itrf_m"]), AXES[each["mount"]], each["axis_offset_m"])
-        for each in case["stations"]
+        Site("", tuple(station["itrf_m"]), AXES[station["mount"]], station["axis_offset_m"])
+        for station in case["stations"]
     ]
     source = Source("", *case["source"])
-    baseline = Baseline(*(Geocentric(site, source, orientation, start) for site in sites))
+    baseline = Baseline(*(GeometricDelay(site, source, orientation, start) for site in sites))
     leads, rates = (
-        np.array([each[key] for each in case["stations"]]) * 1e-6
+        np.array([station[key] for station in case["stations"]]) * 1e-6
         for key in ("delay_us", "rate_us_s")
     )
     times = np.array([0, 60, 130, 200]) - leads[1]
-    most_delay, most_rate = (1e-9, 2e-12) if name == "low_elevation" else (1e-10, 2e-14)
-    assert baseline.delays(times) == pytest.approx(leads[0] - leads[1], abs=most_delay)
-    found_rates = baseline.delays(times + 0.5) - baseline.delays(times - 0.5)
-    assert found_rates == pytest.approx((rates[0] - rates[1]) / (1 - rates[1]), abs=most_rate)
+    delay_tolerance, rate_tolerance = (1e-9, 2e-12) if name == "low_elevation" else (1e-10, 2e-14)
+    assert baseline.delays(times) == pytest.approx(leads[0] - leads[1], abs=delay_tolerance)
+    model_rates = baseline.delays(times + 0.5) - baseline.delays(times - 0.5)
+    assert model_rates == pytest.approx((rates[0] - rates[1]) / (1 - rates[1]), abs=rate_tolerance)
 
 
 def test_pieces_join_and_follow_the_model_at_230_gigahertz_for_an_hour():
     case, rate, sky = CASES["vlba_long"], 4_096_000_000, 230 * 10**9
     start = timescale.parse_utc(case["utc"])
-    positions = tuple(tuple(each["itrf_m"]) for each in case["stations"])
+    positions = tuple(tuple(station["itrf_m"]) for station in case["stations"])
     geometry = Geometry(positions=positions, source=tuple(case["source"]))
     model = ManualDelay(sky_freqs=((Fraction(sky),),))
-    delay_model = delay_model_by_positions(
-        geometry, model, 1, Fraction(rate), REAL, start, Reporter()
+    delay_model = build_delay_model(
+        model, geometry, None, 1, Fraction(rate), REAL, start, Reporter()
     )
     x, y = (
         lambda times, at=at: arrivals(
