@@ -80,8 +80,8 @@ def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction
     if not rate:
         one_integration = "it is one integration, " * (integration_length == ENDLESS)
         reporter.note(
-            f"{x.name} is too short to show its sample rate, so {one_integration}`time` is only the "
-            "whole second and `duration` is empty. Give --sample-rate for true times."
+            f"{x.name} is too short to show its sample rate, so {one_integration}`time` is only "
+            "the whole second and `duration` is empty. Give --sample-rate for true times."
         )
     grid = IntegrationGrid(time_of(x_zero), rate, integration_length, pairs)
     expected = None if last is None else min(last - x_zero, limit)

@@ -115,6 +115,7 @@ class _NoteCollector(Reporter):
         self.notes: list[str] = []
 
     def note(self, text: str) -> None:
+        """Keep a note."""
         self.notes.append(text)
 
 

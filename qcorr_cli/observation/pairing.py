@@ -186,6 +186,7 @@ def _match_one_station(streams: list[Stream]) -> list[tuple[int, int]]:
 
 
 def _described(stream: Stream) -> str:
+    """Return a stream's sky frequency and polarization, for a message."""
     return f"{hertz(stream.sky_freq or 0)} {stream.polarization or '?'}"
 
 

@@ -81,6 +81,7 @@ class ChannelSignal:
         return x, y
 
     def _tone(self, frequency: float, power: float, times: IntArray) -> InexactArray:
+        """Return a sinusoid at (n,) times, with a power relative to the steady noise."""
         tone = np.sqrt(2 * power) * np.exp(2j * np.pi * (frequency * times % 1))
         return tone if self.band.is_complex else tone.real
 
