@@ -1,4 +1,4 @@
-"""A baseline simulated in another way than qcorr's: one transform, and a Taylor series in delay."""
+"""Simulate a baseline independently of qcorr: by one FFT, and a Taylor series in delay."""
 
 from math import factorial
 
@@ -30,7 +30,11 @@ def baseline(
     shape=None,
     zero="centre",
 ):
-    """x, and y(t) = ρ* x(t − τ) e^(−iφ) + noise. `shape` maps frequency in Hz to amplitude."""
+    """Return n samples of x, and of y(t) = ρ* x(t − τ) e^(−iφ) + noise.
+
+    The delay τ is in seconds, and `sky` and `fringe` are in Hz. `shape` maps frequency in Hz to
+    amplitude.
+    """
     random, time = np.random.default_rng(seed), np.arange(n) / RATE
     tau = delay + rate * time + accel * time**2 / 2
     size = fft.next_fast_len(int(n + abs(delay) * RATE + 5000), real=True)
@@ -38,9 +42,9 @@ def baseline(
     if zero == "edge":
         frequency %= RATE
     gain = np.ones(size) if shape is None else shape(frequency if is_complex else np.abs(frequency))
-    common, own = fft.fft(noise(random, (2, size), is_complex).astype(np.complex64)) * np.float32(
-        gain / np.sqrt(np.mean(gain**2))
-    )
+    common, receiver_noise = fft.fft(
+        noise(random, (2, size), is_complex).astype(np.complex64)
+    ) * np.float32(gain / np.sqrt(np.mean(gain**2)))
     x = fft.ifft(common)[:n]
     if not is_complex:
         common = common * (1 + np.sign(frequency))
@@ -53,23 +57,23 @@ def baseline(
         )
         common *= -2j * np.pi * frequency / RATE
     y = np.conj(rho) * delayed * np.exp(-2j * np.pi * (sky * tau + fringe * time))
-    y += np.sqrt(1 - abs(rho) ** 2) * fft.ifft(own)[:n]
+    y += np.sqrt(1 - abs(rho) ** 2) * fft.ifft(receiver_noise)[:n]
     return (x, y) if is_complex else (x.real, y.real)
 
 
 def rounded(frequency):
-    """A receiver's bandpass, gone before the band's edges."""
+    """Return the gain of a receiver's bandpass, which is gone at the band's edges."""
     return np.sin(np.pi * np.clip(np.abs(frequency) / (RATE / 2), 0, 1)) ** 0.5
 
 
 def band_share(shape):
-    """The share of the band that a flat spectrum with as many independent samples would fill."""
+    """Return the share of the band that a flat spectrum with as many independent samples fills."""
     power = (shape or np.ones_like)((np.arange(4096) + 0.5) / 4096 * RATE / 2) ** 2
     return power.mean() ** 2 / np.mean(power**2)
 
 
 def fringe_errors(n, rho, is_complex=False):
-    """The errors of delay, fringe rate and amplitude from n 2-bit samples of a flat band.
+    """Return the errors of delay, fringe rate and amplitude from n 2-bit samples of a flat band.
 
     Delay and rate are the slopes of the phase across the band and across the integration.
     """

@@ -1,8 +1,9 @@
-"""A mask for --remove bursts: blocks of samples that are louder than noise ever is.
+"""Find short bursts of RFI, and mask them or measure what they do to ρ.
 
-Bursts that saturate both inputs again and again, as a radar's do.
-
-A short row holds too few of them to fail a test of its own, but a preview holds many.
+For --remove bursts, blocks of samples with more power than noise ever has are marked as invalid.
+For the flag `misfit`, a preview is searched for bursts that saturate both inputs again and again,
+as a radar's do. A short integration holds too few of those to fail a test of its own, but a preview
+holds many.
 """
 
 from dataclasses import replace
@@ -11,75 +12,98 @@ import numpy as np
 from scipy.special import betainccinv
 
 from qcorr_cli.arrays import BoolArray, InexactArray, IntArray, RealArray
-from qcorr_cli.checks.power import magnitude_of_level
+from qcorr_cli.checks.total_power import magnitude_of_level
 from qcorr_cli.intervals import overlaps
 from qcorr_cli.recording.packed_samples import BIT, MASK, START, STOP, THREAD, PackedSamples
 
-_GRAIN = 8
-"""Samples in the shortest block, and in each step of a mask."""
-_LONGEST = 1024
-"""Longer changes of power are for --sigma-window."""
-_FALSE_BURST = 1e-8
-"""Per block, as the fitted distribution has it. Its tail is a little thinner than the true one."""
-_FEWEST_BLOCKS = 64
-"""To show how noise scatters."""
+_GRAIN_SAMPLES = 8
+"""The samples in a grain, which is the shortest block and the resolution of a mask."""
+_MAX_BURST_SAMPLES = 1024
+"""The longest block tested for a burst. Longer changes of power are for --sigma-window."""
+_FALSE_BURST_CHANCE = 1e-8
+"""The chance that a block of noise is taken for a burst, by the fitted distribution.
+
+Its tail is a little thinner than the true one.
+"""
+_MIN_BLOCKS = 64
+"""The fewest blocks that show how the power of noise scatters."""
+_SATURATION_BLOCK = 32
+"""The values in a block that is tested for saturation. A complex sample has two."""
+_SATURATED, _NEARLY_SATURATED = 30, 24
+"""The values beyond 1σ that make a block saturated, and nearly so.
+
+White noise reaches these once in 10¹² blocks and once in 10⁶.
+"""
+_PREVIEW_DIVISIONS, _MIN_DIVISIONS = 8, 4
+"""The divisions of a preview, and how many of them must hold a burst.
+
+With fewer, later integrations may well have none.
+"""
 
 
-def without_bursts(block: PackedSamples, streams: IntArray, within: range) -> PackedSamples:
-    """The same block, with each stream's bursts in `within` no longer valid."""
-    coding = block.coding
-    start, stop = within.start // _GRAIN * _GRAIN, -(-within.stop // _GRAIN) * _GRAIN
+def without_bursts(samples: PackedSamples, streams: IntArray, within: range) -> PackedSamples:
+    """Return the same packed samples, with the bursts of `streams` marked as invalid.
+
+    `within` is the range of the recording's sample numbers to search.
+    """
+    coding = samples.coding
+    start = within.start // _GRAIN_SAMPLES * _GRAIN_SAMPLES
+    stop = -(-within.stop // _GRAIN_SAMPLES) * _GRAIN_SAMPLES
     if coding.bits == 1 or start >= stop:
-        return block
+        return samples
     masks: dict[int, IntArray] = {}
     for stream, thread, _, mask_bit in zip(streams, *coding.locate(streams), strict=True):
-        levels = block.levels([stream], start, stop)[0]
-        valid = block.validity([stream], start, stop)[0].reshape(-1, _GRAIN).all(axis=1)
-        if valid.any() and (found := _bursts(_loudness(levels, valid, coding.bits), valid)).any():
-            mask = masks.setdefault(int(thread), np.full(len(found), -1))
-            mask[found] &= ~(np.int64(1) << mask_bit)
+        levels = samples.levels([stream], start, stop)[0]
+        valid = samples.validity([stream], start, stop)[0].reshape(-1, _GRAIN_SAMPLES).all(axis=1)
+        if (
+            valid.any()
+            and (in_burst := _find_bursts(_grain_powers(levels, valid, coding.bits), valid)).any()
+        ):
+            mask = masks.setdefault(int(thread), np.full(len(in_burst), -1))
+            mask[in_burst] &= ~(np.int64(1) << mask_bit)
     if not masks:
-        return block
-    threads = block.runs[:, THREAD]
-    parts = [
-        _masked(block.runs[threads == thread], masks.get(thread), start, coding.sample_bits)
+        return samples
+    threads = samples.runs[:, THREAD]
+    by_thread = [
+        _masked_runs(samples.runs[threads == thread], masks.get(thread), start, coding.sample_bits)
         for thread in np.unique(threads).tolist()
     ]
-    return replace(block, runs=np.concatenate(parts))
+    return replace(samples, runs=np.concatenate(by_thread))
 
 
-def _loudness(levels: IntArray, valid: BoolArray, bits: int) -> RealArray:
-    """The mean power of each grain, from 0 to 1; at 2 bits, its share of outer levels."""
+def _grain_powers(levels: IntArray, valid: BoolArray, bits: int) -> RealArray:
+    """Return each grain's mean power, from 0 to 1. At 2 bits that is its share of outer levels."""
     by_level = magnitude_of_level(bits).astype(np.float32)
     if bits > 2:
-        centre = np.median(levels.reshape(len(levels), -1, _GRAIN)[:, valid, 0]) + 0.5
+        centre = np.median(levels.reshape(len(levels), -1, _GRAIN_SAMPLES)[:, valid, 0]) + 0.5
         by_level = (np.arange(1 << bits, dtype=np.float32) + 0.5 - np.float32(centre)) ** 2
-    powers = (by_level / by_level.max()).take(levels).reshape(len(levels), -1, _GRAIN)
-    return (powers @ np.full(_GRAIN, 1 / _GRAIN, np.float32)).mean(axis=0)
+    powers = (by_level / by_level.max()).take(levels).reshape(len(levels), -1, _GRAIN_SAMPLES)
+    return (powers @ np.full(_GRAIN_SAMPLES, 1 / _GRAIN_SAMPLES, np.float32)).mean(axis=0)
 
 
-def _bursts(loudness: RealArray, valid: BoolArray) -> BoolArray:
-    """Which grains lie in or beside a loud block, of any length up to _LONGEST."""
-    found, size, n_grains = np.zeros(len(valid), bool), 1, len(valid)
-    while size * _GRAIN <= _LONGEST and np.count_nonzero(valid) >= _FEWEST_BLOCKS:
-        if (loud := valid & (loudness > _limit(loudness[valid]))).any():
+def _find_bursts(powers: RealArray, valid: BoolArray) -> BoolArray:
+    """Return which grains lie in or beside a block of excess power, of any length tested."""
+    in_burst, size, n_grains = np.zeros(len(valid), bool), 1, len(valid)
+    while size * _GRAIN_SAMPLES <= _MAX_BURST_SAMPLES and np.count_nonzero(valid) >= _MIN_BLOCKS:
+        if (loud := valid & (powers > _burst_threshold(powers[valid]))).any():
             # A burst's ends spill into the blocks beside it. Longer blocks need not see it again.
             loud = np.convolve(loud, np.ones(3), "same") > 0
-            found[: len(loud) * size] |= np.repeat(loud, size)[:n_grains]
+            in_burst[: len(loud) * size] |= np.repeat(loud, size)[:n_grains]
             valid = valid & ~loud
         even = len(valid) // 2 * 2
-        loudness = (loudness[:even:2] + loudness[1:even:2]) / 2
+        powers = (powers[:even:2] + powers[1:even:2]) / 2
         valid, size = valid[:even:2] & valid[1:even:2], 2 * size
-    return found
+    return in_burst
 
 
-def _limit(loudness: RealArray) -> float:
-    """The tail of a beta distribution with the noise's mean and variance.
+def _burst_threshold(powers: RealArray) -> float:
+    """Return the power above which a block is a burst.
 
-    Measured, because coloured noise scatters more. In a block so short that noise itself comes near
+    It lies in the tail of a beta distribution with the noise's mean and variance. Those are
+    measured, because coloured noise scatters more. In a block so short that noise itself comes near
     to filling the outer levels, nothing is a burst.
     """
-    sample = loudness[:: max(len(loudness) // 16384, 1)]
+    sample = powers[:: max(len(powers) // 16384, 1)]
     middle, high = np.quantile(sample, [0.5, 0.9])
     noise = sample[sample <= high + 3 * (high - middle)]  # 5σ of a normal distribution
     mean, variance = float(noise.mean()), float(noise.var())
@@ -88,55 +112,59 @@ def _limit(loudness: RealArray) -> float:
     scale = mean * (1 - mean) / variance - 1
     # The allowance is for the error of a variance from few blocks.
     scale /= 1 + 4 * np.sqrt(2 / len(noise))
-    limit = float(betainccinv(mean * scale, (1 - mean) * scale, _FALSE_BURST))
+    limit = float(betainccinv(mean * scale, (1 - mean) * scale, _FALSE_BURST_CHANCE))
     return limit if limit < 0.96 else np.inf
 
 
-def _masked(runs: IntArray, mask: IntArray | None, start: int, width: int) -> IntArray:
-    """One thread's runs, cut wherever its mask changes. The mask has an entry per grain."""
+def _masked_runs(runs: IntArray, mask: IntArray | None, start: int, width: int) -> IntArray:
+    """Return one thread's runs, cut wherever its mask changes. The mask has an entry per grain."""
     if mask is None:
         return runs
     mask = np.pad(mask, 1, constant_values=-1)
     changes = np.flatnonzero(np.diff(mask))
-    edges = np.concatenate([[-(1 << 62)], start + _GRAIN * changes, [1 << 62]])
-    starts, stops, own, part = overlaps(runs[:, START], runs[:, STOP], edges[:-1], edges[1:])
-    cut = runs[own]
+    edges = np.concatenate([[-(1 << 62)], start + _GRAIN_SAMPLES * changes, [1 << 62]])
+    starts, stops, run_numbers, mask_numbers = overlaps(
+        runs[:, START], runs[:, STOP], edges[:-1], edges[1:]
+    )
+    cut = runs[run_numbers]
     cut[:, BIT] += (starts - cut[:, START]) * width
     cut[:, START], cut[:, STOP] = starts, stops
-    cut[:, MASK] &= mask[np.append(0, changes + 1)][part]
+    cut[:, MASK] &= mask[np.append(0, changes + 1)][mask_numbers]
     return cut
 
 
-_BLOCK = 32
-"""Values, of which a complex sample has two."""
-_SATURATED, _NEARLY = 30, 24
-"""Of a block's values that lie beyond 1σ. White noise reaches these once in 10¹² and in 10⁶."""
-_PARTS, _RECURRING = 8, 4
-"""Bursts must be in half of the preview's eighths, or later rows may well have none."""
-
-
 def loud_counts(values: InexactArray) -> IntArray:
-    """For each block of a stream's values, which have an rms of 1."""
+    """Return how many values in each block lie beyond 1σ, for a stream whose rms is 1."""
     parts = values.reshape(-1).view(np.float32)
     sigma = np.float32(0.5**0.5 if np.iscomplexobj(values) else 1)
-    is_loud = np.abs(parts[: len(parts) // _BLOCK * _BLOCK]) > sigma
+    is_loud = np.abs(parts[: len(parts) // _SATURATION_BLOCK * _SATURATION_BLOCK]) > sigma
     return np.bitwise_count(np.packbits(is_loud).view(np.uint32))
 
 
 def saturation_shift(
     values: tuple[InexactArray, InexactArray], counts: tuple[IntArray, IntArray]
 ) -> float:
-    """The most that the bursts add to the values' correlation: Σ |x| |y| within them, over n."""
-    fewest = np.minimum(*counts)
-    bursts = np.flatnonzero(fewest >= _SATURATED)
+    """Return the most that recurring bursts add to ρ: Σ |x| |y| within them, over n.
+
+    `counts` are the `loud_counts` of x and of y.
+    """
+    in_both = np.minimum(*counts)
+    bursts = np.flatnonzero(in_both >= _SATURATED)
     # A narrow band fills the outer levels by itself, but far more often nearly than wholly.
-    is_sudden = 2 * len(bursts) > np.count_nonzero(fewest >= _NEARLY)
-    if not is_sudden or len(np.unique(bursts * _PARTS // len(fewest))) < _RECURRING:
+    is_sudden = 2 * len(bursts) > np.count_nonzero(in_both >= _NEARLY_SATURATED)
+    if (
+        not is_sudden
+        or len(np.unique(bursts * _PREVIEW_DIVISIONS // len(in_both))) < _MIN_DIVISIONS
+    ):
         return 0.0
     # A burst's ends lie in the blocks beside it.
-    bursts = np.unique(np.clip(bursts[:, None] + [-1, 0, 1], 0, len(fewest) - 1))
+    bursts = np.unique(np.clip(bursts[:, None] + [-1, 0, 1], 0, len(in_both) - 1))
     x, y = (
-        np.abs(own.reshape(-1).view(np.float32)[: len(fewest) * _BLOCK].reshape(-1, _BLOCK)[bursts])
-        for own in values
+        np.abs(
+            series.reshape(-1)
+            .view(np.float32)[: len(in_both) * _SATURATION_BLOCK]
+            .reshape(-1, _SATURATION_BLOCK)[bursts]
+        )
+        for series in values
     )
     return float((x * y).sum() / values[0].size)

@@ -1,6 +1,7 @@
-"""Combine stretches of different power, as the analogue samples would have been.
+"""Combine intervals of different power into the ρ that the analogue samples would have given.
 
-With each stretch's n, its own ρ and its powers P in the sampler's units (Jenet & Anderson 1998),
+With each interval's n samples, its own ρ and its powers P in the sampler's units (Jenet & Anderson
+1998),
 
     ρ = Σ n ρ √(P_x P_y) / √(Σ n P_x × Σ n P_y).
 """
@@ -17,22 +18,32 @@ from qcorr_cli.stats.serial_correlation import part_weights
 from qcorr_cli.stats.table_fits import fit_tables
 from qcorr_cli.stats.thresholds import FREE_LEVELS, Levels, make_levels, measure_thresholds
 
-_SMALLEST_STEP = 0.05
-"""In σ, at 2 bits. A stretch that is all outer levels has a power 400 times the usual, or more."""
+_MIN_STEP_SIGMAS = 0.05
+"""The floor on a 2-bit sampler's step, in σ.
+
+An interval that is all outer levels has a power 400 times the usual, or more.
+"""
 
 
 def level_counts(tables: IntArray) -> tuple[IntArray, IntArray]:
-    """Of x and of y, (…, n_parts, n_levels), from (…, 1 or 4, n_x_levels, n_y_levels)."""
-    own = tables[..., :2, :, :]  # (Re, Re) and (Im, Im)
-    return own.sum(axis=-1, dtype=np.int64), own.sum(axis=-2, dtype=np.int64)
+    """Return the level counts of x and of y, each (…, n_parts, n_levels).
+
+    The tables are (…, 1 or 4, n_x_levels, n_y_levels).
+    """
+    like_parts = tables[..., :2, :, :]  # (Re, Re) and (Im, Im)
+    return like_parts.sum(axis=-1, dtype=np.int64), like_parts.sum(axis=-2, dtype=np.int64)
 
 
 def _rough_levels(counts: CountArray, dead: BoolArray) -> Levels:
+    """Return quickly fitted levels for each column of counts, taking `dead` ones as flat."""
     return make_levels(measure_thresholds(np.where(dead, 1.0, counts), roughly=True))
 
 
-def powers_of(counts: IntArray) -> RealArray:
-    """σ² in units of the sampler's step, from (…, n_parts, n_levels). One bit shows none: 1."""
+def powers_from_counts(counts: IntArray) -> RealArray:
+    """Return σ² in units of the sampler's step, from level counts of (…, n_parts, n_levels).
+
+    One bit shows no power, and gives 1.
+    """
     n_levels = counts.shape[-1]
     if n_levels == 2:
         return np.ones(counts.shape[:-2])
@@ -40,7 +51,7 @@ def powers_of(counts: IntArray) -> RealArray:
     columns = counts.reshape(-1, n_levels).T + 0.5 * (n_levels == FREE_LEVELS)
     if n_levels == FREE_LEVELS:
         thresholds = measure_thresholds(columns)
-        step = np.maximum((thresholds[2] - thresholds[0]) / 2, _SMALLEST_STEP)
+        step = np.maximum((thresholds[2] - thresholds[0]) / 2, _MIN_STEP_SIGMAS)
     else:
         step = _rough_levels(columns, is_dead(columns)).step
         step = np.clip(np.nan_to_num(step, nan=4.0), 0.2 / n_levels, 4.0)
@@ -48,7 +59,10 @@ def powers_of(counts: IntArray) -> RealArray:
 
 
 def _power_noise(counts: IntArray, power: RealArray) -> RealArray:
-    """n × the variance of ln P: from the outer share m at 2 bits, and 2 for fine levels."""
+    """Return n × the variance of ln P.
+
+    At 2 bits it follows from the share of outer levels, and for fine levels it is 2.
+    """
     n_parts, n_levels = counts.shape[-2:]
     if n_levels != FREE_LEVELS:
         return np.full(power.shape, 2.0 * (n_levels > 2) / n_parts)
@@ -58,21 +72,24 @@ def _power_noise(counts: IntArray, power: RealArray) -> RealArray:
 
 
 @dataclass(frozen=True)
-class Weighted:
-    """Sums over stretches, (n_keys, n_pairs, …). A last axis of 2 is x and y, or Re and Im."""
+class PowerWeightedSums:
+    """Power-weighted sums over intervals, from which ρ and its variance follow.
+
+    Every array is (n_bins, n_pairs, …). A last axis of 2 is x and y, or Re and Im.
+    """
 
     n: RealArray
-    n_stretches: RealArray
+    n_intervals: RealArray
     covariance: RealArray
-    """Σ n ρ √(P_x P_y)."""
+    """The sum Σ n ρ √(P_x P_y), for Re and Im."""
     powers: RealArray
-    """Σ n P."""
+    """The sum Σ n P, for x and y."""
     squares: RealArray
-    """Σ n P²."""
+    """The sum Σ n P², for x and y."""
     noise: RealArray
-    """Σ n P_x P_y v, where v is n × the variance of a stretch's ρ."""
+    """The sum Σ n P_x P_y v, where v is n × the variance of an interval's ρ."""
     leverage: RealArray
-    """Σ n P_x P_y κ ρ^j for j = 0, 1, 2, where κ is n × the variance of ln √(P_x P_y)."""
+    """The sums Σ n P_x P_y κ ρ^j for j = 0, 1, 2, where κ is n × the variance of ln √(P_x P_y)."""
 
     @classmethod
     def of(
@@ -80,16 +97,19 @@ class Weighted:
         rho: ComplexArray,
         variances: RealArray,
         counts: tuple[IntArray, IntArray],
-        keys: IntArray,
-        n_keys: int,
-    ) -> "Weighted":
-        """Add up stretches by key. `variances` are v, (n_stretches, 2); see `level_counts`."""
+        bin_numbers: IntArray,
+        n_bins: int,
+    ) -> "PowerWeightedSums":
+        """Add up intervals by bin.
+
+        `variances` are v, (n_intervals, 2), and `counts` are the intervals' `level_counts`.
+        """
         dead = [is_dead(np.moveaxis(side, -1, 0)).any(axis=-1) for side in counts]
         n = counts[0][:, 0].sum(axis=-1) * ~(dead[0] | dead[1])
         parts = np.nan_to_num(np.stack([rho.real, rho.imag], axis=1))
-        powers = np.stack([powers_of(side) for side in counts], axis=1)
+        powers = np.stack([powers_from_counts(side) for side in counts], axis=1)
         both = powers.prod(axis=1, keepdims=True)
-        kappa = sum(_power_noise(side, own) for side, own in zip(counts, powers.T, strict=True))
+        kappa = sum(_power_noise(side, power) for side, power in zip(counts, powers.T, strict=True))
         kappa = kappa * (1 + (parts**2).sum(axis=1)) / 4
         terms = (
             np.ones(len(n)),
@@ -100,15 +120,19 @@ class Weighted:
             both * np.nan_to_num(variances),
             (both * kappa[:, None])[:, None] * parts[:, None] ** np.arange(3)[:, None],
         )
-        return cls(*(sum_by((each.T * n).T, keys, n_keys) for each in terms))
+        return cls(*(sum_by((term.T * n).T, bin_numbers, n_bins) for term in terms))
 
     @property
     def rho(self) -> RealArray:
+        """The power-weighted ρ, with Re and Im on a last axis."""
         return ratio(self.covariance, np.sqrt(self.powers.prod(axis=-1, keepdims=True)))
 
     @property
     def variance(self) -> RealArray:
-        """Of `rho`. A stretch's uncertain power matters as far as its ρ differs from `rho`."""
+        """The variance of `rho`.
+
+        An interval's uncertain power matters as far as its ρ differs from `rho`.
+        """
         rho, (zeroth, first, second) = self.rho, np.moveaxis(self.leverage, -2, 0)
         total = self.noise + np.maximum(second - 2 * rho * first + rho**2 * zeroth, 0)
         return ratio(total, self.powers.prod(axis=-1, keepdims=True))
@@ -120,27 +144,32 @@ class Weighted:
 
 
 def _as_columns(tables: IntArray) -> IntArray:
+    """Return the tables as `stats` takes them: (n_x_levels, n_y_levels, n_tables)."""
     return np.moveaxis(tables.reshape(-1, *tables.shape[-2:]), 0, -1)
 
 
 def _by_part(values: RealArray, n_tables: int, power: int = 1) -> RealArray:
-    """(n, 2) real and imaginary parts, from a value for each table."""
+    """Combine a value for each table into (n, 2) real and imaginary parts.
+
+    A `power` of 2 combines variances.
+    """
     parts = values.reshape(-1, n_tables) @ part_weights(n_tables).T ** power
     return np.pad(parts, ((0, 0), (0, 2 - parts.shape[1])))
 
 
 def _complex(values: RealArray, n_tables: int) -> ComplexArray:
+    """Combine a ρ for each table into complex ones."""
     return _by_part(values, n_tables).astype(complex) @ np.array([1, 1j])
 
 
 def fitted_rho(tables: IntArray, method: Method) -> tuple[ComplexArray, RealArray]:
-    """ρ of (n, 1 or 4, n_x_levels, n_y_levels) tables, and v for independent samples."""
+    """Return ρ of (n, 1 or 4, n_x_levels, n_y_levels) tables, and v for independent samples."""
     solution, n_tables = fit_tables(_as_columns(tables), method).solution, tables.shape[1]
     return _complex(solution.rho, n_tables), _by_part(solution.variance, n_tables, 2)
 
 
-def quick_rho(tables: IntArray) -> ComplexArray:
-    """Van Vleck's ρ with fitted levels and nothing else, which is all that a check needs."""
+def van_vleck_rho(tables: IntArray) -> ComplexArray:
+    """Return Van Vleck's ρ with fitted levels and no error bar, which is all that a check needs."""
     counts = _as_columns(tables)
     sides = counts.sum(axis=1, dtype=float), counts.sum(axis=0, dtype=float)
     dead = is_dead(sides[0]) | is_dead(sides[1])

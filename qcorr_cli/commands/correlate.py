@@ -1,4 +1,7 @@
-"""`qcorr correlate`: ρ per pair and integration."""
+"""Run `qcorr correlate`, which estimates ρ for each pair and integration.
+
+The count tables come from recordings or from a file of saved counts, and are estimated alike.
+"""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -15,7 +18,7 @@ from qcorr_cli.correlator.configuration import (
 )
 from qcorr_cli.correlator.pipeline import correlate_batches, expected_rows
 from qcorr_cli.estimation.estimator import Alignment, Estimator, estimator_for
-from qcorr_cli.estimation.flagging import watch_for_silence
+from qcorr_cli.estimation.flagging import note_if_only_noise
 from qcorr_cli.estimation.result_rows import correlation_rows
 from qcorr_cli.estimation.saved_counts import SavedCounts, check_can_save, save_batches
 from qcorr_cli.observation.alignment import observe
@@ -29,35 +32,39 @@ from qcorr_cli.stats.sampler_levels import Method
 
 @dataclass(frozen=True)
 class _CorrelationInput:
-    """Recordings, or saved counts."""
+    """A source of accumulated integrations, with what is needed to estimate and describe them."""
 
     layout: AccumulatorLayout
     method: Method
-    windows: Iterator[IntegrationBatch]
+    batches: Iterator[IntegrationBatch]
     estimator: Estimator
     provenance: Provenance
     inputs: list[Path]
     n_rows: int | None = None
+    """The number of rows that the result will have, or None if that is not known."""
 
 
 def correlate(request: Request, reporter: Reporter, save_counts: str | None = None) -> Result:
-    """The rows are made as they are asked for. `save_counts` names a file for the tables."""
+    """Return the result of `qcorr correlate`, whose rows are computed as they are read.
+
+    `save_counts` names a file in which to keep the count tables.
+    """
     if any(map(is_fits, request.names)):
-        source = _saved_counts(request, reporter)
+        source = _from_saved_counts(request, reporter)
     else:
-        source = _recordings(request, reporter, save_counts is not None)
-    layout, method, windows = source.layout, source.method, source.windows
+        source = _from_recordings(request, reporter, save_counts is not None)
+    layout, method, batches = source.layout, source.method, source.batches
     if save_counts is not None:
-        windows = save_batches(windows, layout, source.provenance, save_counts)
+        batches = save_batches(batches, layout, source.provenance, save_counts)
 
-    def batches() -> Iterator[RowBatch]:
-        with closing(source.windows):  # type: ignore[type-var]
-            for window in windows:
-                yield correlation_rows(window, source.estimator.estimates(window), layout, method)
+    def row_batches() -> Iterator[RowBatch]:
+        with closing(source.batches):  # type: ignore[type-var]
+            for batch in batches:
+                yield correlation_rows(batch, source.estimator.estimates(batch), layout, method)
 
-    rows = batches()
+    rows = row_batches()
     if len(request.names) == 2 and not (request.model or request.geometry):
-        rows = watch_for_silence(rows, reporter)
+        rows = note_if_only_noise(rows, reporter)
     provenance = {"complex": layout.table_shape[0] > 1} | source.provenance
     provenance |= method_provenance(method, request)
     extras = ["bin", "power_x", "power_y"] * bool(layout.fold) + list(layout.grid.pair_labels)
@@ -65,9 +72,13 @@ def correlate(request: Request, reporter: Reporter, save_counts: str | None = No
     return Result("correlate", columns, rows, provenance, start_ns, source.inputs, source.n_rows)
 
 
-def _recordings(request: Request, reporter: Reporter, is_saved: bool) -> _CorrelationInput:
+def _from_recordings(request: Request, reporter: Reporter, is_saved: bool) -> _CorrelationInput:
+    """Set up the correlator for the request's recordings.
+
+    `is_saved` is True under --save-counts.
+    """
     observation = observe(request, reporter)
-    config = replace(configure_correlator(observation, reporter), weighs_every_row=is_saved)
+    config = replace(configure_correlator(observation, reporter), weighs_every_integration=is_saved)
     if is_saved:
         check_can_save(config)
     provenance = observation.provenance() | ({"complex": True} if config.has_model else {})
@@ -83,19 +94,25 @@ def _recordings(request: Request, reporter: Reporter, is_saved: bool) -> _Correl
         estimator_for(observation, config),
         provenance,
         observation.paths,
-        expected_rows(observation, config.layout.n_bins),
+        expected_rows(observation, config.layout.n_phase_bins),
     )
 
 
-def _saved_counts(request: Request, reporter: Reporter) -> _CorrelationInput:
+def _from_saved_counts(request: Request, reporter: Reporter) -> _CorrelationInput:
+    """Set up the reading of the file of saved counts that the request names."""
     saved = SavedCounts.open(request)
-    layout, sigma_window, parts = saved.select(request, reporter)
+    layout, sigma_window, chunk_results = saved.select(request, reporter)
     method = choose_method(request.estimating, layout.table_shape[1:])
     cleaning = replace(request.cleaning, remove_bursts=saved.is_blanked)
     return _CorrelationInput(
         layout,
         method,
-        gather_batches(parts, layout, layout.rows_per_window(sigma_window.n_rows), reporter),
+        gather_batches(
+            chunk_results,
+            layout,
+            layout.integrations_per_batch(sigma_window.n_integrations),
+            reporter,
+        ),
         Estimator(layout, method, sigma_window, cleaning, Alignment()),
         {"creator": f"qcorr {__version__}", **saved.provenance, "counts": request.names[0]},
         [saved.path],

@@ -1,4 +1,4 @@
-"""`qcorr fringe`: search each pair for delay and fringe rate, then measure along what was found."""
+"""Run `qcorr fringe`, which searches each pair in delay and fringe rate and measures its peak."""
 
 from collections.abc import Iterator
 
@@ -8,44 +8,49 @@ from qcorr_cli.observation.alignment import observe
 from qcorr_cli.output.columns import FRINGE, Result, RowBatch, with_extras
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Request
+from qcorr_cli.search.fringe_page_contents import fringe_page
 from qcorr_cli.search.fringe_rows import fringe_rows
-from qcorr_cli.search.fringe_search import Searcher
-from qcorr_cli.search.page_contents import fringe_page
-from qcorr_cli.search.search_window import DEFAULT_DELAY, longest_integration
+from qcorr_cli.search.fringe_search import FringeSearcher
+from qcorr_cli.search.search_window import DEFAULT_MAX_DELAY, longest_integration
 from qcorr_cli.search.summary import SearchSummary, summarize_search
 
 __all__ = ["SearchSummary", "fringe"]
 
 
-def fringe(request: Request, reporter: Reporter, findings: SearchSummary) -> Result:
-    """`findings` is complete once the last row has been taken."""
-    observation = observe(request, reporter, request.search.max_delay or DEFAULT_DELAY)
-    searcher, grid = Searcher(observation, reporter), observation.grid
-    extent, rate = searcher.extent, observation.delay_model.sample_rate
-    searched = (
-        extent.max_shift / rate,
-        extent.frequency_range(longest_integration(observation)) * rate,
+def fringe(request: Request, reporter: Reporter, summary: SearchSummary) -> Result:
+    """Return the result of `qcorr fringe`, whose rows are computed as they are read.
+
+    `summary` is filled in along the way, and is complete once the last row has been read.
+    """
+    observation = observe(request, reporter, request.search.max_delay or DEFAULT_MAX_DELAY)
+    searcher, grid = FringeSearcher(observation, reporter), observation.grid
+    search_window, rate = searcher.search_window, observation.delay_model.sample_rate
+    half_widths = (
+        search_window.max_shift / rate,
+        search_window.frequency_range(longest_integration(observation)) * rate,
     )
 
-    def batches() -> Iterator[RowBatch]:
+    def row_batches() -> Iterator[RowBatch]:
         with runner_for(observation, reporter) as runner:
-            for row in searcher.rows(runner):
-                batch = fringe_rows(row, grid)
-                findings.remember(row, batch)
+            for result in searcher.search(runner):
+                batch = fringe_rows(result, grid)
+                summary.remember(result, batch)
                 yield batch
-            findings.advice = summarize_search(findings, observation, searched)
-            if findings.wants_page and findings.best:
-                findings.page = fringe_page(
-                    findings.best, searcher, observation, runner, findings.advice
+            summary.advice = summarize_search(summary, observation, half_widths)
+            if summary.wants_page and summary.best:
+                summary.page = fringe_page(
+                    summary.best, searcher, observation, runner, summary.advice
                 )
 
     extras = [*grid.pair_labels, *["residual_delay", "residual_rate"] * observation.has_geometry]
     provenance = observation.provenance() | method_provenance(searcher.config.method, request)
-    provenance |= {"maxdelay": searched[0]} | ({"combined": True} if request.search.combine else {})
+    provenance |= {"maxdelay": half_widths[0]} | (
+        {"combined": True} if request.search.combine else {}
+    )
     return Result(
         "fringe",
         with_extras(FRINGE, extras),
-        batches(),
+        row_batches(),
         provenance,
         grid.start_ns,
         observation.paths,

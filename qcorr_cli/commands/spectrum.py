@@ -1,4 +1,4 @@
-"""`qcorr spectrum`: coherence and power per frequency point."""
+"""Run `qcorr spectrum`, which estimates each pair's coherence and powers across the band."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -16,12 +16,13 @@ from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Request
 
 MIN_POINTS, MAX_POINTS = 16, 65536
-MAX_VALUES = 1 << 21
-"""Points of all pairs in one integration."""
+"""The range that --points may take."""
+MAX_TOTAL_POINTS = 1 << 21
+"""The most spectral points that all pairs together may have in one integration."""
 
 
 def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
-    """The rows are made as they are asked for."""
+    """Return the result of `qcorr spectrum`, whose rows are computed as they are read."""
     if not MIN_POINTS <= n_points <= MAX_POINTS:
         raise UsageError(f"--points {n_points} is out of range. Give {MIN_POINTS} to {MAX_POINTS}.")
     observation = observe(request, reporter)
@@ -29,19 +30,19 @@ def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
     grid, config = observation.grid, configure_correlator(observation, reporter, n_points)
     if not grid.sample_rate:
         reporter.note("`freq` is empty without --sample-rate; the points are in rising order.")
-    windows = correlate_batches(observation, config, reporter)
+    batches = correlate_batches(observation, config, reporter)
     estimator = estimator_for(observation, config)
     rows = SpectrumRows(config.layout, config.band, request.cleaning)
 
-    def batches() -> Iterator[RowBatch]:
-        with closing(windows):  # type: ignore[type-var]
-            for window in windows:
-                yield rows(window, estimator.estimates(window))
+    def row_batches() -> Iterator[RowBatch]:
+        with closing(batches):  # type: ignore[type-var]
+            for batch in batches:
+                yield rows(batch, estimator.estimates(batch))
 
     return Result(
         "spectrum",
         with_extras(SPECTRUM, list(grid.pair_labels)),
-        batches(),
+        row_batches(),
         observation.provenance() | method_provenance(config.method, request) | {"points": n_points},
         grid.start_ns,
         observation.paths,
@@ -50,6 +51,7 @@ def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
 
 
 def _check_points(observation: Observation, n_points: int) -> None:
+    """Refuse more points than the integration's length, the delay rate or memory allows."""
     grid, n_lags = observation.grid, lags_for_points(n_points, observation.band)
     longest = min(grid.integration_length, observation.expected_length or grid.integration_length)
     if longest < 2 * n_lags:
@@ -61,8 +63,8 @@ def _check_points(observation: Observation, n_points: int) -> None:
         raise UsageError(
             "the delay drifts by half a sample within one transform. Give fewer --points."
         )
-    if n_points * len(grid.pairs) > MAX_VALUES:
+    if n_points * len(grid.pairs) > MAX_TOTAL_POINTS:
         raise UsageError(
-            f"that makes {n_points * len(grid.pairs):,} points, and the limit is {MAX_VALUES:,}. "
-            "Give fewer --points or --pairs."
+            f"that makes {n_points * len(grid.pairs):,} points, and the limit is "
+            f"{MAX_TOTAL_POINTS:,}. Give fewer --points or --pairs."
         )

@@ -1,6 +1,7 @@
-"""What is counted: the keys, the shape of the tables, and how many of them are held at once.
+"""Define what the correlator accumulates for each bin and pair, and how it is laid out.
 
-All that is summed for each key and pair. Sums add over spans, threads and machines.
+A bin is an integration, or under --fold one phase bin of an integration. Accumulations add over
+chunks, threads and machines.
 """
 
 from collections.abc import Callable
@@ -13,78 +14,97 @@ import numpy as np
 from qcorr_cli import timescale
 from qcorr_cli.arrays import Array, IntArray, RealArray
 from qcorr_cli.bins import Bins, Fold
-from qcorr_cli.checks.power_weighting import Weighted
+from qcorr_cli.checks.power_weighting import PowerWeightedSums
 from qcorr_cli.correlator.band_average import BandAccumulation
 from qcorr_cli.correlator.cross_spectra import SpectrumAccumulation
-from qcorr_cli.correlator.snippets import ProbePlan, snippet_length, window_samples
+from qcorr_cli.correlator.snippets import SnippetPlan, batch_samples, snippet_length
 from qcorr_cli.errors import UsageError
 from qcorr_cli.observation.integrations import IntegrationGrid
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.request import Folding
 
-_WINDOW_CELLS = 1 << 21
-_WINDOW_TABLES = 1 << 14
-_WINDOW_POINTS = 1 << 17
+_MAX_BATCH_CELLS = 1 << 21
+"""The most count-table cells in a batch, unless a single integration has more."""
+_MAX_BATCH_TABLES = 1 << 14
+"""The most count tables in a batch, unless a single integration has more."""
+_MAX_BATCH_POINTS = 1 << 17
+"""The most spectral points in a batch, unless a single integration has more."""
 MAX_CELLS = 1 << 26
-"""The most table cells held for one integration or --sigma-window."""
+"""The most count-table cells that one integration or one --sigma-window may hold."""
 
 
 @dataclass(frozen=True)
 class AccumulatorLayout:
-    """The same for recordings and for a file of saved counts."""
+    """The bins, pairs and table shapes of a job, whether it reads recordings or saved counts."""
 
     grid: IntegrationGrid
     table_shape: tuple[int, int, int]
-    """(1 or 4, n_x_levels, n_y_levels)."""
+    """The shape of one pair's count tables: (1 if real or 4 if complex, n_x_levels, n_y_levels)."""
     snippet_length: int
+    """The samples in one snippet, and in one block of total power."""
     header_share: float
-    probe_offset: int = 0
-    """The position of the grid's start on the grid for which the probe was taken."""
+    """The share of a pair's samples that frame headers overwrite, as in Mark4."""
+    snippet_offset: int = 0
+    """The position of this grid's start on the grid for which the snippets were taken."""
     fold: Fold | None = None
     n_points: int = 0
-    """Of each pair's spectrum; 0 for none."""
+    """The number of points in each pair's spectrum, or 0 if no spectrum is wanted."""
 
     @property
-    def n_bins(self) -> int:
-        """Keys per row."""
-        return self.fold.n_bins if self.fold else 1
+    def n_phase_bins(self) -> int:
+        """The number of bins in one integration, which is 1 without --fold."""
+        return self.fold.n_phase_bins if self.fold else 1
 
     @property
-    def probe_plan(self) -> ProbePlan:
-        reach = max(self.grid.integration_length, window_samples(self.grid.sample_rate))
-        return ProbePlan(self.snippet_length, reach)
+    def snippet_plan(self) -> SnippetPlan:
+        """The rule for where snippets are taken."""
+        reach = max(self.grid.integration_length, batch_samples(self.grid.sample_rate))
+        return SnippetPlan(self.snippet_length, reach)
 
     @property
-    def cells_per_row(self) -> int:
-        return self.n_bins * len(self.grid.pairs) * int(np.prod(self.table_shape))
+    def cells_per_integration(self) -> int:
+        """The number of count-table cells that all pairs together have in one integration."""
+        return self.n_phase_bins * len(self.grid.pairs) * int(np.prod(self.table_shape))
 
-    def keys(self, positions: range) -> Bins:
-        """Row by row from the one in which `positions` begin, and bin by bin within each."""
-        rows = Bins.of_rows(positions, self.grid.integration_length)
-        return rows.crossed(self.fold.keys(positions)) if self.fold else rows
+    def bins(self, positions: range) -> Bins:
+        """Return the bins of `positions`, numbered by integration and then by phase bin.
 
-    def rows_that_fit(self) -> int:
-        n_pairs = self.n_bins * len(self.grid.pairs)
-        most = (
-            _WINDOW_CELLS // self.cells_per_row,
-            _WINDOW_TABLES // (n_pairs * self.table_shape[0]),
-            _WINDOW_POINTS // (n_pairs * max(self.n_points, 1)),
+        The first integration is the one in which `positions` begin.
+        """
+        integrations = Bins.regular(positions, self.grid.integration_length)
+        return integrations.crossed(self.fold.bins(positions)) if self.fold else integrations
+
+    def integrations_that_fit(self) -> int:
+        """Return how many integrations a batch has memory for, which is at least 1."""
+        n_pairs = self.n_phase_bins * len(self.grid.pairs)
+        limits = (
+            _MAX_BATCH_CELLS // self.cells_per_integration,
+            _MAX_BATCH_TABLES // (n_pairs * self.table_shape[0]),
+            _MAX_BATCH_POINTS // (n_pairs * max(self.n_points, 1)),
         )
-        return max(min(most), 1)
+        return max(min(limits), 1)
 
-    def rows_per_window(self, rows_per_sigma: int = 1) -> int:
-        if self.cells_per_row * rows_per_sigma > MAX_CELLS:
+    def integrations_per_batch(self, integrations_per_sigma: int = 1) -> int:
+        """Return how many integrations are estimated together: a whole number of sigma windows.
+
+        Refuse a job in which one sigma window's tables would exceed MAX_CELLS.
+        """
+        if self.cells_per_integration * integrations_per_sigma > MAX_CELLS:
             raise UsageError(
-                f"the tables would hold {self.cells_per_row * rows_per_sigma:,} cells at once, and "
-                f"the limit is {MAX_CELLS:,}. List fewer --pairs"
+                f"the tables would hold {self.cells_per_integration * integrations_per_sigma:,} "
+                f"cells at once, and the limit is {MAX_CELLS:,}. List fewer --pairs"
                 + ", or give fewer --bins" * bool(self.fold)
-                + (", or shorten --sigma-window." if rows_per_sigma > 1 else ".")
+                + (", or shorten --sigma-window." if integrations_per_sigma > 1 else ".")
             )
-        rows = min(-(-self.probe_plan.reach // self.grid.integration_length), self.rows_that_fit())
-        return -(-rows // rows_per_sigma) * rows_per_sigma
+        n_integrations = min(
+            -(-self.snippet_plan.reach // self.grid.integration_length),
+            self.integrations_that_fit(),
+        )
+        return -(-n_integrations // integrations_per_sigma) * integrations_per_sigma
 
 
 def accumulator_layout_of(observation: Observation, n_points: int = 0) -> AccumulatorLayout:
+    """Return the layout for an observation, with spectra of `n_points` unless that is 0."""
     x, y, folding = observation.x, observation.y, observation.request.folding
     return AccumulatorLayout(
         observation.grid,
@@ -97,7 +117,10 @@ def accumulator_layout_of(observation: Observation, n_points: int = 0) -> Accumu
 
 
 def fold_epoch(folding: Folding, observation: Observation) -> Fraction:
-    """By default, the midnight before the first common sample, whatever --start says."""
+    """Return the time at which the fold's phase is zero, in SI seconds from 2000 UTC.
+
+    By default it is the midnight before the first common sample, whatever --start says.
+    """
     if folding.epoch is not None:
         return folding.epoch
     first_time = observation.delay_model.time_at(-observation.skipped)
@@ -105,6 +128,7 @@ def fold_epoch(folding: Folding, observation: Observation) -> Fraction:
 
 
 def _fold(folding: Folding, observation: Observation) -> Fold:
+    """Convert the period and epoch of --fold to samples."""
     grid = observation.grid
     if not grid.sample_rate:
         raise UsageError("--fold needs the sample rate. Give --sample-rate.")
@@ -117,57 +141,68 @@ def _fold(folding: Folding, observation: Observation) -> Fold:
     return Fold(bin_length, folding.n_bins, -lead * grid.sample_rate)
 
 
-def each_array(function: Callable[..., Array], *records: Any) -> Any:
-    """Apply a function to the matching arrays of like dataclasses. None is a record of zeros."""
+def map_arrays(function: Callable[..., Array], *records: Any) -> Any:
+    """Apply `function` to the matching arrays of dataclasses of one type, and return another.
+
+    Nested dataclasses are followed. A record of None stands for zeros.
+    """
     first = next((record for record in records if record is not None), None)
     if first is None:
         return None
     if isinstance(first, np.ndarray):
-        return function(*(np.zeros_like(first) if each is None else each for each in records))
-    parts = {
-        name: each_array(function, *(each and getattr(each, name) for each in records))
+        return function(*(np.zeros_like(first) if record is None else record for record in records))
+    mapped = {
+        name: map_arrays(function, *(record and getattr(record, name) for record in records))
         for name in vars(first)
     }
-    return type(first)(**parts)
+    return type(first)(**mapped)
 
 
-def side_by_side(records: list[Any]) -> Any:
-    """One record for all pairs, from one for each."""
-    return each_array(lambda *arrays: np.stack(arrays, axis=1), *records)
+def stack_pairs(records: list[Any]) -> Any:
+    """Stack one record for each pair into a single record, whose arrays have pairs on axis 1."""
+    return map_arrays(lambda *arrays: np.stack(arrays, axis=1), *records)
 
 
 @dataclass(frozen=True)
 class Accumulation:
-    """Every array is (n_keys, n_pairs, …). None stands for zeros."""
+    """Everything that is summed for some bins and pairs.
+
+    Every array is (n_bins, n_pairs, …), and None stands for zeros.
+    """
 
     tables: IntArray
-    """At the nearest whole lag to the model: (…, 1 or 4, n_x_levels, n_y_levels)."""
+    """The count tables at the whole lag nearest to the delay model.
+
+    Their shape is (n_bins, n_pairs, 1 or 4, n_x_levels, n_y_levels).
+    """
     stuck: RealArray | None = None
-    """Samples in blocks in which an input stuck."""
+    """The number of samples in blocks in which either input was stuck."""
     blanked: RealArray | None = None
-    """Valid samples that were taken out as bursts."""
-    check: Weighted | None = None
-    """Where power changes: the stretches of like power, for the flag `unsteady`."""
-    windows: Weighted | None = None
-    """Likewise those of a short --sigma-window, for the estimate itself."""
+    """The number of valid samples that --remove bursts took out."""
+    by_power_class: PowerWeightedSums | None = None
+    """The power-weighted sums over intervals of like power, which the flag `unsteady` tests."""
+    by_sigma_window: PowerWeightedSums | None = None
+    """The power-weighted sums under a short --sigma-window, which give the estimate itself."""
     band: BandAccumulation | None = None
+    """The band-averaged sums, if products were summed at many lags."""
     spectra: SpectrumAccumulation | None = None
+    """The summed cross and power spectra, if spectra are wanted."""
 
     def __len__(self) -> int:
         return len(self.tables)
 
     def __add__(self, other: "Accumulation") -> "Accumulation":
-        return each_array(np.add, self, other)
+        return map_arrays(np.add, self, other)
 
-    def __getitem__(self, keys: slice) -> "Accumulation":
-        return each_array(lambda array: array[keys], self)
+    def __getitem__(self, bins: slice) -> "Accumulation":
+        return map_arrays(lambda array: array[bins], self)
 
-    def placed(self, first: int, n_keys: int) -> "Accumulation":
-        """Among `n_keys` keys, from `first` on; the others are zero."""
+    def placed(self, first: int, n_bins: int) -> "Accumulation":
+        """Return `n_bins` bins that hold these from bin `first` on, and zeros elsewhere."""
 
         def place(array: Array) -> Array:
-            whole = np.zeros((n_keys, *array.shape[1:]), array.dtype)
+            whole = np.zeros((n_bins, *array.shape[1:]), array.dtype)
             whole[first : first + len(array)] = array
             return whole
 
-        return self if len(self) == n_keys else each_array(place, self)
+        return self if len(self) == n_bins else map_arrays(place, self)

@@ -1,6 +1,8 @@
-"""From lags to a whole band: the weights that do it, and what a short window of lags loses.
+"""Average a pair's cross spectrum over the band, working directly from its lags.
 
-The correlation over a whole band, along a track.
+This gives ρ along the delay model, its error, and the moments in frequency and time from which a
+fringe fit takes delay and rate. It also restores what a finite lag window loses at the band's
+edges. S is the cross spectrum, ν is frequency in turns per sample, and φ is the fringe phase.
 """
 
 from dataclasses import dataclass, replace
@@ -11,31 +13,60 @@ from scipy import fft
 
 from qcorr_cli.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, ratio, sum_by
 from qcorr_cli.correlator.decoding import WeightScale
-from qcorr_cli.correlator.kernels.lag_products_reference import FASTEST_FRINGE
-from qcorr_cli.correlator.quantization_correction import Correlations
+from qcorr_cli.correlator.kernels.lag_products_reference import MAX_FRINGE_FREQUENCY
+from qcorr_cli.correlator.quantization_correction import PairCorrelations
 from qcorr_cli.frequency_band import Band
 
 _FRACTIONS = np.linspace(-0.5, 0.5, 9)
-"""The loss goes as a sine of the fractional delay, and is interpolated between these."""
+"""The fractional delays, in samples, at which a lag window's loss is tabulated.
+
+The loss goes as a sine of the fractional delay, and is interpolated between these.
+"""
 
 
-_KEPT_FRACTIONS = 32
-"""Per sample. Between them, a Taylor series of second order is good to 2e-4."""
+_CACHED_FRACTIONS = 32
+"""The number of fractional delays per sample for which band kernels are cached.
+
+Between them, a Taylor series of second order is good to 2e-4.
+"""
+_WEAK_RHO = 0.316
+"""The |ρ| at which the noise formula counts as much as the scatter of 100 sub-integrations.
+
+The formula is that for uncorrelated signals. What it misses goes as ρ⁴, so its weight goes as ρ⁻⁸.
+"""
+_MIN_NOISE_SHARE = 0.1
+"""The share of the uncorrelated noise that quantization leaves, however high ρ is."""
+_MAX_POOLED_SUBINTS = 64
+"""The most sub-integrations that other integrations count for when scatter is pooled."""
+_SIGNIFICANT_SCATTER = 4.0
+"""The standard errors by which the scatter must depart from the formula to overrule it."""
+_NEARLY_LINEAR_RHO = 0.35
+"""The |ρ| below which the quantization correction hardly changes the scatter.
+
+The change is under 1% at 2 bits, and 5% at 1.
+"""
+_SUDDEN_STEP_RATIO = 40
+"""The multiple of the median squared step beyond which a step is a real change in ρ.
+
+It is 4.3σ, if all the noise lies in one part of ρ.
+"""
+_MIN_STEPS_FOR_MEDIAN = 32
+"""The fewest steps in a bin for which their median is trusted."""
 
 
 @cache
 def _quadrature() -> tuple[RealArray, RealArray]:
-    """Exact for a turn or less across the band."""
+    """Return Gauss–Legendre nodes and weights, exact for a turn or less across the band."""
     return np.polynomial.legendre.leggauss(12)
 
 
 def band_kernels(fractions: RealArray, n_lags: int, band: Band) -> ComplexArray:
-    """The mean of ν^j e^(2πiν(k − f)) over the band, as (3, n_fractions, 2 n_lags + 1).
+    """Return the band's mean of ν^j e^(2πiν(k − f)), as (3, n_fractions, 2 n_lags + 1).
 
-    ν is in turns per sample. Summed over lags k against the correlations, with the track at lag f,
-    they give ∫ ν^j S dν for j = 0, 1, 2, where S is the cross spectrum and the first is ρ.
-    Sharp band edges leave a share 1 / K of the correlation beyond lag K. That is as much as lies
-    between K / 2 and K, so those lags count twice.
+    Summed over lags k against the correlations, with the delay model at the fractional lag f, these
+    kernels give ∫ ν^j S dν for j = 0, 1, 2. The first of those is ρ. Sharp band edges leave a share
+    1 / K of the correlation beyond lag K. That is as much as lies between K / 2 and K, so those
+    lags count twice.
     """
     lags = np.arange(-n_lags, n_lags + 1)
     offset = lags - fractions[:, None]
@@ -62,53 +93,61 @@ def band_kernels(fractions: RealArray, n_lags: int, band: Band) -> ComplexArray:
     return kernels
 
 
-@lru_cache(maxsize=2 * _KEPT_FRACTIONS)
-def _kept_kernels(number: int, n_lags: int, band: Band) -> ComplexArray:
-    return band_kernels(np.array([number / _KEPT_FRACTIONS]), n_lags, band)[:, 0].T.copy()
+@lru_cache(maxsize=2 * _CACHED_FRACTIONS)
+def _cached_kernels(number: int, n_lags: int, band: Band) -> ComplexArray:
+    """Return the kernels at a fraction of `number` / _CACHED_FRACTIONS, as (2 n_lags + 1, 3)."""
+    return band_kernels(np.array([number / _CACHED_FRACTIONS]), n_lags, band)[:, 0].T.copy()
 
 
 def band_moments(
     correlations: ComplexArray, fractions: RealArray, band: Band
 ) -> tuple[ComplexArray, ComplexArray]:
-    """∫ ν^j S dν, (n_cells, …, 3), from correlations of (n_cells, …, 2 n_lags + 1).
+    """Return ∫ ν^j S dν, (n_subints, …, 3), from correlations of (n_subints, …, 2 n_lags + 1).
 
-    Also the weight that each cell's lag 0 has in the first.
+    `fractions` are the sub-integrations' fractional delays, in samples. The second result is the
+    weight that each one's lag 0 has in ρ, (n_subints,).
     """
-    n_lags, numbers = correlations.shape[-1] // 2, np.rint(fractions * _KEPT_FRACTIONS).astype(int)
+    n_lags = correlations.shape[-1] // 2
+    numbers = np.rint(fractions * _CACHED_FRACTIONS).astype(int)
     moments = np.empty((*correlations.shape[:-1], 3), complex)
     nearest = np.empty(len(fractions), complex)
     for number in np.unique(numbers).tolist():
-        own, kernels = numbers == number, _kept_kernels(number, n_lags, band)
-        moments[own] = (correlations[own].reshape(-1, len(kernels)) @ kernels).reshape(
+        chosen, kernels = numbers == number, _cached_kernels(number, n_lags, band)
+        moments[chosen] = (correlations[chosen].reshape(-1, len(kernels)) @ kernels).reshape(
             -1, *moments.shape[1:]
         )
-        nearest[own] = kernels[n_lags, 0]
+        nearest[chosen] = kernels[n_lags, 0]
     # The rest of the fraction, δ, multiplies S by e^(−2πiνδ).
-    rest = -2j * np.pi * (fractions - numbers / _KEPT_FRACTIONS)
+    rest = -2j * np.pi * (fractions - numbers / _CACHED_FRACTIONS)
     first, second, third = moments.T
-    turned = (
+    shifted = (
         first + rest * (second + rest / 2 * third),
         second + rest * third,
         third * np.exp(rest * band.middle),
     )
-    return np.stack(turned).T, nearest * np.exp(rest * band.middle)
+    return np.stack(shifted).T, nearest * np.exp(rest * band.middle)
 
 
 @dataclass(frozen=True)
-class WindowLoss:
-    """So many lags measure direct × ρ + mirrored × ρ* ⟨e^(−2iφ)⟩ of an even coherence.
+class LagWindowLoss:
+    """The response of a lag window, ±n_lags wide, to a coherence that is even across the band.
 
-    The second term is a real signal's mirror image, which leaks in at the band's edges.
+    It measures direct × ρ + mirrored × ρ* ⟨e^(−2iφ)⟩. The second term is a real signal's
+    mirror image, which leaks in at the band's edges.
     """
 
     n_lags: int
     direct: ComplexArray
-    """At each of _FRACTIONS."""
+    """The response to ρ, at each of _FRACTIONS."""
     mirrored: ComplexArray
+    """The response to the mirror image, at each of _FRACTIONS."""
 
     @classmethod
-    def of(cls, shape: RealArray, n_lags: int, band: Band) -> "WindowLoss":
-        """`shape` is √(P_x P_y) at evenly spaced frequencies from edge to edge of the band."""
+    def of(cls, shape: RealArray, n_lags: int, band: Band) -> "LagWindowLoss":
+        """Compute the response for a bandpass.
+
+        `shape` is √(P_x P_y) at evenly spaced frequencies from edge to edge of the band.
+        """
         size = max(8 << n_lags.bit_length(), 1024)
         # Each point of a finer or coarser grid takes its share of the running integral.
         running = np.append(0, np.cumsum(shape[1:] + shape[:-1]))
@@ -126,12 +165,16 @@ class WindowLoss:
 
     @property
     def worst(self) -> float:
+        """The greatest relative error in ρ that the lag window makes at any fractional delay."""
         return float((np.abs(self.direct - 1) + np.abs(self.mirrored)).max())
 
-    def undone(
+    def restore(
         self, measured: ComplexArray, fractions: RealArray, mirror: ComplexArray
     ) -> ComplexArray:
-        """ρ, from what each cell measured at its fraction and its ⟨e^(−2iφ)⟩."""
+        """Return each sub-integration's ρ, from what it measured through the lag window.
+
+        `fractions` are the fractional delays and `mirror` is ⟨e^(−2iφ)⟩. All are (n_subints,).
+        """
         direct = np.interp(fractions, _FRACTIONS, self.direct)
         mirrored = np.interp(fractions, _FRACTIONS, self.mirrored) * mirror
         determinant = np.abs(direct) ** 2 - np.abs(mirrored) ** 2
@@ -141,74 +184,69 @@ class WindowLoss:
         return np.where(determinant > 0.25, solved, measured)
 
 
-_WEAK = 0.316
-"""The |ρ| at which the noise of uncorrelated signals counts as much as 100 cells' scatter. What
-that formula misses goes as ρ⁴, so its weight goes as ρ⁻⁸."""
-_LEAST_SHARE = 0.1
-"""Of the uncorrelated noise. Quantization leaves about this much, however high ρ is."""
-_MOST_POOLED = 64
-"""The most cells that other rows count for, against a row's own."""
-_SIGNIFICANT_SCATTER = 4.0
-_NEARLY_LINEAR = 0.35
-"""Below this |ρ|, undoing quantization changes the scatter by under 1% at 2 bits, and 5% at 1."""
-_SUDDEN = 40
-"""Times the median square: 4.3σ, if all the noise lies in one part of ρ."""
-_FEWEST_FOR_MEDIAN = 32
-
-
 @dataclass(frozen=True)
 class BandAccumulation:
-    """Sums over cells, weighted by their samples. The first axes are (n_keys, n_pairs).
+    """Band-averaged sums over sub-integrations, each weighted by its `n` samples.
 
-    S is the cross spectrum, and ν is in turns per sample.
+    The first axes of every array are (n_bins, n_pairs).
     """
 
     n: RealArray
     moments: ComplexArray
-    """∫ ν^j S dν for j = 0, 1, 2. The first is ρ."""
+    """The moments ∫ ν^j S dν for j = 0, 1, 2 on a last axis. The first is ρ."""
     uncorrected: ComplexArray
-    """ρ with quantization left in."""
+    """The value of ρ without the quantization correction."""
     nearest: ComplexArray
-    """What a correlation of 1 at the nearest lag adds to ρ."""
+    """The weight in ρ of the correlation at the nearest whole lag."""
     times: RealArray
-    """t and t², with t counted from the row's start."""
+    """The time t and its square on a last axis, in samples from the integration's start."""
     timed_rho: ComplexArray
+    """The product of ρ and the time t, from which a residual fringe rate follows."""
     scatter: RealArray
-    """(4, 4): products of successive differences of Re and Im of the first two moments."""
+    """The (4, 4) products of successive differences of Re and Im of the first two moments."""
     n_differences: RealArray
+    """The number of successive differences in `scatter`."""
     noise: RealArray
-    """∫ ν^j N dν, where N is n × the variance of one part of S for uncorrelated signals."""
+    """The moments ∫ ν^j N dν, where N is n × the variance of one part of S if uncorrelated."""
     breadth: RealArray
-    """As `moments`, were the coherence the same across the band."""
+    """The moments of S that a coherence of 1 across the whole band would give."""
     by_signs: ComplexArray
-    """ρ from the signs alone less ρ from the weights, both at the nearest lag: its sum, its
-    weight, and the sum's variance."""
+    """The difference at the nearest lag between ρ from the signs alone and ρ from the weights.
+
+    The last axis holds its sum, its weight, and the sum's variance.
+    """
     history: ComplexArray
-    """ρ in equal bins of the row's time. Only a search asks for any."""
+    """The value of ρ in equal time bins of the integration. Only a fringe search asks for any."""
     history_n: RealArray
+    """The number of samples in each time bin of `history`."""
 
     @property
     def rho(self) -> ComplexArray:
+        """The complex correlation coefficient of each bin and pair."""
         return ratio(self.moments[..., 0], self.n)
 
-    def _share_left(self, phase: RealArray | float) -> RealArray:
-        """Of the uncorrelated signals' variance, in ρ's part along a phase."""
+    def _noise_share_left(self, phase: RealArray | float) -> RealArray:
+        """Return the share of the uncorrelated variance that ρ's part along `phase` retains."""
         power = np.minimum(np.abs(self.rho) ** 2, 1)
         aligned = np.minimum((self.rho * np.exp(-1j * phase)).real ** 2, 1)
-        return np.maximum((1 - power) * (1 - aligned), _LEAST_SHARE)
+        return np.maximum((1 - power) * (1 - aligned), _MIN_NOISE_SHARE)
 
     def expected_variances(self) -> RealArray:
-        """Of Re and Im on a last axis, from the bandpasses alone: without the lines' own noise."""
-        shares = np.stack([self._share_left(phase) for phase in (0, np.pi / 2)], axis=-1)
+        """Return the variances of Re ρ and Im ρ, on a last axis, that the bandpasses predict.
+
+        They leave out the noise of narrow lines.
+        """
+        shares = np.stack([self._noise_share_left(phase) for phase in (0, np.pi / 2)], axis=-1)
         return ratio(self.noise[..., 0], self.n**2)[..., None] * shares
 
     def variance(
         self, phase: RealArray | float, centre: RealArray | None = None, pooled: bool = False
     ) -> RealArray:
-        """Of ρ's part along a phase; or with `centre`, of that part of ∫ (ν − centre) S dν.
+        """Return the variance of ρ's part along `phase`, which is in radians.
 
-        Weak signals have the noise of uncorrelated ones, which is known well. For strong ones the
-        scatter between neighbouring cells decides. `pooled` lets each pair's rows share theirs.
+        With `centre`, return that of the same part of ∫ (ν − centre) S dν. Weak signals have the
+        noise of uncorrelated ones, which is known well. For strong ones the scatter between
+        neighbouring sub-integrations decides. `pooled` lets each pair's bins share their scatter.
         """
         ones = np.ones(self.n.shape)
         a, b = (ones, 0 * ones) if centre is None else (-centre * ones, ones)
@@ -216,149 +254,171 @@ class BandAccumulation:
         scatter = np.einsum("...i,...ij,...j->...", along, self.scatter, along)
         power = np.minimum(np.abs(self.rho) ** 2, 1)
         by_bandpass = (np.stack([a * a, 2 * a * b, b * b], axis=-1) * self.noise).sum(-1)
-        expected = ratio(by_bandpass, self.n) * self._share_left(phase)
+        expected = ratio(by_bandpass, self.n) * self._noise_share_left(phase)
 
-        found, n_own = ratio(scatter, expected), self.n_differences
-        found_in_all, n_all = (each.sum(axis=0) if pooled else each for each in (found, n_own))
-        trust = 1 + 100 * _WEAK**8 / (power**4 + 1e-12)
+        excess, n_own = ratio(scatter, expected), self.n_differences
+        excess_in_all, n_all = (
+            values.sum(axis=0) if pooled else values for values in (excess, n_own)
+        )
+        trust = 1 + 100 * _WEAK_RHO**8 / (power**4 + 1e-12)
         # Successive differences have a variance of 3 / their number. Noise that is plainly not as
         # expected is measured, however weak the signal.
-        surprise = np.abs(np.log(ratio(found_in_all, n_all, 1.0) + 1e-9)) * np.sqrt(n_all / 3)
-        trust = np.where((surprise > _SIGNIFICANT_SCATTER) & (n_all > _MOST_POOLED / 2), 1, trust)
-        share = np.minimum(ratio(_MOST_POOLED, n_all - n_own), 1)
-        n_others, found_in_others = (n_all - n_own) * share, (found_in_all - found) * share
-        factor = (trust + found + found_in_others) / (trust + n_own + n_others)
+        surprise = np.abs(np.log(ratio(excess_in_all, n_all, 1.0) + 1e-9)) * np.sqrt(n_all / 3)
+        trust = np.where(
+            (surprise > _SIGNIFICANT_SCATTER) & (n_all > _MAX_POOLED_SUBINTS / 2), 1, trust
+        )
+        share = np.minimum(ratio(_MAX_POOLED_SUBINTS, n_all - n_own), 1)
+        n_others, excess_in_others = (n_all - n_own) * share, (excess_in_all - excess) * share
+        factor = (trust + excess + excess_in_others) / (trust + n_own + n_others)
         return ratio(expected * factor, self.n)
 
 
 @dataclass(frozen=True)
 class BandSetting:
+    """What is needed, beside a pair's correlations, to average them over the band."""
+
     band: Band
-    loss: WindowLoss | None
+    loss: LagWindowLoss | None
+    """The response of the lag window, or None to leave its loss uncorrected."""
     n_lags: int
-    """No more than the cells have."""
+    """The lags to use on either side, which are no more than the sub-integrations have."""
     noise: RealArray
+    """The band's mean of ν^j P_x P_y for j = 0, 1, 2, from the preview."""
     breadth: RealArray
-    """This and `noise` are as in a `PairPreview`."""
-    origins: IntArray
-    """The start of each key's row."""
+    """The band's mean of ν^j √(P_x P_y) for j = 0, 1, 2, from the preview."""
+    integration_starts: IntArray
+    """The position at which each bin's integration starts."""
     sign_scales: tuple[WeightScale, WeightScale] | None
-    """None where the signs are all there is."""
+    """The scales of the signs of x and y, or None if the samples have nothing but signs."""
     history: tuple[int, int]
-    """The number of bins, and the length of a row."""
+    """The number of time bins in the history, and the integration's length in samples."""
 
 
-def band_sums(fine: Correlations, part_of_cell: IntArray, setting: BandSetting) -> BandAccumulation:
-    """Of one pair, so without that axis.
+def accumulate_band(
+    short: PairCorrelations, long_subint_of: IntArray, setting: BandSetting
+) -> BandAccumulation:
+    """Return one pair's band-averaged sums, without an axis for pairs.
 
-    Noise biases the inversion of a short cell, but only many cells show their scatter. So ρ comes
-    from longer cells, of which each of `fine` is a part.
+    Noise biases the quantization correction of a short sub-integration, but only many of them show
+    their scatter. So the scatter comes from the `short` ones, and ρ from the long ones into which
+    `long_subint_of` groups them.
     """
-    is_merged = part_of_cell.max() + 1 < len(part_of_cell)
-    long = fine.merged(part_of_cell) if is_merged else fine
+    is_merged = long_subint_of.max() + 1 < len(long_subint_of)
+    long = short.merged(long_subint_of) if is_merged else short
     moments, uncorrected, nearest, at_nearest = _moments(long, setting)
-    n, keys = long.cells.n, long.keys
+    n, bin_numbers = long.subints.n, long.bin_numbers
 
-    def by_key(values: Array) -> Array:
-        return sum_by(values * n.reshape(-1, *[1] * (values.ndim - 1)), keys, long.n_keys)
+    def by_bin(values: Array) -> Array:
+        return sum_by(values * n.reshape(-1, *[1] * (values.ndim - 1)), bin_numbers, long.n_bins)
 
-    fine_moments, fine_n = moments, fine.cells.n
+    short_moments, short_n = moments, short.subints.n
     if is_merged:
-        is_weak = np.abs(moments[:, 0]).max() < _NEARLY_LINEAR
-        fine_moments = _moments(replace(fine, is_linear=is_weak), setting)[0]
-    follows = fine.keys[1:] == fine.keys[:-1]
-    changes = np.diff(fine_moments[:, :2], axis=0)
-    changes = changes / np.sqrt(1 / fine_n[1:] + 1 / fine_n[:-1])[:, None]
+        is_weak = np.abs(moments[:, 0]).max() < _NEARLY_LINEAR_RHO
+        short_moments = _moments(replace(short, is_linear=is_weak), setting)[0]
+    follows = short.bin_numbers[1:] == short.bin_numbers[:-1]
+    changes = np.diff(short_moments[:, :2], axis=0)
+    changes = changes / np.sqrt(1 / short_n[1:] + 1 / short_n[:-1])[:, None]
     steps: RealArray = np.ascontiguousarray(changes[follows]).view(float)
-    step_keys = fine.keys[1:][follows]
-    is_noise = _is_noise(steps[:, 0] ** 2 + steps[:, 1] ** 2, step_keys)
-    steps, step_keys = steps[is_noise], step_keys[is_noise]
-    fine_time = fine.cells.time / fine_n - setting.origins[fine.keys]
+    step_bins = short.bin_numbers[1:][follows]
+    is_noise = _is_noise(steps[:, 0] ** 2 + steps[:, 1] ** 2, step_bins)
+    steps, step_bins = steps[is_noise], step_bins[is_noise]
+    short_time = short.subints.time / short_n - setting.integration_starts[short.bin_numbers]
     gain = long.gains.prod(axis=1)
     n_parts = 1 + setting.band.is_complex
 
-    def by_fine_key(values: Array) -> Array:
-        return sum_by(values, fine.keys, fine.n_keys)
+    def short_by_bin(values: Array) -> Array:
+        return sum_by(values, short.bin_numbers, short.n_bins)
 
-    # The short cells' bias would pass for a slope in time, were their mean not replaced.
-    fine_sums = fine_n * _recentred(fine, fine_moments, by_key(moments))
-    n_bins, integration_length = setting.history
-    in_bin = np.minimum(fine_time * n_bins // integration_length, n_bins - 1)[:, None] == np.arange(
-        n_bins
-    )
+    # Unless their mean is replaced, the short sub-integrations' bias passes for a slope in time.
+    short_sums = short_n * _recentred_rho(short, short_moments, by_bin(moments))
+    n_history_bins, integration_length = setting.history
+    in_history_bin = np.minimum(
+        short_time * n_history_bins // integration_length, n_history_bins - 1
+    )[:, None] == np.arange(n_history_bins)
     return BandAccumulation(
-        n=by_fine_key(fine_n),
-        moments=by_key(moments),
-        uncorrected=by_key(uncorrected),
-        nearest=by_key(nearest),
-        times=by_fine_key(fine_n[:, None] * np.stack([fine_time, fine_time**2], axis=1)),
-        timed_rho=by_fine_key(fine_sums * fine_time),
-        scatter=sum_by(steps[:, :, None] * steps[:, None], step_keys, long.n_keys),
-        n_differences=np.bincount(step_keys, minlength=long.n_keys).astype(float),
-        noise=by_key(setting.noise / (n_parts * gain[:, None] ** 2)),
-        breadth=by_key(np.tile(setting.breadth, (len(n), 1))),
-        by_signs=by_key(_by_signs(long, setting, nearest, at_nearest)),
-        history=by_fine_key(fine_sums[:, None] * in_bin),
-        history_n=by_fine_key(fine_n[:, None] * in_bin),
+        n=short_by_bin(short_n),
+        moments=by_bin(moments),
+        uncorrected=by_bin(uncorrected),
+        nearest=by_bin(nearest),
+        times=short_by_bin(short_n[:, None] * np.stack([short_time, short_time**2], axis=1)),
+        timed_rho=short_by_bin(short_sums * short_time),
+        scatter=sum_by(steps[:, :, None] * steps[:, None], step_bins, long.n_bins),
+        n_differences=np.bincount(step_bins, minlength=long.n_bins).astype(float),
+        noise=by_bin(setting.noise / (n_parts * gain[:, None] ** 2)),
+        breadth=by_bin(np.tile(setting.breadth, (len(n), 1))),
+        by_signs=by_bin(_by_signs(long, setting, nearest, at_nearest)),
+        history=short_by_bin(short_sums[:, None] * in_history_bin),
+        history_n=short_by_bin(short_n[:, None] * in_history_bin),
     )
 
 
-def _is_noise(squares: RealArray, keys: IntArray) -> BoolArray:
-    """Which squared steps between cells are no sudden change in ρ itself. `keys` are in order."""
-    counts = np.bincount(keys)
-    middles = (np.cumsum(counts) - (counts + 1) // 2)[keys]
-    medians = squares[np.lexsort((squares, keys))][middles]
-    return (squares <= _SUDDEN * medians) | (counts[keys] < _FEWEST_FOR_MEDIAN)
+def _is_noise(squares: RealArray, bin_numbers: IntArray) -> BoolArray:
+    """Return which squared steps between sub-integrations are noise, not a sudden change in ρ.
+
+    `bin_numbers` must be in rising order.
+    """
+    counts = np.bincount(bin_numbers)
+    middles = (np.cumsum(counts) - (counts + 1) // 2)[bin_numbers]
+    medians = squares[np.lexsort((squares, bin_numbers))][middles]
+    return (squares <= _SUDDEN_STEP_RATIO * medians) | (counts[bin_numbers] < _MIN_STEPS_FOR_MEDIAN)
 
 
-def _recentred(fine: Correlations, moments: ComplexArray, sums: ComplexArray) -> ComplexArray:
-    """Each short cell's ρ, moved so that each key's add up to `sums`."""
-    n, own = (sum_by(fine.cells.n * each, fine.keys, fine.n_keys) for each in (1, moments[:, 0]))
-    return moments[:, 0] + ratio(sums[:, 0] - own, n)[fine.keys]
+def _recentred_rho(
+    short: PairCorrelations, moments: ComplexArray, sums: ComplexArray
+) -> ComplexArray:
+    """Return each short sub-integration's ρ, offset so that those of a bin add up to `sums`."""
+    n, short_sums = (
+        sum_by(short.subints.n * values, short.bin_numbers, short.n_bins)
+        for values in (1, moments[:, 0])
+    )
+    return moments[:, 0] + ratio(sums[:, 0] - short_sums, n)[short.bin_numbers]
 
 
 def _moments(
-    pair: Correlations, setting: BandSetting
+    pair: PairCorrelations, setting: BandSetting
 ) -> tuple[ComplexArray, ComplexArray, ComplexArray, ComplexArray]:
-    """Each cell's three moments, its uncorrected ρ, and the nearest lag's weight and value."""
-    cells, n_lags = pair.cells, setting.n_lags
-    lags = slice(cells.n_lags - n_lags, cells.n_lags + n_lags + 1)
-    measured, true = (each[:, lags] for each in pair.of_band())
-    fraction = cells.fraction
+    """Return each sub-integration's band averages.
+
+    They are its three moments, its uncorrected ρ, and the weight and the value of its nearest lag.
+    """
+    subints, n_lags = pair.subints, setting.n_lags
+    lags = slice(subints.n_lags - n_lags, subints.n_lags + n_lags + 1)
+    measured, true = (values[:, lags] for values in pair.measured_and_true())
+    fraction = subints.fraction
     moments, nearest = band_moments(np.stack([true, measured], axis=1), fraction, setting.band)
     moments, uncorrected = moments[:, 0], moments[:, 1, 0]
-    # A drift d within a cell loses 1 − sinc(ν d) at each frequency.
-    moments[:, 0] += (np.pi * cells.drift) ** 2 / 6 * moments[:, 2]
+    # A drift d within a sub-integration loses 1 − sinc(ν d) at each frequency.
+    moments[:, 0] += (np.pi * subints.drift) ** 2 / 6 * moments[:, 2]
     mirror = pair.phases[:, 2].conj()
     if not pair.rotates:
         back = pair.phases[:, 1].conj()
         moments, uncorrected, nearest = moments * back[:, None], uncorrected * back, nearest * back
     if setting.loss:
-        restored = setting.loss.undone(moments[:, 0], fraction, mirror)
-        # What the window lost is taken to have lain at the signal's own frequencies.
+        restored = setting.loss.restore(moments[:, 0], fraction, mirror)
+        # What the lag window lost is taken to have lain at the signal's own frequencies.
         moments += np.outer(restored - moments[:, 0], setting.breadth / setting.breadth[0])
     return moments, uncorrected, nearest, true[:, n_lags]
 
 
 def _by_signs(
-    pair: Correlations, setting: BandSetting, nearest: ComplexArray, at_nearest: ComplexArray
+    pair: PairCorrelations, setting: BandSetting, nearest: ComplexArray, at_nearest: ComplexArray
 ) -> ComplexArray:
-    """(n_cells, 3), for `BandSums.by_signs`.
+    """Return each sub-integration's terms of `BandAccumulation.by_signs`, (n_subints, 3).
 
-    The weights' estimate is the more efficient, so the variance of the difference is the
-    difference of the variances: π²/4 for signs, less 1 / gain², at small ρ, and less beyond.
+    The weights' estimate is the more efficient, so the variance of the difference is the difference
+    of the variances: π²/4 for signs, less 1 / gain², at small ρ, and less beyond.
     """
-    cells, scales = pair.cells, setting.sign_scales
+    subints, scales = pair.subints, setting.sign_scales
     if (
         scales is None
         or pair.filtered
-        or (np.abs(cells.frequency) > FASTEST_FRINGE * cells.n).any()
+        or (np.abs(subints.frequency) > MAX_FRINGE_FREQUENCY * subints.n).any()
     ):
-        return np.zeros((len(cells.n), 3), complex)
+        return np.zeros((len(subints.n), 3), complex)
     n_parts = 1 + setting.band.is_complex
-    spreads = n_parts * (scales[0].spread * scales[1].spread)[pair.keys]
-    by_signs = pair.analogue((cells.signs / (cells.n * spreads))[:, None], scales)[:, 0]
-    # A real product that is turned keeps half of its amplitude.
+    spreads = n_parts * (scales[0].spread * scales[1].spread)[pair.bin_numbers]
+    by_signs = pair.analogue((subints.signs / (subints.n * spreads))[:, None], scales)[:, 0]
+    # A real product that is fringe-rotated keeps half of its amplitude.
     factor = 2 if pair.rotates and n_parts == 1 else 1
     variance = np.maximum(np.pi**2 / 4 - pair.gains.prod(axis=1) ** -2.0, 0.5)
     variance *= 1 - 0.7 * np.minimum(np.abs(factor * at_nearest) ** 2, 1)

@@ -1,4 +1,8 @@
-"""Add the sums of spans up into windows of finished rows."""
+"""Add up the results of chunks into batches of finished integrations.
+
+Chunks are cut to suit the workers, and need not end where integrations do. A batch is a run of
+successive integrations that are estimated together.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -6,71 +10,88 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
-from qcorr_cli.correlator.preview import Preview, PreviewEffects
-from qcorr_cli.correlator.snippets import ProbeStore, Snippet
+from qcorr_cli.correlator.bandpass_preview import Preview, PreviewEffects
+from qcorr_cli.correlator.snippets import Snippet, SnippetStore
 from qcorr_cli.observation.chunks import assemble
 from qcorr_cli.reporter import Reporter
 
 
 @dataclass(frozen=True)
 class ChunkResult:
-    """The sums of successive rows. The first and the last may be unfinished."""
+    """What was accumulated from one chunk, whose first and last integrations may be unfinished."""
 
-    first_row: int
-    sums: Accumulation | None
+    first_integration: int
+    accumulation: Accumulation | None
+    """The sums of the bins from `first_integration` on, or None if the chunk held no samples."""
     snippets: dict[int, Snippet]
+    """The chunk's snippets, or its shares of them, by their positions."""
     reached: int
+    """The position that the chunk's samples reached."""
     effects: PreviewEffects | None = None
     preview: Preview | None = None
-    """None for saved counts, which keep only its `effects`."""
+    """The preview that served the chunk. It is None for saved counts, which keep only `effects`."""
 
 
 @dataclass(frozen=True)
 class IntegrationBatch:
-    """Finished rows that share one measurement of the dependence between samples."""
+    """Finished integrations that share one measurement of the dependence between samples.
+
+    They cover `length` samples from the position `start`.
+    """
 
     start: int
     length: int
-    sums: Accumulation
+    accumulation: Accumulation
     snippets: dict[int, Snippet]
-    """Keyed by position; some may lie before `start`."""
+    """The snippets for that measurement, by their positions. Some may lie before `start`."""
     effects: PreviewEffects | None = None
     preview: Preview | None = None
 
+    @property
+    def sums(self) -> Accumulation:
+        """The batch's `accumulation`, by the name that the tests' helpers use."""
+        return self.accumulation
+
 
 def gather_batches(
-    parts: Iterable[ChunkResult],
+    chunk_results: Iterable[ChunkResult],
     layout: AccumulatorLayout,
-    rows_per_window: int,
+    integrations_per_batch: int,
     reporter: Reporter,
 ) -> Iterator[IntegrationBatch]:
-    """A window is yielded as soon as valid samples have passed its end."""
-    grid, offset, n_bins = layout.grid, layout.probe_offset, layout.n_bins
+    """Yield each batch as soon as valid samples have passed its end."""
+    grid, offset, n_phase_bins = layout.grid, layout.snippet_offset, layout.n_phase_bins
     count_type = np.uint32 if grid.integration_length < 1 << 32 else np.int64
-    store, n_keys = ProbeStore(layout.probe_plan), rows_per_window * n_bins
+    store, n_bins = SnippetStore(layout.snippet_plan), integrations_per_batch * n_phase_bins
     latest = ChunkResult(0, None, {}, 0)
 
-    def by_window() -> Iterator[tuple[dict[int, Accumulation], int]]:
+    def by_batch() -> Iterator[tuple[dict[int, Accumulation], int]]:
+        """Yield each chunk's share of every batch that it touches, and the position it reached."""
         nonlocal latest
-        for part in parts:
-            store.add(part.snippets, latest.reached + offset)
-            latest, found, first = part, {}, part.first_row * n_bins
-            if part.sums is not None:
-                sums = replace(part.sums, tables=part.sums.tables.astype(count_type, copy=False))
-                for index in range(first // n_keys, -(-(first + len(sums)) // n_keys)):
-                    skip = first - index * n_keys
-                    if (own := sums[max(-skip, 0) : n_keys - skip]).tables.any():
-                        found[index] = own.placed(max(skip, 0), n_keys)
-            yield found, part.reached
+        for result in chunk_results:
+            store.add(result.snippets, latest.reached + offset)
+            latest, shares, first = result, {}, result.first_integration * n_phase_bins
+            if result.accumulation is not None:
+                accumulation = replace(
+                    result.accumulation,
+                    tables=result.accumulation.tables.astype(count_type, copy=False),
+                )
+                for index in range(first // n_bins, -(-(first + len(accumulation)) // n_bins)):
+                    skip = first - index * n_bins
+                    if (share := accumulation[max(-skip, 0) : n_bins - skip]).tables.any():
+                        shares[index] = share.placed(max(skip, 0), n_bins)
+            yield shares, result.reached
 
-    unit = rows_per_window * grid.integration_length
-    for start, length, sums in assemble(by_window(), unit, grid.integration_length, reporter):
-        n_own = -(-length // grid.integration_length) * n_bins
-        sums = sums or Accumulation(
-            np.zeros((n_own, len(grid.pairs), *layout.table_shape), count_type)
+    batch_length = integrations_per_batch * grid.integration_length
+    for start, length, accumulation in assemble(
+        by_batch(), batch_length, grid.integration_length, reporter
+    ):
+        n_bins_reached = -(-length // grid.integration_length) * n_phase_bins
+        accumulation = accumulation or Accumulation(
+            np.zeros((n_bins_reached, len(grid.pairs), *layout.table_shape), count_type)
         )
         served = store.serve(start + offset, start + length + offset)
         snippets = {at - offset: snippet for at, snippet in served.items()}
         yield IntegrationBatch(
-            start, length, sums[:n_own], snippets, latest.effects, latest.preview
+            start, length, accumulation[:n_bins_reached], snippets, latest.effects, latest.preview
         )

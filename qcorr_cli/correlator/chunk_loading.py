@@ -1,4 +1,7 @@
-"""Load a span's samples. Every mask applies here, so that it serves every command."""
+"""Load a chunk's packed samples for the correlator.
+
+Bursts are masked here, so that --remove bursts serves every command alike.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,43 +15,52 @@ from qcorr_cli.correlator.configuration import CorrelatorConfig
 from qcorr_cli.observation.chunks import Chunk
 from qcorr_cli.recording.packed_samples import PackedSamples
 
-_BURST_PIECE_SAMPLES = 1 << 21
-"""Bursts are judged against the noise of a piece, so its length must be the same everywhere."""
+_BURST_LOAD_SAMPLES = 1 << 21
+"""The samples loaded at a time under --remove bursts.
+
+Bursts are found against the noise of one load, so its length must be the same everywhere.
+"""
 
 
 @dataclass(frozen=True)
 class LoadedSamples:
+    """The packed samples of x and y for a range of positions."""
+
     positions: range
-    """Of x. y's block holds their partners."""
-    blocks: tuple[PackedSamples, PackedSamples]
-    recorded: tuple[PackedSamples, PackedSamples]
-    """The same before any mask."""
+    """The positions of x. The samples of y are those that the delay model pairs with them."""
+    samples: tuple[PackedSamples, PackedSamples]
+    """The samples of x and of y, with any bursts marked as invalid."""
+    unmasked: tuple[PackedSamples, PackedSamples]
+    """The samples of x and of y as they were recorded."""
 
 
 @dataclass(frozen=True)
-class Loader:
+class ChunkLoader:
+    """A reader of one chunk's samples, at `positions`."""
+
     chunk: Chunk
     config: CorrelatorConfig
     positions: range
 
-    def pieces(self) -> Iterator[LoadedSamples]:
-        """The whole span if lags may be summed; otherwise a little at a time, for the cache."""
+    def load_in_turn(self) -> Iterator[LoadedSamples]:
+        """Yield the whole chunk if lags may be summed, or else loads that fit the CPU's cache."""
         if self.config.may_need_lags:
             yield self.whole
             return
         per_recording = self.config.bytes_per_sample / len(self.chunk.extents)
         length = ceil(self.chunk.extents[0].best_load_bytes / per_recording)
         if self.config.cleaning.remove_bursts:
-            length = _BURST_PIECE_SAMPLES
+            length = _BURST_LOAD_SAMPLES
         for start in range(self.positions.start, self.positions.stop, length):
             yield self.load(range(start, min(start + length, self.positions.stop)), 0)
 
     @cached_property
     def whole(self) -> LoadedSamples:
+        """All of the chunk's samples, with the halo that lags and filters need at both ends."""
         return self.load(self.positions, self.config.halo)
 
     def load(self, positions: range, halo: int, y_reach: int = 0) -> LoadedSamples:
-        """With `halo` samples more at both ends, and for y `y_reach` more again."""
+        """Load `positions` and `halo` samples more at both ends, and for y `y_reach` more."""
         chunk, pairs = self.chunk, self.config.layout.grid.pairs
         delays = {
             (polynomial.delay, polynomial.rate, polynomial.accel): polynomial
@@ -66,8 +78,8 @@ class Loader:
         if not self.config.cleaning.remove_bursts:
             return LoadedSamples(positions, (x, y), (x, y))
         x_within, y_within = (
-            range(zero + own.start, zero + own.stop)
-            for zero, own in zip(chunk.zeros, (x_range, y_range), strict=True)
+            range(origin + wanted.start, origin + wanted.stop)
+            for origin, wanted in zip(chunk.zeros, (x_range, y_range), strict=True)
         )
         x_masked = without_bursts(x, np.unique(pairs if is_shared else pairs[:, 0]), x_within)
         y_masked = x_masked if is_shared else without_bursts(y, np.unique(pairs[:, 1]), y_within)

@@ -1,6 +1,7 @@
-"""The integers that stand for a stream's levels, and what they mean in each key's samples.
+"""Decode a stream's packed samples into the small integers that the correlators multiply.
 
-One stream as a series of small integers, in the grid's positions.
+Each sampler level has an integer weight. `LevelWeights` chooses the weights, `WeightScale` relates
+them to the analogue signal in each bin, and `DecodedStream` delivers them by position.
 """
 
 from dataclasses import dataclass, replace
@@ -11,86 +12,105 @@ from scipy.special import ndtri
 
 from qcorr_cli.arrays import ByteArray, IntArray, RealArray, ratio
 from qcorr_cli.checks.tones import notched
-from qcorr_cli.correlator.kernels.lag_products_reference import SLACK
+from qcorr_cli.correlator.kernels.lag_products_reference import SPARE_VALUES
 from qcorr_cli.recording.packed_samples import BIT, MASK, START, STOP, THREAD, PackedSamples
 from qcorr_cli.stats import normal
 from qcorr_cli.stats.sampler_levels import Method, choose_levels, is_dead, level_map
 
 _SMALL_WEIGHTS = {2: (-1, 1), 4: (-3, -1, 1, 3)}
-"""Within 0.2% of the best weights' sensitivity at 2 bits, and a byte holds 14 of their products."""
-_LEAST_GAIN = 0.03
-"""Keeps a dead input from being divided by zero."""
+"""The weights of 1-bit and 2-bit samples, by the number of levels.
+
+At 2 bits they are within 0.2% of the best weights' sensitivity, and a byte holds 14 of their
+products.
+"""
+_MIN_GAIN = 0.03
+"""The floor on a stream's gain, which keeps a dead input from being divided by zero."""
+_FILTERED_RANGE = 700
+"""The size to which filtered values are scaled before rounding. 2,048 of their squares fit in 32
+bits.
+"""
 
 
 @dataclass(frozen=True)
 class WeightScale:
-    """How one stream's weights follow its analogue signal. The first axis counts keys."""
+    """The relation between one stream's weights and its analogue signal, in each bin."""
 
     thresholds: RealArray
-    """(n_keys, n_parts, n_levels − 1), in σ."""
+    """The sampler's thresholds in units of σ, (n_bins, n_parts, n_levels − 1)."""
     weights: RealArray
-    """(n_keys, n_parts, n_levels), less their mean and divided by `spread`."""
+    """The weights less their mean and divided by `spread`, (n_bins, n_parts, n_levels)."""
     means: RealArray
-    """(n_keys, n_parts), of the integer weights in the samples."""
+    """The mean integer weight of the samples, (n_bins, n_parts)."""
     spread: RealArray
-    """(n_keys,), their rms about the mean, were the signal Gaussian with these thresholds."""
+    """The weights' rms about their mean for a Gaussian signal with these thresholds, (n_bins,)."""
     gain: RealArray
-    """(n_keys,), the correlation of the weights with the analogue signal."""
+    """The correlation of the weights with the analogue signal, (n_bins,)."""
 
     @property
     def part_gains(self) -> RealArray:
-        """(n_keys, n_parts): as `gain`, for each part alone."""
-        thresholds, weights = (np.moveaxis(each, -1, 0) for each in (self.thresholds, self.weights))
+        """The correlation of each part's weights with its analogue signal, (n_bins, n_parts)."""
+        thresholds, weights = (
+            np.moveaxis(values, -1, 0) for values in (self.thresholds, self.weights)
+        )
         spread = np.sqrt((normal.level_shares(thresholds) * weights**2).sum(axis=0))
         first = normal.hermite_coefficients(thresholds, weights, 1)[0]
-        return np.maximum(ratio(first, spread), _LEAST_GAIN)
+        return np.maximum(ratio(first, spread), _MIN_GAIN)
 
 
-def _alive(counts: IntArray) -> RealArray:
-    """A flat histogram stands in for a dead one, so that the fits meet no special case."""
+def _flat_if_dead(counts: IntArray) -> RealArray:
+    """Replace dead inputs' level counts by flat ones, so that the fits meet no special case."""
     return np.where(is_dead(counts), 1.0, counts)
 
 
 @dataclass(frozen=True)
-class Weights:
-    """Fixed for a whole span. The last axis counts parts, or the parts of several streams."""
+class LevelWeights:
+    """The integer weight of each level of a stream, which is fixed for a whole chunk.
+
+    The axis of parts may also hold the parts of several streams.
+    """
 
     by_level: IntArray
-    """(n_levels, n_parts), after any requantizing."""
+    """The weights after any requantizing, (n_levels, n_parts)."""
     cuts: IntArray | None
+    """The places at which --bits divides the recorded levels, or None if it merges none."""
     n_recorded: int
+    """The number of levels in the recording."""
     method: Method
 
     @classmethod
-    def choose(cls, counts: IntArray, method: Method) -> "Weights":
-        """For level counts of (n_recorded_levels, n_parts)."""
+    def choose(cls, counts: IntArray, method: Method) -> "LevelWeights":
+        """Choose the weights for level counts of (n_recorded_levels, n_parts)."""
         n_recorded, n_parts = counts.shape
         n_levels = method.n_levels(n_recorded)
-        cuts = choose_levels(_alive(counts), method)[1] if n_levels < n_recorded else None
+        cuts = choose_levels(_flat_if_dead(counts), method)[1] if n_levels < n_recorded else None
         values = _SMALL_WEIGHTS.get(n_levels) or 2 * np.arange(n_levels) - (n_levels - 1)
         return cls(np.tile(np.array(values)[:, None], n_parts), cuts, n_recorded, method)
 
     @property
     def is_small(self) -> bool:
+        """True if no weight exceeds 3, as the lag correlator requires."""
         return len(self.by_level) in _SMALL_WEIGHTS
 
     @property
     def by_recorded_level(self) -> IntArray:
-        """(n_recorded_levels, n_parts)."""
+        """The weight of each recorded level, (n_recorded_levels, n_parts)."""
         levels = level_map(self.cuts, self.n_recorded, self.by_level.shape[1])
         return np.take_along_axis(self.by_level, levels, axis=0)
 
     def scale(self, counts: IntArray, level_counts: IntArray | None = None) -> WeightScale:
-        """For counts of (n_keys, n_parts, n_recorded_levels); the levels may come from others."""
-        n_keys = len(counts)
+        """Return the weights' scale for `counts` of (n_bins, n_parts, n_recorded_levels).
+
+        The thresholds come from `level_counts` instead, if those are given.
+        """
+        n_bins = len(counts)
         columns = (counts if level_counts is None else level_counts).reshape(-1, self.n_recorded).T
-        cuts = None if self.cuts is None else np.tile(self.cuts, n_keys)
-        thresholds = choose_levels(_alive(columns), self.method, cuts)[0].thresholds
+        cuts = None if self.cuts is None else np.tile(self.cuts, n_bins)
+        thresholds = choose_levels(_flat_if_dead(columns), self.method, cuts)[0].thresholds
         means = ratio(np.einsum("kpl,lp->kp", counts, self.by_recorded_level), counts.sum(axis=-1))
-        return _scale(thresholds, np.tile(self.by_level, n_keys), means)
+        return _scale(thresholds, np.tile(self.by_level, n_bins), means)
 
     def sign_scale(self, counts: IntArray) -> WeightScale:
-        """As `scale`, had only the weights' signs been kept."""
+        """Return the scale that the weights would have, had only their signs been kept."""
         below = np.einsum("kpl,lp->kp", counts, self.by_recorded_level < 0, dtype=float)
         below = np.clip(ratio(below, counts.sum(axis=-1), 0.5), 1e-3, 1 - 1e-3)
         signs = np.tile([[-1], [1]], below.size)
@@ -98,38 +118,38 @@ class Weights:
 
 
 def _scale(thresholds: RealArray, weights: IntArray, means: RealArray) -> WeightScale:
-    """Thresholds and weights are (…, n_keys × n_parts) here, as `stats` has them."""
-    n_keys, n_parts = means.shape
+    """Build a scale from thresholds and weights laid out as in `stats`: (…, n_bins × n_parts)."""
+    n_bins, n_parts = means.shape
     shares = normal.level_shares(thresholds)
     centred = weights - (shares * weights).sum(axis=0)
-    spread = np.sqrt((shares * centred**2).sum(axis=0).reshape(n_keys, n_parts).mean(axis=1))
+    spread = np.sqrt((shares * centred**2).sum(axis=0).reshape(n_bins, n_parts).mean(axis=1))
     centred = ratio(centred, np.repeat(spread, n_parts))
-    gain = normal.hermite_coefficients(thresholds, centred, 1).reshape(n_keys, n_parts).mean(axis=1)
+    gain = normal.hermite_coefficients(thresholds, centred, 1).reshape(n_bins, n_parts).mean(axis=1)
     return WeightScale(
-        thresholds.T.reshape(n_keys, n_parts, -1),
-        centred.T.reshape(n_keys, n_parts, -1),
+        thresholds.T.reshape(n_bins, n_parts, -1),
+        centred.T.reshape(n_bins, n_parts, -1),
         means,
         spread,
-        np.maximum(gain, _LEAST_GAIN),
+        np.maximum(gain, _MIN_GAIN),
     )
 
 
-_FILTERED_RANGE = 700
-"""Filtered values are scaled to about this before rounding. 2,048 of their squares fit 32 bits."""
+def valid_runs(samples: PackedSamples, stream: int, origin: int) -> IntArray:
+    """Return one stream's runs of valid samples, with START and STOP as positions.
 
-
-def valid_runs(block: PackedSamples, stream: int, zero: int) -> IntArray:
-    """One stream's runs, in positions, with BIT that of the stream's own first code."""
-    thread, first_bit, mask_bit = block.coding.locate(np.array(stream))
-    runs = block.runs
+    `origin` is the recording's sample number at position 0. BIT locates the stream's own first
+    code.
+    """
+    thread, first_bit, mask_bit = samples.coding.locate(np.array(stream))
+    runs = samples.runs
     runs = runs.compress((runs[:, THREAD] == thread) & (runs[:, MASK] >> mask_bit & 1 == 1), axis=0)
-    runs[:, START : STOP + 1] -= zero
+    runs[:, START : STOP + 1] -= origin
     runs[:, BIT] += first_bit
     return runs
 
 
-def joined(runs: IntArray) -> tuple[IntArray, IntArray]:
-    """The starts and stops of runs, taking those that touch as one."""
+def joined_runs(runs: IntArray) -> tuple[IntArray, IntArray]:
+    """Return the starts and stops of runs, taking those that touch as one."""
     apart = runs[1:, START] > runs[:-1, STOP]
     is_first, is_last = np.append(True, apart)[: len(runs)], np.append(apart, True)[: len(runs)]
     return runs[is_first, START], runs[is_last, STOP]
@@ -137,19 +157,22 @@ def joined(runs: IntArray) -> tuple[IntArray, IntArray]:
 
 @dataclass(frozen=True)
 class DecodedStream:
-    block: PackedSamples
+    """One stream of packed samples, read as integer weights and perhaps notch-filtered."""
+
+    samples: PackedSamples
     stream: int
-    zero: int
-    """The block's number for position 0."""
+    origin: int
+    """The recording's sample number at position 0."""
     weights: IntArray
-    """(n_recorded_levels, n_parts)."""
+    """The weight of each recorded level, (n_recorded_levels, n_parts)."""
     compiled: bool
     notch: RealArray | None = None
-    """A filter's gain, at the frequencies of a transform of its length."""
+    """A notch filter's gain at the frequencies of an FFT of its length, or None for no filter."""
 
     @property
     def n_parts(self) -> int:
-        return self.block.coding.n_parts
+        """The number of parts in a sample: 1 if it is real, and 2 if it is complex."""
+        return self.samples.coding.n_parts
 
     @property
     def unit(self) -> int:
@@ -158,42 +181,52 @@ class DecodedStream:
 
     @cached_property
     def runs(self) -> IntArray:
-        return valid_runs(self.block, self.stream, self.zero)
+        """The stream's runs of valid samples, in positions."""
+        return valid_runs(self.samples, self.stream, self.origin)
 
     def filtered(self, notch: RealArray) -> "DecodedStream":
-        """The block should reach len(notch) samples past what is used."""
+        """Return the stream with a notch filter.
+
+        Its samples should reach len(notch) past the positions that are used.
+        """
         return replace(self, notch=notch)
 
     def values(self, start: int, stop: int) -> IntArray:
-        """(n_parts, stop − start + SLACK) of int16: zero where invalid, and in the slack."""
+        """Return the values at some positions, as int16 of (n_parts, stop − start + SPARE_VALUES).
+
+        Invalid samples and the spare values are zero.
+        """
         if self.notch is None:
             return self._weights(start, stop)
         reach = len(self.notch) // 2
-        parts = self._weights(start - reach, stop + reach)[:, :-SLACK].astype(np.float32)
+        parts = self._weights(start - reach, stop + reach)[:, :-SPARE_VALUES].astype(np.float32)
         series = notched(parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1], self.notch)
         series = series[reach : reach + stop - start] * self.unit
-        values = np.zeros((self.n_parts, stop - start + SLACK), np.int16)
-        for part, own in zip(values, (series.real, series.imag), strict=False):
-            part[:-SLACK] = np.clip(np.rint(own), -1.4 * _FILTERED_RANGE, 1.4 * _FILTERED_RANGE)
+        values = np.zeros((self.n_parts, stop - start + SPARE_VALUES), np.int16)
+        for part, filtered_part in zip(values, (series.real, series.imag), strict=False):
+            part[:-SPARE_VALUES] = np.clip(
+                np.rint(filtered_part), -1.4 * _FILTERED_RANGE, 1.4 * _FILTERED_RANGE
+            )
         return values
 
     @cached_property
-    def packed(self) -> tuple[ByteArray, IntArray, int, int, IntArray]:
-        """As the kernels take it: the data, the runs, bits per sample and per code, and weights."""
-        coding = self.block.coding
+    def kernel_stream(self) -> tuple[ByteArray, IntArray, int, int, IntArray]:
+        """The stream as kernels take it: data, runs, bits per sample and per code, and weights."""
+        coding = self.samples.coding
         by_code = np.ascontiguousarray(self.weights[list(coding.level_of_code)].T, np.int16)
-        return self.block.data, self.runs, coding.sample_bits, coding.bits, by_code
+        return self.samples.data, self.runs, coding.sample_bits, coding.bits, by_code
 
     def _weights(self, start: int, stop: int) -> IntArray:
-        values = np.empty((self.n_parts, stop - start + SLACK), np.int16)
+        """Return the unfiltered weights at some positions, in the shape that `values` gives."""
+        values = np.empty((self.n_parts, stop - start + SPARE_VALUES), np.int16)
         if self.compiled:
             from qcorr_cli.correlator.kernels.lag_products import decode
 
-            decode(*self.packed, start, stop, values)
+            decode(*self.kernel_stream, start, stop, values)
             return values
-        chunk = [self.stream], self.zero + start, self.zero + stop
-        levels, valid = self.block.levels(*chunk)[0], self.block.validity(*chunk)[0]
+        wanted = [self.stream], self.origin + start, self.origin + stop
+        levels, valid = self.samples.levels(*wanted)[0], self.samples.validity(*wanted)[0]
         for part, table in enumerate(self.weights.T.astype(np.int16)):
-            values[part, :-SLACK] = table.take(levels[part]) * valid
-        values[:, -SLACK:] = 0
+            values[part, :-SPARE_VALUES] = table.take(levels[part]) * valid
+        values[:, -SPARE_VALUES:] = 0
         return values

@@ -1,4 +1,8 @@
-"""Measure one pair along its track: choose the engine, sum the lags, and undo quantization."""
+"""Correlate one pair along the delay model, from its packed samples to its accumulated sums.
+
+This chooses the correlator, sums the lags, and passes them on to be corrected for quantization and
+averaged. If tones are to be removed, the lags are summed a second time through notch filters.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,91 +11,126 @@ import numpy as np
 from qcorr_cli.arrays import IntArray
 from qcorr_cli.bins import Bins
 from qcorr_cli.checks.tones import notch_loss
-from qcorr_cli.correlator.band_average import BandAccumulation, BandSetting, WindowLoss, band_sums
-from qcorr_cli.correlator.cross_spectra import SpectrumAccumulation, lags_for_points, spectrum_sums
-from qcorr_cli.correlator.decoding import DecodedStream, Weights
-from qcorr_cli.correlator.kernels.lag_products_reference import FASTEST_FRINGE
-from qcorr_cli.correlator.lag_correlator import COUNTING, Engine, Side, measure_cells
-from qcorr_cli.correlator.preview import TRANSFORMED_LAGS, PairPreview
-from qcorr_cli.correlator.quantization_correction import Correlations, Filtered
-from qcorr_cli.correlator.subintegrations import SHORTEST_CELL
+from qcorr_cli.correlator.band_average import (
+    BandAccumulation,
+    BandSetting,
+    LagWindowLoss,
+    accumulate_band,
+)
+from qcorr_cli.correlator.bandpass_preview import MIN_FFT_LAGS, PairPreview
+from qcorr_cli.correlator.cross_spectra import (
+    SpectrumAccumulation,
+    accumulate_spectra,
+    lags_for_points,
+)
+from qcorr_cli.correlator.decoding import DecodedStream, LevelWeights
+from qcorr_cli.correlator.kernels.lag_products_reference import MAX_FRINGE_FREQUENCY
+from qcorr_cli.correlator.lag_correlator import (
+    LAG_CORRELATOR,
+    CorrelatorChoice,
+    StreamWithMeans,
+    measure_subintegrations,
+)
+from qcorr_cli.correlator.quantization_correction import FilteredSubIntegrations, PairCorrelations
+from qcorr_cli.correlator.subintegrations import MIN_SUBINT_SAMPLES
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.recording.packed_samples import PackedSamples
 from qcorr_cli.stats.sampler_levels import Method
 
-_CELLS_PER_KEY = 128
-"""Their scatter gives an error bar to 8%."""
-_LONG_CELLS_PER_KEY = 8
-"""The noise in so long a cell biases ρ by under a tenth of the key's error."""
-_LONGEST_CELL = 1 << 18
-_WHOLE = 1 << 40
+_SUBINTS_PER_BIN = 128
+"""The short sub-integrations in a bin. The scatter of so many gives an error bar to 8%."""
+_LONG_SUBINTS_PER_BIN = 8
+"""The long sub-integrations in a bin.
+
+The noise in one biases ρ by under a tenth of the bin's error.
+"""
+_MAX_SUBINT_SAMPLES = 1 << 18
+"""The most samples in a short sub-integration."""
+_UNLIMITED_SAMPLES = 1 << 40
+"""A sub-integration length so great that it never divides a bin."""
 
 
 @dataclass(frozen=True)
 class PairInput:
-    """One side of a pair."""
+    """One stream of a pair, with the counts of its levels."""
 
-    block: PackedSamples
+    samples: PackedSamples
     stream: int
-    zero: int
+    origin: int
+    """The recording's sample number at position 0."""
     counts: IntArray
-    """(n_keys, n_parts, n_recorded_levels), of the signal as it is used: conjugated, if need be."""
+    """The level counts after any conjugation, (n_bins, n_parts, n_recorded_levels)."""
     level_counts: IntArray | None = None
-    """Counts to take the levels from instead, as under a long --sigma-window."""
+    """Other counts from which to take the thresholds, as under a long --sigma-window."""
 
 
 @dataclass(frozen=True)
 class LagSetting:
+    """The settings by which a pair's lags are summed and averaged."""
+
     band: Band
     method: Method
-    key_length: int
-    """The samples that a key has in all, over as many spans as it takes."""
+    bin_length: int
+    """The samples that one bin has in all, over as many chunks as it takes."""
     removes_lines: bool
     compiled: bool
     n_points: int = 0
-    """Of a spectrum; 0 for none."""
+    """The number of points in the spectrum, or 0 if no spectrum is wanted."""
     history: tuple[int, int] = 0, 1
-    """Into how many bins a row of what length is cut, to follow ρ in time."""
+    """The number of time bins in which ρ is followed, and the integration's length in samples."""
 
 
-def choose_engine(
-    preview: PairPreview, polynomial: DelayPolynomial, keys: Bins, is_countable: bool
-) -> tuple[Engine, WindowLoss]:
-    """Counting needs small weights, a slow enough fringe, and little power at the band's edges."""
+def choose_correlator(
+    preview: PairPreview, polynomial: DelayPolynomial, bins: Bins, suits_lag_correlator: bool
+) -> tuple[CorrelatorChoice, LagWindowLoss]:
+    """Return the correlator for a pair, and the response of its lag window.
+
+    The lag correlator needs small weights, a slow enough fringe, and little power at the band's
+    edges.
+    """
     assert preview.losses is not None
-    shortest, transformed = preview.losses
+    shortest, fft_loss = preview.losses
     fastest = max(
-        abs(polynomial.frequency_at(float(end))) for end in (keys.starts[0], keys.stops[-1])
+        abs(polynomial.frequency_at(float(end))) for end in (bins.starts[0], bins.stops[-1])
     )
-    if is_countable and shortest.n_lags == COUNTING.n_lags and fastest <= FASTEST_FRINGE:
-        return COUNTING, shortest
-    return Engine(transformed.n_lags), transformed
+    if (
+        suits_lag_correlator
+        and shortest.n_lags == LAG_CORRELATOR.n_lags
+        and fastest <= MAX_FRINGE_FREQUENCY
+    ):
+        return LAG_CORRELATOR, shortest
+    return CorrelatorChoice(fft_loss.n_lags), fft_loss
 
 
 def measure_pair(
     inputs: tuple[PairInput, PairInput],
     polynomial: DelayPolynomial,
-    keys: Bins,
-    origins: IntArray,
+    bins: Bins,
+    integration_starts: IntArray,
     preview: PairPreview,
     setting: LagSetting,
 ) -> tuple[BandAccumulation, SpectrumAccumulation | None] | None:
-    """Sums for each key, whose row begins at its entry of `origins`. None without valid samples."""
+    """Return a pair's band average and any spectra, or None if it has no valid samples.
+
+    `integration_starts` gives the position at which each bin's integration begins.
+    """
     method, band = setting.method, setting.band
-    weights = [Weights.choose(each.counts.sum(axis=0).T, method) for each in inputs]
+    weights = [LevelWeights.choose(side.counts.sum(axis=0).T, method) for side in inputs]
     x_scale, y_scale = (
         w.scale(i.counts, i.level_counts) for w, i in zip(weights, inputs, strict=True)
     )
     x_signs, y_signs = (w.sign_scale(i.counts) for w, i in zip(weights, inputs, strict=True))
     x, y = (
-        Side(
-            signal_of(own.block, own.stream, own.zero, w, is_conjugate, setting.compiled),
+        StreamWithMeans(
+            decoded_stream(
+                side.samples, side.stream, side.origin, w, is_conjugate, setting.compiled
+            ),
             s.means,
             signs.means,
             s.spread.max() or 1,
         )
-        for own, w, s, signs, is_conjugate in zip(
+        for side, w, s, signs, is_conjugate in zip(
             inputs,
             weights,
             (x_scale, y_scale),
@@ -101,19 +140,17 @@ def measure_pair(
         )
     )
     lines = preview.lines if setting.removes_lines else None
-    loss: WindowLoss | None = None
+    loss: LagWindowLoss | None = None
     if setting.n_points:
-        engine, lengths = (
-            Engine(lags_for_points(setting.n_points, band), with_autos=True),
-            (_WHOLE, _WHOLE),
-        )
+        choice = CorrelatorChoice(lags_for_points(setting.n_points, band), with_autos=True)
+        lengths = (_UNLIMITED_SAMPLES, _UNLIMITED_SAMPLES)
     else:
-        is_countable = not lines and all(each.is_small for each in weights)
-        engine, loss = choose_engine(preview, polynomial, keys, is_countable)
-        lengths = _cell_lengths(setting.key_length, engine)
-    if not (found := measure_cells(x, y, polynomial, keys, engine, lengths)):
+        suits_lag_correlator = not lines and all(side.is_small for side in weights)
+        choice, loss = choose_correlator(preview, polynomial, bins, suits_lag_correlator)
+        lengths = _subint_lengths(setting.bin_length, choice)
+    if not (measured := measure_subintegrations(x, y, polynomial, bins, choice, lengths)):
         return None
-    cells, layout = found
+    subints, layout = measured
 
     filtered = None
     if lines:
@@ -121,12 +158,12 @@ def measure_pair(
             replace(side, signal=side.signal.filtered(notch), means=side.means * notch[0])
             for side, notch in zip((x, y), lines.notches, strict=True)
         )
-        found = measure_cells(x, y, polynomial, keys, engine, lengths)
-        filtered = found and Filtered(found[0], notch_loss(lines.notches[0]))
+        measured = measure_subintegrations(x, y, polynomial, bins, choice, lengths)
+        filtered = measured and FilteredSubIntegrations(measured[0], notch_loss(lines.notches[0]))
     is_fitted = method.sigma == "fit" and inputs[0].level_counts is None
-    pair = Correlations(
-        cells,
-        layout.key_of_cell,
+    pair = PairCorrelations(
+        subints,
+        layout.bin_of_subint,
         (x_scale, y_scale),
         polynomial.rotates,
         is_normalized=is_fitted or method.estimator == "pearson",
@@ -134,39 +171,43 @@ def measure_pair(
     )
     noise = preview.noise
     if filtered:
-        left = filtered.cells.powers.sum(axis=0) / np.maximum(cells.powers.sum(axis=0), 1e-9)
+        left = filtered.subints.powers.sum(axis=0) / np.maximum(subints.powers.sum(axis=0), 1e-9)
         noise = preview.continuum_noise * (1 - filtered.loss.mean()) / max(left.prod(), 1e-3)
-    has_magnitudes = max(len(each.by_level) for each in weights) > 2
+    has_magnitudes = max(len(side.by_level) for side in weights) > 2
     band_setting = BandSetting(
         band,
         loss,
-        engine.n_lags if loss else min(engine.n_lags, TRANSFORMED_LAGS),
+        choice.n_lags if loss else min(choice.n_lags, MIN_FFT_LAGS),
         noise,
         preview.breadth,
-        origins,
+        integration_starts,
         (x_signs, y_signs) if has_magnitudes else None,
         setting.history,
     )
-    spectra = spectrum_sums(pair, setting.n_points, band) if setting.n_points else None
-    return band_sums(pair, layout.part_of_cell, band_setting), spectra
+    spectra = accumulate_spectra(pair, setting.n_points, band) if setting.n_points else None
+    return accumulate_band(pair, layout.long_subint_of, band_setting), spectra
 
 
-def signal_of(
-    block: PackedSamples,
+def decoded_stream(
+    samples: PackedSamples,
     stream: int,
-    zero: int,
-    weights: Weights,
+    origin: int,
+    weights: LevelWeights,
     is_conjugate: bool,
     compiled: bool,
 ) -> DecodedStream:
-    """`weights` are those of the signal as it is used: conjugated, if need be."""
+    """Return a stream that decodes to `weights`, conjugating the samples if `is_conjugate`.
+
+    The weights are those chosen for the signal after that conjugation.
+    """
     by_level = weights.by_recorded_level
     if is_conjugate:
         by_level = np.stack([by_level[:, 0], by_level[::-1, 1]], axis=1)
-    return DecodedStream(block, stream, zero, by_level, compiled)
+    return DecodedStream(samples, stream, origin, by_level, compiled)
 
 
-def _cell_lengths(key_length: int, engine: Engine) -> tuple[int, int]:
-    shortest = max(SHORTEST_CELL, 4 * engine.n_lags)
-    short = max(min(key_length // _CELLS_PER_KEY, _LONGEST_CELL), shortest)
-    return short, max(key_length // _LONG_CELLS_PER_KEY, 8 * shortest)
+def _subint_lengths(bin_length: int, choice: CorrelatorChoice) -> tuple[int, int]:
+    """Return the samples in a short sub-integration and in a long one."""
+    shortest = max(MIN_SUBINT_SAMPLES, 4 * choice.n_lags)
+    short = max(min(bin_length // _SUBINTS_PER_BIN, _MAX_SUBINT_SAMPLES), shortest)
+    return short, max(bin_length // _LONG_SUBINTS_PER_BIN, 8 * shortest)

@@ -1,4 +1,4 @@
-"""The one pipeline: an observation's spans, through workers, to windows of sums."""
+"""Run the correlator: send an observation's chunks to workers, and gather batches of sums."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -6,10 +6,10 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 
+from qcorr_cli.correlator.bandpass_preview import ChunkTask, Preview, with_previews
 from qcorr_cli.correlator.batching import ChunkResult, IntegrationBatch, gather_batches
 from qcorr_cli.correlator.chunk_worker import measure_chunk
 from qcorr_cli.correlator.configuration import CorrelatorConfig
-from qcorr_cli.correlator.preview import Preview, Task, with_previews
 from qcorr_cli.execution.runner import Runner, start_runner
 from qcorr_cli.observation.chunks import plan_chunks
 from qcorr_cli.observation.observation import Observation
@@ -17,6 +17,7 @@ from qcorr_cli.reporter import Reporter
 
 
 def runner_for(observation: Observation, reporter: Reporter) -> AbstractContextManager[Runner]:
+    """Return a context in which the workers that the request asks for are running."""
     paths = None if observation.is_piped else observation.paths
     return start_runner(observation.request.running, paths, reporter)
 
@@ -24,37 +25,50 @@ def runner_for(observation: Observation, reporter: Reporter) -> AbstractContextM
 def correlate_batches(
     observation: Observation, config: CorrelatorConfig, reporter: Reporter
 ) -> Iterator[IntegrationBatch]:
-    """Workers start when the first window is asked for, and stop when the iterator is closed."""
-    rows_per_window = config.layout.rows_per_window(config.sigma_window.n_rows)
+    """Return the observation's batches of accumulated integrations, in order of time.
 
-    def windows() -> Iterator[IntegrationBatch]:
+    Workers start when the first batch is asked for, and stop when the iterator is closed.
+    """
+    integrations_per_batch = config.layout.integrations_per_batch(
+        config.sigma_window.n_integrations
+    )
+
+    def batches() -> Iterator[IntegrationBatch]:
         with runner_for(observation, reporter) as runner:
-            parts = _parts(observation, config, runner, reporter)
-            yield from gather_batches(parts, config.layout, rows_per_window, reporter)
+            chunk_results = _chunk_results(observation, config, runner, reporter)
+            yield from gather_batches(
+                chunk_results, config.layout, integrations_per_batch, reporter
+            )
 
-    return windows()
+    return batches()
 
 
-def _parts(
+def _chunk_results(
     observation: Observation, config: CorrelatorConfig, runner: Runner, reporter: Reporter
 ) -> Iterator[ChunkResult]:
+    """Yield each chunk's result in order, with the preview that served it."""
     length = config.chunk_length(observation.is_piped)
     chunks = plan_chunks(observation, length, runner, reporter, config.halo)
     previews: deque[Preview] = deque()
 
-    def tasks() -> Iterator[Task | None]:
+    def tasks() -> Iterator[ChunkTask | None]:
         for task in with_previews(chunks, config):
             if task:
                 previews.append(task.preview)
-            # Zero lag has no use for a preview before the rows are judged.
-            yield task if task is None or config.may_need_lags else Task(task.chunk, Preview([]))
+            # At zero lag only the estimator uses the preview, so workers are not sent it.
+            yield (
+                task if task is None or config.may_need_lags else ChunkTask(task.chunk, Preview([]))
+            )
 
-    for part in runner.map(partial(measure_chunk, config), tasks()):
+    for result in runner.map(partial(measure_chunk, config), tasks()):
         preview = previews.popleft()
-        yield replace(part, effects=preview.effects, preview=preview)
+        yield replace(result, effects=preview.effects, preview=preview)
 
 
 def expected_rows(observation: Observation, per_pair: int) -> int | None:
-    """Of a whole result, if its length is known."""
+    """Return the number of rows in a whole result, or None if its length is not known.
+
+    `per_pair` is the number of rows for each pair and integration.
+    """
     grid, length = observation.grid, observation.expected_length
     return length and -(-length // grid.integration_length) * len(grid.pairs) * per_pair

@@ -1,6 +1,8 @@
-"""Undo quantization where it acts: on the mean product at each lag and fringe phase.
+"""Correct a pair's lag products for quantization, giving the analogue signals' correlations.
 
-From a pair's cells to the correlations of the analogue signals, lag by lag.
+This is Van Vleck's correction for any thresholds and weights. It is applied where quantization
+acts: on the mean product at each lag and fringe phase φ. C is the true complex correlation at one
+lag.
 """
 
 from dataclasses import dataclass, replace
@@ -14,26 +16,33 @@ from qcorr_cli.correlator.subintegrations import N_PHASES, SubIntegrations
 from qcorr_cli.stats import normal
 
 _ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 257)
-"""In arcsin ρ the response is nearly straight: chords of this length are good to 2e-5."""
+"""The values of arcsin ρ at which the response is tabulated.
+
+In arcsin ρ it is nearly straight, and chords of this length are good to 2e-5.
+"""
 _RHO = np.sin(_ANGLES)
 _MAX_CORNERS = 225
-"""Up to 4 bits the integral over the thresholds' corners is affordable."""
+"""The most pairs of thresholds over which the exact integral is affordable: those of 4 bits."""
 _WEAK_PRODUCT = 0.5
-"""Below this product a short Hermite series is exact enough, and so are 8 fringe phases."""
-STRAIGHT = 0.02
-"""Below this product the response's curvature is under 1e-4 of it."""
+"""The product below which a short Hermite series is exact enough, and so are 8 fringe phases."""
+_LINEAR_PRODUCT = 0.02
+"""The product below which the response's curvature is under 1e-4 of it."""
 _ONE_SIDED = 0.8
-"""|⟨e^(2iφ)⟩| over a sixth of a turn. Above it, one part of C is 3 times as noisy as the other."""
-_AT_ONCE = 4096
+"""The |⟨e^(2iφ)⟩| of a sixth of a turn.
+
+Above it, one part of C is 3 times as noisy as the other.
+"""
+_PRODUCTS_AT_ONCE = 4096
 
 
-def _curves(
+def _response_curves(
     x: tuple[RealArray, RealArray], y: tuple[RealArray, RealArray], largest: float
 ) -> RealArray:
-    """E[w(x) v(y)] at each of _RHO, (n_tables, n_points), from (thresholds, weights) by column.
+    """Return the mean product E[w(x) v(y)] of the weights at each of _RHO, (n_tables, n_points).
 
-    By the Hermite series Σ α_k β_k ρ^k, or by Price's theorem: the slope is the joint density at
-    each corner of the thresholds, weighted by the jumps in w and v there.
+    x and y are each (thresholds, weights), with a column for each table. The curves come from the
+    Hermite series Σ α_k β_k ρ^k, or from Price's theorem: the slope is the joint density at each
+    corner of the thresholds, weighted by the jumps in w and v there.
     """
     if largest < _WEAK_PRODUCT or len(x[0]) * len(y[0]) > _MAX_CORNERS:
         n_terms = 20 if largest < _WEAK_PRODUCT else 256
@@ -51,8 +60,8 @@ def _curves(
     return curves - curves[:, len(_RHO) // 2, None]
 
 
-def _greatest(products: ComplexArray, mirror: ComplexArray, n_parts: int) -> RealArray:
-    """The greatest |C| that could give each product, where `mirror` is ⟨e^(2iφ)⟩.
+def _max_correlation(products: ComplexArray, mirror: ComplexArray, n_parts: int) -> RealArray:
+    """Return the greatest |C| that could give each product, where `mirror` is ⟨e^(2iφ)⟩.
 
     Real samples whose phase has hardly turned see only one part of C, so the other may be large.
     """
@@ -62,72 +71,86 @@ def _greatest(products: ComplexArray, mirror: ComplexArray, n_parts: int) -> Rea
 
 
 @dataclass(frozen=True)
-class Response:
+class QuantizerResponse:
     """The mean product g(ρ) that a true correlation gives, part by part, over its slope at zero."""
 
     curves: RealArray
-    """(n_keys, 1 or 2, n_points) at _RHO."""
+    """The values of g at _RHO, (n_bins, n_parts, n_points)."""
 
     @classmethod
-    def between(cls, x: WeightScale, y: WeightScale, largest: float) -> "Response":
-        """`largest` is the greatest correlation that it must serve."""
-        n_keys, n_parts = x.means.shape
+    def between(cls, x: WeightScale, y: WeightScale, largest: float) -> "QuantizerResponse":
+        """Compute the response of two streams, for correlations up to `largest`."""
+        n_bins, n_parts = x.means.shape
 
         def columns(scale: WeightScale, parts: IntArray) -> tuple[RealArray, RealArray]:
             thresholds, weights = scale.thresholds[:, parts], scale.weights[:, parts]
-            return thresholds.reshape(n_keys * len(parts), -1).T, weights.reshape(
-                n_keys * len(parts), -1
+            return thresholds.reshape(n_bins * len(parts), -1).T, weights.reshape(
+                n_bins * len(parts), -1
             ).T
 
         x_parts, y_parts = np.array(PARTS[: n_parts**2]).T
-        curves = _curves(columns(x, x_parts), columns(y, y_parts), largest)
-        curves = curves.reshape(n_keys, len(x_parts), -1)
+        curves = _response_curves(columns(x, x_parts), columns(y, y_parts), largest)
+        curves = curves.reshape(n_bins, len(x_parts), -1)
         if n_parts == 2:
             curves = (
                 np.stack([curves[:, 0] + curves[:, 1], curves[:, 2] - curves[:, 3, ::-1]], 1) / 2
             )
         return cls(curves / (x.gain * y.gain)[:, None, None])
 
-    def invert(self, products: InexactArray, keys: IntArray) -> InexactArray:
-        """g⁻¹ of each product, by its key's curve, where the phase stands still."""
+    def invert(self, products: InexactArray, bin_numbers: IntArray) -> InexactArray:
+        """Return g⁻¹ of each product, by the curve of its bin, for a fringe phase that is fixed."""
         parts = []
         for part, values in enumerate((products.real, products.imag)[: self.curves.shape[1]]):
-            # The keys' curves are laid end to end, so that one interpolation serves them all.
+            # The bins' curves are laid end to end, so that one interpolation serves them all.
             curves = self.curves[:, part]
             gap = 2 * np.abs(curves).max() + 1
             knots = (curves + gap * np.arange(len(curves))[:, None]).ravel()
-            within = np.clip(values, curves[keys, 0], curves[keys, -1]) + gap * keys
+            within = (
+                np.clip(values, curves[bin_numbers, 0], curves[bin_numbers, -1]) + gap * bin_numbers
+            )
             parts.append(np.sin(np.interp(within, knots, np.tile(_ANGLES, len(curves)))))
         return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
 
     def invert_rotating(
-        self, products: ComplexArray, keys: IntArray, harmonics: ComplexArray, cells: IntArray
+        self,
+        products: ComplexArray,
+        bin_numbers: IntArray,
+        harmonics: ComplexArray,
+        subints: IntArray,
     ) -> ComplexArray:
-        """What unquantized samples would have given for ⟨x y* e^(−iφ)⟩.
+        """Return what unquantized samples would have given for each product ⟨x y* e^(−iφ)⟩.
 
-        `harmonics[cells]` are each product's ⟨e^(ihφ)⟩. They give weights on evenly spaced phases
+        `harmonics[subints]` are each product's ⟨e^(ihφ)⟩. They give weights on evenly spaced phases
         that average any smooth function of φ as the samples did.
         """
         true = np.empty_like(products)
-        is_weak = _greatest(products, harmonics[cells, 2], self.curves.shape[1]) < _WEAK_PRODUCT
+        is_weak = (
+            _max_correlation(products, harmonics[subints, 2], self.curves.shape[1]) < _WEAK_PRODUCT
+        )
         for group, n_phases in ((is_weak, 8), (~is_weak, N_PHASES)):
             chosen = np.flatnonzero(group)
             weights = np.fft.irfft(harmonics[:, : n_phases // 2 + 1].conj(), n_phases)
-            for first in range(0, len(chosen), _AT_ONCE):
-                own = chosen[first : first + _AT_ONCE]
-                true[own] = self._newton(products[own], keys[own], weights[cells[own]])
+            for first in range(0, len(chosen), _PRODUCTS_AT_ONCE):
+                indices = chosen[first : first + _PRODUCTS_AT_ONCE]
+                true[indices] = self._newton(
+                    products[indices], bin_numbers[indices], weights[subints[indices]]
+                )
         return true
 
-    def _newton(self, products: ComplexArray, keys: IntArray, weights: RealArray) -> ComplexArray:
-        """Solve Σ_φ weight(φ) g(C e^(iφ)) e^(−iφ) = product for C, and give the same sum without g.
+    def _newton(
+        self, products: ComplexArray, bin_numbers: IntArray, weights: RealArray
+    ) -> ComplexArray:
+        """Solve Σ_φ weight(φ) g(C e^(iφ)) e^(−iφ) = product for C, and return that sum without g.
 
-        g acts on each part, of which real samples have only the first.
+        The response g acts on each part, of which real samples have only the first.
         """
         _, n_parts, n_points = self.curves.shape
         back = np.exp(-2j * np.pi * np.arange(weights.shape[1]) / weights.shape[1])
         axes = np.concatenate([back, 1j * back][:n_parts])
         weights = np.tile(weights, n_parts)
-        rows = (keys[:, None] * n_parts + np.arange(len(axes)) // len(back)) * n_points
+        curve_starts = (
+            bin_numbers[:, None] * n_parts + np.arange(len(axes)) // len(back)
+        ) * n_points
         curves = self.curves.ravel()
         slopes = (np.diff(self.curves, append=0) / np.diff(_RHO, append=2)).ravel()
         true = products * (2 / n_parts)
@@ -140,8 +163,8 @@ class Response:
             # Past ±1, where noise can lead, the last chord continues.
             place = np.arcsin(np.clip(seen, -0.999, 0.999)) / np.pi + 0.5
             chord = (place * (n_points - 1)).astype(int)
-            slope = slopes[rows + chord]
-            mean = curves[rows + chord] + slope * (seen - _RHO[chord])
+            slope = slopes[curve_starts + chord]
+            mean = curves[curve_starts + chord] + slope * (seen - _RHO[chord])
             miss = products - (weights * mean) @ axes
             if np.abs(miss).max() < 1e-5:
                 break
@@ -153,129 +176,140 @@ class Response:
             )
             true += step * np.minimum(1, 0.3 / (np.abs(step) + 1e-30))
             if is_one_sided.any():
-                true = np.where(is_one_sided, _within_reason(true, seen_axis), true)
+                true = np.where(is_one_sided, _clipped_to_unit_circle(true, seen_axis), true)
         return products - (weights * (mean - seen)) @ axes
 
 
-def _within_reason(true: ComplexArray, seen_axis: ComplexArray) -> ComplexArray:
-    """Noise must not take |C| past 1 by way of the part that is hardly seen."""
-    turned = true / seen_axis
-    room = np.sqrt(np.maximum(1 - turned.real**2, 0))
-    return (turned.real + 1j * np.clip(turned.imag, -room, room)) * seen_axis
+def _clipped_to_unit_circle(true: ComplexArray, seen_axis: ComplexArray) -> ComplexArray:
+    """Limit the part of C that is hardly seen, so that its noise cannot take |C| past 1."""
+    aligned = true / seen_axis
+    max_imag = np.sqrt(np.maximum(1 - aligned.real**2, 0))
+    return (aligned.real + 1j * np.clip(aligned.imag, -max_imag, max_imag)) * seen_axis
 
 
 def undo_quantization(
     products: ComplexArray,
     x: WeightScale,
     y: WeightScale,
-    keys: IntArray,
+    bin_numbers: IntArray,
     n: RealArray,
     harmonics: ComplexArray | None,
 ) -> ComplexArray:
-    """Normalized mean products, (n_cells, n_lags), as unquantized signals would give them.
+    """Return normalized mean products, (n_subints, n_lags), as analogue signals would give them.
 
-    Each cell has a key and n samples. `harmonics` are its ⟨e^(ihφ)⟩, or None if φ stands still.
+    `bin_numbers` and `n` are each sub-integration's bin and number of samples. `harmonics` are its
+    ⟨e^(ihφ)⟩, or None if the fringe phase is fixed.
     """
-    linear = products / (x.gain * y.gain)[keys, None]
-    # Below 4σ of a cell's noise, the curvature is lost in that noise.
-    cell, lag = np.nonzero(np.abs(linear) > np.maximum(STRAIGHT, 4 / np.sqrt(n))[:, None])
-    if not len(cell):
+    linear = products / (x.gain * y.gain)[bin_numbers, None]
+    # Below 4σ of a sub-integration's noise, the curvature is lost in that noise.
+    subint, lag = np.nonzero(np.abs(linear) > np.maximum(_LINEAR_PRODUCT, 4 / np.sqrt(n))[:, None])
+    if not len(subint):
         return linear
-    curved = linear[cell, lag]
+    curved = linear[subint, lag]
     sizes = np.abs(curved)
     if harmonics is not None:
-        sizes = _greatest(curved, harmonics[cell, 2], x.means.shape[1])
-    response = Response.between(x, y, sizes.max())
+        sizes = _max_correlation(curved, harmonics[subint, 2], x.means.shape[1])
+    response = QuantizerResponse.between(x, y, sizes.max())
     if harmonics is None:
-        linear[cell, lag] = response.invert(curved, keys[cell])
+        linear[subint, lag] = response.invert(curved, bin_numbers[subint])
     else:
-        linear[cell, lag] = response.invert_rotating(curved, keys[cell], harmonics, cell)
+        linear[subint, lag] = response.invert_rotating(
+            curved, bin_numbers[subint], harmonics, subint
+        )
     return linear
 
 
 @dataclass(frozen=True)
-class Filtered:
-    """The same cells, once narrow lines have been filtered out of both inputs."""
+class FilteredSubIntegrations:
+    """A pair's sub-integrations after narrow lines have been filtered out of both inputs."""
 
-    cells: SubIntegrations
+    subints: SubIntegrations
     loss: RealArray
-    """The share of the noise that went with them, at each frequency of a transform of x."""
+    """The share of the noise that the filter took out, at each frequency of an FFT of x."""
 
 
 @dataclass(frozen=True)
-class Correlations:
-    """A pair's cells, with all that is needed to undo their quantization."""
+class PairCorrelations:
+    """A pair's sub-integrations, with all that is needed to correct them for quantization."""
 
-    cells: SubIntegrations
-    keys: IntArray
-    """Of each cell."""
+    subints: SubIntegrations
+    bin_numbers: IntArray
+    """The bin of each sub-integration."""
     scales: tuple[WeightScale, WeightScale]
     rotates: bool
+    """True if the fringe phase changes with time."""
     is_normalized: bool
-    """Whether each cell is scaled by its own power, as `--sigma fit` does."""
-    filtered: Filtered | None = None
+    """True if each sub-integration is scaled by its own power, as under `--sigma fit`."""
+    filtered: FilteredSubIntegrations | None = None
     is_linear: bool = False
-    """Take the response as straight, which will do for the scatter of a weak signal."""
+    """True to take the response as straight, which will do for the scatter of a weak signal."""
 
     @property
-    def n_keys(self) -> int:
+    def n_bins(self) -> int:
+        """The number of bins, including any that have no sub-integration."""
         return len(self.scales[0].gain)
 
     @property
     def gains(self) -> RealArray:
-        """(n_cells, 2)."""
-        return np.stack([scale.gain[self.keys] for scale in self.scales], axis=1)
+        """The correlations of x's and y's weights with their analogue signals, (n_subints, 2)."""
+        return np.stack([scale.gain[self.bin_numbers] for scale in self.scales], axis=1)
 
     @property
     def powers(self) -> RealArray:
-        """(n_cells, 2): the mean |x|² and |y|² that products are divided by."""
+        """The mean |x|² and |y|² by which products are normalized, (n_subints, 2)."""
         if self.is_normalized:
-            return np.maximum(self.cells.powers / self.cells.n[:, None], 1e-9)
+            return np.maximum(self.subints.powers / self.subints.n[:, None], 1e-9)
         n_parts = self.scales[0].means.shape[1]
-        return np.stack([n_parts * scale.spread[self.keys] ** 2 + 1e-9 for scale in self.scales], 1)
+        return np.stack(
+            [n_parts * scale.spread[self.bin_numbers] ** 2 + 1e-9 for scale in self.scales], 1
+        )
 
     @property
     def phases(self) -> ComplexArray:
-        """Each cell's ⟨e^(ihφ)⟩."""
-        return self.cells.harmonics / self.cells.n[:, None]
+        """Each sub-integration's ⟨e^(ihφ)⟩, (n_subints, N_PHASES / 2 + 1)."""
+        return self.subints.harmonics / self.subints.n[:, None]
 
-    def merged(self, groups: IntArray) -> "Correlations":
-        keys = np.zeros(int(groups.max()) + 1, int)
-        keys[groups] = self.keys
+    def merged(self, groups: IntArray) -> "PairCorrelations":
+        """Return the same correlations, with the sub-integrations of each group added up."""
+        bin_numbers = np.zeros(int(groups.max()) + 1, int)
+        bin_numbers[groups] = self.bin_numbers
         filtered = self.filtered and replace(
-            self.filtered, cells=self.filtered.cells.merged(groups)
+            self.filtered, subints=self.filtered.subints.merged(groups)
         )
-        return replace(self, cells=self.cells.merged(groups), keys=keys, filtered=filtered)
+        return replace(
+            self, subints=self.subints.merged(groups), bin_numbers=bin_numbers, filtered=filtered
+        )
 
-    def measured(self, cells: SubIntegrations) -> ComplexArray:
-        """(n_cells, n_lags) normalized products of `cells`, its own or the filtered ones."""
-        return cells.means(cells.cross) / np.sqrt(self.powers.prod(axis=1))[:, None]
+    def measured(self, subints: SubIntegrations) -> ComplexArray:
+        """Return the normalized products of this pair's plain or filtered `subints`, by lag."""
+        return subints.means(subints.cross) / np.sqrt(self.powers.prod(axis=1))[:, None]
 
     def analogue(
         self, measured: ComplexArray, scales: tuple[WeightScale, WeightScale] | None = None
     ) -> ComplexArray:
-        """Normalized products as unquantized signals would have given them."""
+        """Return normalized products as unquantized signals would have given them."""
         if self.is_linear:
             return measured / self.gains.prod(axis=1, keepdims=True)
         phases = self.phases if self.rotates else None
         return undo_quantization(
-            measured, *(scales or self.scales), self.keys, self.cells.n, phases
+            measured, *(scales or self.scales), self.bin_numbers, self.subints.n, phases
         )
 
-    def of_band(self) -> tuple[ComplexArray, ComplexArray]:
-        """The normalized products, and the analogue correlations; both without filtered lines."""
-        measured = self.measured(self.cells)
+    def measured_and_true(self) -> tuple[ComplexArray, ComplexArray]:
+        """Return the normalized products and the analogue correlations, less any filtered lines.
+
+        Both are (n_subints, 2 n_lags + 1).
+        """
+        measured = self.measured(self.subints)
         true = self.analogue(measured)
         if self.filtered is None:
             return measured, true
-        left, loss, gains = (
-            self.measured(self.filtered.cells),
-            self.filtered.loss.mean(),
-            self.gains,
-        )
+        left = self.measured(self.filtered.subints)
+        loss = self.filtered.loss.mean()
+        gains = self.gains
         gain = gains.prod(axis=1, keepdims=True)
         true = without_lines(true, measured / gain, left / gain, loss)
-        kept = ratio(self.filtered.cells.powers, self.cells.powers, 1.0)
+        kept = ratio(self.filtered.subints.powers, self.subints.powers, 1.0)
         powers = np.maximum(without_lines(1.0, gains**-2, kept / gains**2, loss), 1e-3)
         return (
             left / np.sqrt(np.maximum(kept, 1e-3).prod(axis=1, keepdims=True)),
@@ -286,7 +320,7 @@ class Correlations:
 def without_lines(
     true: InexactArray | float, noisy: InexactArray, left: InexactArray, loss: RealArray | float
 ) -> ComplexArray:
-    """An analogue correlation or spectrum, less what a filter took out.
+    """Return an analogue correlation or spectrum, less what a notch filter took out.
 
     Quantization is not linear, so it is undone before filtering: that gives `true`. `noisy` is the
     same with the quantization noise still in, and `left` is what the filter left of `noisy`. The

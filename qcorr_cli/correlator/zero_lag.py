@@ -1,6 +1,7 @@
-"""Choose between the two counters, which give the same tables.
+"""Count a chunk's tables of joint levels, at the whole lag nearest to the delay model.
 
-Count a span's tables at the nearest whole lag, and take its loudness and probe on the way.
+Without a model that is zero lag. The counting is done by compiled kernels or by their reference
+implementation, which give the same tables.
 """
 
 from collections import defaultdict
@@ -10,12 +11,12 @@ import numpy as np
 
 from qcorr_cli.arrays import IntArray, RealArray
 from qcorr_cli.bins import Bins
-from qcorr_cli.correlator.chunk_loading import LoadedSamples, Loader
-from qcorr_cli.correlator.decoding import joined, valid_runs
+from qcorr_cli.correlator.chunk_loading import ChunkLoader, LoadedSamples
+from qcorr_cli.correlator.decoding import joined_runs, valid_runs
 from qcorr_cli.correlator.kernels.count_tables_reference import (
     ReferenceCounter,
     TablePlan,
-    stretches_of,
+    intervals_to_count,
 )
 from qcorr_cli.correlator.subintegrations import drift_length, whole_shifts
 from qcorr_cli.delay.polynomials import DelayPolynomial
@@ -23,15 +24,18 @@ from qcorr_cli.intervals import overlaps
 from qcorr_cli.recording.packed_samples import PackedSamples
 
 
-class Counter(Protocol):
-    def add(self, x: PackedSamples, y: PackedSamples, stretches: IntArray, /) -> None:
-        """Count (n, 4) stretches, in order and apart: see `plan.stretches_of`."""
+class TableCounter(Protocol):
+    """The interface that the compiled counter and its reference implementation share."""
+
+    def add(self, x: PackedSamples, y: PackedSamples, intervals: IntArray, /) -> None:
+        """Count the samples in (n, 4) disjoint, rising intervals, from `intervals_to_count`."""
 
     def tables(self) -> IntArray:
-        """As `TablePlan.shape`, of uint32, indexed by level."""
+        """Return the tables so far as uint32, in the shape `TablePlan.shape`, indexed by level."""
 
 
-def make_counter(plan: TablePlan, compiled: bool) -> Counter:
+def make_counter(plan: TablePlan, compiled: bool) -> TableCounter:
+    """Return an empty counter, importing numba only if it is to be compiled."""
     if not compiled:
         return ReferenceCounter(plan)
     from qcorr_cli.correlator.kernels.count_tables import CompiledCounter
@@ -40,56 +44,66 @@ def make_counter(plan: TablePlan, compiled: bool) -> Counter:
 
 
 class ChunkTables:
-    """Of some pairs, by key. y is conjugated where its track says so."""
+    """An accumulator of one chunk's count tables, for the `chosen` pairs and in any bins.
 
-    def __init__(self, loader: Loader, chosen: list[int], keys: Bins) -> None:
-        config, self._chunk, self._keys = loader.config, loader.chunk, keys
+    Pairs that have the same delay share a counter.
+    """
+
+    def __init__(self, loader: ChunkLoader, chosen: list[int], bins: Bins) -> None:
+        config, self._chunk, self._bins = loader.config, loader.chunk, bins
         self._polynomials = [loader.chunk.polynomials[pair] for pair in chosen]
-        alike = defaultdict(list)
+        by_delay = defaultdict(list)
         for index, polynomial in enumerate(self._polynomials):
-            alike[polynomial.delay, polynomial.rate, polynomial.accel].append(index)
+            by_delay[polynomial.delay, polynomial.rate, polynomial.accel].append(index)
         pairs, compiled = config.layout.grid.pairs[chosen], config.is_compiled(loader.chunk.reached)
         self._groups = [
-            (group, make_counter(TablePlan(*config.codings, pairs[group], keys.n_keys), compiled))
-            for group in alike.values()
+            (group, make_counter(TablePlan(*config.codings, pairs[group], bins.n_bins), compiled))
+            for group in by_delay.values()
         ]
 
-    def add(self, piece: LoadedSamples) -> None:
-        if not len((keys := self._keys.within(piece.positions)).starts):
+    def add(self, loaded: LoadedSamples) -> None:
+        """Count the loaded samples."""
+        if not len((bins := self._bins.within(loaded.positions)).starts):
             return
         for group, counter in self._groups:
             polynomial = self._polynomials[group[0]]
-            steady = keys.split(drift_length(polynomial, keys)) if polynomial.drifts else keys
-            stretches = stretches_of(steady, self._chunk.zeros, whole_shifts(polynomial, steady))
-            counter.add(*piece.blocks, stretches)
+            steady = bins.split(drift_length(polynomial, bins)) if polynomial.drifts else bins
+            intervals = intervals_to_count(
+                steady, self._chunk.zeros, whole_shifts(polynomial, steady)
+            )
+            counter.add(*loaded.samples, intervals)
 
     def tables(self) -> IntArray:
+        """Return the tables, (n_bins, n_chosen, 1 or 4, n_x_levels, n_y_levels).
+
+        In them y is conjugated wherever its delay polynomial says so.
+        """
         groups, tables = zip(*((group, c.tables()) for group, c in self._groups), strict=True)
-        found = tables[0]
+        by_pair = tables[0]
         if len(tables) > 1:
-            found = np.concatenate(tables, axis=1)[:, np.argsort(np.concatenate(groups))]
+            by_pair = np.concatenate(tables, axis=1)[:, np.argsort(np.concatenate(groups))]
         for index in [
             index for index, polynomial in enumerate(self._polynomials) if polynomial.conjugate
         ]:
-            found[:, index, 1::2] = found[:, index, 1::2, :, ::-1].copy()  # the tables of Im y
-        return found
+            by_pair[:, index, 1::2] = by_pair[:, index, 1::2, :, ::-1].copy()  # the tables of Im y
+        return by_pair
 
 
 def count_recorded(
-    piece: LoadedSamples,
-    keys: Bins,
+    loaded: LoadedSamples,
+    bins: Bins,
     streams: IntArray,
-    zeros: tuple[int, int],
+    origins: tuple[int, int],
     polynomial: DelayPolynomial,
 ) -> RealArray:
-    """How many of each key's samples were valid in both of a pair's streams, before any mask."""
-    keys = keys.within(piece.positions)
-    steady = keys.split(drift_length(polynomial, keys)) if polynomial.drifts else keys
+    """Return each bin's samples that were valid in both of a pair's streams before masking."""
+    bins = bins.within(loaded.positions)
+    steady = bins.split(drift_length(polynomial, bins)) if polynomial.drifts else bins
     x, y = (
-        joined(valid_runs(block, stream, zero))
-        for block, stream, zero in zip(piece.recorded, streams.tolist(), zeros, strict=True)
+        joined_runs(valid_runs(samples, stream, origin))
+        for samples, stream, origin in zip(loaded.unmasked, streams.tolist(), origins, strict=True)
     )
-    starts, stops, own, _ = overlaps(steady.starts, steady.stops, *x)
-    shifts = whole_shifts(polynomial, steady)[own]
+    starts, stops, parents, _ = overlaps(steady.starts, steady.stops, *x)
+    shifts = whole_shifts(polynomial, steady)[parents]
     starts, stops, kept, _ = overlaps(starts + shifts, stops + shifts, *y)
-    return np.bincount(steady.numbers[own[kept]], stops - starts, keys.n_keys).astype(float)
+    return np.bincount(steady.numbers[parents[kept]], stops - starts, bins.n_bins).astype(float)

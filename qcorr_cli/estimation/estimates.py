@@ -1,4 +1,4 @@
-"""What has been measured of some rows: the values, and the evidence that their judge weighs."""
+"""Define the estimates of a batch of integrations: the values, and the evidence for flags."""
 
 from dataclasses import dataclass
 
@@ -8,59 +8,73 @@ from qcorr_cli.arrays import BoolArray, ComplexArray, RealArray
 
 
 @dataclass(frozen=True)
-class Shift:
-    """How far another way of estimating would move ρ: (n_keys, n_pairs, n_tests).
+class RhoShift:
+    """How far other ways of estimating would move ρ.
 
-    Both are 0 where the shift is within the tolerance for signals that are not quite Gaussian.
+    Both arrays are (n_bins, n_pairs, n_tests), and are 0 where the shift is within the tolerance
+    for signals that are not quite Gaussian.
     """
 
     in_errors: RealArray
-    """In the row's error bars."""
+    """The shift in units of ρ's error bar."""
     significance: RealArray
-    """In standard errors of the shift itself."""
+    """The shift in units of its own standard error."""
 
     @classmethod
-    def none(cls, shape: tuple[int, ...]) -> "Shift":
+    def none(cls, shape: tuple[int, ...]) -> "RhoShift":
+        """Return a shift of zero for (n_bins, n_pairs) estimates."""
         return cls(np.zeros((*shape, 1)), np.zeros((*shape, 1)))
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Each is (n_keys, n_pairs), or has a last axis for Re and Im, or for x and y."""
+    """The estimates of some bins and pairs.
+
+    Every array is (n_bins, n_pairs), and some have a last axis for Re and Im, or for x and y.
+    """
 
     n: RealArray
+    """The number of samples that are valid in both inputs."""
     rho: RealArray
-    """NaN where there is no value."""
+    """The real and imaginary parts of ρ, with NaN where there is no value."""
     error: RealArray
+    """The standard errors of the real and imaginary parts."""
     bound: RealArray
+    """The Cramér–Rao bound on the standard error of the real part."""
     steps: RealArray
+    """The steps between the thresholds of x and of y, in σ."""
     serial: RealArray
-    """What dependence between samples does to a variance; at least 1."""
-    fewest: RealArray
-    """The samples that the error bar needs."""
+    """The factor by which dependence between samples raises a variance, which is at least 1."""
+    min_samples: RealArray
+    """The fewest samples for which the error bar can be trusted."""
     dead: BoolArray
+    """True where either input is dead."""
     boundary: BoolArray
+    """True where the estimate lies at ±1."""
     converged: BoolArray
+    """True where the fit converged."""
     level_fault: RealArray
-    """The worst of `sampler.level_faults`, for independent samples."""
+    """The significance of the worst of `level_faults`, were the samples independent."""
     bias: RealArray
-    """What quantization adds to an uncorrected estimator."""
-    mismatch: Shift
-    """From measuring the levels instead of assuming them."""
-    misfit: Shift
-    """From estimators that agree on Gaussian noise."""
-    unsteady: Shift
-    """From weighting stretches by their power."""
+    """The amount that quantization adds to each part of an uncorrected estimate."""
+    mismatch: RhoShift
+    """The shift from measuring the sampler's levels instead of assuming them."""
+    misfit: RhoShift
+    """The shift between estimators that agree on Gaussian noise."""
+    unsteady: RhoShift
+    """The shift from weighting intervals by their power."""
     common_bursts: RealArray
-    """The significance of loud samples that the inputs share, where `misfit` hints at them."""
+    """The significance of large samples that the inputs share, where `misfit` hints at them."""
     by_saturation: RealArray
-    """How far the bursts in the preview would move ρ, in error bars of a weak ρ."""
+    """The shift that the preview's bursts would cause, in error bars of a weak ρ."""
     by_lines: RealArray
-    """How far taking out the lines that both inputs have would move ρ, in error bars."""
+    """The shift from taking out the lines that both inputs have, in error bars."""
     n_missing: RealArray
+    """The number of samples lost from the bin's whole integration."""
     n_stuck: RealArray
+    """The number of samples in blocks in which either input was stuck."""
 
     @property
     def complex_rho(self) -> ComplexArray:
-        """0 for no value."""
+        """The estimate as a complex number, with 0 for a part that has no value."""
         return np.nan_to_num(self.rho) @ np.array([1, 1j])

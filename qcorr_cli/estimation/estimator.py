@@ -1,4 +1,8 @@
-"""From a window's sums to its estimates: the one way, whatever the command or the model."""
+"""Estimate ρ and its error from a batch's accumulation, for every command and delay model.
+
+The count tables give a first estimate. The band average replaces it where they do not hold the
+whole answer, and then changing power and narrow lines are allowed for.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,47 +11,59 @@ from functools import partial
 import numpy as np
 
 from qcorr_cli.arrays import Array, BoolArray, IntArray, RealArray, ratio
-from qcorr_cli.checks.power_weighting import quick_rho
-from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout, each_array
+from qcorr_cli.checks.power_weighting import van_vleck_rho
+from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout, map_arrays
 from qcorr_cli.correlator.batching import IntegrationBatch
 from qcorr_cli.correlator.configuration import CorrelatorConfig, SigmaWindow
 from qcorr_cli.estimation.estimates import Estimates
 from qcorr_cli.estimation.from_lags import band_estimates
 from qcorr_cli.estimation.from_tables import TableEstimator
-from qcorr_cli.estimation.signal_effects import (
+from qcorr_cli.estimation.power_and_tone_effects import (
     changes_power,
     common_bursts,
-    covers,
+    is_weighted,
     line_shift,
     unsteadiness,
     with_line_noise,
-    with_windows,
+    with_sigma_windows,
 )
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.request import Cleaning
 from qcorr_cli.stats.sampler_levels import Method
 
-_PULSED = 0.03
-"""A relative rms of the power. A polarized step of that size widens a probe's error by a fifth."""
-_LONGEST_HEADERS = 2 * 640
-"""Samples under one Mark4 header of each input, which a row may hold beyond its even share."""
+_PULSED_POWER_RMS = 0.03
+"""The relative rms of the power above which a signal counts as pulsed.
+
+A polarized step of that size widens the error from the snippets by a fifth.
+"""
+_MAX_HEADER_SAMPLES = 2 * 640
+"""The samples under one Mark4 header of each input.
+
+An integration may lose so many beyond its even share.
+"""
+_DELAY_ROUNDING_SAMPLES = 3
+"""The samples at a recording's ends that a delay may cost by its rounding."""
 
 
 @dataclass(frozen=True)
 class Alignment:
-    """How y lies against x. The default is zero lag."""
+    """What the estimator needs to know of the delay model. The default is zero lag."""
 
     has_model: bool = False
-    is_still: bool = True
+    """True if a delay model was given, even one of zero delay."""
+    is_static: bool = True
+    """True if no pair's delay or phase changes with time."""
     is_aligned: bool = True
-    """See `Recipe`."""
-    n_partnered: Callable[[IntArray, IntArray], RealArray] = lambda starts, lengths: lengths * 1.0
-    """How many of each row's samples have a partner within y's recording."""
+    """True if the delay is a whole number of samples and the phase is zero throughout."""
+    n_overlapping: Callable[[IntArray, IntArray], RealArray] = lambda starts, lengths: lengths * 1.0
+    """A function from integrations' starts and lengths to their samples within y's recording."""
     fringe_frequencies: Callable[[int], RealArray] = lambda position: np.zeros(1)
-    """Each pair's, in turns per sample."""
+    """A function from a position to each pair's fringe rate there, in turns per sample."""
 
 
 class Estimator:
+    """The estimator of one job, which takes its batches in order of time."""
+
     def __init__(
         self,
         layout: AccumulatorLayout,
@@ -58,152 +74,186 @@ class Estimator:
     ) -> None:
         self._layout, self._method, self._cleaning = layout, method, cleaning
         self._alignment = alignment
-        self._tables = TableEstimator(layout, method, sigma_window.n_rows, cleaning.remove_bursts)
-
-    def estimates(self, window: IntegrationBatch) -> Estimates:
-        sums, effects, is_aligned = window.sums, window.effects, self._alignment.is_aligned
-        by_tables = self._tables.estimates(
-            window, *self._serial_from_bandpass(window), not self._alignment.is_still
+        self._tables = TableEstimator(
+            layout, method, sigma_window.n_integrations, cleaning.remove_bursts
         )
-        is_cleaned = self._is_cleaned(window)
-        by_lags = is_cleaned | (not is_aligned)
-        found = self._with_lags(by_tables, sums, by_lags, is_cleaned)
+
+    def estimates(self, batch: IntegrationBatch) -> Estimates:
+        """Return the estimates of every bin and pair in a batch, with the evidence for flags."""
+        accumulation = batch.accumulation
+        effects = batch.effects
+        is_aligned = self._alignment.is_aligned
+        by_tables = self._tables.estimates(
+            batch, *self._serial_from_bandpass(batch), not self._alignment.is_static
+        )
+        has_tones_removed = self._has_tones_removed(batch)
+        by_lags = has_tones_removed | (not is_aligned)
+        estimates = self._with_lags(by_tables, accumulation, by_lags, has_tones_removed)
 
         dependence = self._tables.dependence
         factor = dependence.between_tables * dependence.between_samples
-        plain = found.rho - np.nan_to_num(found.bias)
-        if sums.check is not None and not by_lags.all():
-            plain = np.where(by_lags[:, None], plain, self._quick_rho(found, sums))
-        if sums.windows is not None:
-            has_lags = by_lags | (sums.band is not None and self._alignment.has_model)
-            found = with_windows(found, sums.windows, np.where(has_lags[:, None], 1, factor))
-            plain = np.where(covers(sums.windows, found)[..., None], found.rho, plain)
+        plain = estimates.rho - np.nan_to_num(estimates.bias)
+        if accumulation.by_power_class is not None and not by_lags.all():
+            plain = np.where(by_lags[:, None], plain, self._unweighted_rho(estimates, accumulation))
+        if accumulation.by_sigma_window is not None:
+            has_lags = by_lags | (accumulation.band is not None and self._alignment.has_model)
+            estimates = with_sigma_windows(
+                estimates, accumulation.by_sigma_window, np.where(has_lags[:, None], 1, factor)
+            )
+            plain = np.where(
+                is_weighted(accumulation.by_sigma_window, estimates)[..., None],
+                estimates.rho,
+                plain,
+            )
 
-        starts, lengths = self._layout.grid.integration_bounds(window.start, window.length)
-        key_lengths = np.repeat(lengths, self._layout.n_bins).astype(float)
+        starts, lengths = self._layout.grid.integration_bounds(batch.start, batch.length)
+        bin_lengths = np.repeat(lengths, self._layout.n_phase_bins).astype(float)
         if effects is not None and not self._cleaning.remove_tones:
             alone = np.minimum(effects.serial[:, None] / dependence.between_samples, 1)
-            plain_variance = found.error**2 * alone
-            if sums.band is not None:
-                expected = np.minimum(sums.band.expected_variances(), found.error**2)
+            plain_variance = estimates.error**2 * alone
+            if accumulation.band is not None:
+                expected = np.minimum(accumulation.band.expected_variances(), estimates.error**2)
                 plain_variance = np.where(by_lags[:, None], expected, plain_variance)
-            found = with_line_noise(found, effects, plain_variance, key_lengths)
+            estimates = with_line_noise(estimates, effects, plain_variance, bin_lengths)
             if not self._cleaning.keep_tones:
-                frequencies = np.abs(self._alignment.fringe_frequencies(window.start))
-                turns = key_lengths[:, None] * frequencies
-                found = replace(found, by_lines=line_shift(found, effects, turns))
-        if sums.check is not None:
-            found = replace(found, unsteady=unsteadiness(found, sums.check, plain))
-        colour = found.serial if effects is None else np.maximum(effects.serial, 1)
-        n = sums.tables[:, :, 0].sum(axis=(-2, -1), dtype=float)
+                frequencies = np.abs(self._alignment.fringe_frequencies(batch.start))
+                turns = bin_lengths[:, None] * frequencies
+                estimates = replace(estimates, by_lines=line_shift(estimates, effects, turns))
+        if accumulation.by_power_class is not None:
+            estimates = replace(
+                estimates, unsteady=unsteadiness(estimates, accumulation.by_power_class, plain)
+            )
+        colour = estimates.serial if effects is None else np.maximum(effects.serial, 1)
+        n = accumulation.tables[:, :, 0].sum(axis=(-2, -1), dtype=float)
         return replace(
-            found,
+            estimates,
             n=n,
-            # Not by the row's own error, which a burst in the probe widens.
+            # The estimate's own error is not used, since a burst in a snippet widens it.
             by_saturation=ratio(effects.saturation if effects else 0, np.sqrt(ratio(colour, n))),
-            common_bursts=common_bursts(found, sums.tables, colour),
+            common_bursts=common_bursts(estimates, accumulation.tables, colour),
             n_missing=self._n_missing(
-                n if sums.blanked is None else n + sums.blanked, starts, lengths
+                n if accumulation.blanked is None else n + accumulation.blanked, starts, lengths
             ),
-            n_stuck=found.n_stuck if sums.stuck is None else sums.stuck,
+            n_stuck=estimates.n_stuck if accumulation.stuck is None else accumulation.stuck,
         )
 
-    def _serial_from_bandpass(self, window: IntegrationBatch) -> tuple[RealArray, BoolArray]:
-        """What the bandpasses do to each pair's variance, and where that replaces the probe.
+    def _serial_from_bandpass(self, batch: IntegrationBatch) -> tuple[RealArray, BoolArray]:
+        """Return each pair's variance factor from its bandpasses, and whether to use it.
 
-        No probe is taken along a moving model; and in one, a pulse would pass for dependence.
+        It replaces the snippets' factor along a moving delay model, where no snippets are taken. It
+        also does for a pulsed signal, since in a snippet a pulse would pass for dependence.
         """
-        sums, n_pairs = window.sums, len(self._layout.grid.pairs)
-        if window.effects is None:
+        accumulation, n_pairs = batch.accumulation, len(self._layout.grid.pairs)
+        if batch.effects is None:
             return np.ones(n_pairs), np.zeros(n_pairs, bool)
-        serial, replaces = window.effects.serial, np.full(n_pairs, not self._alignment.is_aligned)
-        for weighted in filter(None, (sums.check, sums.windows)):
-            is_pulsed = weighted.power_spread > _PULSED**2
+        serial, replaces = batch.effects.serial, np.full(n_pairs, not self._alignment.is_aligned)
+        for weighted in filter(None, (accumulation.by_power_class, accumulation.by_sigma_window)):
+            is_pulsed = weighted.power_spread > _PULSED_POWER_RMS**2
             replaces |= (is_pulsed & changes_power(weighted, serial)).any(axis=0)
         return serial, replaces
 
-    def _is_cleaned(self, window: IntegrationBatch) -> BoolArray:
-        """(n_pairs,): whether lines were filtered out."""
-        if not self._cleaning.remove_tones or window.preview is None or window.sums.band is None:
+    def _has_tones_removed(self, batch: IntegrationBatch) -> BoolArray:
+        """Return True for each pair from which lines were filtered out, (n_pairs,)."""
+        if (
+            not self._cleaning.remove_tones
+            or batch.preview is None
+            or batch.accumulation.band is None
+        ):
             return np.zeros(len(self._layout.grid.pairs), bool)
-        has_lines = np.array([each.lines is not None for each in window.preview.pairs])
-        return has_lines & (window.sums.band.n > 0).any(axis=0)
+        has_lines = np.array([preview.lines is not None for preview in batch.preview.pairs])
+        return has_lines & (batch.accumulation.band.n > 0).any(axis=0)
 
     def _with_lags(
-        self, by_tables: Estimates, sums: Accumulation, by_lags: BoolArray, is_cleaned: BoolArray
+        self,
+        by_tables: Estimates,
+        accumulation: Accumulation,
+        by_lags: BoolArray,
+        has_tones_removed: BoolArray,
     ) -> Estimates:
-        if sums.band is None or not (self._alignment.has_model or by_lags.any()):
+        """Return the estimates, taken from the band average in the pairs `by_lags`.
+
+        Under a delay model, the imaginary part of real samples comes from it too.
+        """
+        if accumulation.band is None or not (self._alignment.has_model or by_lags.any()):
             return by_tables
-        along = band_estimates(
-            by_tables, sums.band, sums.tables, self._method, self._alignment.is_still
+        from_lags = band_estimates(
+            by_tables,
+            accumulation.band,
+            accumulation.tables,
+            self._method,
+            self._alignment.is_static,
         )
         if not self._alignment.is_aligned:
-            return along
+            return from_lags
 
-        def chosen(own: Array, other: Array) -> Array:
-            return np.where(by_lags.reshape(-1, *[1] * (own.ndim - 2)), other, own)
+        def chosen(of_tables: Array, of_lags: Array) -> Array:
+            return np.where(by_lags.reshape(-1, *[1] * (of_tables.ndim - 2)), of_lags, of_tables)
 
-        found = each_array(chosen, by_tables, along)
+        estimates = map_arrays(chosen, by_tables, from_lags)
         # The tables of real samples have no imaginary part, which only a model asks for.
         if self._layout.table_shape[0] == 1:
             for name in ("rho", "error", "bias"):
-                imaginary = getattr(along, name)[..., 1]
-                getattr(found, name)[..., 1] = imaginary if self._alignment.has_model else np.nan
-        return replace(found, fewest=np.where(is_cleaned, found.fewest, by_tables.fewest))
+                imaginary = getattr(from_lags, name)[..., 1]
+                getattr(estimates, name)[..., 1] = (
+                    imaginary if self._alignment.has_model else np.nan
+                )
+        return replace(
+            estimates,
+            min_samples=np.where(has_tones_removed, estimates.min_samples, by_tables.min_samples),
+        )
 
-    def _quick_rho(self, found: Estimates, sums: Accumulation) -> RealArray:
-        """Of the rows that were checked: unweighted, by the check's own estimator."""
-        assert sums.check is not None
-        plain, checked = found.rho.copy(), sums.check.n_stretches > 1.5
+    def _unweighted_rho(self, estimates: Estimates, accumulation: Accumulation) -> RealArray:
+        """Return ρ without power weighting, by the check's own estimator where a bin was split."""
+        assert accumulation.by_power_class is not None
+        plain, checked = estimates.rho.copy(), accumulation.by_power_class.n_intervals > 1.5
         if checked.any():
-            rho = quick_rho(sums.tables[checked])
+            rho = van_vleck_rho(accumulation.tables[checked])
             plain[checked] = np.stack([rho.real, rho.imag], axis=-1)
         return plain
 
     def _n_missing(self, n: RealArray, starts: IntArray, lengths: IntArray) -> RealArray:
-        """Of each key's whole row."""
-        n_bins = self._layout.n_bins
+        """Return the samples lost from each bin's whole integration, (n_bins, n_pairs)."""
+        n_phase_bins = self._layout.n_phase_bins
         headers = self._layout.header_share * lengths
-        expected = self._alignment.n_partnered(starts, lengths) - headers
-        expected -= np.minimum(headers / 2, _LONGEST_HEADERS)
-        n_by_row = n.reshape(len(starts), n_bins, -1).sum(axis=1)
-        missing = np.maximum(expected[:, None] - n_by_row, n_by_row == 0)
-        return np.repeat(missing, n_bins, axis=0)
-
-
-_SHIFT_SLACK = 3
-"""Samples at a recording's ends that a delay may cost by its rounding."""
+        expected = self._alignment.n_overlapping(starts, lengths) - headers
+        expected -= np.minimum(headers / 2, _MAX_HEADER_SAMPLES)
+        n_by_integration = n.reshape(len(starts), n_phase_bins, -1).sum(axis=1)
+        missing = np.maximum(expected[:, None] - n_by_integration, n_by_integration == 0)
+        return np.repeat(missing, n_phase_bins, axis=0)
 
 
 def estimator_for(observation: Observation, config: CorrelatorConfig) -> Estimator:
+    """Return the estimator for an observation's recordings."""
     alignment = Alignment()
     if config.has_model:
         alignment = Alignment(
             True,
-            config.is_still,
+            config.is_static,
             config.is_aligned,
-            partial(n_partnered, observation),
+            partial(n_overlapping, observation),
             partial(_fringe_frequencies, observation),
         )
     return Estimator(config.layout, config.method, config.sigma_window, config.cleaning, alignment)
 
 
-def n_partnered(
+def n_overlapping(
     observation: Observation, starts: IntArray, lengths: IntArray, beyond: float = 0
 ) -> RealArray:
-    """Samples whose partners lie outside y's recording are not lost.
+    """Return how many of each integration's samples the delay model pairs with y's recording.
 
-    `beyond` is the most by which the delay may differ from the model's.
+    The others do not count as lost. `beyond` is the most by which the delay may differ from the
+    model's, in samples.
     """
-    y, zero, delay_model = observation.y, observation.zeros[1], observation.delay_model
+    y, origin, delay_model = observation.y, observation.zeros[1], observation.delay_model
     stops = starts + lengths
     early, late = delay_model.shift_at(int(starts[0])), delay_model.shift_at(int(stops[-1]))
-    first = min(y.starts) - zero - early + beyond
-    last = max(y.stops) - zero - late - beyond if y.stops else np.inf
-    slack = _SHIFT_SLACK * bool(early or late or beyond)
+    first = min(y.starts) - origin - early + beyond
+    last = max(y.stops) - origin - late - beyond if y.stops else np.inf
+    slack = _DELAY_ROUNDING_SAMPLES * bool(early or late or beyond)
     return np.minimum(stops, last) - np.maximum(starts, first) - slack
 
 
 def _fringe_frequencies(observation: Observation, position: int) -> RealArray:
+    """Return each pair's fringe rate at a position, in turns per sample."""
     polynomials = observation.delay_model.polynomials(position, position + 1)
     return np.array([polynomial.frequency_at(position) for polynomial in polynomials])

@@ -1,8 +1,7 @@
-"""Reasons to doubt a row, each with its cure.
+"""Raise the flags of every command, from the evidence that the estimates carry.
 
-The one judge: every flag of every command is raised here.
-
-A note for two stations that show only noise at zero lag.
+A flag is a reason to distrust a row, and each has a remedy. This module also notes when two
+recordings show only noise at zero lag.
 """
 
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from qcorr_cli.arrays import Array, BoolArray, RealArray, any_along_last, ratio
-from qcorr_cli.estimation.estimates import Estimates, Shift
+from qcorr_cli.estimation.estimates import Estimates, RhoShift
 from qcorr_cli.output.columns import RowBatch
 from qcorr_cli.reporter import Reporter
 
@@ -34,10 +33,39 @@ FLAG_MEANINGS = {
     "window": "the fringe may lie outside the search; widen --max-delay or --max-rate",
     "incoherent": "the phase wanders within the row; shorten --integration",
 }
+"""Each flag's meaning and remedy, in the order in which a row lists its flags."""
+RaisedFlags = dict[str, Any]
+"""A mask for each flag, by its name. The masks broadcast to the shape of the rows."""
+SIGNIFICANT = 5.0
+"""The standard errors that a test must reach, so that clean data are seldom flagged."""
+FEW_SAMPLES = 16
+"""The fewest independent samples for an error bar. With fewer, it is uncertain by a fifth."""
+MIN_SAMPLES_ALONG_MODEL = 1024
+"""The fewest samples for an estimate from lags, which are those of one sub-integration.
+
+A shorter integration has no scatter to measure, and cuts off lags that matter.
+"""
+MAX_STUCK_SHARE = 0.005
+"""The greatest share of stuck samples that passes. They lower ρ by a little more than that."""
+MIN_POWER_SIGMAS = 3.0
+"""The standard errors that a point's power must reach.
+
+With less, its coherence is a ratio of two noises.
+"""
+MAX_FALSE_ALARM = 1e-3
+"""The greatest false-alarm probability at which a peak counts as a fringe."""
+MAX_WANDER_LOSS = 0.03
+"""The greatest share of a fringe's amplitude that a wandering phase may cost unflagged."""
+_INPUT_FLAGS = ("dead", "lost", "levels", "misfit", "unsteady")
+_NOISE_CHANCE = 1e-4
+"""The chance probability below which a correlation stands out of the noise."""
 
 
 def flags_as_text(shape: tuple[int, ...], raised: dict[str, Any]) -> Array:
-    """Words joined by |, flattened. A dead input explains all else but loss."""
+    """Return each row's flags joined by |, as a flat array.
+
+    A dead input explains every other flag but `lost`, and so hides them.
+    """
     bits = np.zeros(shape, int)
     for position, name in enumerate(FLAG_MEANINGS):
         if name in raised:
@@ -50,105 +78,92 @@ def flags_as_text(shape: tuple[int, ...], raised: dict[str, Any]) -> Array:
     return np.array(words)[index.ravel()]
 
 
-Raised = dict[str, Any]
-"""Whether each flag is raised, in arrays that broadcast to the rows' shape."""
-
-SIGNIFICANT = 5.0
-"""Standard errors that a test must reach, so that clean data are seldom flagged."""
-FEW_SAMPLES = 16
-"""Independent ones. Below this, an error bar is itself uncertain by a fifth."""
-FEW_ALONG_MODEL = 1024
-"""The shortest cell. A shorter row has no scatter to measure, and cuts off lags that matter."""
-TOLERATED_STUCK = 0.005
-"""A share of stuck samples lowers ρ by a little more than that share."""
-FAINT = 3.0
-"""Standard errors of a point's power. With less, its coherence is a ratio of two noises."""
-DETECTION = 1e-3
-"""The greatest false-alarm probability of a fringe."""
-TOLERATED_WANDER = 0.03
-"""The share of a fringe's amplitude that a wandering phase may cost."""
-_ABOUT_THE_INPUTS = ("dead", "lost", "levels", "misfit", "unsteady")
-
-
-def _moves(shift: Shift) -> BoolArray:
+def _moves_rho(shift: RhoShift) -> BoolArray:
+    """Return where any test moves ρ both significantly and by more than its error bar."""
     return any_along_last((shift.significance > SIGNIFICANT) & (shift.in_errors > 1))
 
 
-def judge_rows(found: Estimates) -> Raised:
-    """Of `correlate`, (n_keys, n_pairs)."""
-    few, alive = found.n < found.fewest, ~found.dead
+def flag_correlations(estimates: Estimates) -> RaisedFlags:
+    """Return the flags of `correlate`, each (n_bins, n_pairs)."""
+    few, alive = estimates.n < estimates.min_samples, ~estimates.dead
     tested = alive & ~few
-    mismatched = _moves(found.mismatch) & tested
+    mismatched = _moves_rho(estimates.mismatch) & tested
     # Power scatters about twice as much with dependence as a weak product does.
-    badly_set = found.level_fault > SIGNIFICANT * np.sqrt(2 * found.serial)
-    misfits = _moves(found.misfit) | (found.common_bursts > SIGNIFICANT)
-    misfits |= found.by_saturation > 1
-    sticks = found.n_stuck > TOLERATED_STUCK * found.n
+    badly_set = estimates.level_fault > SIGNIFICANT * np.sqrt(2 * estimates.serial)
+    misfits = _moves_rho(estimates.misfit) | (estimates.common_bursts > SIGNIFICANT)
+    misfits |= estimates.by_saturation > 1
+    sticks = estimates.n_stuck > MAX_STUCK_SHARE * estimates.n
     return {
-        "dead": found.dead & (found.n >= FEW_SAMPLES),
-        "lost": found.n_missing > 0,
-        "few": few & ((found.n > 0) | (found.n_missing <= 0)),
+        "dead": estimates.dead & (estimates.n >= FEW_SAMPLES),
+        "lost": estimates.n_missing > 0,
+        "few": few & ((estimates.n > 0) | (estimates.n_missing <= 0)),
         "levels": (badly_set & alive) | mismatched,
         "misfit": (misfits & ~mismatched | sticks) & tested,
-        "biased": (np.abs(found.bias) > found.error).any(axis=-1),
-        "boundary": found.boundary & alive,
-        "unconverged": ~found.converged & alive,
-        "tone": (found.by_lines > 1) & tested,
-        "unsteady": _moves(found.unsteady) & tested,
+        "biased": (np.abs(estimates.bias) > estimates.error).any(axis=-1),
+        "boundary": estimates.boundary & alive,
+        "unconverged": ~estimates.converged & alive,
+        "tone": (estimates.by_lines > 1) & tested,
+        "unsteady": _moves_rho(estimates.unsteady) & tested,
     }
 
 
-def judge_inputs(found: Estimates) -> Raised:
-    """Those flags that hold for a spectrum or a fringe of the same samples."""
-    return {name: own for name, own in judge_rows(found).items() if name in _ABOUT_THE_INPUTS}
+def flag_inputs(estimates: Estimates) -> RaisedFlags:
+    """Return those flags of `correlate` that also hold for a spectrum or a fringe."""
+    return {
+        name: is_raised
+        for name, is_raised in flag_correlations(estimates).items()
+        if name in _INPUT_FLAGS
+    }
 
 
-def judge_points(
-    found: Estimates,
+def flag_spectra(
+    estimates: Estimates,
     n_spectra: RealArray,
     power_significance: RealArray,
     at_edge: BoolArray,
     has_value: BoolArray,
     by_lines: RealArray,
-) -> Raised:
-    """Of `spectrum`, (n_keys, n_pairs, n_points). `by_lines` is in each point's error bars."""
-    has_samples = (found.n > 0)[..., None]
+) -> RaisedFlags:
+    """Return the flags of `spectrum`, which broadcast to (n_bins, n_pairs, n_points).
+
+    `by_lines` is the shift from shared lines, in each point's error bars.
+    """
+    has_samples = (estimates.n > 0)[..., None]
     few = n_spectra < FEW_SAMPLES
-    return {name: own[..., None] for name, own in judge_inputs(found).items()} | {
+    return {name: is_raised[..., None] for name, is_raised in flag_inputs(estimates).items()} | {
         "few": few & has_samples,
-        "faint": (((power_significance < FAINT) & ~few) | (~has_value & ~at_edge)) & has_samples,
+        "faint": (((power_significance < MIN_POWER_SIGMAS) & ~few) | (~has_value & ~at_edge))
+        & has_samples,
         "edge": at_edge,
         "tone": by_lines > 1,
     }
 
 
-def judge_fringes(
-    found: Estimates,
+def flag_fringes(
+    estimates: Estimates,
     false_alarm: RealArray,
     has_lines: BoolArray,
     outside: tuple[BoolArray, BoolArray],
     wander: tuple[RealArray, RealArray],
-) -> Raised:
-    """Of `fringe`, (1, n_pairs). `wander` is the share of the amplitude lost, and its significance.
+) -> RaisedFlags:
+    """Return the flags of `fringe`, which broadcast to (1, n_pairs).
 
-    `outside` says whether the peak looks like a sidelobe, and whether it was an alias.
+    `outside` says whether the peak looks like a sidelobe, and whether it was an alias. `wander` is
+    the share of the amplitude that a wandering phase costs, and its significance.
     """
     searched = np.isfinite(false_alarm)
-    detected = false_alarm <= DETECTION
-    return judge_inputs(found) | {
-        "few": ~searched & (found.n > 0) & ~found.dead,
+    detected = false_alarm <= MAX_FALSE_ALARM
+    return flag_inputs(estimates) | {
+        "few": ~searched & (estimates.n > 0) & ~estimates.dead,
         "tone": has_lines & searched,
         "no_fringe": searched & ~detected,
         "window": (detected & outside[0]) | outside[1],
-        "incoherent": detected & (wander[0] > TOLERATED_WANDER) & (wander[1] > SIGNIFICANT),
+        "incoherent": detected & (wander[0] > MAX_WANDER_LOSS) & (wander[1] > SIGNIFICANT),
     }
 
 
-_CHANCE = 1e-4
-
-
-def watch_for_silence(batches: Iterator[RowBatch], reporter: Reporter) -> Iterator[RowBatch]:
-    """Pass rows on. If neither one of them nor all together stand out of the noise, say so."""
+def note_if_only_noise(batches: Iterator[RowBatch], reporter: Reporter) -> Iterator[RowBatch]:
+    """Pass rows on, and add a note if neither one nor all together stand out of the noise."""
     n_values, squares, highest = 0, 0.0, 0.0
     with closing(batches):  # type: ignore[type-var]
         for batch in batches:
@@ -161,8 +176,8 @@ def watch_for_silence(batches: Iterator[RowBatch], reporter: Reporter) -> Iterat
     # Error bars are good to about 5%, which is 10% in χ².
     if (
         n_values
-        and squares < 1.1 * chdtri(n_values, _CHANCE)
-        and highest < -ndtri(_CHANCE / n_values)
+        and squares < 1.1 * chdtri(n_values, _NOISE_CHANCE)
+        and highest < -ndtri(_NOISE_CHANCE / n_values)
     ):
         reporter.note(
             "the two recordings show only noise at zero lag, as stations on the sky do. "

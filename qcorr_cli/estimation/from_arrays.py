@@ -1,6 +1,8 @@
-"""Which levels the values of a series stand for. Values are (n_parts, n_samples), real.
+"""Estimate ρ from arrays in memory, by the same statistics as for recordings.
 
-Estimates from arrays in memory, by the same statistics as for recordings.
+The Python interface passes a count table, or two series. A series may hold a sampler's levels in
+any units, wider integers, or unquantized values, so the first step is to find which levels its
+values stand for. Values are real arrays of (n_parts, n_samples).
 """
 
 from dataclasses import replace
@@ -28,46 +30,69 @@ from qcorr_cli.stats.table_fits import TableFits, fit_tables
 from qcorr_cli.stats.thresholds import FREE_LEVELS
 
 MAX_LEVELS = 256
-"""Of a count table's side, as for recordings."""
+"""The most levels on one side of a count table, as for recordings."""
 _NARROWED_SIGMA = 32
-"""In levels, as for 16-bit recordings: a table then holds ±4σ or more."""
-_UNEVEN = 0.05
-"""Of a step. A choice: far more than a float32 rounds by, and less than centroids differ by."""
+"""The greatest σ, in levels, to which wide integers are narrowed, as 16-bit recordings are.
+
+A table then holds ±4σ or more.
+"""
+_MAX_UNEVENNESS = 0.05
+"""The share of a step by which values may miss an even grid.
+
+It is a choice: far more than a float32 rounds by, and less than centroids differ by.
+"""
+_MAX_DEPENDENCE_SAMPLES = 1 << 20
+"""The most samples on which dependence is measured.
+
+It bounds the time, and gives each lag to 0.1%.
+"""
+_MIN_CLIPPED_SHARE = 0.01
+"""The share of values at its two extremes at which a series has met a sampler's ends.
+
+It is a choice.
+"""
+FitsAndInfluence = tuple[TableFits, RealArray]
+"""The fits, and the influence of the first samples on them: (n_terms, n_tables, n_samples)."""
 
 
-class Coded(NamedTuple):
+class LevelSeries(NamedTuple):
+    """A series as the levels of a sampler that has `n_levels` of them."""
+
     levels: IntArray
-    """Each value's, counted from 0."""
+    """Each value's level, counted from 0, (n_parts, n_samples)."""
     n_levels: int
 
 
-def recorded_levels(values: Array) -> Coded | None:
-    """None if the values are not quantized, or span more levels than a table holds."""
+def recorded_levels(values: Array) -> LevelSeries | None:
+    """Return the levels of quantized values.
+
+    Return None if the values are not quantized, or cover more levels than a table holds.
+    """
     distinct, rank = np.unique(values, return_inverse=True)
     rank = rank.reshape(values.shape)
     repeats = values.size >= max(2 * len(distinct), FEW_SAMPLES)
     if len(distinct) > MAX_LEVELS or not (repeats or values.dtype.kind in "iu"):
         return None
     if len(distinct) <= FREE_LEVELS:
-        return Coded(rank, FREE_LEVELS if len(distinct) > 2 else 2)
+        return LevelSeries(rank, FREE_LEVELS if len(distinct) > 2 else 2)
     heights = _above_least(distinct)
     # A short series may never take two neighbouring levels.
     is_short = values.size < FEW_SAMPLES * len(distinct)
     places = heights / ((is_short and _whole_step(heights)) or np.diff(heights).min())
     if places[-1] >= MAX_LEVELS:
         return None
-    if np.abs(places - np.rint(places)).max() > _UNEVEN:
+    if np.abs(places - np.rint(places)).max() > _MAX_UNEVENNESS:
         raise QcorrError(
             "the values are quantized, but unevenly. Give their level numbers instead."
         )
     top = round(places[-1])
     n_levels = 1 << top.bit_length()
     centred = np.rint(places).astype(int) + (n_levels - 1 - top) // 2
-    return Coded(centred[rank], n_levels)
+    return LevelSeries(centred[rank], n_levels)
 
 
 def wide_levels(values: Array) -> RealArray | None:
-    """The levels of whole numbers that span more than a table holds; None for other values."""
+    """Return the levels of whole numbers that are too wide for a table, or else None."""
     if values.dtype.kind == "f" and (values != np.rint(values)).any():
         return None
     heights = _above_least(values)
@@ -75,45 +100,42 @@ def wide_levels(values: Array) -> RealArray | None:
     return heights / step if step and heights.max() >= MAX_LEVELS * step else None
 
 
-def narrowed(levels: RealArray) -> Coded:
-    """`wide_levels` in a table's range: neighbours merge evenly, and the far tails are clipped."""
+def narrowed(levels: RealArray) -> LevelSeries:
+    """Fit `wide_levels` into a table, by merging neighbours evenly and clipping the far tails."""
     merged = levels // max(ceil(levels.std(axis=1).max() / _NARROWED_SIGMA), 1)
     merged += MAX_LEVELS // 2 - np.rint(merged.mean(axis=1, keepdims=True))
-    return Coded(merged.clip(0, MAX_LEVELS - 1).astype(int), MAX_LEVELS)
+    return LevelSeries(merged.clip(0, MAX_LEVELS - 1).astype(int), MAX_LEVELS)
 
 
-def quantized(values: Array, n_levels: int, step: float | None, sigma_fitted: bool) -> Coded:
-    """By an ideal sampler whose `step` is in σ. Unless that is fitted, σ is 1 and the mean 0."""
+def quantized(values: Array, n_levels: int, step: float | None, sigma_fitted: bool) -> LevelSeries:
+    """Quantize values with an ideal sampler whose `step` is in σ.
+
+    Unless `sigma_fitted`, σ is taken as 1 and the mean as 0.
+    """
     if sigma_fitted:
         values = values - values.mean(axis=1, keepdims=True)
         values = values / (values.std() or 1)
-    return Coded(np.searchsorted(uniform_thresholds(n_levels, step), values), n_levels)
+    return LevelSeries(np.searchsorted(uniform_thresholds(n_levels, step), values), n_levels)
 
 
 def _above_least(values: Array) -> RealArray:
-    """Integers are subtracted as such, since a float would round off a large offset's digits."""
+    """Return each value's height above the least, as floats.
+
+    Integers are subtracted as such, since a float would round off a large offset's digits.
+    """
     heights = values - values.min()
     return (heights if values.dtype.kind == "f" else heights.astype(np.uint64)).astype(float)
 
 
 def _whole_step(heights: RealArray) -> int:
-    """Their greatest common divisor; 0 unless they are whole numbers."""
+    """Return the heights' greatest common divisor, or 0 unless they are whole numbers."""
     if heights.max() >= 2.0**64 or (heights != np.rint(heights)).any():
         return 0
     return int(np.gcd.reduce(heights.astype(np.uint64), axis=None))
 
 
-_PROBED = 1 << 20
-"""Dependence is measured on so many samples. That bounds the time, and gives each lag to 0.1%."""
-_UNCLIPPED = 0.01
-"""A choice: with less than this share at its two extremes, a series has not met a sampler's end."""
-
-Fitted = tuple[TableFits, RealArray]
-"""The fits, and the influence of the first samples: (n_terms, n_tables, n_probed)."""
-
-
 def estimate_counts(counts: Any, options: Estimating) -> RowBatch:
-    """The row for one (n_x_levels, n_y_levels) table."""
+    """Return the row of results for one count table of (n_x_levels, n_y_levels)."""
     table = np.asarray(counts)
     if (
         table.ndim != 2
@@ -128,7 +150,7 @@ def estimate_counts(counts: Any, options: Estimating) -> RowBatch:
 
 
 def estimate_series(x: Any, y: Any, options: Estimating) -> RowBatch:
-    """The row for two series, each of a sampler's levels or of unquantized values."""
+    """Return the row of results for two series of a sampler's levels or unquantized values."""
     given = [np.ma.masked_invalid(_numbers(series)) for series in (x, y)]
     if given[0].shape != given[1].shape or np.iscomplexobj(given[0]) != np.iscomplexobj(given[1]):
         raise QcorrError("x and y must be equally long, and both real or both complex.")
@@ -141,12 +163,14 @@ def estimate_series(x: Any, y: Any, options: Estimating) -> RowBatch:
     return _row(describe_fits(fits, (1, 1, n_tables), dependence), is_lost=not valid.all())
 
 
-def _row(found: Estimates, is_lost: bool) -> RowBatch:
-    columns = measured_columns(replace(found, n_missing=found.n_missing + is_lost))
+def _row(estimates: Estimates, is_lost: bool) -> RowBatch:
+    """Return the columns of a single estimate, flagged as `lost` if `is_lost`."""
+    columns = measured_columns(replace(estimates, n_missing=estimates.n_missing + is_lost))
     return {name: values.ravel() for name, values in columns.items()}
 
 
 def _numbers(series: Any) -> Array:
+    """Return a series as 64-bit numbers, refusing anything but a one-dimensional array."""
     values = np.asanyarray(getattr(series, "value", series))  # ρ has no use for a unit
     if values.ndim != 1 or values.dtype.kind not in "biufc":
         raise QcorrError("x and y must be one-dimensional arrays of numbers.")
@@ -154,18 +178,18 @@ def _numbers(series: Any) -> Array:
 
 
 def _parts(series: Array) -> Array:
-    """(n_parts, n_samples)."""
+    """Return a series' real part and any imaginary part, as (n_parts, n_samples)."""
     return np.stack([series.real, series.imag]) if np.iscomplexobj(series) else series[None]
 
 
 def _by_table(x: Array, y: Array) -> tuple[Array, Array]:
-    """From (n_parts, n_samples) to the (n_tables, n_samples) that each table pairs."""
+    """Return the parts of x and of y that each count table pairs, each (n_tables, n_samples)."""
     x_parts, y_parts = np.array(PARTS[: len(x) ** 2]).T
     return x[x_parts], y[y_parts]
 
 
-def _fit(sides: list[Array], options: Estimating) -> Fitted:
-    """By a count table if either side fits one, or if `bits` asks for one; else by moments."""
+def _fit(sides: list[Array], options: Estimating) -> FitsAndInfluence:
+    """Fit by a count table if either side fits one or `bits` asks for one, and else by moments."""
     recorded = [recorded_levels(side) for side in sides]
     if recorded[0] and recorded[1]:
         method = choose_method(options, (recorded[0].n_levels, recorded[1].n_levels))
@@ -173,7 +197,9 @@ def _fit(sides: list[Array], options: Estimating) -> Fitted:
     if options.bits and options.bits > 8:
         raise QcorrError("bits must be 8 or fewer.")
 
-    wide = [None if own else wide_levels(side) for own, side in zip(recorded, sides, strict=True)]
+    wide = [
+        None if series else wide_levels(side) for series, side in zip(recorded, sides, strict=True)
+    ]
     is_wide = [levels is not None for levels in wide]
     sides = [side if levels is None else levels for side, levels in zip(sides, wide, strict=True)]
     if any(is_wide):
@@ -189,7 +215,7 @@ def _fit(sides: list[Array], options: Estimating) -> Fitted:
         n_levels, step = 2 ** (options.bits or 1), options.threshold
         method = Method(options.estimator, options.sigma, recorded_step=step)
 
-    def coded(index: int) -> Coded:
+    def coded(index: int) -> LevelSeries:
         if is_wide[index]:
             return narrowed(sides[index])
         fitted = options.sigma == "fit"
@@ -199,7 +225,10 @@ def _fit(sides: list[Array], options: Estimating) -> Fitted:
 
 
 def _for_wide_integers(options: Estimating) -> Estimating:
-    """They have no nominal σ, which only Pearson's r and signs can do without."""
+    """Return the options with σ fitted, since wide integers have no nominal σ.
+
+    Refuse a known σ, unless Pearson's r or signs alone are asked for, which do without it.
+    """
     if options.sigma == "known" and options.estimator != "pearson" and options.bits != 1:
         raise QcorrError(
             f"integers that span more than {MAX_LEVELS} levels have no nominal σ. Scale them to "
@@ -208,32 +237,40 @@ def _for_wide_integers(options: Estimating) -> Estimating:
     return replace(options, sigma="fit")
 
 
-def _fit_counted(x: Coded, y: Coded, method: Method) -> Fitted:
-    rows, columns = _by_table(x.levels, y.levels)
-    n_tables, n_cells = len(rows), x.n_levels * y.n_levels
-    flat = [np.bincount(cells, minlength=n_cells) for cells in rows * y.n_levels + columns]
+def _fit_counted(x: LevelSeries, y: LevelSeries, method: Method) -> FitsAndInfluence:
+    """Count two series of levels into tables, and fit those."""
+    x_levels, y_levels = _by_table(x.levels, y.levels)
+    n_tables, n_cells = len(x_levels), x.n_levels * y.n_levels
+    flat = [np.bincount(cells, minlength=n_cells) for cells in x_levels * y.n_levels + y_levels]
     counts = np.stack(flat, axis=-1).reshape(x.n_levels, y.n_levels, n_tables)
     fits = fit_tables(counts, method, n_influences=n_tables)
     faults = [_level_fault(counts.sum(axis=axis), method.recorded_step) for axis in (1, 0)]
     tables = np.arange(n_tables)[:, None]
-    influence = fits.solution.influence[:, rows[:, :_PROBED], columns[:, :_PROBED], tables]
+    influence = fits.solution.influence[
+        :, x_levels[:, :_MAX_DEPENDENCE_SAMPLES], y_levels[:, :_MAX_DEPENDENCE_SAMPLES], tables
+    ]
     return replace(fits, level_fault=np.maximum(*faults)), influence
 
 
 def _level_fault(counts: IntArray, recorded_step: float | None) -> RealArray:
-    """The worst of `level_faults`. A series shows its sampler's middle only if it is clipped."""
+    """Return the significance of the worst of `level_faults`.
+
+    A series shows its sampler's middle only if it is clipped.
+    """
     faults = level_faults(counts, recorded_step)
     used = counts[counts.any(axis=1)]
-    if len(counts) > FREE_LEVELS and used[[0, -1]].sum() < _UNCLIPPED * used.sum():
+    if len(counts) > FREE_LEVELS and used[[0, -1]].sum() < _MIN_CLIPPED_SHARE * used.sum():
         del faults["offset"]
     return np.max(list(faults.values()), axis=0)
 
 
-def _fit_moments(x: RealArray, y: RealArray, options: Estimating, is_wide: list[bool]) -> Fitted:
-    """r_∞, r_p or r_q (the paper's §3) of (n_tables, n_samples) values.
+def _fit_moments(
+    x: RealArray, y: RealArray, options: Estimating, is_wide: list[bool]
+) -> FitsAndInfluence:
+    """Estimate r_∞, r_p or r_q (the paper's §3) from values of (n_tables, n_samples).
 
-    A side that `is_wide` is in levels. Rounding has added 1/12 to its variance σ², which lowers
-    r_p by the factor √(1 + 1 / 12σ²) (§5.3). The corrected estimators take that out.
+    A side that `is_wide` is in levels. Rounding has added 1/12 to its variance σ², which lowers r_p
+    by the factor √(1 + 1 / 12σ²) (§5.3). The corrected estimators take that out.
     """
     x, y = x.T * 1.0, y.T * 1.0
     n, n_tables = x.shape
@@ -266,6 +303,6 @@ def _fit_moments(x: RealArray, y: RealArray, options: Estimating, is_wide: list[
         mismatch=np.stack([off_unit, off_unit * np.sqrt(n / 2)]),
         influence=zeros,
     )
-    return TableFits(solution, zeros + n, dead, no_step, no_step, zeros), influence[:_PROBED].T[
-        None
-    ]
+    return TableFits(solution, zeros + n, dead, no_step, no_step, zeros), influence[
+        :_MAX_DEPENDENCE_SAMPLES
+    ].T[None]

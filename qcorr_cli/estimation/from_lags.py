@@ -1,4 +1,4 @@
-"""Estimates from the sums of lags, where the tables at the nearest lag do not hold the answer."""
+"""Estimate ρ from the band average of many lags, where the count tables do not hold the answer."""
 
 from dataclasses import replace
 
@@ -7,22 +7,26 @@ import numpy as np
 from qcorr_cli.arrays import ComplexArray, IntArray, RealArray, ratio
 from qcorr_cli.checks.power_weighting import fitted_rho, level_counts
 from qcorr_cli.correlator.band_average import BandAccumulation
-from qcorr_cli.estimation.estimates import Estimates, Shift
-from qcorr_cli.estimation.flagging import FEW_ALONG_MODEL
+from qcorr_cli.estimation.estimates import Estimates, RhoShift
+from qcorr_cli.estimation.flagging import MIN_SAMPLES_ALONG_MODEL
 from qcorr_cli.stats.problem_and_solution import TOLERATED_SHIFT, UNCORRECTED, disagreement
 from qcorr_cli.stats.sampler_levels import Method, choose_levels, is_dead
 from qcorr_cli.stats.theoretical_noise import bound_for
 
-_BOUNDARY = 1 - 1e-6
+_BOUNDARY_RHO = 1 - 1e-6
+"""The |ρ| from which an estimate is flagged as `boundary`."""
 
 
 def band_estimates(
-    by_tables: Estimates, band: BandAccumulation, tables: IntArray, method: Method, is_still: bool
+    by_tables: Estimates, band: BandAccumulation, tables: IntArray, method: Method, is_static: bool
 ) -> Estimates:
-    """The tables still give n, the levels and the inputs' health."""
+    """Return `by_tables`, with ρ, its errors and its tests taken from the band average instead.
+
+    The tables still give n, the levels and the inputs' health.
+    """
     rho = band.rho
     error = np.sqrt(np.stack([band.variance(phase, pooled=True) for phase in (0, np.pi / 2)], -1))
-    if is_still and method.estimator in ("mle", "rq"):
+    if is_static and method.estimator in ("mle", "rq"):
         # At the nearest lag the chosen estimator replaces Van Vleck's.
         flat = tables.reshape(-1, *tables.shape[2:])
         van_vleck = fitted_rho(flat, replace(method, estimator="vanvleck"))[0].reshape(rho.shape)
@@ -50,8 +54,8 @@ def band_estimates(
         rho=parts(reported),
         error=error * blank[..., None],
         bound=np.sqrt(ratio(bound, by_tables.n * n_parts)) * blank,
-        fewest=np.maximum(by_tables.fewest, FEW_ALONG_MODEL),
-        boundary=np.abs(rho) >= _BOUNDARY,
+        min_samples=np.maximum(by_tables.min_samples, MIN_SAMPLES_ALONG_MODEL),
+        boundary=np.abs(rho) >= _BOUNDARY_RHO,
         converged=np.ones(rho.shape, bool),
         bias=parts(reported - rho),
         mismatch=_level_mismatch(tables, method, size, amplitude_error, by_tables.serial),
@@ -59,20 +63,25 @@ def band_estimates(
     )
 
 
-def _misfit(band: BandAccumulation, size: RealArray, error: RealArray, serial: RealArray) -> Shift:
-    """The signs alone against the weights, as the tables' own test does at zero lag."""
+def _misfit(
+    band: BandAccumulation, size: RealArray, error: RealArray, serial: RealArray
+) -> RhoShift:
+    """Compare ρ from the signs alone with ρ from the weights, as the tables' test does."""
     total, weight, variance = np.moveaxis(band.by_signs, -1, 0)
     shift, weight = np.abs(ratio(total, weight.real)), weight.real
     shift, significance = disagreement(shift, ratio(variance.real * serial, weight**2), size)
-    return Shift(ratio(shift, error)[..., None], significance[..., None])
+    return RhoShift(ratio(shift, error)[..., None], significance[..., None])
 
 
 def _level_mismatch(
     tables: IntArray, method: Method, size: RealArray, error: RealArray, serial: RealArray
-) -> Shift:
-    """Levels that are assumed scale ρ by the rms of the weights, which should be 1."""
+) -> RhoShift:
+    """Return the shift that assumed levels cause under `--sigma known`.
+
+    They scale ρ by the rms of the weights, which should be 1.
+    """
     if method.sigma != "known":
-        return Shift.none(size.shape)
+        return RhoShift.none(size.shape)
     gain, n = np.ones(size.shape), tables[:, :, 0].sum(axis=(-2, -1))
     for side in level_counts(tables):
         counts = side.reshape(-1, side.shape[-1]).T
@@ -80,4 +89,4 @@ def _level_mismatch(
         power = ratio((counts * weights[0].weights ** 2).sum(axis=0), counts.sum(axis=0), 1.0)
         gain *= np.sqrt(power.reshape(*size.shape, -1).mean(axis=-1))
     off = np.abs(gain - 1) * (np.abs(gain - 1) > TOLERATED_SHIFT)
-    return Shift(ratio(off * size, error)[..., None], (off * np.sqrt(n / serial))[..., None])
+    return RhoShift(ratio(off * size, error)[..., None], (off * np.sqrt(n / serial))[..., None])

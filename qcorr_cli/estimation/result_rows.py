@@ -1,15 +1,15 @@
-"""Estimates and their flags as the rows of `correlate` and of `spectrum`."""
+"""Lay out estimates and their flags as the rows of `correlate` and of `spectrum`."""
 
 import numpy as np
 
 from qcorr_cli.arrays import Array, RealArray, ratio
-from qcorr_cli.checks.power_weighting import level_counts, powers_of
+from qcorr_cli.checks.power_weighting import level_counts, powers_from_counts
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
 from qcorr_cli.correlator.batching import IntegrationBatch
 from qcorr_cli.correlator.cross_spectra import band_frequencies, lines_at_points
 from qcorr_cli.estimation.estimates import Estimates
-from qcorr_cli.estimation.flagging import flags_as_text, judge_points, judge_rows
-from qcorr_cli.estimation.signal_effects import changes_power, covers
+from qcorr_cli.estimation.flagging import flag_correlations, flag_spectra, flags_as_text
+from qcorr_cli.estimation.power_and_tone_effects import changes_power, is_weighted
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.output.columns import RowBatch
 from qcorr_cli.request import Cleaning
@@ -28,60 +28,66 @@ _POINT_COLUMNS = (
 )
 
 
-def measured_columns(found: Estimates) -> RowBatch:
-    """Those of `correlate`, each (n_keys, n_pairs)."""
+def measured_columns(estimates: Estimates) -> RowBatch:
+    """Return the measured columns of `correlate`, each (n_bins, n_pairs)."""
     return {
-        "n": found.n.astype(np.int64),
-        "rho": found.rho[..., 0],
-        "rho_err": found.error[..., 0],
-        "rho_crb": found.bound,
-        "rho_imag": found.rho[..., 1],
-        "rho_imag_err": found.error[..., 1],
-        "threshold_x": found.steps[..., 0],
-        "threshold_y": found.steps[..., 1],
-        "flags": flags_as_text(found.n.shape, judge_rows(found)).reshape(found.n.shape),
+        "n": estimates.n.astype(np.int64),
+        "rho": estimates.rho[..., 0],
+        "rho_err": estimates.error[..., 0],
+        "rho_crb": estimates.bound,
+        "rho_imag": estimates.rho[..., 1],
+        "rho_imag_err": estimates.error[..., 1],
+        "threshold_x": estimates.steps[..., 0],
+        "threshold_y": estimates.steps[..., 1],
+        "flags": flags_as_text(estimates.n.shape, flag_correlations(estimates)).reshape(
+            estimates.n.shape
+        ),
     }
 
 
 def correlation_rows(
-    window: IntegrationBatch, found: Estimates, layout: AccumulatorLayout, method: Method
+    batch: IntegrationBatch, estimates: Estimates, layout: AccumulatorLayout, method: Method
 ) -> RowBatch:
-    """In order of time, then pair, then bin."""
-    columns, n_bins = measured_columns(found), layout.n_bins
+    """Return a batch's rows of `correlate`, in order of time, then pair, then phase bin."""
+    columns, n_phase_bins = measured_columns(estimates), layout.n_phase_bins
 
-    def by_bin(values: Array) -> Array:
-        return values.reshape(-1, n_bins, values.shape[1]).swapaxes(1, 2)
+    def by_phase_bin(values: Array) -> Array:
+        return values.reshape(-1, n_phase_bins, values.shape[1]).swapaxes(1, 2)
 
-    batch = {name: by_bin(values) for name, values in columns.items()}
+    ordered = {name: by_phase_bin(values) for name, values in columns.items()}
     if layout.fold:
-        batch["bin"] = np.broadcast_to(np.arange(n_bins), batch["n"].shape)
+        ordered["bin"] = np.broadcast_to(np.arange(n_phase_bins), ordered["n"].shape)
         for side, name in enumerate(("power_x", "power_y")):
-            is_known = by_bin(~found.dead & (layout.table_shape[1 + side] > 2))
-            powers = by_bin(_powers(window.sums, found, side)) * is_known
+            is_known = by_phase_bin(~estimates.dead & (layout.table_shape[1 + side] > 2))
+            powers = by_phase_bin(_powers(batch.accumulation, estimates, side)) * is_known
             mean = ratio(powers.sum(axis=-1, keepdims=True), is_known.sum(axis=-1, keepdims=True))
-            batch[name] = np.where(is_known, ratio(powers, mean), np.nan)
-    size, bits = found.n.size, bits_of(method.n_levels(min(layout.table_shape[1:])))
+            ordered[name] = np.where(is_known, ratio(powers, mean), np.nan)
+    size, bits = estimates.n.size, bits_of(method.n_levels(min(layout.table_shape[1:])))
     return {
         **layout.grid.leading_columns(
-            *layout.grid.integration_bounds(window.start, window.length), n_bins
+            *layout.grid.integration_bounds(batch.start, batch.length), n_phase_bins
         ),
-        **{name: values.ravel() for name, values in batch.items()},
+        **{name: values.ravel() for name, values in ordered.items()},
         "estimator": np.full(size, method.estimator),
         "bits": np.full(size, bits),
     }
 
 
-def _powers(sums: Accumulation, found: Estimates, side: int) -> RealArray:
-    """One table reads low where the power changes within it, so its stretches are added instead."""
-    powers, weighted = powers_of(level_counts(sums.tables)[side]), sums.windows or sums.check
+def _powers(accumulation: Accumulation, estimates: Estimates, side: int) -> RealArray:
+    """Return the power of x or y in units of the sampler's step squared, (n_bins, n_pairs).
+
+    One table reads low where the power changes within it, so there its intervals are added instead.
+    """
+    powers = powers_from_counts(level_counts(accumulation.tables)[side])
+    weighted = accumulation.by_sigma_window or accumulation.by_power_class
     if weighted is None:
         return powers
-    is_mixed = covers(weighted, found) & changes_power(weighted, found.serial)
+    is_mixed = is_weighted(weighted, estimates) & changes_power(weighted, estimates.serial)
     return np.where(is_mixed, ratio(weighted.powers[..., side], weighted.n), powers)
 
 
 class SpectrumRows:
-    """In order of time, then pair, then frequency."""
+    """A maker of the rows of `spectrum`, which remembers the effects of the latest lines."""
 
     def __init__(self, layout: AccumulatorLayout, band: Band, cleaning: Cleaning) -> None:
         self._layout, self._band, self._cleaning = layout, band, cleaning
@@ -91,20 +97,23 @@ class SpectrumRows:
         self._line_noise = np.zeros((2, len(layout.grid.pairs), layout.n_points))
         self._line_share = np.zeros(self._line_noise.shape[1:])
 
-    def __call__(self, window: IntegrationBatch, found: Estimates) -> RowBatch:
-        grid, n_points, sums = self._layout.grid, self._layout.n_points, window.sums.spectra
-        shape = (*found.n.shape, n_points)
-        if sums is None:
+    def __call__(self, batch: IntegrationBatch, estimates: Estimates) -> RowBatch:
+        """Return a batch's rows, in order of time, then pair, then frequency."""
+        grid = self._layout.grid
+        n_points = self._layout.n_points
+        spectra = batch.accumulation.spectra
+        shape = (*estimates.n.shape, n_points)
+        if spectra is None:
             nothing = np.zeros(shape)
             values: RowBatch = dict.fromkeys(_POINT_COLUMNS, nothing + np.nan)
-            raised = judge_points(found, nothing, nothing, nothing > 0, nothing > 0, nothing)
+            raised = flag_spectra(estimates, nothing, nothing, nothing > 0, nothing > 0, nothing)
         else:
-            self._note_lines(window)
-            rho, variances = sums.coherence()
+            self._update_line_effects(batch)
+            rho, variances = spectra.coherence()
             along = np.cos(np.angle(rho)) ** 2
             added = self._line_noise[0] * np.stack([along, 1 - along])
             added += self._line_noise[1] * np.stack([1 - along, along])
-            errors: RealArray = np.sqrt(variances + ratio(added, sums.n))
+            errors: RealArray = np.sqrt(variances + ratio(added, spectra.n))
             measured = (
                 rho.real,
                 errors[0],
@@ -113,24 +122,27 @@ class SpectrumRows:
                 np.abs(rho),
                 np.angle(rho, deg=True),
             )
-            blank = np.where(found.dead, np.nan, 1.0)[..., None]
-            each = zip(_POINT_COLUMNS, (*measured, *sums.powers), strict=True)
-            values = {name: own * blank for name, own in each}
+            blank = np.where(estimates.dead, np.nan, 1.0)[..., None]
+            named = zip(_POINT_COLUMNS, (*measured, *spectra.powers), strict=True)
+            values = {name: column * blank for name, column in named}
             by_lines = ratio(self._line_share, np.nan_to_num(errors.max(axis=0)))
-            tests = sums.n_spectra, sums.power_significance, sums.at_edge(), ~np.isnan(rho)
-            raised = judge_points(found, *tests, by_lines * (not self._cleaning.keep_tones))
+            tests = spectra.n_spectra, spectra.power_significance, spectra.at_edge(), ~np.isnan(rho)
+            raised = flag_spectra(estimates, *tests, by_lines * (not self._cleaning.keep_tones))
         return {
-            **grid.leading_columns(*grid.integration_bounds(window.start, window.length), n_points),
-            "freq": np.tile(self._frequencies, found.n.size),
-            "n": np.repeat(found.n.astype(np.int64).ravel(), n_points),
-            **{name: own.ravel() for name, own in values.items()},
+            **grid.leading_columns(*grid.integration_bounds(batch.start, batch.length), n_points),
+            "freq": np.tile(self._frequencies, estimates.n.size),
+            "n": np.repeat(estimates.n.astype(np.int64).ravel(), n_points),
+            **{name: column.ravel() for name, column in values.items()},
             "flags": flags_as_text(shape, raised),
         }
 
-    def _note_lines(self, window: IntegrationBatch) -> None:
-        if window.preview is None or window.preview is self._preview or self._cleaning.remove_tones:
+    def _update_line_effects(self, batch: IntegrationBatch) -> None:
+        """Work out what the lines do to each point, if the batch brings a new preview."""
+        if batch.preview is None or batch.preview is self._preview or self._cleaning.remove_tones:
             return
-        self._preview = window.preview
-        for pair, own in enumerate(window.preview.pairs):
-            effects = own.lines and lines_at_points(own.lines, self._layout.n_points, self._band)
+        self._preview = batch.preview
+        for pair, preview in enumerate(batch.preview.pairs):
+            effects = preview.lines and lines_at_points(
+                preview.lines, self._layout.n_points, self._band
+            )
             self._line_noise[:, pair], self._line_share[pair] = effects or (0, 0)

@@ -1,8 +1,8 @@
-"""How the evidence for flags lies in a file of saved counts. See docs/counts.md.
+"""Write the files of --save-counts, and read them back as if the recordings were counted again.
 
-Write --save-counts files: a COUNTS, a PROBE and a LINES table per window. See docs/counts.md.
-
-Read saved counts back, as if the recordings were being counted again.
+A file is FITS. Each batch of integrations has three tables in it: COUNTS holds the count tables and
+the evidence for flags, PROBE the snippets, and LINES the effects from the preview. See
+docs/counts.md.
 """
 
 from collections.abc import Iterator
@@ -16,11 +16,11 @@ import numpy as np
 
 from qcorr_cli import interrupts, timescale
 from qcorr_cli.arrays import Array, IntArray, RealArray
-from qcorr_cli.checks.power_weighting import Weighted
-from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout, each_array
+from qcorr_cli.checks.power_weighting import PowerWeightedSums
+from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout, map_arrays
+from qcorr_cli.correlator.bandpass_preview import PreviewEffects
 from qcorr_cli.correlator.batching import ChunkResult, IntegrationBatch
 from qcorr_cli.correlator.configuration import CorrelatorConfig, SigmaWindow, choose_sigma_window
-from qcorr_cli.correlator.preview import PreviewEffects
 from qcorr_cli.correlator.snippets import Snippet
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.observation.integrations import ENDLESS, IntegrationGrid, start_offset, whole_samples
@@ -32,29 +32,35 @@ from qcorr_cli.request import Pairs, Reading, Request
 from qcorr_cli.stats.ideal_quantizer import bits_of
 
 COUNTS_VERSION = 2
+"""The version of the format that is written, which is also the latest that can be read."""
 KEPT_PROVENANCE = (
     *("input1", "format1", "station1", "input2", "format2", "station2"),
     *("samprate", "blanked"),
 )
+"""The header keywords that pass from the recordings, through saved counts, to a result."""
 _N_POWER_VALUES = 8
+"""The values per pair in POWER: the samples, the intervals, and three pairs of sums."""
 
 
-def check_columns(sums: Accumulation) -> dict[str, RealArray]:
-    """STUCK and BLANKED, (n_rows, n_pairs), and POWER, (n_rows, n_pairs, 8)."""
-    zeros, check = np.zeros(sums.tables.shape[:2]), sums.check
+def check_columns(accumulation: Accumulation) -> dict[str, RealArray]:
+    """Return the columns of COUNTS that hold the evidence for flags.
+
+    STUCK and BLANKED are (n_integrations, n_pairs), and POWER is (n_integrations, n_pairs, 8).
+    """
+    zeros, check = np.zeros(accumulation.tables.shape[:2]), accumulation.by_power_class
     power = np.zeros((*zeros.shape, _N_POWER_VALUES))
     if check is not None:
-        counts = np.stack([check.n, check.n_stretches], axis=-1)
+        counts = np.stack([check.n, check.n_intervals], axis=-1)
         power = np.concatenate([counts, check.covariance, check.powers, check.squares], axis=-1)
     return {
-        "STUCK": zeros if sums.stuck is None else sums.stuck,
-        "BLANKED": zeros if sums.blanked is None else sums.blanked,
+        "STUCK": zeros if accumulation.stuck is None else accumulation.stuck,
+        "BLANKED": zeros if accumulation.blanked is None else accumulation.blanked,
         "POWER": power,
     }
 
 
-def sums_from(rows: Any, tables: Array) -> Accumulation:
-    """The reverse of `check_columns`. Format 1 has the tables alone."""
+def accumulation_from(rows: Any, tables: Array) -> Accumulation:
+    """Return the accumulation that rows of COUNTS hold. Format 1 has the tables alone."""
     if "POWER" not in rows.dtype.names:
         return Accumulation(tables)
     shape = tables.shape[:2]
@@ -63,12 +69,15 @@ def sums_from(rows: Any, tables: Array) -> Accumulation:
     no_noise = np.zeros((*shape, 2)), np.zeros((*shape, 3, 2))
     pairs_of_values = power[..., 2:4], power[..., 4:6], power[..., 6:]
     return Accumulation(
-        tables, stuck, blanked, Weighted(power[..., 0], power[..., 1], *pairs_of_values, *no_noise)
+        tables,
+        stuck,
+        blanked,
+        PowerWeightedSums(power[..., 0], power[..., 1], *pairs_of_values, *no_noise),
     )
 
 
 def line_columns(effects: PreviewEffects) -> dict[str, RealArray]:
-    """A row for each pair."""
+    """Return the columns of LINES, which has a row for each pair."""
     return {
         "SERIAL": effects.serial,
         "CROSS": np.ascontiguousarray(effects.cross[:, None]).view(float),
@@ -80,7 +89,7 @@ def line_columns(effects: PreviewEffects) -> dict[str, RealArray]:
 
 
 def effects_from(rows: Any) -> PreviewEffects:
-    """The reverse of `line_columns`."""
+    """Return the preview's effects that rows of LINES hold."""
 
     def column(name: str) -> RealArray:
         return np.ascontiguousarray(rows[name], float).reshape(len(rows), -1)
@@ -96,7 +105,7 @@ def effects_from(rows: Any) -> PreviewEffects:
 
 
 def check_can_save(config: CorrelatorConfig) -> None:
-    """Saved counts are one zero-lag table for each row and pair."""
+    """Refuse options that need more than one zero-lag table for each integration and pair."""
     unsaved = {
         "a model": config.has_model,
         "--fold": config.layout.fold,
@@ -112,12 +121,12 @@ def check_can_save(config: CorrelatorConfig) -> None:
 
 
 def save_batches(
-    windows: Iterator[IntegrationBatch],
+    batches: Iterator[IntegrationBatch],
     layout: AccumulatorLayout,
     provenance: dict[str, Any],
     name: str,
 ) -> Iterator[IntegrationBatch]:
-    """Pass windows on, each once it is in the file."""
+    """Write batches to the file `name`, and pass each one on once it is there."""
     from astropy.io import fits
 
     grid = layout.grid
@@ -131,12 +140,12 @@ def save_batches(
     header["ROWLEN"] = grid.integration_length, "samples per integration"
     header["NTABLES"], header["NLEVELX"], header["NLEVELY"] = layout.table_shape
     header["SNIPLEN"] = layout.snippet_length, "samples per probe snippet"
-    header["SNIPOFF"] = layout.probe_offset, "START on the probe's grid, in samples"
+    header["SNIPOFF"] = layout.snippet_offset, "START on the probe's grid, in samples"
     header["HDRSHARE"] = layout.header_share, "share of samples under frame headers"
     add_cards(header, {k: v for k, v in provenance.items() if k in ("creator", *KEPT_PROVENANCE)})
     primary = SealedHeader(header)
 
-    window = next(windows, None)
+    batch = next(batches, None)
     with closing(Sink(name)) as sink:
         if not sink.can_rewrite:
             raise UsageError("--save-counts needs an ordinary file. Name one.")
@@ -146,53 +155,63 @@ def save_batches(
             pairs |= {"SKY_FREQ": labels["sky_freq"], "POL": letters}
         sink.append(primary.sealed() + table_unit("PAIRS", pairs))
         number = 0
-        while window is not None:
+        while batch is not None:
             number += 1
-            sink.append(_window_tables(window, layout, number))
-            yield window
-            window = next(windows, None)
+            sink.append(_batch_tables(batch, layout, number))
+            yield batch
+            batch = next(batches, None)
         primary.set("COMPLETE", True)
         primary.set("NWINDOWS", number)
         sink.write_at(0, primary.sealed())
 
 
-def _window_tables(window: IntegrationBatch, layout: AccumulatorLayout, number: int) -> bytes:
-    starts, lengths = layout.grid.integration_bounds(window.start, window.length)
-    largest = window.sums.tables.max()
+def _batch_tables(batch: IntegrationBatch, layout: AccumulatorLayout, number: int) -> bytes:
+    """Return one batch's COUNTS, PROBE and LINES tables as FITS bytes."""
+    starts, lengths = layout.grid.integration_bounds(batch.start, batch.length)
+    largest = batch.accumulation.tables.max()
     count_type = next(t for t in ("u1", "i2", "i4", "i8") if largest <= np.iinfo(t).max)
-    counts = {"START": starts, "LENGTH": lengths, "COUNTS": window.sums.tables.astype(count_type)}
-    counts |= check_columns(window.sums)
-    own = {at: s for at, s in window.snippets.items() if at + layout.snippet_length > window.start}
-    probe: dict[str, Array] = {"START": np.array(list(own), np.int64)}
+    counts = {
+        "START": starts,
+        "LENGTH": lengths,
+        "COUNTS": batch.accumulation.tables.astype(count_type),
+    }
+    counts |= check_columns(batch.accumulation)
+    snippets = {
+        at: s for at, s in batch.snippets.items() if at + layout.snippet_length > batch.start
+    }
+    snippet_rows: dict[str, Array] = {"START": np.array(list(snippets), np.int64)}
     for side, n_levels in zip("xy", layout.table_shape[1:], strict=True):
-        if own:
-            probe[side.upper()] = np.stack(
-                [pack(getattr(s, side), bits_of(n_levels)) for s in own.values()]
+        if snippets:
+            snippet_rows[side.upper()] = np.stack(
+                [pack(getattr(s, side), bits_of(n_levels)) for s in snippets.values()]
             )
-            probe[f"{side.upper()}_VALID"] = np.stack(
-                [pack(getattr(s, f"{side}_valid").view(np.uint8), 1) for s in own.values()]
+            snippet_rows[f"{side.upper()}_VALID"] = np.stack(
+                [pack(getattr(s, f"{side}_valid").view(np.uint8), 1) for s in snippets.values()]
             )
-    lines = line_columns(window.effects) if window.effects else {"SERIAL": np.zeros(0)}
-    tables = {"COUNTS": counts, "PROBE": probe, "LINES": lines}
+    lines = line_columns(batch.effects) if batch.effects else {"SERIAL": np.zeros(0)}
+    tables = {"COUNTS": counts, "PROBE": snippet_rows, "LINES": lines}
     return b"".join(table_unit(name, columns, number) for name, columns in tables.items())
 
 
 @dataclass(frozen=True)
 class SavedCounts:
+    """A file of saved counts, with what its header says."""
+
     path: Path
     layout: AccumulatorLayout
     provenance: dict[str, Any]
-    n_windows: int | None
-    """None if the run that wrote it was cut short."""
+    n_batches: int | None
+    """The number of batches in the file, or None if the run that wrote it was cut short."""
     version: int
 
     @property
     def is_blanked(self) -> bool:
-        """Whether it was saved with --remove bursts."""
+        """True if the counts were saved with --remove bursts."""
         return bool(self.provenance.get("blanked"))
 
     @classmethod
     def open(cls, request: Request) -> "SavedCounts":
+        """Read the header of the file that a request names, refusing options for recordings."""
         if (
             len(request.names) > 1
             or request.model
@@ -232,13 +251,16 @@ class SavedCounts:
             grid, shape, header["SNIPLEN"], header["HDRSHARE"], header["SNIPOFF"]
         )
         provenance = {key: header[key] for key in KEPT_PROVENANCE if key in header}
-        n_windows = header["NWINDOWS"] if header["COMPLETE"] else None
-        return cls(Path(name), layout, provenance, n_windows, header["FORMATV"])
+        n_batches = header["NWINDOWS"] if header["COMPLETE"] else None
+        return cls(Path(name), layout, provenance, n_batches, header["FORMATV"])
 
     def select(
         self, request: Request, reporter: Reporter
     ) -> tuple[AccumulatorLayout, SigmaWindow, Iterator[ChunkResult]]:
-        """The counts, as if the recordings had been counted for this request."""
+        """Return the layout, sigma window and chunk results that the recordings would have given.
+
+        The request's times must be multiples of the saved integration.
+        """
         saved, selection = self.layout.grid, request.selection
         rate, integration_length, limit = saved.sample_rate, saved.integration_length, ENDLESS
         if selection.integration is not None:
@@ -270,7 +292,9 @@ class SavedCounts:
         start_time = saved.start_time + (skipped / rate if rate else 0)
         labels = {name: values[chosen] for name, values in saved.pair_labels.items()}
         grid = IntegrationGrid(start_time, rate, integration_length, saved.pairs[chosen], labels)
-        layout = replace(self.layout, grid=grid, probe_offset=self.layout.probe_offset + skipped)
+        layout = replace(
+            self.layout, grid=grid, snippet_offset=self.layout.snippet_offset + skipped
+        )
         sigma_window = choose_sigma_window(request.estimating, layout, reporter)
         self._check_options(request, sigma_window)
         if self.version == 1:
@@ -278,15 +302,16 @@ class SavedCounts:
                 f"{self.path} is of format 1, which kept no spectra or block powers. So `tone` and "
                 "`unsteady` are not checked, nor stuck inputs, and a maser's errors are low."
             )
-        if self.n_windows is None:
+        if self.n_batches is None:
             reporter.note(f"{self.path} was cut short; it holds the integrations finished by then.")
         return (
             layout,
             sigma_window,
-            self._parts(grid, chosen, range(skipped, skipped + limit), reporter),
+            self._chunk_results(grid, chosen, range(skipped, skipped + limit), reporter),
         )
 
     def _check_options(self, request: Request, sigma_window: SigmaWindow) -> None:
+        """Refuse options that need the samples themselves."""
         needs_samples = {
             "--fold": request.folding,
             "--remove tones": request.cleaning.remove_tones,
@@ -301,6 +326,7 @@ class SavedCounts:
                 )
 
     def _pair_indices(self, pairs: Pairs) -> list[int]:
+        """Return the index among the saved pairs of each pair that --pairs asks for."""
         saved = self.layout.grid.pairs.tolist()
         if pairs in ("auto", "all"):
             return list(range(len(saved)))
@@ -310,16 +336,17 @@ class SavedCounts:
             raise UsageError(f"--pairs must list some of the saved pairs: {listing}.")
         return [saved.index(pair) for pair in wanted]
 
-    def _parts(
+    def _chunk_results(
         self, grid: IntegrationGrid, chosen: list[int], wanted: range, reporter: Reporter
     ) -> Iterator[ChunkResult]:
+        """Yield the saved batches at the `wanted` positions, summed into `grid`'s integrations."""
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
             units = read_units(file, str(self.path))
             next(units), next(units)
             n_read = 0
-            per_window = [units] * (2 if self.version == 1 else 3)
-            for (_, rows), (_, probe), *lines in zip(*per_window, strict=False):
+            per_batch = [units] * (2 if self.version == 1 else 3)
+            for (_, rows), (_, snippet_rows), *lines in zip(*per_batch, strict=False):
                 n_read += 1
                 interrupts.check()
                 reporter.progress(file.tell(), size)
@@ -330,22 +357,23 @@ class SavedCounts:
                 tables = rows["COUNTS"].reshape(len(rows), -1, *self.layout.table_shape)
                 numbers = starts // grid.integration_length
                 firsts = np.flatnonzero(np.diff(numbers, prepend=-1))
-                merged = each_array(
+                merged = map_arrays(
                     lambda array, firsts=firsts: np.add.reduceat(array[:, chosen], firsts),
-                    sums_from(rows, tables.astype(np.int64)),
+                    accumulation_from(rows, tables.astype(np.int64)),
                 )
                 effects = effects_from(lines[0][1][chosen]) if lines and len(lines[0][1]) else None
                 snippets = {
-                    int(row["START"]) + self.layout.probe_offset: self._snippet(row, grid.pairs)
-                    for row in probe
+                    int(row["START"]) + self.layout.snippet_offset: self._snippet(row, grid.pairs)
+                    for row in snippet_rows
                 }
                 reached = int(starts[-1] + rows["LENGTH"][-1])
                 yield ChunkResult(int(numbers[0]), merged, snippets, reached, effects)
-        if n_read < (self.n_windows or 0):
+        if n_read < (self.n_batches or 0):
             raise QcorrError(f"{self.path} has lost its end. Copy it again.")
 
     def _snippet(self, row: Any, pairs: IntArray) -> Snippet:
-        length, parts = self.layout.snippet_length, {}
+        """Unpack one row of PROBE, keeping the streams that `pairs` use."""
+        length, arrays = self.layout.snippet_length, {}
         for index, side in enumerate("xy"):
             streams = np.unique(self.layout.grid.pairs[:, index])
             used = np.isin(streams, pairs[:, index])
@@ -355,6 +383,6 @@ class SavedCounts:
                 & (1 << bits) - 1
             )
             valid = np.unpackbits(row[f"{side.upper()}_VALID"], bitorder="little").view(bool)
-            parts[side] = levels.reshape(len(streams), -1, length)[used]
-            parts[f"{side}_valid"] = valid.reshape(len(streams), length)[used]
-        return Snippet(**parts)
+            arrays[side] = levels.reshape(len(streams), -1, length)[used]
+            arrays[f"{side}_valid"] = valid.reshape(len(streams), length)[used]
+        return Snippet(**arrays)

@@ -1,1 +1,7 @@
-"""The fringe search: planes of delay and rate, their peaks, and what to make of them."""
+"""Search for fringes in delay and rate, fit them, and say what they mean for the clocks.
+
+`search_window` cuts the plane of delay and rate into tiles. For each tile, `segment_lags`
+correlates short segments of an integration, and `peak_finding` transforms them over time.
+`fringe_search` then runs the correlator at the highest peak, and `fringe_fit` refines it. Delays
+are in samples and fringe rates in turns per sample, until they become rows.
+"""

@@ -1,6 +1,8 @@
-"""The last step of a search: a Newton step on corrected sums, errors, and false alarms.
+"""Fit a fringe's delay, rate and amplitude, with their errors and its false-alarm probability.
 
-Units are samples and turns per sample. Arrays have an entry for each pair.
+This is the last step of a search: one Newton step from the peak, on sums that are corrected for
+quantization. Delays are in samples and fringe rates in turns per sample. Arrays have an entry for
+each pair.
 """
 
 from dataclasses import dataclass
@@ -11,86 +13,98 @@ from scipy.special import chdtrc, gammaln
 from qcorr_cli.arrays import BoolArray, ComplexArray, RealArray, ratio
 from qcorr_cli.correlator.band_average import BandAccumulation
 
-_LONGEST_STEP = 0.1
-"""Of a sample, and of a turn over the row. The search's peak is better, so a longer step is
-noise."""
+_MAX_STEP = 0.1
+"""The longest Newton step, in samples of delay and in turns over the integration.
+
+The search's peak is better than this, so a longer step is noise.
+"""
 _TRUSTED_SNR = 10
-"""Below this, the signal's own bandwidth is too noisy, and the bandpass stands in."""
+"""The SNR below which the signal's own bandwidth is too noisy, and the bandpass stands in."""
 
 
 @dataclass(frozen=True)
-class Fringes:
+class FittedFringes:
+    """The fitted fringe of each pair in one integration."""
+
     delay: RealArray
+    """The delay beyond the model along which the sums were taken, in samples."""
     frequency: RealArray
-    """These two are beyond the track along which the sums were taken."""
+    """The fringe rate beyond the model along which the sums were taken, in turns per sample."""
     rho: ComplexArray
-    """At the row's middle and the band's zero."""
+    """The complex correlation at the integration's middle and the band's zero."""
     amplitude_error: RealArray
     delay_error: RealArray
     frequency_error: RealArray
     snr: RealArray
     false_alarm: RealArray
+    """The chance that noise gives so high a peak anywhere in the search window."""
 
 
-def refine(
-    sums: BandAccumulation,
+def fit_fringes(
+    accumulation: BandAccumulation,
     length: int,
     searched: tuple[float, float],
     usable: BoolArray,
     rate_ratios: RealArray | None = None,
-) -> Fringes:
-    """`sums` are of one row of `length` samples; `searched` is the whole range of delay and rate.
+) -> FittedFringes:
+    """Fit each pair's fringe to the sums of one integration of `length` samples.
 
-    With `rate_ratios`, each pair's fringe rate over the plane's, the usable pairs share one fit.
-    An error in delay turns the phase across the band, so Im(∫ ν S dν / ρ) = 2π × error × the
-    variance of ν; and likewise for the rate, in time.
+    `searched` is the full width of the search window in delay and in rate. With `rate_ratios`, each
+    pair's fringe rate over the plane's, the `usable` pairs share one fit. An error in delay turns
+    the phase across the band, so Im(∫ ν S dν / ρ) = 2π × error × the variance of ν. An error in
+    rate does the same in time.
     """
-    n = np.maximum(sums.n, 1)
-    rho = np.where(sums.rho == 0, 1e-30, sums.rho)
+    n = np.maximum(accumulation.n, 1)
+    rho = np.where(accumulation.rho == 0, 1e-30, accumulation.rho)
     amplitude, across = np.abs(rho), np.angle(rho) + np.pi / 2
-    snr = amplitude * n / np.sqrt(np.maximum(sums.noise[:, 0], 1e-30))
-    noise, band = (ratio(each, each[:, :1]).T for each in (sums.noise, sums.breadth))
+    snr = amplitude * n / np.sqrt(np.maximum(accumulation.noise[:, 0], 1e-30))
+    noise, band = (
+        ratio(moments, moments[:, :1]).T for moments in (accumulation.noise, accumulation.breadth)
+    )
 
-    _, first, second = sums.moments.T / (n * rho)
+    _, first, second = accumulation.moments.T / (n * rho)
     trust = snr**2 / (snr**2 + _TRUSTED_SNR**2)
     centre = trust * first.real + (1 - trust) * band[1]
     spread = np.maximum(second.real - first.real**2, 0) * trust
     spread += np.maximum(band[2] - band[1] ** 2, 1e-9) * (1 - trust)
-    mean_time, mean_square = sums.times.T / n
+    mean_time, mean_square = accumulation.times.T / n
     time_spread = np.maximum(mean_square - mean_time**2, (n / 128) ** 2)
-    own_delay = first.imag / (2 * np.pi * spread)
-    own_frequency = (sums.timed_rho / (n * rho)).imag / (2 * np.pi * time_spread)
-    delay_error = np.sqrt(sums.variance(across, centre)) / (2 * np.pi * amplitude * spread)
-    frequency_error = np.sqrt(sums.variance(across) / time_spread) / (2 * np.pi * amplitude)
+    pair_delay = first.imag / (2 * np.pi * spread)
+    pair_frequency = (accumulation.timed_rho / (n * rho)).imag / (2 * np.pi * time_spread)
+    delay_error = np.sqrt(accumulation.variance(across, centre)) / (2 * np.pi * amplitude * spread)
+    frequency_error = np.sqrt(accumulation.variance(across) / time_spread) / (2 * np.pi * amplitude)
     noise_spread = np.maximum(noise[2] - noise[1] ** 2, 1e-9)
     extents = 2 * np.pi * np.sqrt([noise_spread, time_spread]) * np.array(searched)[:, None]
 
-    delay, frequency = own_delay, own_frequency
+    delay, frequency = pair_delay, pair_frequency
     if rate_ratios is None or not usable.any():
         chance = false_alarm(snr**2, 1, *extents)
     else:
         # Noise adds 2 to each SNR², which is no signal that could narrow the peak.
         power = (snr[usable] ** 2).sum()
         signal_share = max(1 - 2 * usable.sum() / power, 0.1)
-        delay, delay_error = _joint(own_delay, delay_error, usable, signal_share)
-        frequency, frequency_error = _joint(
-            own_frequency / rate_ratios, frequency_error / np.abs(rate_ratios), usable, signal_share
+        delay, delay_error = _joint_mean(pair_delay, delay_error, usable, signal_share)
+        frequency, frequency_error = _joint_mean(
+            pair_frequency / rate_ratios,
+            frequency_error / np.abs(rate_ratios),
+            usable,
+            signal_share,
         )
         frequency, frequency_error = frequency * rate_ratios, frequency_error * np.abs(rate_ratios)
         extents[1] *= np.abs(rate_ratios)
         rms_extents = np.sqrt((extents[:, usable] ** 2).mean(axis=1))
         chance = false_alarm(np.full(len(n), power), int(usable.sum()), *rms_extents)
-    delay = np.clip(delay, -_LONGEST_STEP, _LONGEST_STEP)
-    frequency = np.clip(frequency, -_LONGEST_STEP / length, _LONGEST_STEP / length)
+    delay = np.clip(delay, -_MAX_STEP, _MAX_STEP)
+    frequency = np.clip(frequency, -_MAX_STEP / length, _MAX_STEP / length)
 
-    gain = spread * delay * (2 * own_delay - delay)
-    gain += time_spread * frequency * (2 * own_frequency - frequency)
+    gain = spread * delay * (2 * pair_delay - delay)
+    gain += time_spread * frequency * (2 * pair_frequency - frequency)
     turns = frequency * (length / 2 - mean_time) - centre * delay
-    return Fringes(
+    return FittedFringes(
         delay=delay,
         frequency=frequency,
         rho=rho * (1 + np.clip(2 * np.pi**2 * gain, -0.05, 0.05)) * np.exp(2j * np.pi * turns),
-        amplitude_error=np.sqrt(sums.variance(np.angle(rho))),
+        amplitude_error=np.sqrt(accumulation.variance(np.angle(rho))),
         delay_error=delay_error,
         frequency_error=frequency_error,
         snr=snr,
@@ -98,10 +112,10 @@ def refine(
     )
 
 
-def _joint(
+def _joint_mean(
     values: RealArray, errors: RealArray, usable: BoolArray, signal_share: float
 ) -> tuple[RealArray, RealArray]:
-    """The weighted mean and its error, for every pair."""
+    """Return the usable pairs' weighted mean and its error, repeated for every pair."""
     weights = ratio(1, errors[usable] ** 2, 1e30)
     mean, error = weights @ values[usable] / weights.sum(), weights.sum() ** -0.5 / signal_share
     return np.full(len(values), mean), np.full(len(values), error)
@@ -110,11 +124,11 @@ def _joint(
 def false_alarm(
     power: RealArray, n_pairs: int, delay_extent: RealArray, rate_extent: RealArray
 ) -> RealArray:
-    """The chance that noise's Σ SNR² over `n_pairs` exceeds `power` somewhere in a search.
+    """Return the chance that noise's Σ SNR² over `n_pairs` exceeds `power` anywhere in a search.
 
-    From the expected Euler characteristic of the excursions of a χ² field with k = 2 n_pairs
-    degrees of freedom (Worsley 1994). Each extent is the range searched × 2π × the rms spread of
-    frequency, or of time, in the data.
+    It follows from the expected Euler characteristic of the excursions of a χ² field with k = 2
+    n_pairs degrees of freedom (Worsley 1994). Each extent is the range searched × 2π × the rms
+    spread of frequency, or of time, in the data.
     """
     k = 2 * n_pairs
     level = np.maximum(power, k + np.sqrt(2 * k))  # the formula holds only above the bulk
@@ -125,21 +139,23 @@ def false_alarm(
     return np.maximum(anywhere, chdtrc(k, power))
 
 
-def wander(sums: BandAccumulation) -> tuple[RealArray, RealArray]:
-    """The share of the amplitude that a wandering phase costs, and its significance in σ.
+def phase_wander(accumulation: BandAccumulation) -> tuple[RealArray, RealArray]:
+    """Return the share of the amplitude that a wandering phase costs, and its significance in σ.
 
     Only the part of ρ(t) across the mean is looked at, since a changing amplitude costs nothing. If
     that has a variance of s² |ρ|² beyond the noise, the amplitude is low by 1 − 1 / √(1 + s²).
     """
-    rho, noise = sums.rho, np.maximum(ratio(sums.noise[:, 0], sums.n), 1e-30)
-    across, n = (sums.history * np.exp(-1j * np.angle(rho))[:, None]).imag, sums.history_n
+    rho = accumulation.rho
+    noise = np.maximum(ratio(accumulation.noise[:, 0], accumulation.n), 1e-30)
+    across = (accumulation.history * np.exp(-1j * np.angle(rho))[:, None]).imag
+    n = accumulation.history_n
     loss, significance = np.zeros((2, len(rho)))
-    while n.shape[1] >= 4:  # the finest parts see quick wander, and the coarsest faint
+    while n.shape[1] >= 4:  # the finest time bins see quick wander, and the coarsest faint
         chi_square = ratio(across**2, n).sum(axis=1) / noise
         dof = np.maximum((n > 0).sum(axis=1) - 2, 1)
         # Wilson and Hilferty's cube root makes χ² normal.
         z = (np.cbrt(chi_square / dof) - 1 + 2 / (9 * dof)) / np.sqrt(2 / (9 * dof))
-        excess = ratio(np.maximum(chi_square - dof, 0) * noise, sums.n * np.abs(rho) ** 2)
+        excess = ratio(np.maximum(chi_square - dof, 0) * noise, accumulation.n * np.abs(rho) ** 2)
         loss = np.maximum(loss, (1 - (1 + excess) ** -0.5) * (z > 3))
         significance = np.maximum(significance, z)
         across, n = across[:, ::2] + across[:, 1::2], n[:, ::2] + n[:, 1::2]

@@ -1,4 +1,9 @@
-"""Find the peak in a plane of delay and fringe rate. Units are samples and turns per sample."""
+"""Find the peak in a tile's plane of delay and fringe rate.
+
+The plane is the power of the segments' lag products, transformed over time. It has a column for
+each delay, and is computed a few columns at a time. Delays are in samples, and fringe rates in
+turns per sample.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,47 +12,63 @@ import numpy as np
 from scipy import fft
 
 from qcorr_cli.arrays import ComplexArray, IntArray, RealArray
-from qcorr_cli.correlator.fft_correlator import transform_for
+from qcorr_cli.correlator.fft_correlator import fft_plan_for
 from qcorr_cli.frequency_band import COMPLEX, Band
-from qcorr_cli.search.search_window import GUARD, Tile, points_per_lag
+from qcorr_cli.search.search_window import GUARD_LAGS, Tile, points_per_lag
 from qcorr_cli.search.segment_lags import spectrum_near
 
 _COLUMNS_AT_ONCE = 128
-_CANDIDATES = 64
+_N_CANDIDATES = 64
+"""The number of columns, the highest by a rough measure, that are computed exactly."""
 _PICTURE_WIDTH = 192
-_WORTH_FOLLOWING = 12.0
-"""Power, in units of the noise's mean: an SNR of 5. Noise alone is not followed out."""
+"""The number of columns round a peak that are kept for the fringe page."""
+_MIN_FOLLOWED_POWER = 12.0
+"""The power above which a peak is followed out of its tile, in units of the noise's mean.
+
+It is an SNR of 5, so that noise alone is not followed.
+"""
 _SIDELOBE_SHARE = 0.2
-"""Of a peak's power. A sidelobe has about as much beside it all the way to the window's edge."""
+"""The share of a peak's power, at the search window's edge, that marks it as a sidelobe.
+
+A sidelobe has about as much beside it all the way to that edge.
+"""
 
 PowerAt = Callable[[slice | IntArray, IntArray], RealArray]
-"""The plane at some columns and rates, as (n_rates, n_columns). Noise has a mean of 1 per pair."""
+"""A function that gives the plane at some columns and rates, as (n_rates, n_columns).
+
+Noise has a mean of 1 for each pair in the plane.
+"""
 
 
 @dataclass(frozen=True)
-class Axes:
-    """Of a tile's plane. The rates go to twice its own range, beyond which they alias."""
+class PlaneAxes:
+    """The axes of a tile's plane.
+
+    The rates go to twice the tile's range, beyond which they alias.
+    """
 
     tile: Tile
     band: Band
 
     @property
     def n_rates(self) -> int:
+        """The length of the transform over segments, which is padded to twice their number."""
         return 2 * fft.next_fast_len(self.tile.n_segments)
 
     @property
     def frequencies(self) -> RealArray:
-        """In the order of a transform."""
+        """The fringe rates from the tile's centre, in turns per sample and in FFT order."""
         return fft.fftfreq(self.n_rates, self.tile.segment)
 
     @property
-    def own_rates(self) -> IntArray:
-        """Those within the tile, rising."""
+    def tile_rates(self) -> IntArray:
+        """The indices of the fringe rates that lie within the tile, in order of rising rate."""
         order, limit = np.argsort(self.frequencies), self.tile.half_range + self.frequencies[1] / 2
         return order[np.abs(self.frequencies[order]) <= limit]
 
     @property
     def lags(self) -> RealArray:
+        """The delay of each column from the tile's centre, in samples."""
         return (
             np.arange(self.tile.n_points(self.band)) / points_per_lag(self.band) - self.tile.reach
         )
@@ -55,33 +76,39 @@ class Axes:
 
 @dataclass(frozen=True)
 class Peak:
+    """The highest point of a plane. Its delay and fringe rate are offsets from the delay model."""
+
     power: float
-    """Above the noise's mean, and in units of it: half the square of the SNR."""
+    """The peak's height above the noise's mean, in units of that mean: half the squared SNR."""
     delay: float
     frequency: float
-    is_at_limit: bool
-    """It may be a sidelobe of a fringe beyond the greatest delay searched."""
+    may_be_sidelobe: bool
+    """True if the peak may be a sidelobe of a fringe beyond the greatest delay searched."""
     delays: RealArray
     frequencies: RealArray
     picture: RealArray
-    """The plane round it, (n_frequencies, n_delays)."""
-    by_other_zero: float = 0.0
-    """Its power, were the complex band's zero where the other convention has it."""
+    """The plane round the peak, at `frequencies` and `delays`: (n_frequencies, n_delays)."""
+    power_with_other_zero: float = 0.0
+    """The peak's power, were the complex band's zero where the other convention has it."""
 
 
 def noise_scale(overlap: RealArray, noise: float, band: Band) -> RealArray:
-    """What makes each column's mean power 1 for noise; 0 where a lag has too few products.
+    """Return the factor that makes each column's mean power 1 for noise.
 
+    It is 0 where a lag has too few products. `overlap` is each column's number of products, and
     `noise` is the mean of P_x P_y over the band.
     """
     usable = overlap > max(overlap.max() / 100, 16)
     return (usable * band.width / (np.maximum(overlap, 1) * noise)).astype(np.float32)
 
 
-def power_of(
-    sums: ComplexArray, scale: RealArray, axes: Axes, is_reversed: bool = False
+def plane_of(
+    sums: ComplexArray, scale: RealArray, axes: PlaneAxes, is_reversed: bool = False
 ) -> PowerAt:
-    """`is_reversed` is for a channel whose phase turns the other way."""
+    """Return the function that computes one pair's plane from its `sums`, (n_segments, n_columns).
+
+    `is_reversed` is for a channel whose phase turns the other way.
+    """
 
     def power_at(columns: slice | IntArray, rates: IntArray) -> RealArray:
         spectrum = fft.fft(sums[:, columns], axes.n_rates, axis=0)[-rates if is_reversed else rates]
@@ -93,50 +120,54 @@ def power_of(
     return power_at
 
 
-def rough_maxima(sums: ComplexArray, scale: RealArray, axes: Axes, compiled: bool) -> RealArray:
-    """Each column's highest power within the tile, to about a fifth, at a third of the cost.
+def rough_maxima(
+    sums: ComplexArray, scale: RealArray, axes: PlaneAxes, compiled: bool
+) -> RealArray:
+    """Return each column's highest power in the tile, to about a fifth, at a third of the cost.
 
     The transform is not padded. Midway between two of its bins, their difference stands in.
     """
     size = axes.n_rates // 2
-    n_beside = min(len(axes.own_rates) // 4 + 1, size // 2)
-    transform = transform_for(_COLUMNS_AT_ONCE, size, compiled, name="rates")
-    found = np.empty(len(scale), np.float32)
-    for columns in in_columns(len(scale)):
-        own = sums[:, columns].T
-        transform.source[: len(own), : len(sums)], transform.source[:, len(sums) :] = own, 0
-        transform.source[len(own) :] = 0
+    n_beside = min(len(axes.tile_rates) // 4 + 1, size // 2)
+    transform = fft_plan_for(_COLUMNS_AT_ONCE, size, compiled, name="rates")
+    maxima = np.empty(len(scale), np.float32)
+    for columns in column_groups(len(scale)):
+        series = sums[:, columns].T
+        transform.source[: len(series), : len(sums)], transform.source[:, len(sums) :] = series, 0
+        transform.source[len(series) :] = 0
         transform.run()
-        spectra = transform.spectra[: len(own)]
+        spectra = transform.spectra[: len(series)]
         spectra = np.concatenate([spectra[:, -n_beside:], spectra[:, : n_beside + 1]], axis=1)
         between = np.abs(spectra[:, 1:] - spectra[:, :-1]).max(axis=1)
-        found[columns] = np.maximum(np.abs(spectra).max(axis=1) ** 2, between**2 / 2)
-    return found * scale
+        maxima[columns] = np.maximum(np.abs(spectra).max(axis=1) ** 2, between**2 / 2)
+    return maxima * scale
 
 
-def in_columns(n_columns: int) -> list[slice]:
+def column_groups(n_columns: int) -> list[slice]:
+    """Return slices that take a plane's columns a few at a time."""
     return [
         slice(first, first + _COLUMNS_AT_ONCE) for first in range(0, n_columns, _COLUMNS_AT_ONCE)
     ]
 
 
-def highest_point(power_at: PowerAt, by_column: RealArray, axes: Axes, n_pairs: int) -> Peak:
-    """Of a plane that is the sum of `n_pairs`, and whose columns are roughly `by_column` high.
+def highest_point(power_at: PowerAt, by_column: RealArray, axes: PlaneAxes, n_pairs: int) -> Peak:
+    """Return the peak of a plane that sums `n_pairs`, whose columns are roughly `by_column` high.
 
     A strong peak is followed a little way out of the tile.
     """
-    lags, own_rates, all_rates = axes.lags, axes.own_rates, np.arange(axes.n_rates)
+    lags, tile_rates, all_rates = axes.lags, axes.tile_rates, np.arange(axes.n_rates)
     within = np.flatnonzero(np.abs(lags) <= axes.tile.half_width)
-    candidates = within[np.argsort(-by_column[within])[:_CANDIDATES]]
-    column = int(candidates[power_at(candidates, own_rates).max(axis=0).argmax()])
+    candidates = within[np.argsort(-by_column[within])[:_N_CANDIDATES]]
+    column = int(candidates[power_at(candidates, tile_rates).max(axis=0).argmax()])
     shown = slice(max(column - _PICTURE_WIDTH // 2, 0), column + _PICTURE_WIDTH // 2)
     plane, column = power_at(shown, all_rates), column - shown.start
-    rate = int(own_rates[plane[own_rates, column].argmax()])
-    if (inside := plane[rate, column] - n_pairs) > _WORTH_FOLLOWING * np.sqrt(n_pairs):
+    rate = int(tile_rates[plane[tile_rates, column].argmax()])
+    if (inside := plane[rate, column] - n_pairs) > _MIN_FOLLOWED_POWER * np.sqrt(n_pairs):
         best = np.unravel_index(plane.argmax(), plane.shape)
         if plane[best] - n_pairs > 1.5 * inside:
             rate, column = int(best[0]), int(best[1])
-    power, n_outer = float(plane[rate, column] - n_pairs), GUARD // 2 * points_per_lag(axes.band)
+    power = float(plane[rate, column] - n_pairs)
+    n_outer = GUARD_LAGS // 2 * points_per_lag(axes.band)
     ends = slice(n_outer), slice(len(lags) - n_outer, None)
     at_ends = [
         power_at(end, np.array([rate])).mean() - n_pairs
@@ -149,12 +180,12 @@ def highest_point(power_at: PowerAt, by_column: RealArray, axes: Axes, n_pairs: 
     frequency += (
         _vertex(plane[(rate + np.arange(-1, 2)) % axes.n_rates, column]) * axes.frequencies[1]
     )
-    drawn = own_rates if rate in own_rates else np.argsort(axes.frequencies)
+    drawn = tile_rates if rate in tile_rates else np.argsort(axes.frequencies)
     return Peak(
         power=power,
         delay=axes.tile.delay + float(delay),
         frequency=axes.tile.frequency + float(frequency),
-        is_at_limit=max(at_ends, default=-np.inf) > _SIDELOBE_SHARE * power,
+        may_be_sidelobe=max(at_ends, default=-np.inf) > _SIDELOBE_SHARE * power,
         delays=axes.tile.delay + lags[shown],
         frequencies=axes.tile.frequency + axes.frequencies[drawn],
         picture=plane[drawn],
@@ -162,61 +193,67 @@ def highest_point(power_at: PowerAt, by_column: RealArray, axes: Axes, n_pairs: 
 
 
 def _vertex(powers: RealArray) -> float:
-    """Of a parabola through three amplitudes, in steps from the middle one."""
+    """Return the vertex of a parabola through three amplitudes, in steps from the middle one."""
     before, middle, after = np.sqrt(powers.astype(float))
     bend = 2 * middle - before - after
     return float(np.clip((after - before) / (2 * bend), -0.5, 0.5)) if bend > 0 else 0.0
 
 
-def zoomed(peak: Peak, sums: ComplexArray, scale: RealArray, axes: Axes, fraction: float) -> Peak:
-    """One pair's peak, refined between the grid's points on the sums that were kept.
+def refined_peak(
+    peak: Peak, sums: ComplexArray, scale: RealArray, axes: PlaneAxes, fraction: float
+) -> Peak:
+    """Return one pair's peak, refined between the grid's points by interpolating its `sums`.
 
-    `fraction` is the model's delay beyond a whole number of samples.
+    `fraction` is the model's delay beyond a whole number of samples. For a complex band, the peak's
+    power under the other convention for the band's zero is measured too.
     """
     tile, band, per_lag = axes.tile, axes.band, points_per_lag(axes.band)
     point = (peak.delay - tile.delay + tile.reach) * per_lag
-    frequency, column = (
-        peak.frequency - tile.frequency,
-        int(np.clip(round(point), 0, len(scale) - 1)),
-    )
-    near = np.arange(max(column - GUARD, 0), min(column + GUARD + 1, len(scale)))
+    frequency = peak.frequency - tile.frequency
+    column = int(np.clip(round(point), 0, len(scale) - 1))
+    near = np.arange(max(column - GUARD_LAGS, 0), min(column + GUARD_LAGS + 1, len(scale)))
     times, steps = np.arange(len(sums)) * tile.segment, np.linspace(-1, 1, 9)
     kept = sums[:, near]
     for zoom in (1 / 2, 1 / 8, 1 / 32):
         points, rates = point + zoom * steps, frequency + zoom * steps * axes.frequencies[1]
         offset = near[:, None] - points
         # The sums fill half of their own band, round the middle of the signal's.
-        kernel = np.sinc(offset) * np.cos(np.pi * offset / (2 * GUARD + 4)) ** 2
+        kernel = np.sinc(offset) * np.cos(np.pi * offset / (2 * GUARD_LAGS + 4)) ** 2
         kernel = kernel * np.exp(2j * np.pi * offset * band.middle / per_lag)
-        turning = np.exp(-2j * np.pi * (np.outer(rates, times) % 1).astype(np.float32))
-        grid = np.abs(turning @ kept @ kernel) ** 2
+        rotation = np.exp(-2j * np.pi * (np.outer(rates, times) % 1).astype(np.float32))
+        grid = np.abs(rotation @ kept @ kernel) ** 2
         best = np.unravel_index(grid.argmax(), grid.shape)
         frequency, point = float(rates[best[0]]), float(points[best[1]])
-    found = replace(
+    refined = replace(
         peak,
         power=float(grid.max() * scale[column] - 1),
         delay=tile.delay + point / per_lag - tile.reach,
         frequency=tile.frequency + frequency,
     )
     whole = column // per_lag * per_lag
-    n_beside = min(GUARD, whole // per_lag, (len(scale) - 1 - whole) // per_lag)
+    n_beside = min(GUARD_LAGS, whole // per_lag, (len(scale) - 1 - whole) // per_lag)
     if not band.is_complex or n_beside < 2:
-        return found
-    lags = turning[best[0]] @ sums[:, whole - 2 * n_beside : whole + 2 * n_beside + 1 : 2]
-    own, other = _by_both_zeros(lags, band, fraction)
-    return replace(found, by_other_zero=(found.power + 1) * other / max(own, 1e-30) - 1)
+        return refined
+    lags = rotation[best[0]] @ sums[:, whole - 2 * n_beside : whole + 2 * n_beside + 1 : 2]
+    in_this_band, in_other_band = _powers_with_both_zeros(lags, band, fraction)
+    return replace(
+        refined,
+        power_with_other_zero=(refined.power + 1) * in_other_band / max(in_this_band, 1e-30) - 1,
+    )
 
 
-def _by_both_zeros(lags: ComplexArray, band: Band, fraction: float) -> tuple[float, float]:
-    """The highest power within two samples of the middle lag: in this band, and in the other.
+def _powers_with_both_zeros(lags: ComplexArray, band: Band, fraction: float) -> tuple[float, float]:
+    """Return the highest power within two samples of the middle lag, for both band zeros.
 
-    Half of the frequencies are a whole turn per sample apart in the two, which a fractional delay
-    turns into a step in phase.
+    The first is for this band. Half of the frequencies are a whole turn per sample apart in the
+    two, which a fractional delay turns into a step in phase.
     """
     frequencies, spectrum = spectrum_near(lags, band)
-    other = next(each for each in COMPLEX.values() if each != band)
+    other = next(option for option in COMPLEX.values() if option != band)
     others = (frequencies - other.low) % 1 + other.low
     delays = np.linspace(-2, 2, 161)[:, None]
     turns = delays * frequencies, delays * others + (others - frequencies) * fraction
-    own, theirs = (np.abs(np.exp(-2j * np.pi * each) @ spectrum).max() ** 2 for each in turns)
-    return float(own), float(theirs)
+    in_this_band, in_other_band = (
+        np.abs(np.exp(-2j * np.pi * option) @ spectrum).max() ** 2 for option in turns
+    )
+    return float(in_this_band), float(in_other_band)

@@ -1,8 +1,7 @@
-"""What the rows of a search have shown, beyond their columns.
+"""Sum up a fringe search in a few notes: which channels have a fringe, and what to do next.
 
-What to do after a fringe search without geometry: the options for `correlate`.
-
-A fringe test's answer: is there a fringe in every channel, and what is the clock's error?
+With geometry, the notes give the error of the station's clock, as a fringe test needs. Without it,
+they give the options with which `correlate` follows the fringe.
 """
 
 import shlex
@@ -12,59 +11,82 @@ import numpy as np
 
 from qcorr_cli.arrays import RealArray
 from qcorr_cli.delay.polynomials import DelayPolynomial
-from qcorr_cli.estimation.flagging import DETECTION
+from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.output.columns import RowBatch
 from qcorr_cli.output.number_formats import with_error
 from qcorr_cli.output.plot_data import FringePage
 from qcorr_cli.request import ManualDelay
+from qcorr_cli.search.fringe_page_contents import channel_labels
 from qcorr_cli.search.fringe_search import SearchResult
-from qcorr_cli.search.page_contents import channel_labels
 
 _CLEARLY_BETTER = 12.5, 0.05
-"""The other band zero must gain so much power, which is 5σ, and that share of it."""
+"""The gain in a peak's power for which the other band zero is recommended.
+
+It must exceed both the first value, which is 5σ, and the second as a share of the power.
+"""
+_MAX_ADVICE_LINES = 4
+"""The most sets of options for `correlate` that the notes list."""
+_TURNS_WITHOUT_DRIFT = 30
+"""The turns of fringe phase beyond which --sky-freq is recommended.
+
+At 8 GHz and 32 MHz sampling, the delay drifts by an eighth of a sample over this many.
+"""
+_ALL_OF = {1: "the one channel", 2: "both channels"}
+_MAX_NAMED_CHANNELS = 8
+"""The most channels without a fringe that a note names."""
+_MIN_RATE_SIGMAS = 3
+"""The standard errors that a clock rate must reach to be recommended.
+
+A rate that is mostly noise would spoil the clock a little later.
+"""
 
 
 @dataclass
 class SearchSummary:
+    """What a search has shown beyond its rows, gathered as the integrations come in."""
+
     wants_page: bool = False
+    """True if `page` is to be filled in."""
     best: tuple[SearchResult, RowBatch] | None = None
-    """The row with the most signal."""
+    """The result and rows of the integration with the most detections, and then the most signal."""
     detections: dict[int, tuple[float, DelayPolynomial]] = field(default_factory=dict)
-    """Each pair's best signal-to-noise ratio, and the track that goes with it."""
+    """Each detected pair's best SNR, and the delay polynomial that goes with it."""
     prefers_other_zero: bool = False
+    """True if a fringe fitted clearly better with the other --band-zero."""
     advice: list[str] = field(default_factory=list)
-    """The answer and what to do next, once all rows are done."""
+    """The notes that give the answer and what to do next, once all integrations are done."""
     page: FringePage | None = None
-    """Of the best row, if wanted, once all rows are done."""
+    """The fringe page of the best integration, if wanted, once all integrations are done."""
     _best_score: tuple[int, float] = 0, -1.0
 
-    def remember(self, searched: SearchResult, batch: RowBatch) -> None:
-        detected = batch["false_alarm"] <= DETECTION
+    def remember(self, result: SearchResult, batch: RowBatch) -> None:
+        """Record one integration's result and rows."""
+        detected = batch["false_alarm"] <= MAX_FALSE_ALARM
         for pair in np.flatnonzero(detected).tolist():
-            snr, peak = float(batch["snr"][pair]), searched.peaks[pair]
+            snr, peak = float(batch["snr"][pair]), result.peaks[pair]
             if snr > self.detections.get(pair, (0,))[0]:
-                self.detections[pair] = snr, searched.polynomials[pair]
-            gain = peak.by_other_zero - peak.power
+                self.detections[pair] = snr, result.polynomials[pair]
+            gain = peak.power_with_other_zero - peak.power
             if gain > max(_CLEARLY_BETTER[0], _CLEARLY_BETTER[1] * peak.power):
                 self.prefers_other_zero = True
         score = int(detected.sum()), float(np.nansum(batch["snr"] ** 2))
-        if searched.usable.any() and score > self._best_score:
-            self.best, self._best_score = (searched, batch), score
+        if result.usable.any() and score > self._best_score:
+            self.best, self._best_score = (result, batch), score
 
 
-_MOST_LINES = 4
-_TURNS_WITHOUT_DRIFT = 30
-"""At 8 GHz and 32 MHz sampling, the delay drifts by an eighth of a sample over this many."""
-
-
-def advise(
+def _tracking_notes(
     observation: Observation, detections: dict[int, tuple[float, DelayPolynomial]]
 ) -> list[str]:
-    """`detections` are each pair's signal-to-noise ratio and track, and there is at least one."""
+    """Return the notes that say how `correlate` can follow the fringes.
+
+    `detections` has each pair's SNR and delay polynomial, and must not be empty.
+    """
     options, x = _tracking_options(observation, detections), observation.x
-    notes = [f"to track this fringe, give correlate: {line}" for line in options[:_MOST_LINES]]
-    if (n_more := len(options) - _MOST_LINES) > 0:
+    notes = [
+        f"to track this fringe, give correlate: {line}" for line in options[:_MAX_ADVICE_LINES]
+    ]
+    if (n_more := len(options) - _MAX_ADVICE_LINES) > 0:
         notes.append(f"{n_more} weaker pair(s) need other options; search them with --pairs.")
     length = max(x.stops) - min(x.starts) if x.stops else float(x.sample_rate or 1)
     fastest = max(abs(polynomial.fringe_rate) for _, polynomial in detections.values())
@@ -79,7 +101,7 @@ def advise(
 def _tracking_options(
     observation: Observation, detections: dict[int, tuple[float, DelayPolynomial]]
 ) -> list[str]:
-    """`correlate` options that track the detections: one line if they agree, else one per pair."""
+    """Return the options that follow the detections: one line if they agree, else one per pair."""
     given = observation.request.model or ManualDelay()
     rate = float(observation.grid.sample_rate or 1)
     polynomials = {
@@ -122,53 +144,53 @@ def _tracking_options(
     return [words(polynomial, pair) for pair, polynomial in polynomials.items()]
 
 
-_ALL_OF = {1: "the one channel", 2: "both channels"}
-_MOST_NAMED = 8
-_SIGNIFICANT_RATE = 3
-"""Standard errors. A rate that is mostly noise would spoil the clock a little later."""
-
-
 def summarize_search(
-    findings: SearchSummary, observation: Observation, searched: tuple[float, float]
+    summary: SearchSummary, observation: Observation, searched: tuple[float, float]
 ) -> list[str]:
-    """A few lines. `searched` is the range on either side of the model, in seconds and Hz."""
+    """Return the notes that close a search.
+
+    `searched` is the range on either side of the delay model, in seconds and in Hz.
+    """
     n_pairs, is_combined = len(observation.grid.pairs), observation.request.search.combine
-    if not findings.detections:
+    if not summary.detections:
         also = ", or --combine" if n_pairs > 1 and not is_combined else ""
         return [
             f"no fringe was found within {searched[0] * 1e6:.6g}us and {searched[1]:.6g}Hz of the "
             f"model. Try a wider --max-delay or --max-rate{also}."
         ]
-    lines = [_census(findings, observation)] if n_pairs > 1 or observation.has_geometry else []
-    if findings.prefers_other_zero:
+    lines = (
+        [_detections_note(summary, observation)] if n_pairs > 1 or observation.has_geometry else []
+    )
+    if summary.prefers_other_zero:
         other = "centre" if observation.band.low == 0 else "edge"
         lines.append(
             f"the fringe fits clearly better with --band-zero {other}. Search again with it."
         )
     if observation.has_geometry:
-        return lines + _clock(findings, observation)
-    return lines + advise(observation, findings.detections)
+        return lines + _clock_notes(summary, observation)
+    return lines + _tracking_notes(observation, summary.detections)
 
 
-def _census(findings: SearchSummary, observation: Observation) -> str:
+def _detections_note(summary: SearchSummary, observation: Observation) -> str:
+    """Return the note that says which channels have a fringe, and how strong."""
     labels = channel_labels(observation)
-    snrs = [snr for snr, _ in findings.detections.values()]
+    snrs = [snr for snr, _ in summary.detections.values()]
     low, high = f"{min(snrs):.3g}", f"{max(snrs):.3g}"
     of_snr = f"SNR {low}" if low == high else f"SNR {low} to {high}"
-    missing = [label for pair, label in enumerate(labels) if pair not in findings.detections]
+    missing = [label for pair, label in enumerate(labels) if pair not in summary.detections]
     if observation.request.search.combine:
         return f"a fringe in {len(snrs)} of {len(labels)} channels together, each of {of_snr}."
     if not missing:
         which = f"all {len(labels)} channels" if len(labels) > 2 else _ALL_OF[len(labels)]
         return f"a fringe in {which}, of {of_snr}."
-    named = ", ".join(missing[:_MOST_NAMED]) + ", …" * (len(missing) > _MOST_NAMED)
+    named = ", ".join(missing[:_MAX_NAMED_CHANNELS]) + ", …" * (len(missing) > _MAX_NAMED_CHANNELS)
     kind = "pair " if len(missing) == 1 else "pairs "
     named = named if "polarization" in observation.grid.pair_labels else kind + named
     return f"a fringe in {len(snrs)} of {len(labels)} channels, of {of_snr}; none in {named}."
 
 
-def _typical(values: RealArray, errors: RealArray, is_joint: bool) -> tuple[float, float]:
-    """The weighted mean and its error, leaving out channels far from the median."""
+def _robust_mean(values: RealArray, errors: RealArray, is_joint: bool) -> tuple[float, float]:
+    """Return the weighted mean and its error, leaving out channels far from the median."""
     if is_joint or not np.isfinite(values).all():
         return float(values[0]), float(errors[0])
     distance = np.abs(values - np.sort(values)[len(values) // 2])
@@ -180,30 +202,31 @@ def _typical(values: RealArray, errors: RealArray, is_joint: bool) -> tuple[floa
     return float(mean), float(np.sqrt(max(scatter, 1) / weights.sum()))
 
 
-def _clock(findings: SearchSummary, observation: Observation) -> list[str]:
-    assert findings.best is not None
-    (searched, batch), is_joint = findings.best, observation.request.search.combine
-    detected = batch["false_alarm"] <= DETECTION
-    doubtful = np.array(["window" in each for each in batch["flags"]])
-    if not (used := detected & ~doubtful).any():
+def _clock_notes(summary: SearchSummary, observation: Observation) -> list[str]:
+    """Return the notes that give y's clock error, and the $CLOCK line or options that mend it."""
+    assert summary.best is not None
+    (result, batch), is_joint = summary.best, observation.request.search.combine
+    detected = batch["false_alarm"] <= MAX_FALSE_ALARM
+    may_be_outside = np.array(["window" in flags for flags in batch["flags"]])
+    if not (used := detected & ~may_be_outside).any():
         return ["the fringe may lie outside the search. Widen --max-delay or --max-rate."]
-    delay, delay_error = _typical(batch["residual_delay"][used], batch["delay_err"][used], is_joint)
-    rate, rate_error = _typical(
+    delay, delay_error = _robust_mean(
+        batch["residual_delay"][used], batch["delay_err"][used], is_joint
+    )
+    rate, rate_error = _robust_mean(
         batch["residual_rate"][used], batch["residual_rate_err"][used], is_joint
     )
     x, y = observation.stations
-    found = f"{with_error(delay * 1e6, delay_error * 1e6)} us"
+    measured = f"{with_error(delay * 1e6, delay_error * 1e6)} us"
     if np.isfinite(rate):
-        found += f" and {with_error(rate * 1e12, rate_error * 1e12)} ps/s"
-    lines = [f"the clock of {y} against {x}, beyond the model: {found}."]
-    rate = rate if abs(rate) > _SIGNIFICANT_RATE * rate_error else 0.0
-    time = observation.delay_model.time_at(round(searched.row.middle))
+        measured += f" and {with_error(rate * 1e12, rate_error * 1e12)} ps/s"
+    lines = [f"the clock of {y} against {x}, beyond the model: {measured}."]
+    rate = rate if abs(rate) > _MIN_RATE_SIGMAS * rate_error else 0.0
+    time = observation.delay_model.time_at(round(result.integration.middle))
     if statement := observation.clock_statement(delay, rate, time):
         return [*lines, f"for {y} in $CLOCK: {statement}"]
-    given, elapsed = (
-        observation.request.model,
-        float(time - observation.delay_model.route.reference),
-    )
+    given = observation.request.model
+    elapsed = float(time - observation.delay_model.route.reference)
     delay += (float(given.delay) if given else 0) - rate * elapsed
     rate += float(given.rate) if given else 0
     options = f"--delay {delay * 1e6:.6f}us" + f" --delay-rate {rate:.9g}" * bool(rate)

@@ -1,9 +1,9 @@
-"""Along a model, ρ is within its error and 0.3% of the truth, whichever engine serves."""
+"""Test that ρ along a delay model is within its error and 0.3%, from either correlator."""
 
 import numpy as np
 import pytest
 
-from tests.correlator.test_model import as_options
+from tests.correlator.test_delay_model import as_options
 from tests.sky import RATE, SHAPES, band_share, baseline
 from tests.support import assert_not_inflated, radiometer_error, write_pair
 
@@ -11,7 +11,7 @@ NARROW_SHARE = band_share(SHAPES["narrow"])
 
 
 def miss(row, rho, share, is_complex=False):
-    """How many error bars ρ is out by, beyond 0.3%, for a signal in `share` of the band."""
+    """Return how many error bars ρ is out by, beyond 0.3%, for a signal in `share` of the band."""
     expected = radiometer_error(row.n, rho, is_complex=is_complex, band_share=share)
     assert_not_inflated([row.rho_err, row.rho_imag_err], expected)
     parts = np.abs([row.rho - np.real(rho), row.rho_imag - np.imag(rho)])
@@ -40,7 +40,7 @@ def test_fringe_rates(qcorr, tmp_path, fringe):
     assert miss(rows.iloc[0], 0.9j, NARROW_SHARE) < 3
 
 
-def test_a_phase_that_hardly_turns_within_a_row_gives_no_outliers(qcorr, tmp_path):
+def test_a_phase_that_hardly_turns_within_an_integration_gives_no_outliers(qcorr, tmp_path):
     model = {"delay": 10.4 / RATE, "sky": 8.4e9, "fringe": -300}
     rows = measured(qcorr, tmp_path, 0.9, "narrow", 640_000, "--integration 1ms", **model)
     assert max(miss(row, 0.9, NARROW_SHARE) for _, row in rows.iterrows()) < 3

@@ -1,4 +1,4 @@
-"""The kernels that use vectors are also exact where the processor has no AVX-512."""
+"""Test that the vector kernels are also exact where the processor has no AVX-512."""
 
 import os
 import platform
@@ -18,9 +18,9 @@ def test_kernels_agree_without_wide_vectors():
     from numba.core.codegen import get_host_cpu_features
 
     has_avx2 = platform.machine() == "x86_64" and "+avx2" in get_host_cpu_features()
-    files = "tests/correlator/test_counting_kernels.py", "tests/correlator/test_lag_kernels.py"
+    files = "tests/correlator/test_count_table_kernels.py", "tests/correlator/test_lag_kernels.py"
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-n0", "-k", "agree and not transformed", *files],
+        [sys.executable, "-m", "pytest", "-n0", "-k", "agree and not fft", *files],
         cwd=ROOT,
         env=os.environ | (AVX2 if has_avx2 else {"NUMBA_CPU_NAME": "generic"}),
         capture_output=True,

@@ -1,10 +1,12 @@
+"""Test the values, errors and flags of `spectrum` against scipy and simulated baselines."""
+
 import baseband
 import numpy as np
 import pytest
 from baseband.data import SAMPLE_VDIF
 from scipy import signal
 
-from tests.correlator.test_model import as_options
+from tests.correlator.test_delay_model import as_options
 from tests.sky import RATE, baseline
 from tests.support import assert_not_inflated, radiometer_error, write_pair
 

@@ -1,3 +1,5 @@
+"""Test that the error bars of `correlate` match the scatter, and that each flag is raised."""
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -55,14 +57,14 @@ def test_a_recording_shorter_than_a_snippet_shows_its_dependence(qcorr, tmp_path
 
 def test_rho_that_varies_faster_than_sigma(qcorr, tmp_path):
     random = np.random.default_rng(0)
-    x, y = 1.3 * np.hstack([correlated(random, 1000, 0.95 * (row % 2)) for row in range(2000)])
+    x, y = 1.3 * np.hstack([correlated(random, 1000, 0.95 * (index % 2)) for index in range(2000)])
     paths, options = write_pair(tmp_path, x, y), "--integration 1000samples --estimator rq"
-    own, held = (
+    unheld, held = (
         qcorr("correlate", *paths, options, more).rows[1::2]
         for more in ("", "--sigma-window 100000samples")
     )
     assert held.rho.mean() == pytest.approx(0.95, abs=1e-3)
-    assert held.rho.std() < 0.96 * own.rho.std()
+    assert held.rho.std() < 0.96 * unheld.rho.std()
     assert held.rho.std() / held.rho_err.mean() == pytest.approx(1, abs=0.1)
     assert held.threshold_x.nunique() == 20
     qcorr("correlate", *paths, options, "--sigma-window 10samples").refused(2, "shorter")

@@ -1,3 +1,5 @@
+"""Test that saved counts give what their recordings give, and that older files still open."""
+
 import os
 from pathlib import Path
 
@@ -14,13 +16,13 @@ STORED = Path(__file__).parents[1] / "stored"
 
 @pytest.fixture(scope="module", params=["--bits 2", "--bits 4 --complex"])
 def layout(request):
-    """And room for its frames, which are simulated once."""
+    """Return the options of a simulated recording, and a list in which its files are kept."""
     return request.param, []
 
 
 @pytest.fixture
 def saved(qcorr, layout, monkeypatch):
-    monkeypatch.setattr(snippets, "_WINDOW_SAMPLES", 1 << 17)
+    monkeypatch.setattr(snippets, "_MAX_BATCH_SAMPLES", 1 << 17)
     options, kept = layout
     if not kept:
         qcorr("simulate a.vdif --rho 0.2,0.8 --bandpass 1MHz:6MHz --duration 20.5ms", options)
@@ -87,7 +89,7 @@ def test_counts_beyond_32_bits_are_summed_saved_and_read_exactly(qcorr):
         0,
         n_ones,
     ]
-    # Each of these rows fits in 32 bits, and their sum does not.
+    # Each of these integrations fits in 32 bits, and their sum does not.
     qcorr(command, "--integration 1s --save-counts seconds.fits")
     Path("a.vdif").unlink()
     joined = qcorr("correlate seconds.fits --integration all")
@@ -120,8 +122,8 @@ def test_stored_counts_still_open(qcorr, version):
 def test_results_of_format_1_still_open(suffix):
     from qcorr_cli.output.result_reader import read_result
 
-    found = read_result(str(STORED / f"result_v1.{suffix}"))
-    assert found.columns["rho"].tolist() == pytest.approx(
+    result = read_result(str(STORED / f"result_v1.{suffix}"))
+    assert result.columns["rho"].tolist() == pytest.approx(
         pd.read_csv(STORED / "result_v1.csv").rho.tolist()
     )
-    assert (found.start, found.is_complete) == ("2024-01-01T00:00:00.00025", True)
+    assert (result.start, result.is_complete) == ("2024-01-01T00:00:00.00025", True)

@@ -1,3 +1,5 @@
+"""Test that `fringe` finds simulated delays and rates, with honest errors and usable advice."""
+
 import re
 
 import numpy as np

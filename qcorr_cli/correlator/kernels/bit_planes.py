@@ -1,4 +1,9 @@
-"""Compiled counting of 1 and 2 bits, by bit planes in vectors. It sees only arrays."""
+"""Count the joint levels of 1-bit and 2-bit samples with vector instructions.
+
+A bit plane is a product of some of a code's bits in x and some in y. The sums of the planes
+determine the count table, and need only ANDs and additions. `count_tables.py` drives this kernel,
+and `count_tables_reference.py` holds the numpy implementation that it must equal.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -14,19 +19,23 @@ from qcorr_cli.arrays import IntArray
 from qcorr_cli.compilation.kernel_cache import has_wide_vectors, kernel
 from qcorr_cli.correlator.kernels.valid_segments import (
     LENGTH,
-    TABLE,
+    SEGMENT_BIN,
     X_BIT,
     X_MASK,
     Y_BIT,
     Y_MASK,
-    alike,
-    most_segments,
+    add_to_same_tables,
+    max_segments,
 )
 
 VECTOR_BITS = 512 if has_wide_vectors() else 256
 NIBBLES = VECTOR_BITS // 4
+"""The number of 4-bit counters in one vector."""
 N_PLANES = 16
-"""Plane 4i + j is the product of x's bits named by i and y's by j; plane 0 counts samples."""
+"""The number of bit planes.
+
+Plane 4i + j is the product of x's bits named by i and y's named by j, and plane 0 counts samples.
+"""
 
 # Sweeps take turns over a little data at a time, which then comes from the cache.
 _SEGMENTS_PER_TURN = 96
@@ -34,9 +43,10 @@ _ONE_BIT_PLANES = (1, 4, 5)
 # The totals of one pass must fit in the registers: 32 with AVX-512, otherwise 16.
 _TWO_BIT_PASSES = [range(1, 16)] if VECTOR_BITS == 512 else [range(1, 8), range(8, 16)]
 _NIBBLE_CAPACITY = 15
+"""The most vectors whose planes can be summed in nibbles."""
 _BYTE_CAPACITY = 17
-"""Full nibbles that fit in a byte."""
-# Row k has a one in each of the first k nibbles.
+"""The number of full nibbles whose sum fits in a byte."""
+# Entry k has a one in each of the first k nibbles.
 _FIRST_NIBBLES = np.tri(NIBBLES + 1, NIBBLES, -1, np.uint8)
 FIRST_NIBBLES = np.ascontiguousarray(_FIRST_NIBBLES[:, ::2] | _FIRST_NIBBLES[:, 1::2] << 4)
 
@@ -83,7 +93,7 @@ def _add_bit_planes(
             return result
 
         def factors(side: Any, index: Any, near_byte: bool) -> list[Any]:
-            """1, the low bit, the high bit and their product, from a load at any bit."""
+            """Load codes at any bit, and return 1 (as None), the low bit, the high and both."""
             address, bit, ahead = side
             first = builder.add(address, builder.lshr(bit, bit.type(3)))
             first = builder.add(first, builder.mul(index, step))
@@ -133,13 +143,17 @@ def _add_bit_planes(
 
 @kernel
 def _aligned_zeros(n_bytes: int) -> IntArray:
-    """A vector that straddles two cache lines is slow to store."""
-    room = np.zeros(n_bytes + 64, np.uint8)
-    return room[-np.int64(room.ctypes.data) % 64 :][:n_bytes]
+    """Return zero bytes that begin on a cache line.
+
+    A vector that straddles two cache lines is slow to store.
+    """
+    buffer = np.zeros(n_bytes + 64, np.uint8)
+    return buffer[-np.int64(buffer.ctypes.data) % 64 :][:n_bytes]
 
 
 @kernel
 def _spill(sums: IntArray, totals: IntArray) -> None:
+    """Move the byte-wide `sums` into `totals` before they overflow."""
     for index in range(len(sums)):
         totals[index] += sums[index]
     for index in range(len(sums)):
@@ -157,19 +171,20 @@ def count_planes(
     coding: IntArray,
     planes: IntArray,
 ) -> None:
-    """1 and 2 bits, a vector at a time, for inputs whose samples are equally wide.
+    """Add the segments' bit planes to `planes`, which is (n_bins, n_tables, N_PLANES).
 
-    A sweep is (thread pair, bit of x, bit of y, phase, first outlet, last outlet) and tallies the
-    codes at every fourth bit from there. An outlet is (nibble, table, mask bit of x, of y, whether
-    it counts the samples). `planes` is (n_keys, n_tables, N_PLANES).
+    The samples of x and y must be equally wide. A sweep is one pass over the data, which sums the
+    codes at every fourth bit. It is (thread pair, bit of x, bit of y, phase, first outlet, last
+    outlet). An outlet sends one nibble's sums to a table. It is (nibble, table, mask bit of x, mask
+    bit of y, whether it counts the samples).
     """
     width, bits = coding[0], coding[2]
     sums = _aligned_zeros(N_PLANES * NIBBLES)
     totals = np.zeros(N_PLANES * NIBBLES, np.uint32)
     stride = max(width, VECTOR_BITS)
-    most = most_segments(bounds)
-    turn = max(most if len(sweeps) == 1 else _SEGMENTS_PER_TURN, 1)
-    for task in range(-(-most // turn) * len(sweeps)):
+    n_segments = max_segments(bounds)
+    turn = max(n_segments if len(sweeps) == 1 else _SEGMENTS_PER_TURN, 1)
+    for task in range(-(-n_segments // turn) * len(sweeps)):
         sweep = sweeps[task % len(sweeps)]
         first = bounds[sweep[0]] + task // len(sweeps) * turn
         last = min(first + turn, bounds[sweep[0] + 1]) - 1
@@ -196,16 +211,18 @@ def count_planes(
                 if filled == _BYTE_CAPACITY:
                     _spill(sums, totals)
                     filled = 0
-            key, x_mask, y_mask = segments[s, TABLE], segments[s, X_MASK], segments[s, Y_MASK]
-            if s < last and alike(segments, s, s + 1):
+            bin_number = segments[s, SEGMENT_BIN]
+            x_mask = segments[s, X_MASK]
+            y_mask = segments[s, Y_MASK]
+            if s < last and add_to_same_tables(segments, s, s + 1):
                 continue
             _spill(sums, totals)
             for outlet in outlets[sweep[4] : sweep[5]]:
                 if x_mask >> outlet[2] & y_mask >> outlet[3] & 1:
                     place = outlet[0] % 2 * (NIBBLES // 2) + outlet[0] // 2
-                    planes[key, outlet[1], 0] += n_samples * outlet[4]
+                    planes[bin_number, outlet[1], 0] += n_samples * outlet[4]
                     for plane in range(1, N_PLANES):
-                        planes[key, outlet[1], plane] += totals[plane * NIBBLES + place]
+                        planes[bin_number, outlet[1], plane] += totals[plane * NIBBLES + place]
             for index in range(len(totals)):
                 totals[index] = 0
             n_samples, filled = 0, 0

@@ -1,6 +1,8 @@
-"""Counting straight from packed bytes: choose a kernel, and tell it where the codes lie.
+"""Count tables of joint levels straight from packed bytes, with compiled kernels.
 
-Compiled counting, a sample at a time, for any depths. It sees only arrays.
+`CompiledCounter` chooses a kernel and tells it where the codes lie. The kernels here count a sample
+at a time, at any depth, and the faster one for 1 and 2 bits is in `bit_planes.py`. The numpy
+implementation is in `count_tables_reference.py`.
 """
 
 from collections import defaultdict
@@ -11,17 +13,17 @@ import numpy as np
 from qcorr_cli.arrays import IntArray
 from qcorr_cli.compilation.kernel_cache import kernel
 from qcorr_cli.correlator.kernels.bit_planes import N_PLANES, VECTOR_BITS, count_planes
-from qcorr_cli.correlator.kernels.count_tables_reference import KEY, PARTS, TablePlan
+from qcorr_cli.correlator.kernels.count_tables_reference import BIN, PARTS, TablePlan
 from qcorr_cli.correlator.kernels.valid_segments import (
     LENGTH,
-    TABLE,
+    SEGMENT_BIN,
     X_BIT,
     X_MASK,
     Y_BIT,
     Y_MASK,
-    alike,
+    add_to_same_tables,
     find_segments,
-    most_segments,
+    max_segments,
 )
 from qcorr_cli.recording.packed_samples import Coding, PackedSamples
 
@@ -30,29 +32,34 @@ _CODES_FROM_PLANES = {
     1: np.array([[1, -1, 0, 0], [0, 1, 0, 0]]),
     2: np.array([[1, -1, -1, 1], [0, 1, 0, -1], [0, 0, 1, -1], [0, 0, 0, 1]]),
 }
+# Pairs take turns over a little data at a time, which then comes from the cache.
+_BYTES_PER_TURN = 1 << 19
 
 
 class CompiledCounter:
+    """An accumulator of count tables that uses the fastest kernel for the samples' coding."""
+
     def __init__(self, plan: TablePlan) -> None:
         self.plan = plan
         x, y = plan.x, plan.y
         self._by_planes = x.bits == y.bits <= 2 and x.sample_bits == y.sample_bits
         self._by_planes &= x.sample_bits & (x.sample_bits - 1) == 0
-        key = x, y, plan.pairs.astype(np.int64).tobytes()
-        self._threads, self._pairs = _locate(*key)
+        cache_key = x, y, plan.pairs.astype(np.int64).tobytes()
+        self._threads, self._pairs = _locate(*cache_key)
         self._coding = np.array([x.sample_bits, y.sample_bits, x.bits, y.bits])
-        n_keys, n_pairs, n_tables, n_x, n_y = plan.shape
+        n_bins, n_pairs, n_tables, n_x, n_y = plan.shape
         if self._by_planes:
-            self._sweeps = _sweeps(*key)
-            self._sums = np.zeros((n_keys, n_pairs * n_tables, N_PLANES), np.int64)
+            self._sweeps = _sweeps(*cache_key)
+            self._sums = np.zeros((n_bins, n_pairs * n_tables, N_PLANES), np.int64)
         else:
-            self._sums = np.zeros((n_keys, n_pairs, n_tables, n_x * n_y), np.uint32)
+            self._sums = np.zeros((n_bins, n_pairs, n_tables, n_x * n_y), np.uint32)
 
-    def add(self, x: PackedSamples, y: PackedSamples, stretches: IntArray) -> None:
+    def add(self, x: PackedSamples, y: PackedSamples, intervals: IntArray) -> None:
+        """Count the samples in (n, 4) disjoint, rising intervals, from `intervals_to_count`."""
         plan = self.plan
-        segments = find_segments(x.runs, y.runs, self._threads, self._coding, stretches)
-        if self._by_planes and (np.diff(stretches[:, KEY]) < 0).any():
-            segments = _by_key(*segments)
+        segments = find_segments(x.runs, y.runs, self._threads, self._coding, intervals)
+        if self._by_planes and (np.diff(intervals[:, BIN]) < 0).any():
+            segments = _sorted_by_bin(*segments)
         if self._by_planes:
             count_planes(x.data, y.data, *segments, *self._sweeps, self._coding, self._sums)
         else:
@@ -61,6 +68,7 @@ class CompiledCounter:
             count(x.data, y.data, *segments, self._pairs, self._coding, self._sums)
 
     def tables(self) -> IntArray:
+        """Return the tables so far as uint32, in the shape `TablePlan.shape`, indexed by level."""
         plan, by_code = self.plan, self._sums
         if self._by_planes:
             matrix = _CODES_FROM_PLANES[plan.x.bits]
@@ -72,28 +80,29 @@ class CompiledCounter:
         return tables
 
 
-def _by_key(segments: IntArray, bounds: IntArray) -> tuple[IntArray, IntArray]:
-    """Keys that come round again are brought together, since each change empties the sums."""
+def _sorted_by_bin(segments: IntArray, bounds: IntArray) -> tuple[IntArray, IntArray]:
+    """Sort each thread pair's segments by bin, since every change of bin empties the sums."""
     groups = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-    return segments[np.lexsort((segments[:, TABLE], groups))], bounds
+    return segments[np.lexsort((segments[:, SEGMENT_BIN], groups))], bounds
 
 
 @lru_cache(maxsize=64)
 def _locate(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[IntArray, IntArray]:
-    """The distinct thread pairs, and the pairs as `count_samples` takes them."""
+    """Return the distinct thread pairs, and the stream pairs as `count_samples` takes them."""
     streams = np.frombuffer(pair_bytes, np.int64).reshape(-1, 2)
-    (x_thread, x_bit, x_mask), (y_thread, y_bit, y_mask) = (
-        x.locate(streams[:, 0]),
-        y.locate(streams[:, 1]),
-    )
+    x_thread, x_bit, x_mask = x.locate(streams[:, 0])
+    y_thread, y_bit, y_mask = y.locate(streams[:, 1])
     threads, group = np.unique(np.stack([x_thread, y_thread], 1), axis=0, return_inverse=True)
     return np.ascontiguousarray(threads), np.stack([group.ravel(), x_bit, y_bit, x_mask, y_mask], 1)
 
 
 @lru_cache(maxsize=64)
 def _sweeps(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[IntArray, IntArray]:
-    """Sweeps and outlets for `count_planes`. Tables whose codes lie the same distance
-    apart, and at the same place within a nibble, share a sweep."""
+    """Return the sweeps and outlets for `count_planes`.
+
+    Tables whose codes lie the same distance apart, and at the same place within a nibble, share a
+    sweep.
+    """
     width, n_tables = x.sample_bits, x.n_parts**2
     outlets_of = defaultdict(list)
     for pair, (group, x_bit, y_bit, *mask_bits) in enumerate(_locate(x, y, pair_bytes)[1].tolist()):
@@ -108,11 +117,7 @@ def _sweeps(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[IntArray, IntArray
                 )
     ends = np.cumsum([len(outlets) for outlets in outlets_of.values()])
     sweeps = np.column_stack([list(outlets_of), np.append(0, ends[:-1]), ends])
-    return sweeps, np.concatenate([np.array(each, np.int64) for each in outlets_of.values()])
-
-
-# Pairs take turns over a little data at a time, which then comes from the cache.
-_BYTES_PER_TURN = 1 << 19
+    return sweeps, np.concatenate([np.array(outlets, np.int64) for outlets in outlets_of.values()])
 
 
 @kernel
@@ -125,21 +130,23 @@ def count_samples(
     coding: IntArray,
     tables: IntArray,
 ) -> None:
-    """Any depths, a sample at a time. A pair is (thread pair, bit of x, of y, mask bit of x, of y).
+    """Add the segments' samples to `tables`, one at a time and at any depth.
 
-    Tables are (n_keys, n_pairs, 1 or 4, n_cells) and indexed by code. Indices are unsigned, which
-    spares numba's test for negative ones.
+    A pair is (thread pair, bit of x, bit of y, mask bit of x, mask bit of y). `coding` is the bits
+    per sample of x and y, and then their bits per code. The tables are
+    (n_bins, n_pairs, 1 or 4, n_cells), indexed by code. Indices are unsigned, which spares numba's
+    test for negative ones.
     """
     u = np.uint64
     x_width, y_width, x_bits, y_bits = u(coding[0]), u(coding[1]), u(coding[2]), u(coding[3])
     x_codes, y_codes = (u(1) << x_bits) - u(1), (u(1) << y_bits) - u(1)
     n_tables, n_cells, flat = tables.shape[2], u(tables.shape[3]), tables.reshape(-1)
-    most = most_segments(bounds)
+    n_segments = max_segments(bounds)
     typical_bytes = (segments[: bounds[-1], LENGTH].sum() * (coding[0] + coding[1]) >> 3) // max(
-        most, 1
+        n_segments, 1
     )
     turn = max(_BYTES_PER_TURN // max(typical_bytes, 1), 1)
-    for task in range(-(-most // turn) * len(pairs)):
+    for task in range(-(-n_segments // turn) * len(pairs)):
         pair = task % len(pairs)
         group, x_place, y_place = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
         x_mask_bit, y_mask_bit = pairs[pair, 3], pairs[pair, 4]
@@ -148,7 +155,7 @@ def count_samples(
             s = u(index)
             if not segments[s, X_MASK] >> x_mask_bit & segments[s, Y_MASK] >> y_mask_bit & 1:
                 continue
-            table = u((segments[s, TABLE] * len(pairs) + pair) * n_tables) * n_cells
+            table = u((segments[s, SEGMENT_BIN] * len(pairs) + pair) * n_tables) * n_cells
             i, j = u(segments[s, X_BIT] + x_place), u(segments[s, Y_BIT] + y_place)
             length = segments[s, LENGTH]
             if n_tables == 1 and x_bits == 8 and y_bits == 8:
@@ -180,15 +187,18 @@ def count_complex_bytes(
     coding: IntArray,
     tables: IntArray,
 ) -> None:
-    """As `count_samples`, for 4-bit complex samples, which come in hundreds of channels and few to
-    a frame. It lists where a batch of samples lies, and then serves every pair from that list."""
+    """Add 4-bit complex samples to `tables`, taking the same arguments as `count_samples`.
+
+    Such samples come in hundreds of channels, and few to a frame. So this lists where a group of
+    samples lies, and then serves every pair from that list.
+    """
     u, flat = np.uint64, tables.reshape(-1)
     capacity = max(8 * _BYTES_PER_TURN // (coding[0] + coding[1]), 64)
     x_bytes, y_bytes = np.empty(capacity, np.uint64), np.empty(capacity, np.uint64)
     for group in range(len(bounds) - 1):
         n = 0
         for s in range(bounds[group], bounds[group + 1]):
-            is_last = s + 1 == bounds[group + 1] or not alike(segments, s, s + 1)
+            is_last = s + 1 == bounds[group + 1] or not add_to_same_tables(segments, s, s + 1)
             for sample in range(segments[s, LENGTH]):
                 x_bytes[n] = (segments[s, X_BIT] + sample * coding[0]) >> 3
                 y_bytes[n] = (segments[s, Y_BIT] + sample * coding[1]) >> 3
@@ -202,7 +212,7 @@ def count_complex_bytes(
                     )
                     if pairs[pair, 0] != group or not valid & 1:
                         continue
-                    table = u((segments[s, TABLE] * len(pairs) + pair) * 1024)
+                    table = u((segments[s, SEGMENT_BIN] * len(pairs) + pair) * 1024)
                     i, j = u(pairs[pair, 1] >> 3), u(pairs[pair, 2] >> 3)
                     for k in range(n):
                         a, b = u(x[x_bytes[u(k)] + i]), u(y[y_bytes[u(k)] + j])

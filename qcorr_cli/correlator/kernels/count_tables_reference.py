@@ -1,6 +1,7 @@
-"""Which tables to count.
+"""Count tables of joint levels in plain numpy, and define what a counter is asked to count.
 
-Counting in plain numpy: for small inputs, and the truth that the kernels must equal.
+This is the reference implementation, which serves small inputs. The compiled kernels in
+`count_tables.py` and `bit_planes.py` must give the same tables.
 """
 
 from dataclasses import dataclass
@@ -14,71 +15,90 @@ from qcorr_cli.recording.packed_samples import Coding, PackedSamples
 
 PARTS = ((0, 0), (1, 1), (1, 0), (0, 1))
 """The parts of x and y (0 real, 1 imaginary) in a complex pair's four tables."""
-FIRST, END, LAG, KEY = range(4)
-"""The columns of stretches: x[t] meets y[t + LAG] for FIRST ≤ t < END, in the tables of KEY."""
+FIRST, END, LAG, BIN = range(4)
+"""The columns of an array of intervals: x[t] meets y[t + LAG] in BIN, for FIRST ≤ t < END."""
+_SAMPLES_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True)
 class TablePlan:
+    """What a counter is to count: the codings of x and y, the pairs, and the number of bins."""
+
     x: Coding
     y: Coding
     pairs: IntArray
-    """(n_pairs, 2) stream numbers."""
-    n_keys: int
+    """The stream numbers of x and y, (n_pairs, 2)."""
+    n_bins: int
 
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
-        """(n_keys, n_pairs, 1 or 4, n_x_levels, n_y_levels)."""
-        return self.n_keys, len(self.pairs), self.x.n_parts**2, self.x.n_levels, self.y.n_levels
+        """The shape of all the tables: (n_bins, n_pairs, 1 or 4, n_x_levels, n_y_levels)."""
+        return self.n_bins, len(self.pairs), self.x.n_parts**2, self.x.n_levels, self.y.n_levels
 
 
-def stretches_of(keys: Bins, zeros: tuple[int, int], shifts: IntArray | int = 0) -> IntArray:
-    """(n, 4), in x's numbering. `zeros` are x's and y's numbers for position 0."""
-    lags = np.broadcast_to(zeros[1] - zeros[0] + shifts, keys.starts.shape)
-    return np.stack([keys.starts + zeros[0], keys.stops + zeros[0], lags, keys.numbers], axis=1)
+def intervals_to_count(
+    bins: Bins, origins: tuple[int, int], shifts: IntArray | int = 0
+) -> IntArray:
+    """Return the intervals of `bins` as counters take them: (n, 4), in x's sample numbers.
 
-
-_SAMPLES_AT_ONCE = 1 << 20
+    `origins` are x's and y's sample numbers at position 0, and `shifts` are the whole delays.
+    """
+    lags = np.broadcast_to(origins[1] - origins[0] + shifts, bins.starts.shape)
+    return np.stack([bins.starts + origins[0], bins.stops + origins[0], lags, bins.numbers], axis=1)
 
 
 class ReferenceCounter:
+    """An accumulator of count tables that unpacks the samples and histograms them."""
+
     def __init__(self, plan: TablePlan) -> None:
         self.plan = plan
         self._tables = np.zeros(plan.shape, np.uint32)
 
-    def add(self, x: PackedSamples, y: PackedSamples, stretches: IntArray) -> None:
-        if not len(stretches):
+    def add(self, x: PackedSamples, y: PackedSamples, intervals: IntArray) -> None:
+        """Count the samples in (n, 4) disjoint, rising intervals, from `intervals_to_count`."""
+        if not len(intervals):
             return
         step = max(_SAMPLES_AT_ONCE // len(self.plan.pairs), 1)
-        for alike in np.split(stretches, np.flatnonzero(np.diff(stretches[:, LAG])) + 1):
-            edges = np.arange(alike[0, FIRST], alike[-1, END] + step, step)
-            starts, stops, own, part = overlaps(
-                alike[:, FIRST], alike[:, END], edges[:-1], edges[1:]
+        for same_lag in np.split(intervals, np.flatnonzero(np.diff(intervals[:, LAG])) + 1):
+            edges = np.arange(same_lag[0, FIRST], same_lag[-1, END] + step, step)
+            starts, stops, parents, step_numbers = overlaps(
+                same_lag[:, FIRST], same_lag[:, END], edges[:-1], edges[1:]
             )
-            for near in np.split(np.arange(len(part)), np.flatnonzero(np.diff(part)) + 1):
-                keys = np.full(stops[near[-1]] - starts[near[0]], -1)
+            for near in np.split(
+                np.arange(len(step_numbers)), np.flatnonzero(np.diff(step_numbers)) + 1
+            ):
+                bin_numbers = np.full(stops[near[-1]] - starts[near[0]], -1)
                 for index in near.tolist():
                     low, high = starts[index] - starts[near[0]], stops[index] - starts[near[0]]
-                    keys[low:high] = alike[own[index], KEY]
-                self._add(x, y, int(starts[near[0]]), int(alike[0, LAG]), keys)
+                    bin_numbers[low:high] = same_lag[parents[index], BIN]
+                self._add(x, y, int(starts[near[0]]), int(same_lag[0, LAG]), bin_numbers)
 
     def _add(
-        self, x_block: PackedSamples, y_block: PackedSamples, start: int, lag: int, keys: IntArray
+        self,
+        x_samples: PackedSamples,
+        y_samples: PackedSamples,
+        start: int,
+        lag: int,
+        bin_numbers: IntArray,
     ) -> None:
-        """`keys` has one entry for each sample from `start`, or −1 to leave it out."""
+        """Count samples from `start` on at one lag.
+
+        `bin_numbers` has an entry for each sample, which is −1 to leave it out.
+        """
         plan = self.plan
         _, n_pairs, n_tables, n_x, n_y = plan.shape
-        x_chunk = plan.pairs[:, 0], start, start + len(keys)
-        y_chunk = plan.pairs[:, 1], start + lag, start + lag + len(keys)
-        x, y = x_block.levels(*x_chunk), y_block.levels(*y_chunk)
-        valid = x_block.validity(*x_chunk) & y_block.validity(*y_chunk) & (keys >= 0)
-        lowest = keys[keys >= 0].min()
-        table = (keys - lowest) * n_pairs + np.arange(n_pairs)[:, None]
+        x_wanted = plan.pairs[:, 0], start, start + len(bin_numbers)
+        y_wanted = plan.pairs[:, 1], start + lag, start + lag + len(bin_numbers)
+        x, y = x_samples.levels(*x_wanted), y_samples.levels(*y_wanted)
+        valid = x_samples.validity(*x_wanted) & y_samples.validity(*y_wanted) & (bin_numbers >= 0)
+        lowest = bin_numbers[bin_numbers >= 0].min()
+        table = (bin_numbers - lowest) * n_pairs + np.arange(n_pairs)[:, None]
         for index, (x_part, y_part) in enumerate(PARTS[:n_tables]):
-            target = self._tables[lowest : keys.max() + 1, :, index]
+            target = self._tables[lowest : bin_numbers.max() + 1, :, index]
             cells = (table * n_x + x[:, x_part]) * n_y + y[:, y_part]
             counts = np.bincount(cells[valid], minlength=target.size)
             target += counts.reshape(target.shape).astype(np.uint32)
 
     def tables(self) -> IntArray:
+        """Return the tables so far as uint32, in the shape `TablePlan.shape`, indexed by level."""
         return self._tables

@@ -1,6 +1,7 @@
-"""`Signal.values`, compiled. It sees only arrays.
+"""Decode packed samples and sum their lag products, with compiled vector kernels.
 
-The loops of `counted`, compiled. They see only arrays.
+These are the lag correlator's inner loops. `lag_products_reference.py` holds the numpy
+implementations of `count_lags` and `sum_moments`, and `DecodedStream` that of `decode`.
 """
 
 import numpy as np
@@ -26,14 +27,23 @@ from qcorr_cli.correlator.kernels.lag_products_reference import (
     LENGTH,
     N_LAGS,
     PHASORS,
-    SLACK,
     SLOPE,
+    SPARE_VALUES,
     X_AT,
     Y_AT,
 )
 from qcorr_cli.recording.packed_samples import BIT, START, STOP
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.int16)
+KernelStream = tuple[ByteArray, IntArray, int, int, IntArray]
+"""A stream in the form that `DecodedStream.kernel_stream` gives."""
+_step_phasor_number = kernel(lag_products_reference.step_phasor_number, inline="always")
+_PASS_SAMPLES = 1024
+"""The samples in one pass: whole steps, so few that a lane's signs times a phasor fit 16 bits."""
+_GROUP_SAMPLES = 16
+"""The samples in a group. The sum of the even ones' products, or the odd ones', fits in a byte."""
+# A load from k values before the middle keeps the first k lanes.
+_KEEP = np.repeat(np.array([-1, 0], np.int16), LANES)
 
 
 @kernel
@@ -47,7 +57,11 @@ def decode(
     stop: int,
     values: IntArray,
 ) -> None:
-    """Fill `values`, (n_parts, stop − start + SLACK or more), from each part's `by_code`."""
+    """Decode one stream from position `start` to `stop`, with zeros where it is invalid.
+
+    `values` receives the weights, and is (n_parts, stop − start + SPARE_VALUES or more). `by_code`
+    is each part's weight for each code, and `width` is the bits per sample.
+    """
     u, n_codes = np.uint64, by_code.shape[1]
     first, last = 0, len(runs)
     while first < last:  # the first run that ends after the start
@@ -70,7 +84,7 @@ def decode(
             if low < high:
                 _decode_vectors(data, bit, width, table, out, low, high)
             filled = high
-        for t in range(filled, stop - start + SLACK):
+        for t in range(filled, stop - start + SPARE_VALUES):
             out[t] = 0
 
 
@@ -78,7 +92,10 @@ def decode(
 def _decode_vectors(
     data: ByteArray, bit: int, width: int, table: IntArray, out: IntArray, low: int, high: int
 ) -> None:
-    """A weight is a + b × (low bit) + c × (high bit) + d × (both), which needs no look-up."""
+    """Decode 1-bit or 2-bit codes into `out[low:high]`, a vector at a time.
+
+    A weight is a + b × (low bit) + c × (high bit) + d × (both), which needs no look-up.
+    """
     word, has_two = np.int16, len(table) == 4
     a, b = splat(table[0], word), splat(table[1] - table[0], word)
     c = splat(table[2] - table[0] if has_two else 0, word)
@@ -108,64 +125,62 @@ def _decode_vectors(
         byte += width * LANES // 8
 
 
-Packed = tuple[ByteArray, IntArray, int, int, IntArray]
-"""As `Signal.packed`."""
-_phase_bin = kernel(lag_products_reference.phase_bin, inline="always")
-_BATCH = 1024
-"""Samples: whole steps, and so few that a lane's signs times a phasor fit in 16 bits."""
-_GROUP = 16
-"""Samples. The sum of the even ones' products, or the odd ones', fits in a byte."""
-# A load from k values before the middle keeps the first k lanes.
-_KEEP = np.repeat(np.array([-1, 0], np.int16), LANES)
-
-
 @kernel
-def count_packed(x: Packed, y: Packed, places: IntArray, step: int) -> tuple[IntArray, IntArray]:
-    """`engines.count_slices`. Each slice is decoded by itself, and so never leaves the cache."""
+def correlate_packed(
+    x: KernelStream, y: KernelStream, places: IntArray, step: int
+) -> tuple[IntArray, IntArray]:
+    """Return `sum_moments` and `count_lags` of packed streams, each (n_slices, n_tables, …).
+
+    Each slice is decoded by itself, and so never leaves the cache.
+    """
     n_parts = len(x[4])
-    room = places[:, LENGTH].max() + 2 * N_LAGS + SLACK
-    a, b = np.empty((n_parts, room), np.int16), np.empty((n_parts, room), np.int16)
+    capacity = places[:, LENGTH].max() + 2 * N_LAGS + SPARE_VALUES
+    a, b = np.empty((n_parts, capacity), np.int16), np.empty((n_parts, capacity), np.int16)
     moments = np.empty((len(places), n_parts**2, 6), np.int64)
     lags = np.empty((len(places), n_parts**2, 2, 2 * N_LAGS + 1), np.int32)
-    own = np.zeros((1, 4), np.int64)
+    place = np.zeros((1, 4), np.int64)
     for s in range(len(places)):
         i, j, length = places[s, X_AT], places[s, Y_AT], places[s, LENGTH]
         decode(x[0], x[1], x[2], x[3], x[4], i, i + length, a)
         decode(y[0], y[1], y[2], y[3], y[4], j - N_LAGS, j + length + N_LAGS, b)
-        own[0, Y_AT], own[0, LENGTH], own[0, SLOPE] = N_LAGS, length, places[s, SLOPE]
+        place[0, Y_AT], place[0, LENGTH], place[0, SLOPE] = N_LAGS, length, places[s, SLOPE]
         for table in range(n_parts**2):
             x_part, y_part = a[PARTS[table][0]], b[PARTS[table][1]]
-            own_moments = sum_moments(x_part, y_part, own, step, np.bool_(True))
-            own_lags = count_lags(x_part, y_part, own, step)
+            slice_moments = sum_moments(x_part, y_part, place, step, np.bool_(True))
+            slice_lags = count_lags(x_part, y_part, place, step)
             for index in range(6):
-                moments[s, table, index] = own_moments[0, index]
+                moments[s, table, index] = slice_moments[0, index]
             for half in range(2):
                 for lag in range(2 * N_LAGS + 1):
-                    lags[s, table, half, lag] = own_lags[0, half, lag]
+                    lags[s, table, half, lag] = slice_lags[0, half, lag]
     return moments, lags
 
 
 @kernel
 def count_lags(x: IntArray, y: IntArray, places: IntArray, step: int) -> IntArray:
-    """A vector holds all the lags, two to a lane: an early one in its low byte, a late one above.
+    """Return Σ_u x[u] y[u + k] (cos, sin)(φ_u), as (n_slices, 2, 2 N_LAGS + 1).
 
+    A vector holds all the lags, two to a lane: an early one in its low byte, and a late one above.
     One multiplication by x then makes both products. An odd sample uses the vector of y that the
     even one before it loaded, so its lags are one lower, and are slid into place after each step.
     """
     u, short, wide = np.uint64, np.int16, np.int32
     sums = np.empty(len(places) * 4 * LANES, np.int32)
     # Twice in a 32-bit word, a value fills a vector straight from memory.
-    x_twice, y_both = np.empty(_BATCH + LANES, wide), np.empty(_BATCH + 2 * LANES, short)
+    x_twice = np.empty(_PASS_SAMPLES + LANES, wide)
+    y_both = np.empty(_PASS_SAMPLES + 2 * LANES, short)
     eight, half_byte, zero = splat(8, short), splat(128, short), splat(0, short)
     for s in range(len(places)):
         length, slope = places[s, LENGTH], places[s, SLOPE]
         early_cos = late_cos = early_sin = late_sin = splat(0, wide)
-        for batch in range(0, length, _BATCH):
-            n, i, j = min(_BATCH, length - batch), places[s, X_AT] + batch, places[s, Y_AT] + batch
+        for pass_start in range(0, length, _PASS_SAMPLES):
+            n = min(_PASS_SAMPLES, length - pass_start)
+            i = places[s, X_AT] + pass_start
+            j = places[s, Y_AT] + pass_start
             for t in range(0, n, LANES):
                 keep = load(_KEEP, LANES - min(n - t, LANES), short)
-                own = convert(convert(load(x, i + t, short) & keep, np.uint16), wide)
-                store(x_twice, t, own + (own << splat(16, wide)))
+                x_values = convert(convert(load(x, i + t, short) & keep, np.uint16), wide)
+                store(x_twice, t, x_values + (x_values << splat(16, wide)))
             for t in range(0, n + LANES, LANES):
                 store(
                     y_both, t, load(y, j + t - N_LAGS, short) + (load(y, j + t + 1, short) << eight)
@@ -173,9 +188,9 @@ def count_lags(x: IntArray, y: IntArray, places: IntArray, step: int) -> IntArra
             for first in range(0, n, step):
                 size = min(step, n - first)
                 evens = odds = even_late = odd_late = zero
-                for group in range(first, first + size, _GROUP):
+                for group in range(first, first + size, _GROUP_SAMPLES):
                     even = odd = zero
-                    for t in range(0, _GROUP, 2):
+                    for t in range(0, _GROUP_SAMPLES, 2):
                         both = load(y_both, group + t, short)
                         even += splat_pair(x_twice[u(group + t)]) * both
                         odd += splat_pair(x_twice[u(group + t + 1)]) * both
@@ -183,7 +198,7 @@ def count_lags(x: IntArray, y: IntArray, places: IntArray, step: int) -> IntArra
                     odds, odd_late = odds + odd, odd_late + (odd + half_byte >> eight)
                 early = evens - (even_late << eight) + slid(odds - (odd_late << eight), odd_late)
                 late = even_late + slid(odd_late, zero)
-                phase = u(_phase_bin(batch + first, size, length, slope))
+                phase = u(_step_phasor_number(pass_start + first, size, length, slope))
                 cos, sin = splat(PHASORS[phase, 0], wide), splat(PHASORS[phase, 1], wide)
                 early_cos += convert(early, wide) * cos
                 late_cos += convert(late, wide) * cos
@@ -198,14 +213,20 @@ def count_lags(x: IntArray, y: IntArray, places: IntArray, step: int) -> IntArra
 
 @kernel
 def sum_moments(x: IntArray, y: IntArray, places: IntArray, step: int, is_small: bool) -> IntArray:
-    """Small weights are summed in 16 bits, a batch at a time; others are widened at once."""
+    """Return Σx, Σy, Σx², Σy², and Σ sign(x) sign(y) (cos, sin)(φ), as (n_slices, 6).
+
+    If `is_small`, no value exceeds 3, and each pass is summed in 16 bits. Other values are widened
+    at once.
+    """
     u, short, wide = np.uint64, np.int16, np.int32
     sums, lanes = np.zeros((len(places), 6), np.int64), np.empty(6 * LANES, np.int32)
     for s in range(len(places)):
         length, slope = places[s, LENGTH], places[s, SLOPE]
         x_sum = y_sum = x_square = y_square = signs_cos = signs_sin = splat(0, wide)
-        for batch in range(0, length, _BATCH):
-            n, i, j = min(_BATCH, length - batch), places[s, X_AT] + batch, places[s, Y_AT] + batch
+        for pass_start in range(0, length, _PASS_SAMPLES):
+            n = min(_PASS_SAMPLES, length - pass_start)
+            i = places[s, X_AT] + pass_start
+            j = places[s, Y_AT] + pass_start
             a_sum = b_sum = a_square = b_square = by_cos = by_sin = splat(0, short)
             for first in range(0, n, step):
                 size, signs = min(step, n - first), splat(0, short)
@@ -221,7 +242,7 @@ def sum_moments(x: IntArray, y: IntArray, places: IntArray, step: int, is_small:
                         a_wide, b_wide = convert(a, wide), convert(b, wide)
                         x_sum, x_square = x_sum + a_wide, x_square + a_wide * a_wide
                         y_sum, y_square = y_sum + b_wide, y_square + b_wide * b_wide
-                phase = u(_phase_bin(batch + first, size, length, slope))
+                phase = u(_step_phasor_number(pass_start + first, size, length, slope))
                 by_cos += signs * splat(PHASORS[phase, 0], short)
                 by_sin += signs * splat(PHASORS[phase, 1], short)
             x_sum, x_square = x_sum + convert(a_sum, wide), x_square + convert(a_square, wide)

@@ -1,4 +1,4 @@
-"""Searches that could mislead: a fringe outside the window, a wandering phase, tones, faintness."""
+"""Test searches that could mislead: a fringe out of range, a wandering phase, tones, faintness."""
 
 import numpy as np
 import pytest
@@ -21,7 +21,7 @@ NARROW = "--max-delay 4us"
     ],
     ids=str,
 )
-def test_a_fringe_outside_the_window_is_followed_or_flagged(qcorr, tmp_path, model, options):
+def test_a_fringe_outside_the_search_window_is_followed_or_flagged(qcorr, tmp_path, model, options):
     paths = write_pair(tmp_path, *baseline(1, 512_000, 0.5, **model))
     row = qcorr("fringe", *paths, options).rows.iloc[0]
     if row["flags"] not in ("window", "no_fringe"):
@@ -45,11 +45,11 @@ def test_a_phase_that_wanders(qcorr, tmp_path, radians, flags):
     assert (run.rows["flags"][0], "--integration" in run.err) == (flags, bool(flags))
 
 
-def test_short_rows_of_phase_cal_are_no_fringes(qcorr, tmp_path):
+def test_short_integrations_of_phase_cal_are_no_fringes(qcorr, tmp_path):
     time = np.arange(512_000) / RATE
     x, y = (
-        own + sum(0.05 * np.cos(2 * np.pi * (1e6 * k + 1e4) * (time - late)) for k in range(16))
-        for own, late in zip(baseline(3, len(time), 0), (0, 2e-7), strict=True)
+        station + sum(0.05 * np.cos(2 * np.pi * (1e6 * k + 1e4) * (time - late)) for k in range(16))
+        for station, late in zip(baseline(3, len(time), 0), (0, 2e-7), strict=True)
     )
     rows = qcorr("fringe", *write_pair(tmp_path, x, y), NARROW, "--integration 0.5ms").rows
     assert set(rows["flags"]) == {"tone|no_fringe"}

@@ -1,4 +1,4 @@
-"""`correlate` with a model."""
+"""Test that `correlate` recovers ρ along a delay model, with honest errors."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from tests.sky import RATE, band_share, baseline, rounded
 from tests.support import assert_not_inflated, radiometer_error, write_pair
 
 REAL_BASELINE = {"delay": 10e-3, "rate": 1e-6, "sky": 8.4e9}
-FLAGS = {
+OPTIONS = {
     "delay": "--delay",
     "rate": "--delay-rate",
     "accel": "--delay-accel",
@@ -17,11 +17,11 @@ FLAGS = {
 
 
 def as_options(model):
-    return " ".join(f"{FLAGS[key]} {value}" for key, value in model.items() if key in FLAGS)
+    return " ".join(f"{OPTIONS[key]} {value}" for key, value in model.items() if key in OPTIONS)
 
 
 def assert_recovered(row, rho, bits=2, is_complex=False, shape=None):
-    """Within its error bars, which are small enough to show a systematic error."""
+    """Assert that ρ is within error bars that are small enough to show a systematic error."""
     assert abs(row.rho - np.real(rho)) < 3.5 * row.rho_err
     assert abs(row.rho_imag - np.imag(rho)) < 3.5 * row.rho_imag_err
     assert max(row.rho_err, row.rho_imag_err) < 3 / np.sqrt(row.n)

@@ -1,4 +1,8 @@
-"""`magnitudes.add_magnitudes`, compiled. It sees only arrays."""
+"""Sum the magnitudes of packed samples, block by block, with compiled vector kernels.
+
+`total_power.py` defines magnitudes, chooses among these kernels, and holds the numpy implementation
+that they must equal.
+"""
 
 from typing import Any
 
@@ -19,15 +23,15 @@ from qcorr_cli.compilation.simd import (
 from qcorr_cli.recording.packed_samples import BIT, MASK, MASK_BITS, START, STOP, THREAD
 
 _VECTOR_BYTES = 2 * LANES
-_BYTE_ROOM = 120 * 8 * _VECTOR_BYTES
-"""Bits of input. Twice as many vectors still fit in sums of a byte each."""
+_MAX_BITS_PER_SUM = 120 * 8 * _VECTOR_BYTES
+"""The most bits of input summed at once. Twice as many vectors still fit in byte-wide sums."""
 # A load from k bytes before the middle keeps the first k bytes of a vector.
 _KEEP = np.repeat(np.array([255, 0], np.uint8), _VECTOR_BYTES)
 
 
 @kernel
 def clip_runs(runs: IntArray, start: int, stop: int, width: int) -> IntArray:
-    """As `magnitudes.whole_bytes`."""
+    """Return the runs between `start` and `stop`, cut to whole bytes as `whole_bytes` does."""
     per_byte = 8 // min(width & -width, 8)
     cut, n = np.empty_like(runs), 0
     for r in range(len(runs)):
@@ -43,10 +47,12 @@ def clip_runs(runs: IntArray, start: int, stop: int, width: int) -> IntArray:
 def add_folded(
     data: ByteArray, runs: IntArray, layout: IntArray, grid: IntArray, totals: IntArray
 ) -> None:
-    """`layout` is (bits, parts, channels, whether inverted), and `grid` (start, length, look).
+    """Add magnitudes of any depth to `totals`, (2, n_streams, n_blocks).
 
-    The codes at one place of a vector's 16-bit words always belong to one stream, provided that
-    vectors are taken a period apart. So sums are kept by place, and sorted out once per block.
+    `layout` is (bits, parts, channels, whether inverted), and `grid` is (start, block length,
+    samples to read of each block). The codes at one place of a vector's 16-bit words always belong
+    to one stream, provided that vectors are taken a period apart. So sums are kept by place, and
+    sorted out once per block.
     """
     bits, n_parts, n_channels, is_inverted = layout[0], layout[1], layout[2], layout[3]
     width, per_word = bits * n_parts * n_channels, 16 // bits
@@ -87,8 +93,10 @@ def add_folded(
                 mask_bit = channel if n_channels <= MASK_BITS else channel * MASK_BITS // n_channels
                 stream, n_values = runs[r, THREAD] * n_channels + channel, n_samples * n_parts
                 if runs[r, MASK] >> mask_bit & 1:
-                    found = by_channel[channel]
-                    totals[0, stream, block] += n_values * largest - found if is_inverted else found
+                    summed = by_channel[channel]
+                    totals[0, stream, block] += (
+                        n_values * largest - summed if is_inverted else summed
+                    )
                     totals[1, stream, block] += n_values
                 by_channel[channel] = 0
             n_samples = 0
@@ -107,12 +115,12 @@ def _add_codes(
     """Add codes, each flipped where its top bit is set, to sums of (place in a word, word)."""
     word = np.uint16
     largest, double = max((1 << bits - 1) - 1, 1), min(2 * bits, 16)
-    # Even and odd codes are added up apart, so each has room of twice its bits.
-    room, each_other = (1 << double) - 1, 0xFFFF // ((1 << double) - 1)
-    capacity, stride = min(room // largest, 15), n_columns * _VECTOR_BYTES
+    # Even and odd codes are added up apart, so each sum may grow to twice a code's bits.
+    max_sum, alternate = (1 << double) - 1, 0xFFFF // ((1 << double) - 1)
+    capacity, stride = min(max_sum // largest, 15), n_columns * _VECTOR_BYTES
     tops = splat(0 if bits == 1 else 0xFFFF // ((1 << bits) - 1), word)
     to_top, to_odd = splat(bits - 1, word), splat(bits, word)
-    flip, kept = splat(largest, word), splat(each_other * largest, word)
+    flip, kept = splat(largest, word), splat(alternate * largest, word)
     for column in range(n_columns):
         at, end = byte + column * _VECTOR_BYTES, byte + n_bytes
         while at < end:
@@ -130,21 +138,22 @@ def _add_codes(
                     break
             for place in range(16 // bits):
                 both = odd if place & 1 else even
-                found = both >> splat((place >> 1) * double, word) & splat(room, word)
+                summed = both >> splat((place >> 1) * double, word) & splat(max_sum, word)
                 if n_words == 1:
-                    sums[place] += total(found)
+                    sums[place] += total(summed)
                 else:
                     index = place * n_words + column * LANES
-                    store(sums, index, load(sums, index, np.uint32) + convert(found, np.uint32))
+                    store(sums, index, load(sums, index, np.uint32) + convert(summed, np.uint32))
 
 
 @kernel
 def add_two_bit(
     data: ByteArray, runs: IntArray, layout: IntArray, grid: IntArray, totals: IntArray
 ) -> None:
-    """As `add_folded`, and three times as fast, for 2-bit samples of which a vector holds several.
+    """Add 2-bit magnitudes to `totals`, where a vector holds several samples.
 
-    The eight codes of a word are summed in the bytes of four vectors, which stay in registers.
+    It takes the arguments of `add_folded`, and is three times as fast. The eight codes of a word
+    are summed in the bytes of four vectors, which stay in registers.
     """
     u, word = np.uint64, np.uint16
     n_parts, n_channels, is_inverted = layout[1], layout[2], layout[3]
@@ -170,7 +179,7 @@ def add_two_bit(
         block = (start - grid[0]) // grid[1]
         while start < stop:
             edge = grid[0] + (block + 1) * grid[1]
-            end = min(stop, edge, start + _BYTE_ROOM // width)
+            end = min(stop, edge, start + _MAX_BITS_PER_SUM // width)
             at = runs[r, BIT] + (start - runs[r, START]) * width >> 3
             last = at + ((end - start) * width >> 3)
             while at < last:
@@ -199,13 +208,14 @@ def add_two_bit(
             for channel in range(n_channels):
                 if not runs[r, MASK] >> (channel >> shared_bits) & 1:
                     continue
-                own, keep = zero, load(lanes, channel * LANES, word)
+                channel_sums, keep = zero, load(lanes, channel * LANES, word)
                 for index in range(n_places):
                     place = places[u(channel), u(index)]
                     shift = splat(place >> 2 << 3, word)
-                    own += load(stored, (place & 3) * LANES, word) >> shift & keep
-                found, stream = np.int64(total(own)), u(runs[r, THREAD] * n_channels + channel)
-                totals[0, stream, u(block)] += n_values - found if is_inverted else found
+                    channel_sums += load(stored, (place & 3) * LANES, word) >> shift & keep
+                summed = np.int64(total(channel_sums))
+                stream = u(runs[r, THREAD] * n_channels + channel)
+                totals[0, stream, u(block)] += n_values - summed if is_inverted else summed
                 totals[1, stream, u(block)] += n_values
             first = second = third = fourth = zero
             n_samples = n_vectors = 0
@@ -214,8 +224,11 @@ def add_two_bit(
 
 @kernel(inline="always")
 def _outer_levels(data: ByteArray, at: int, last: int) -> tuple[Any, Any]:
-    """Whether the two bits of a code differ, summed over up to 15 vectors in nibbles: for the even
-    codes, and for the odd. Three vectors are first summed in the codes' own two bits."""
+    """Count the codes whose two bits differ, over up to 15 vectors, in nibbles.
+
+    Return the sums for the even codes and for the odd. Three vectors are first summed in the codes'
+    own two bits.
+    """
     word = np.uint16
     one, two = splat(1, word), splat(2, word)
     low_bits, pairs = splat(0x5555, word), splat(0x3333, word)

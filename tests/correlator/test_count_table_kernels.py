@@ -1,14 +1,14 @@
-"""Each kernel equals its numpy reference exactly, on random blocks."""
+"""Test that the kernels for count tables and total power equal their numpy references."""
 
 import numpy as np
 import pytest
 
-from qcorr_cli.checks.power import BlockGrid, add_magnitudes
+from qcorr_cli.checks.total_power import PowerBlockGrid, add_magnitudes
 from qcorr_cli.correlator.kernels.count_tables import CompiledCounter
 from qcorr_cli.correlator.kernels.count_tables_reference import ReferenceCounter, TablePlan
 from qcorr_cli.correlator.snippets import take_snippets
 from qcorr_cli.recording.packed_samples import MARGIN, Coding, PackedSamples, pack
-from tests.correlator.packed_samples import N_THREADS, random_block
+from tests.correlator.random_samples import N_THREADS, random_packed_samples
 
 pytestmark = pytest.mark.xdist_group("kernels")
 
@@ -16,37 +16,35 @@ pytestmark = pytest.mark.xdist_group("kernels")
 @pytest.mark.parametrize("seed", range(120))
 def test_counters_agree(seed):
     random = np.random.default_rng(seed)
-    bits, n_channels = (
-        int(random.choice([1, 2, 2, 4, 8])),
-        int(random.choice([1, 1, 2, 8, 32, 256])),
-    )
+    bits = int(random.choice([1, 2, 2, 4, 8]))
+    n_channels = int(random.choice([1, 1, 2, 8, 32, 256]))
     is_complex, length = random.random() < 0.4, 60000 // n_channels + 100
-    x = random_block(random, bits, n_channels, is_complex, length)
+    x = random_packed_samples(random, bits, n_channels, is_complex, length)
     if random.random() < 0.25:
         bits, n_channels = int(random.choice([1, 2, 4, 8])), int(random.choice([1, 4]))
-    y = random_block(random, bits, n_channels, is_complex, length)
+    y = random_packed_samples(random, bits, n_channels, is_complex, length)
     # The chosen streams may have no valid sample in common, and then others are drawn.
     for _ in range(5):
         pairs = np.stack(
             [random.integers(N_THREADS * b.coding.n_channels, size=5) for b in (x, y)], 1
         )
-        plan = TablePlan(x.coding, y.coding, pairs, n_keys=5)
-        # Stretches that touch or lie apart, with keys that come round again and lags that step.
+        plan = TablePlan(x.coding, y.coding, pairs, n_bins=5)
+        # Intervals touch or lie apart, with bins that come round again and lags that step.
         edges = np.sort(random.choice(length, 2 * int(random.integers(2, 12)), replace=False))
         starts, stops = (edges[:-1], edges[1:]) if seed % 2 else (edges[::2], edges[1::2])
         lags = random.integers(-9, 9) + np.cumsum(
             random.integers(-2, 3, len(starts)) * (seed % 3 == 0)
         )
-        stretches = np.stack([starts, stops, lags, random.integers(5, size=len(starts))], axis=1)
-        found = []
+        intervals = np.stack([starts, stops, lags, random.integers(5, size=len(starts))], axis=1)
+        tables = []
         for counter in (ReferenceCounter(plan), CompiledCounter(plan)):
-            counter.add(x, y, stretches[:1])
-            counter.add(x, y, stretches[1:])
-            found.append(counter.tables())
-        assert np.array_equal(*found)
-        if found[0].any():
+            counter.add(x, y, intervals[:1])
+            counter.add(x, y, intervals[1:])
+            tables.append(counter.tables())
+        assert np.array_equal(*tables)
+        if tables[0].any():
             break
-    assert found[0].any()
+    assert tables[0].any()
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -57,14 +55,14 @@ def test_magnitudes_agree(seed):
         bits = 8
     length, codes = 60000 // n_channels + 100, np.arange(2**bits)
     order = [codes, codes ^ 2 ** (bits - 1), [0, 2, 1, 3] if bits == 2 else codes][seed % 3]
-    block = random_block(random, bits, n_channels, random.random() < 0.4, length, order)
+    samples = random_packed_samples(random, bits, n_channels, random.random() < 0.4, length, order)
     size = 8 * int(random.integers(1, max(length // 24, 2)))
-    grid, streams = BlockGrid(-8, size, length // size + 2), np.arange(N_THREADS * n_channels)
+    grid, streams = PowerBlockGrid(-8, size, length // size + 2), np.arange(N_THREADS * n_channels)
     streams = streams[: len(streams) // (1 + (seed % 5 == 0))]  # perhaps one thread is not wanted
     totals = np.zeros((2, 2, len(streams), grid.n_blocks), np.int64)
     for compiled in (False, True):
         for within in (range(3, length // 3), range(length // 3, length)):
-            add_magnitudes(block, streams, within, grid, totals[int(compiled)], compiled)
+            add_magnitudes(samples, streams, within, grid, totals[int(compiled)], compiled)
     assert totals[0].any()
     assert np.array_equal(*totals)
 
@@ -72,31 +70,33 @@ def test_magnitudes_agree(seed):
 def test_magnitudes_count_the_outer_levels():
     levels = np.array([0, 1, 2, 3, 3, 3, 1, 1] + [1] * 7 + [0], np.uint8)
     coding, totals = Coding(2, 1, False, (0, 1, 2, 3)), np.zeros((2, 1, 2), np.int64)
-    block = PackedSamples(
+    samples = PackedSamples(
         coding, np.pad(pack(levels, 2), MARGIN), np.array([[0, 0, 16, 8 * MARGIN, -1]])
     )
-    add_magnitudes(block, np.array([0]), range(16), BlockGrid(0, 8, 2), totals, compiled=True)
+    add_magnitudes(
+        samples, np.array([0]), range(16), PowerBlockGrid(0, 8, 2), totals, compiled=True
+    )
     assert totals.tolist() == [[[4, 1]], [[8, 8]]]
 
 
 def test_counters_do_not_overflow_on_constant_data():
     coding, n = Coding(2, 2, False, (0, 1, 2, 3)), 1 << 21
-    block = PackedSamples(coding, np.full(n, 255, np.uint8), np.array([[0, 0, n, 8 * MARGIN, -1]]))
+    samples = PackedSamples(
+        coding, np.full(n, 255, np.uint8), np.array([[0, 0, n, 8 * MARGIN, -1]])
+    )
     counter = CompiledCounter(TablePlan(coding, coding, np.array([[0, 1]]), 1))
-    counter.add(block, block, np.array([[0, n, 0, 0]]))
+    counter.add(samples, samples, np.array([[0, n, 0, 0]]))
     assert counter.tables().ravel().tolist() == [0] * 15 + [n]
 
 
 @pytest.mark.parametrize("bits", [1, 2, 4])
 @pytest.mark.parametrize("zero", [0, 1, 3, 5])
-def test_snippets_that_start_within_a_byte(bits, zero):
-    levels = np.random.default_rng(zero).integers(2**bits, size=4096, dtype=np.uint8)
+def test_snippets_that_start_within_a_byte(bits, origin):
+    levels = np.random.default_rng(origin).integers(2**bits, size=4096, dtype=np.uint8)
     data, coding = np.pad(pack(levels, bits), MARGIN), Coding(bits, 1, False, tuple(range(2**bits)))
-    block, positions = (
-        PackedSamples(coding, data, np.array([[0, 0, 4096, 8 * MARGIN, -1]])),
-        [0, 512, 3072],
-    )
+    samples = PackedSamples(coding, data, np.array([[0, 0, 4096, 8 * MARGIN, -1]]))
+    positions = [0, 512, 3072]
     pairs, within = np.array([[0, 0]]), range(4000)
-    snippets = take_snippets((block, block), (zero, zero), pairs, positions, 256, within)
+    snippets = take_snippets((samples, samples), (origin, origin), pairs, positions, 256, within)
     for at, snippet in zip(positions, snippets, strict=True):
-        assert snippet.x.ravel().tolist() == levels[zero + at :][:256].tolist()
+        assert snippet.x.ravel().tolist() == levels[origin + at :][:256].tolist()

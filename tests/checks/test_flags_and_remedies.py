@@ -1,4 +1,4 @@
-"""Tones, pulses, bursts and masers: each gets its flag, and its remedy gives the true ρ."""
+"""Test that tones, pulses, bursts and masers get their flags, and their remedies the true ρ."""
 
 import numpy as np
 import pytest
@@ -21,7 +21,7 @@ N = 1_024_000
 COMMANDS = ["correlate", "correlate --delay 0", "spectrum --points 16", "fringe --max-delay 1us"]
 
 
-def one_row(signal, **more):
+def one_integration(signal, **more):
     return Case(signal, n=N, row_lengths=(N,), **more)
 
 
@@ -32,17 +32,17 @@ def words(flags):
 @pytest.mark.parametrize(
     ("case", "flag"),
     [
-        (one_row("comb"), "tone"),
-        (one_row("carrier", bits=4, is_complex=True), "tone"),
-        (one_row("comb", has_model=True), "tone"),
-        (one_row("radar"), "misfit"),
-        (one_row("radar", bits=4, is_complex=True, has_model=True), "misfit"),
+        (one_integration("comb"), "tone"),
+        (one_integration("carrier", bits=4, is_complex=True), "tone"),
+        (one_integration("comb", has_model=True), "tone"),
+        (one_integration("radar"), "misfit"),
+        (one_integration("radar", bits=4, is_complex=True, has_model=True), "misfit"),
         (Case("radar", n=N, row_lengths=(64_000,)), "misfit"),
-        (one_row("pulsar"), "unsteady"),
-        (one_row("pulsar", bits=4, is_complex=True, has_model=True), "unsteady"),
-        (one_row("diode"), "unsteady"),
-        (one_row("burst"), "unsteady"),
-        (one_row("strays"), "misfit"),
+        (one_integration("pulsar"), "unsteady"),
+        (one_integration("pulsar", bits=4, is_complex=True, has_model=True), "unsteady"),
+        (one_integration("diode"), "unsteady"),
+        (one_integration("burst"), "unsteady"),
+        (one_integration("strays"), "misfit"),
     ],
     ids=lambda each: getattr(each, "signal", each),
 )
@@ -86,7 +86,9 @@ def test_removing_many_tones_leaves_a_strong_continuum_whole(qcorr, tmp_path):
 
 
 def test_blanking_costs_little_and_is_no_loss(qcorr, tmp_path):
-    row = qcorr("correlate --remove bursts", *one_row("radar").write(tmp_path)[0]).rows.iloc[0]
+    row = qcorr(
+        "correlate --remove bursts", *one_integration("radar").write(tmp_path)[0]
+    ).rows.iloc[0]
     assert 0.98 * N < row.n < 0.997 * N and row["flags"] == ""
 
 
@@ -152,7 +154,7 @@ def test_folding_a_noise_diode_from_another_epoch(qcorr, tmp_path):
 
 
 @pytest.mark.parametrize(("power", "duty"), [(3, 0.1), (0.5, 0.3)])
-def test_pulses_of_ten_windows_are_within_two_percent(qcorr, tmp_path, power, duty):
+def test_pulses_of_ten_sigma_windows_are_within_two_percent(qcorr, tmp_path, power, duty):
     values = pulsar(int(2573 / duty), duty, power)
     row = qcorr("correlate --sigma-window 256samples", *write_pair(tmp_path, *values)).rows.iloc[0]
     assert row.rho == pytest.approx(signals.true_rho(values, N)[0], rel=0.02, abs=0)
@@ -189,7 +191,9 @@ def test_saved_counts_keep_what_the_flags_need(qcorr, tmp_path, signal):
     paths = Case(signal, n=512_000).write(tmp_path)[0]
     direct = qcorr("correlate --integration 4ms --save-counts c.fits", *paths)
     assert words(direct.rows["flags"]) and qcorr("correlate c.fits").out == direct.out
-    joined, whole = (qcorr("correlate --integration all", *own).rows for own in (["c.fits"], paths))
+    joined, whole = (
+        qcorr("correlate --integration all", *inputs).rows for inputs in (["c.fits"], paths)
+    )
     assert joined["flags"][0] == whole["flags"][0]
 
 

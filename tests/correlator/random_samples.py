@@ -1,4 +1,4 @@
-"""Blocks of random bytes, with runs of every length, alignment and mask."""
+"""Make packed samples of random bytes, with runs of every length, alignment and mask."""
 
 import numpy as np
 
@@ -7,7 +7,11 @@ from qcorr_cli.recording.packed_samples import MARGIN, Coding, PackedSamples
 N_THREADS = 2
 
 
-def random_block(random, bits, n_channels, is_complex, length, order=None):
+def random_packed_samples(random, bits, n_channels, is_complex, length, order=None):
+    """Return N_THREADS threads of about `length` samples.
+
+    `order` is each code's level, and is random by default.
+    """
     order = random.permutation(2**bits) if order is None else order
     coding = Coding(bits, n_channels, is_complex, tuple(np.array(order).tolist()))
     runs, byte = [], MARGIN
