@@ -226,9 +226,8 @@ class _ChunkWork:
         groups = None
         if config.sigma_window.n_integrations > 1:
             sigma_windows = self._integrations // config.sigma_window.n_integrations
-            groups = (sigma_windows - sigma_windows[0]) * layout.n_phase_bins + np.arange(
-                len(tables)
-            ) % layout.n_phase_bins
+            phase_bins = np.arange(len(tables)) % layout.n_phase_bins
+            groups = (sigma_windows - sigma_windows[0]) * layout.n_phase_bins + phase_bins
         setting = replace(
             setting, n_points=layout.n_points, history=(config.n_history_bins, bin_length)
         )

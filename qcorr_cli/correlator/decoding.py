@@ -26,8 +26,9 @@ products.
 _MIN_GAIN = 0.03
 """The floor on a stream's gain, which keeps a dead input from being divided by zero."""
 _FILTERED_RANGE = 700
-"""The size to which filtered values are scaled before rounding. 2,048 of their squares fit in 32
-bits.
+"""The size to which filtered values are scaled before rounding.
+
+The sum of 2,048 of their squares fits in 32 bits.
 """
 
 

@@ -275,8 +275,7 @@ class FringeSearcher:
     def rate_ratios(self, integration: SearchIntegration) -> RealArray:
         """Return each pair's fringe rate over the plane's, (n_pairs,).
 
-        Under --combine the plane's is that at the highest sky frequency. Otherwise every ratio is
-        1.
+        Under --combine the plane's is that at the highest sky frequency. Otherwise all are 1.
         """
         sky = np.array([polynomial.sky_freq for polynomial in integration.polynomials])
         if not self._is_combined or not sky.all():
@@ -316,9 +315,8 @@ class FringeSearcher:
         for index, task in enumerate(tile_tasks):
             result = first if index == 0 else next(results)
             interrupts.check()
-            done = integration.positions.start + len(integration.positions) * (index + 1) / len(
-                tile_tasks
-            )
+            positions = integration.positions
+            done = positions.start + len(positions) * (index + 1) / len(tile_tasks)
             self._observation.report_progress(done, self._reporter)
             tile_peaks: dict[int, Peak] = {}
             if isinstance(result, list):

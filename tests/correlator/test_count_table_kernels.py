@@ -90,7 +90,7 @@ def test_counters_do_not_overflow_on_constant_data():
 
 
 @pytest.mark.parametrize("bits", [1, 2, 4])
-@pytest.mark.parametrize("zero", [0, 1, 3, 5])
+@pytest.mark.parametrize("origin", [0, 1, 3, 5])
 def test_snippets_that_start_within_a_byte(bits, origin):
     levels = np.random.default_rng(origin).integers(2**bits, size=4096, dtype=np.uint8)
     data, coding = np.pad(pack(levels, bits), MARGIN), Coding(bits, 1, False, tuple(range(2**bits)))
