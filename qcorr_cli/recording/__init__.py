@@ -1,1 +1,7 @@
-"""Files to timed packed codes with validity. The only layer that imports baseband."""
+"""Turn recordings into packed samples with their times and their validity.
+
+`opening` opens a recording, and `interface` says what it then offers. `containers` supplies the
+bytes, and `formats` knows what each format's headers say. `frames` and `blocks` index the two kinds
+of time-stamped unit, and the cursor in `time_ordering` hands out the samples of either. Only this
+package and the simulator import baseband.
+"""

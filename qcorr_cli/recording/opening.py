@@ -1,28 +1,34 @@
-"""Open recordings of any format."""
+"""Recognize the format of each recording by its bytes, whatever its name, and open it."""
 
 from dataclasses import replace
 
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.containers.sources import Files, Pipe, open_source
-from qcorr_cli.recording.formats import dada, guppi, mark4
-from qcorr_cli.recording.frames.layout import StatedFormat
-from qcorr_cli.recording.frames.opening import leap_second_note, open_framed, recognize_framed
-from qcorr_cli.recording.interface import Hints, Recording
+from qcorr_cli.recording.containers.byte_sources import Files
+from qcorr_cli.recording.containers.file_grouping import open_source
+from qcorr_cli.recording.containers.pipes import Pipe
+from qcorr_cli.recording.formats.format_strings import StatedFormat
+from qcorr_cli.recording.formats.registry import (
+    HeaderKind,
+    format_named,
+    format_names,
+    formats_with,
+)
+from qcorr_cli.recording.frames.framed_recording import open_framed, recognize_framed
+from qcorr_cli.recording.interface import Description, Hints, Recording
 
-_OPENERS = {"DADA": dada.open_dada, "GUPPI": guppi.open_guppi, "Mark4": mark4.open_mark4}
 _TEXT_BYTES = 1 << 12
-"""A usual DADA header, and 51 cards of GUPPI's."""
-_PARTS_TRIED = 8
-"""A directory may hold notes and logs that sort before the first part."""
+"""The bytes that are read to recognize a text header: a usual DADA one, or 51 GUPPI cards."""
+_MAX_PARTS_TRIED = 8
+"""The most files tried for a text header. Notes and logs may sort before the first part."""
 
 
 def open_recordings(
     names: list[str], hints: Hints, formats: list[StatedFormat | None]
 ) -> list[Recording]:
-    """Open one or two. Each may lend the other the date that its headers lack.
+    """Open one or two recordings. Each may lend the other the date that its headers lack.
 
-    A single format string for two recordings is for whichever are of its family, and --signed
-    is not for a 1- or 2-bit recording beside one with more bits.
+    A single format string for two recordings is for whichever are of its format, and --signed is
+    not for a 1- or 2-bit recording beside one with more bits.
     """
     sources = [open_source(name) for name in names]
     names = ["standard input" if name == "-" else name for name in names]
@@ -30,25 +36,28 @@ def open_recordings(
     if len(formats) < len(names):
         stated = formats[0] if formats else None
         family = stated and stated.shape.family
-        formats = [stated if own == family or family not in families else None for own in families]
+        formats = [
+            stated if shown == family or family not in families else None for shown in families
+        ]
 
     opened: dict[int, Recording] = {}
-    for index in sorted(range(len(names)), key=lambda i: families[i] in ("Mark5B", "Mark4")):
+    for index in sorted(
+        range(len(names)), key=lambda i: not format_named(families[i]).states_full_date
+    ):
         signed = hints.signed and (can_show_sign[index] or not any(can_show_sign))
-        own = replace(hints, format=formats[index], signed=signed)
+        own_hints = replace(hints, format=formats[index], signed=signed)
         lender = next((recording.description for recording in opened.values()), None)
-        if lender and not lender.date_assumed and own.ref_time is None:
-            own = replace(own, ref_time=lender.epoch)
-        opened[index] = _open(sources[index], families[index], own, names[index])
+        if lender and not lender.date_assumed and own_hints.ref_time is None:
+            own_hints = replace(own_hints, ref_time=lender.epoch)
+        opened[index] = _open(sources[index], families[index], own_hints, names[index])
     if note := leap_second_note(opened[0].description, opened[len(names) - 1].description):
         opened[0].description.notes.append(note)
     return [opened[index] for index in range(len(names))]
 
 
 def _recognize(source: Files | Pipe, name: str) -> tuple[str, bool]:
-    """The format's name, and whether it is VDIF of 4 bits or more."""
-    if isinstance(source, Pipe):
-        source.fill(_TEXT_BYTES)
+    """Return the name of a recording's format, and whether it has frames of 4 bits or more."""
+    source.wait_for(_TEXT_BYTES)
     if not source.size:
         raise QcorrError(f"{name} is empty. Give a recording that holds data.")
     if source.read(0, 9) == b"SIMPLE  =":
@@ -56,30 +65,45 @@ def _recognize(source: Files | Pipe, name: str) -> tuple[str, bool]:
             f"{name} is FITS, not baseband. Saved counts serve only `qcorr correlate FILE`, and "
             "`qcorr plot` draws results."
         )
-    if family := _text_family(source):
+    if family := _text_format(source):
         return family, False
     if framed := recognize_framed(source, name):
         return framed
-    for path in source.paths[1:_PARTS_TRIED] if isinstance(source, Files) else []:
-        if family := _text_family(Files([path])):
+    for path in source.paths[1:_MAX_PARTS_TRIED] if isinstance(source, Files) else []:
+        if family := _text_format(Files([path])):
             return family, False
-    if mark4.is_mark4(source):
-        return "Mark4", False
+    for entry in formats_with(HeaderKind.TRACK):
+        if entry.reader.recognizes(source):
+            return entry.name, False
     raise QcorrError(
-        f"{name} is not VDIF, Mark5B, Mark4, DADA or GUPPI: no frame headers were found. "
+        f"{name} is not {format_names()}: no frame headers were found. "
         "Check that it is a baseband recording, and not compressed."
     )
 
 
 def _open(source: Files | Pipe, family: str, hints: Hints, name: str) -> Recording:
-    if family in ("VDIF", "Mark5B"):
+    entry = format_named(family)
+    if entry.is_framed:
         return open_framed(source, hints, name)
     if hints.format:
         raise QcorrError(f"{name} is {family}, which needs no --format. Leave it out.")
-    return _OPENERS[family](source, hints, name)
+    return entry.reader.open_blocks(source, hints, name)
 
 
-def _text_family(source: Files | Pipe) -> str | None:
-    """DADA and GUPPI begin with a header in plain text."""
+def _text_format(source: Files | Pipe) -> str | None:
+    """Return the name of the format whose text header begins these bytes, or None."""
     head = source.read(0, _TEXT_BYTES)
-    return "GUPPI" if guppi.is_guppi(head) else "DADA" if dada.is_dada(head) else None
+    # DADA's free-form header is the easiest to imitate, so the formats after it are asked first.
+    entries = reversed(formats_with(HeaderKind.TEXT))
+    return next((entry.name for entry in entries if entry.reader.recognizes(head)), None)
+
+
+def leap_second_note(x: Description, y: Description) -> str | None:
+    """Return a warning if a writer that ignores leap seconds would part the two in time."""
+    if x.leap_seconds == y.leap_seconds:
+        return None
+    return (
+        f"the headers of {x.name} and {y.name} count seconds from epochs with a leap second "
+        "between them. qcorr counts leap seconds, as VDIF requires; if the recorders did not, "
+        f"give --delay {x.leap_seconds - y.leap_seconds}s."
+    )

@@ -1,4 +1,4 @@
-"""DADA, GUPPI and Mark4 written byte by byte, from (polarization, channel, part, time) arrays."""
+"""Write DADA, GUPPI and Mark4 byte by byte, from (polarization, channel, part, time) arrays."""
 
 import os
 import threading
@@ -9,11 +9,11 @@ import numpy as np
 from tests.support import count_table
 
 SIGMAS = {1: 1.0, 2: 1.02, 4: 2.5, 8: 20.0, 16: 900.0}
-"""In steps between levels."""
+"""The σ of the noise for each number of bits, in steps between levels."""
 
 
 def sky(rhos, n, bits=8, parts=2, seed=0, sigma=None):
-    """Two polarizations whose channels have these correlations. Zero volts is level 2^(bits−1)."""
+    """Return levels of two polarizations with these correlations. Zero volts is 2^(bits−1)."""
     x, own = np.random.default_rng(seed).standard_normal((2, len(rhos), parts, n))
     rhos = np.array(rhos)[:, None, None]
     volts = np.stack([x, rhos * x + np.sqrt(1 - rhos**2) * own]) * (sigma or SIGMAS[bits])
@@ -22,12 +22,12 @@ def sky(rhos, n, bits=8, parts=2, seed=0, sigma=None):
 
 
 def signed(levels, bits=8):
-    """Levels as codes of two's complement."""
+    """Return levels as codes of two's complement."""
     return (levels - 2 ** (bits - 1)) % 2**bits
 
 
 def laid_out(codes, bits=8, order="TPFD", heap=None, high_first=False):
-    """Heaps of `heap` samples, with axes in this order; D is the real or imaginary part."""
+    """Return heaps of `heap` samples with axes in this order. D is the real or imaginary part."""
     heaps = codes.reshape(*codes.shape[:3], -1, heap or codes.shape[-1])
     values = np.einsum(f"PFDHT->H{order}", heaps).ravel()
     if bits >= 8:
@@ -37,7 +37,7 @@ def laid_out(codes, bits=8, order="TPFD", heap=None, high_first=False):
 
 
 def tables(levels, bits=8, valid=None, pairs=None):
-    """Of each channel's two polarizations, unless `pairs` are given."""
+    """Return the count tables of each channel's two polarizations, or of the `pairs` given."""
     streams = levels.reshape(-1, *levels.shape[-2:])
     valid = np.ones(streams.shape[::2], bool) if valid is None else valid.reshape(len(streams), -1)
     found = []
@@ -48,7 +48,7 @@ def tables(levels, bits=8, valid=None, pairs=None):
 
 
 def dada(codes, bits=8, order="TPFD", heap=None, high_first=False, **changes):
-    """One part. A key set to None is left out."""
+    """Return the bytes of one DADA part. A keyword set to None is left out."""
     payload = laid_out(codes, bits, order, heap, high_first)
     n_polarizations, n_channels, n_parts, _ = codes.shape
     keys = {
@@ -81,7 +81,7 @@ def dada_parts(codes, n_parts, bits=8, **options):
 def guppi(
     codes, n_blocks, bits=8, overlap=0, index_step=4, order="FTPD", high_first=True, **changes
 ):
-    """A list of blocks, each of four packets unless PKTSIZE is changed."""
+    """Return a list of GUPPI blocks, each of four packets unless PKTSIZE is changed."""
     n_polarizations, n_channels, n_parts, n = codes.shape
     step, blocks = (n - overlap) // n_blocks, []
     for k in range(n_blocks):
@@ -111,7 +111,7 @@ def guppi(
 
 
 def mark4_tracks(n_tracks, bits, fan_out):
-    """(channel, sign or magnitude, place in the fan-out), read off mark5access's decoders."""
+    """Return tracks by (channel, sign or magnitude, fan-out place), as mark5access decodes them."""
     per_channel = bits * fan_out
     if n_tracks < 32:
         return np.arange(n_tracks).reshape(-1, bits, fan_out)
@@ -125,14 +125,14 @@ def mark4_tracks(n_tracks, bits, fan_out):
 
 
 def mark4_header_bits(milliseconds):
-    """One track's, so long after 2014-06-16T07:38:59.995."""
+    """Return one track's header for a time so long after 2014-06-16T07:38:59.995."""
     minute, milliseconds = divmod(int(38 * 60000 + 59995 + milliseconds), 60000)
     code = f"{'0' * 16}ffffffff416707{minute:02d}{milliseconds:05d}000"
     return np.unpackbits(np.frombuffer(bytes.fromhex(code), np.uint8))
 
 
 def mark4(levels, bits, fan_out, tracks=None, frame_ms=2.5):
-    """A list of frames from (channel, time) levels."""
+    """Return a list of Mark4 frames that hold these (channel, time) levels."""
     n_tracks = len(levels) * bits * fan_out
     tracks = mark4_tracks(n_tracks, bits, fan_out) if tracks is None else tracks
     planes = np.zeros((levels.shape[1] // fan_out, n_tracks), np.uint8)
@@ -150,7 +150,7 @@ def mark4(levels, bits, fan_out, tracks=None, frame_ms=2.5):
 
 
 def mark4_noise(n_tracks, bits, fan_out, n_frames, seed=0):
-    """(channel, time) levels, and where no header overwrites them."""
+    """Return (channel, time) levels, and where no header overwrites them."""
     shape = n_tracks // (bits * fan_out), n_frames * 20000 * fan_out
     levels = np.random.default_rng(seed).integers(0, 2**bits, shape, np.uint8)
     return levels, np.tile(np.arange(shape[1]) % (20000 * fan_out) >= 160 * fan_out, (shape[0], 1))
@@ -164,7 +164,7 @@ def save(path, *pieces):
 
 @contextmanager
 def piped(folder, content):
-    """A named pipe that delivers these bytes."""
+    """Return a named pipe that delivers these bytes."""
     path = folder / "pipe"
     os.mkfifo(path)
 
@@ -178,7 +178,7 @@ def piped(folder, content):
 
 
 def fuzz_originals():
-    """Small valid files of each layout, as (bytes, typical frame size, keywords of `Reading`)."""
+    """Make small valid files of each layout, as (bytes, typical frame size, `Reading` keywords)."""
     one, four = signed(sky([0.5], 4096)), signed(sky([0.5] * 4, 1024))
     two_bits, four_bits = sky([0.5] * 2, 2048, 2), signed(sky([0.5] * 2, 2048, 4), 4)
     small = {"HDR_SIZE": 512}

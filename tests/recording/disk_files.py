@@ -1,4 +1,4 @@
-"""Recorders' layouts, written from their descriptions and without qcorr."""
+"""Write the disk layouts of Mark6 and FlexBuff from their descriptions, without using qcorr."""
 
 import struct
 from itertools import pairwise
@@ -17,7 +17,7 @@ def cuts_of(n_bytes, size):
 
 
 def mark6_files(data, cuts, disks, version=2):
-    """The content of each disk's file. Block i is `data` within cuts[i], and goes to disks[i]."""
+    """Return the content of each disk's file. Block i is `data` within cuts[i], on disks[i]."""
     header_bytes = 4 * version
     usual = cuts[0][1] - cuts[0][0] + header_bytes
     files = {disk: struct.pack("<Iiiii", 0xFEED6666, version, usual, 0, 232) for disk in disks}
@@ -42,5 +42,5 @@ def write_flexbuff(folder, data, cuts, disks, name="scan", without=None):
 
 
 def random_disks(n_blocks, seed=0):
-    """Four disks, of which the first and last block do not use disk 3."""
+    """Choose one of four disks for each block. The first and last block do not use disk 3."""
     return [0, *np.random.default_rng(seed).integers(4, size=n_blocks - 2).tolist(), 1]

@@ -1,1 +1,4 @@
-"""DADA, GUPPI and Mark4: slabs, each one header and the samples of all streams that follow it."""
+"""Find, check and unpack the data blocks of DADA, GUPPI and Mark4.
+
+A data block is one header and the samples of all streams that follow it.
+"""

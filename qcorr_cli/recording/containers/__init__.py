@@ -1,1 +1,1 @@
-"""Where a recording's bytes come from: files, their parts, or a pipe."""
+"""Supply a recording's bytes from files, from a recorder's disks or from a pipe."""

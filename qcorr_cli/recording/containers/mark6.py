@@ -1,4 +1,4 @@
-"""Mark6 scatter-gather: numbered blocks of one byte stream, each on whichever disk was ready.
+"""Gather a Mark6 scan: numbered blocks of one series of bytes, each on whichever disk was ready.
 
 A file begins with five little-endian words: sync, version, block size, packet format and packet
 size. A block begins with its number and, from version 2, its own size. Sizes include that header.
@@ -16,31 +16,34 @@ import numpy as np
 from qcorr_cli import interrupts
 from qcorr_cli.arrays import IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.containers.sources import Gathered, unreadable
+from qcorr_cli.recording.containers.byte_sources import FileSegments, unreadable
 
 SYNC = (0xFEED6666).to_bytes(4, "little")
+"""The first four bytes of every Mark6 scatter-gather file."""
 FILE_HEADER_BYTES = 20
 MAX_BLOCKS = 1 << 21
-"""20 TB at the usual 10 MB, in an index of 64 MB."""
+"""The most blocks in one scan. That is 20 TB at the usual 10 MB, in an index of 64 MB."""
 _MAX_DISKS = 32
-"""What one Mark6 holds. Each block costs a seek, so the disks are walked side by side."""
+"""The disks that one Mark6 holds. Each block costs a seek, so they are read side by side."""
 _MAX_STEP = 1 << 20
-"""Successive blocks of one file differ in number by less; random bytes hardly ever do."""
+"""The bound on the step between a file's block numbers. Random bytes hardly ever keep to it."""
 
 
 @dataclass(frozen=True)
-class _Disk:
+class _DiskBlocks:
+    """The blocks that were found in one disk's file."""
+
     blocks: IntArray
-    """(n, 3): each block's number, and the position and size of its data."""
+    """Each block's number, and the position and size of its data in bytes, shaped (n, 3)."""
     n_unread: int
-    """Bytes after a block header that made no sense."""
+    """The number of bytes after a block header that made no sense."""
 
 
-def gather_blocks(paths: list[Path], name: str) -> tuple[Gathered, IntArray, list[str]]:
-    """The blocks of one scan's files in order, their numbers, and notes on damaged files."""
+def gather_blocks(paths: list[Path], name: str) -> tuple[FileSegments, IntArray, list[str]]:
+    """Return the blocks of one scan's files in order, their numbers, and notes on damaged files."""
     n_found = [0] * len(paths)
     with ThreadPoolExecutor(_MAX_DISKS) as pool:
-        disks = list(pool.map(lambda i: _walk(paths[i], n_found, i), range(len(paths))))
+        disks = list(pool.map(lambda i: _find_blocks(paths[i], n_found, i), range(len(paths))))
     files = np.repeat(np.arange(len(paths)), [len(disk.blocks) for disk in disks])
     numbers, positions, sizes = np.concatenate([disk.blocks for disk in disks]).T
     if not sizes.sum():
@@ -60,22 +63,22 @@ def gather_blocks(paths: list[Path], name: str) -> tuple[Gathered, IntArray, lis
         for path, disk in zip(paths, disks, strict=True)
         if disk.n_unread
     ]
-    return Gathered(paths, files, positions[order], sizes[order]), numbers, notes
+    return FileSegments(paths, files, positions[order], sizes[order]), numbers, notes
 
 
-def _walk(path: Path, n_found: list[int], disk: int) -> _Disk:
-    """Step from block to block. `n_found` is shared with the walks of the other disks."""
-    found = array("q")
+def _find_blocks(path: Path, n_found: list[int], disk: int) -> _DiskBlocks:
+    """Step from block to block of one file. `n_found` counts the blocks of all disks as they go."""
+    fields = array("q")
     position, number = FILE_HEADER_BYTES, 0
     try:
         with path.open("rb", buffering=0) as file:
-            headers = _Headers(file.fileno(), path)
+            headers = _Mark6Headers(file.fileno(), path)
             while position + headers.n_bytes < headers.file_size:
                 block = headers.block_at(position, number)
                 if block is None:
                     break
                 number, size = block[0], min(block[1], headers.file_size - position)
-                found.extend((number, position + headers.n_bytes, size - headers.n_bytes))
+                fields.extend((number, position + headers.n_bytes, size - headers.n_bytes))
                 position += size
                 n_found[disk] += 1
                 if n_found[disk] % 256 == 0 or position == headers.file_size:
@@ -87,17 +90,19 @@ def _walk(path: Path, n_found: list[int], disk: int) -> _Disk:
                         )
     except OSError as error:
         raise unreadable(path, position, error) from None
-    blocks = np.array(found, np.int64).reshape(-1, 3)
+    blocks = np.array(fields, np.int64).reshape(-1, 3)
     # A number far from between its neighbours' is damaged. Time stamps will place its frames.
-    before, own, after = blocks[:-2, 0], blocks[1:-1, 0], blocks[2:, 0]
+    before, middle, after = blocks[:-2, 0], blocks[1:-1, 0], blocks[2:, 0]
     reach = 4 * (after - before)
-    is_wild = (reach > 0) & (np.abs(own - before) > reach + 2 * _MAX_DISKS)
-    own[is_wild] = before[is_wild]
+    is_wild = (reach > 0) & (np.abs(middle - before) > reach + 2 * _MAX_DISKS)
+    middle[is_wild] = before[is_wild]
     n_left = headers.file_size - position
-    return _Disk(blocks, n_left if n_left > headers.n_bytes else 0)
+    return _DiskBlocks(blocks, n_left if n_left > headers.n_bytes else 0)
 
 
-class _Headers:
+class _Mark6Headers:
+    """A reader of the block headers in one Mark6 file."""
+
     def __init__(self, descriptor: int, path: Path) -> None:
         self._descriptor, self.file_size = descriptor, os.fstat(descriptor).st_size
         version, self._usual_size = struct.unpack("<2i", os.pread(descriptor, 8, 4).ljust(8, b"\0"))
@@ -114,7 +119,10 @@ class _Headers:
             )
 
     def block_at(self, position: int, last_number: int) -> tuple[int, int] | None:
-        """A block's number and size. A damaged header is mended if the next is in its place."""
+        """Return a block's number and size, or None if its header is beyond repair.
+
+        A damaged header is mended if the next is in its place.
+        """
         number, size = self._read(position)
         if position == FILE_HEADER_BYTES:
             last_number = max(number, 0)
@@ -123,8 +131,8 @@ class _Headers:
             return number, size
         if not self._is_sound(number, self.n_bytes, last_number):
             number = last_number
-        sizes = [each for each in (size, self._usual_size) if each >= self.n_bytes]
-        fits = [self._fit(position + each, number) for each in sizes]
+        sizes = [candidate for candidate in (size, self._usual_size) if candidate >= self.n_bytes]
+        fits = [self._fit(position + candidate, number) for candidate in sizes]
         if any(fits):
             return number, sizes[fits.index(max(fits))]
         return (number, size) if is_sound else None
@@ -137,7 +145,8 @@ class _Headers:
         return number >= 0 and abs(number - last_number) < _MAX_STEP and size >= self.n_bytes
 
     def _fit(self, position: int, last_number: int) -> int:
-        """2 at the file's end or a block of the usual size, 1 at another block, and else 0."""
+        """Rate a place for a header: 2 at the end or a block of usual size, 1 at another, else
+        0."""
         if position + self.n_bytes > self.file_size:
             return 2 * (position == self.file_size)
         number, size = self._read(position)

@@ -1,1 +1,1 @@
-"""A file per format: what its headers say."""
+"""Read the headers of each format, in a module that bears its name. `registry` lists them all."""

@@ -1,7 +1,7 @@
-"""VDIF headers, of any extended data version (EDV)."""
+"""Recognize and read VDIF headers, of any extended data version (EDV)."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from fractions import Fraction
 from functools import cache
@@ -12,21 +12,26 @@ from baseband.vdif import VDIFHeader, VDIFPayload
 
 from qcorr_cli import timescale
 from qcorr_cli.arrays import BoolArray, IntArray
-from qcorr_cli.recording.frames.layout import (
-    GOOD,
-    INVALID,
+from qcorr_cli.errors import QcorrError
+from qcorr_cli.recording.containers.pipes import Pipe
+from qcorr_cli.recording.formats.format_strings import Shape
+from qcorr_cli.recording.frames.frame_format import (
     MAX_FRAME_BYTES,
     SEQUENCE_BYTES,
+    DetectedFormat,
+    FirstBytes,
     FrameFormat,
     Frames,
-    Shape,
+    NeedsFormat,
     rank_codes,
     words_at,
 )
+from qcorr_cli.recording.interface import Hints
+from qcorr_cli.recording.loss_statistics import GOOD, INVALID
 from qcorr_cli.recording.packed_samples import MASK_BITS
 
 OWN_NAME = b"qcorr\0\0\0"
-"""What `qcorr simulate` writes where EDV 1 names the back end."""
+"""The name that `qcorr simulate` writes where EDV 1 names the back end."""
 _RDBE_DDC = 0x83
 """The firmware type in word 7 of EDV 3 from the VLBA's back end, for which EDV 3 was defined."""
 _EDV_SYNC = 0xACABFEED
@@ -35,18 +40,18 @@ _LEGACY_BIT = 1 << 30
 _SECONDS = _LEGACY_BIT - 1
 _LENGTH = 0xFFFFFF
 _SAMPLE_TYPE_SHIFT = 26
-"""Word 3 holds the complex flag and the bit depth from here up."""
+"""The bit of word 3 from which it holds the bit depth and the complex flag."""
 
 
 @cache
 def epoch_starts() -> IntArray:
-    """The 64 half-year reference epochs. baseband's own list stops at today."""
+    """Return the times of the 64 half-year reference epochs. baseband's own list stops at today."""
     days = [timescale.day_number(date(2000 + half // 2, 1 + half % 2 * 6, 1)) for half in range(64)]
     return timescale.midnight(np.array(days))
 
 
 def _header(words: IntArray) -> VDIFHeader:
-    """The fields that all EDVs share; words 4–7 may hold anything."""
+    """Return a header with just the fields that all EDVs share. Words 4–7 may hold anything."""
     if len(words) == 8:
         return VDIFHeader(words, edv=0, verify=False)
     return VDIFHeader(words, edv=False, verify=False)
@@ -54,13 +59,17 @@ def _header(words: IntArray) -> VDIFHeader:
 
 @dataclass(frozen=True)
 class Vdif(FrameFormat):
+    """The `FrameFormat` of one VDIF recording."""
+
     sample_type: int
+    """The bit depth and the complex flag, as word 3 holds them."""
     holds_mark5b: bool
+    """True if the payloads are Mark5B frames' (EDV 0xAB), and so have Mark5B's codes."""
     marker_offset = 8
 
     @classmethod
     def like(cls, words: IntArray, gap_bytes: int) -> "Vdif":
-        """The format of frames with this header."""
+        """Return the format of frames with this header."""
         is_legacy = bool(words[0] & _LEGACY_BIT)
         header = _header(words[: 4 if is_legacy else 8].astype(np.int64))
         shape = Shape(
@@ -82,6 +91,7 @@ class Vdif(FrameFormat):
         )
 
     def matches(self, words: IntArray) -> BoolArray:
+        """Return which (n_words, n) candidates have this length, layout and kind of header."""
         return (
             (words[2] == int.from_bytes(self.marker, "little"))
             & (words[3] >> _SAMPLE_TYPE_SHIFT == self.sample_type)
@@ -89,10 +99,12 @@ class Vdif(FrameFormat):
         )
 
     def stand_ins(self, words: IntArray) -> BoolArray:
+        """Return which candidates are marked invalid and have this recording's frame length."""
         same_length = words[2] & _LENGTH == int.from_bytes(self.marker, "little") & _LENGTH
         return same_length & (words[0] >> 31 == 1)
 
     def parse(self, words: IntArray, offsets: IntArray) -> Frames:
+        """Return the frames that have these (n_words, n) headers."""
         header = _header(words)
         masks = self._masks(words)
         return Frames(
@@ -106,7 +118,10 @@ class Vdif(FrameFormat):
         )
 
     def _masks(self, words: IntArray) -> IntArray:
-        """EDV 4: word 4 gives a mask's length, and words 6–7 a bit for each group of channels."""
+        """Return each frame's validity mask, which is all ones unless EDV 4 says otherwise.
+
+        There word 4 gives a mask's length, and words 6–7 a bit for each group of channels.
+        """
         masks = np.full(words.shape[1], -1, np.int64)
         if self.shape.is_legacy:
             return masks
@@ -124,13 +139,16 @@ class Vdif(FrameFormat):
         return masks
 
     def is_sibling(self, header: IntArray, other: IntArray) -> bool:
+        """Return True if `other` looks like the header that follows `header`."""
         return _follows(header, other)
 
     def level_of_code(self) -> tuple[int, ...]:
+        """Return the rank of each code, as baseband decodes these payloads."""
         payload_class = Mark5BPayload if self.holds_mark5b else VDIFPayload
         return rank_codes(payload_class, min(self.shape.bits, 8))
 
     def header_rates(self, header: IntArray) -> list[Fraction]:
+        """Return the two sample rates in Hz that EDV 1 or 3 may mean, the standard one first."""
         if self.shape.is_legacy or header[4] >> 24 not in (1, 3) or header[5] != _EDV_SYNC:
             return []
         rate = Fraction(round(VDIFHeader(header.tolist(), verify=False).sample_rate.si.value))
@@ -138,20 +156,23 @@ class Vdif(FrameFormat):
         return [rate, rate / 2] if rate else []
 
     def has_sure_rate(self, header: IntArray) -> bool:
+        """Return True if the header is from an RDBE or from qcorr, which keep to the standard."""
         if self.shape.is_legacy:
             return False
         is_rdbe = header[4] >> 24 == 3 and header[7] & 0xFF == _RDBE_DDC
         return bool(is_rdbe) or header[6:8].tobytes() == OWN_NAME
 
     def station(self, header: IntArray) -> str:
+        """Return the station's two characters, or its number if they are not printable."""
         station = _header(header.astype(np.int64)).station
         printable = isinstance(station, str) and station.isascii() and station.isprintable()
         return station if printable else str(header[3] & 0xFFFF)
 
     def is_lower(self, header: IntArray) -> bool | None:
-        """EDV 3: bit 16 of word 7 is set for an upper sideband.
+        """Return whether an EDV 3 header states a lower sideband, or None if it states none.
 
-        Word 6 is a tuning within the IF and not a sky frequency, so it is not used.
+        Bit 16 of word 7 is set for an upper sideband. Word 6 is a tuning within the IF and not a
+        sky frequency, so it is not used.
         """
         if self.shape.is_legacy or header[4] >> 24 != 3 or header[5] != _EDV_SYNC:
             return None
@@ -159,6 +180,7 @@ class Vdif(FrameFormat):
         return not header[7] >> 16 & 1 if header[6] or header[7] else None
 
     def leap_seconds(self, header: IntArray) -> int:
+        """Return the leap seconds between a header's reference epoch and its time."""
         epoch = int(epoch_starts()[header[1] >> 24 & 0x3F])
         day = timescale.day_of(epoch + int(header[0] & _SECONDS))
         return int(timescale.midnight(day) - epoch) % timescale.DAY
@@ -169,7 +191,7 @@ def _frame_bytes(words: IntArray) -> int:
 
 
 def _follows(first: IntArray, second: IntArray) -> bool:
-    """Whether two candidates look like successive headers: alike in shape, or in time."""
+    """Return True if two candidates look like successive headers: alike in layout, or in time."""
     a, b = first[:4].tolist(), second[:4].tolist()
     if a == b or _frame_bytes(second) <= (16 if b[0] & _LEGACY_BIT else 32):
         return False
@@ -179,7 +201,7 @@ def _follows(first: IntArray, second: IntArray) -> bool:
 
 
 def formats_from(data: bytes, position: int, is_whole: bool) -> list[Vdif]:
-    """The formats met by stepping from header to header, commonest first; none if that fails."""
+    """Return the formats met by stepping from header to header, commonest first, if any."""
     for gap in (0, SEQUENCE_BYTES):
         met: Counter[tuple[int, int]] = Counter()
         examples = {}
@@ -193,29 +215,29 @@ def formats_from(data: bytes, position: int, is_whole: bool) -> list[Vdif]:
                 words, words_at(data, end + gap, 4)[:, 0]
             )
             if followed or met or (is_whole and end == len(data) and words[2] >> 29 <= 1):
-                key = int(words[2]), int(words[3]) >> _SAMPLE_TYPE_SHIFT
-                met[key] += 1
-                if key not in examples or not words[0] >> 31:
-                    examples[key] = words
+                kind = int(words[2]), int(words[3]) >> _SAMPLE_TYPE_SHIFT
+                met[kind] += 1
+                if kind not in examples or not words[0] >> 31:
+                    examples[kind] = words
             if not followed:
                 break
             at = end + gap
         if met:
             # A shape seen once among many is a damaged header.
-            keys = [key for key, count in met.most_common() if count > 1 or met.total() <= 2]
+            kinds = [kind for kind, count in met.most_common() if count > 1 or met.total() <= 2]
             # So is one that only frames marked invalid have.
-            keys = [key for key in keys if not examples[key][0] >> 31] or keys
-            return [Vdif.like(examples[key], gap) for key in keys]
+            kinds = [kind for kind in kinds if not examples[kind][0] >> 31] or kinds
+            return [Vdif.like(examples[kind], gap) for kind in kinds]
     return []
 
 
 def search(data: bytes) -> int | None:
-    """The position of a header anywhere in `data`, found by its twin one frame later."""
+    """Return the position of a header anywhere in `data`, found by a like one a frame later."""
     if len(data) < 64:
         return None
     words = np.ndarray(len(data) - 3, "<u4", data, 0, (1,))
     n_places = len(words) - 32
-    found = []
+    positions = []
     for start in range(0, min(n_places, 2 * MAX_FRAME_BYTES), 1 << 20):
         stop = min(start + (1 << 20), n_places)
         lengths = (words[start + 8 : stop + 8] & _LENGTH).astype(np.int64) * 8
@@ -223,21 +245,101 @@ def search(data: bytes) -> int | None:
         for gap in (0, SEQUENCE_BYTES):
             here, there = plausible + start, plausible + start + lengths[plausible] + gap
             here, there = here[there < n_places + 16], there[there < n_places + 16]
-            twins = words[here + 8] == words[there + 8]
-            here, there = here[twins], there[twins]
+            alike = words[here + 8] == words[there + 8]
+            here, there = here[alike], there[alike]
             time_step = (words[there] & _SECONDS).astype(np.int64) - (words[here] & _SECONDS)
             frame_step = words[there + 4].astype(np.int64) - words[here + 4]
             thread_step = words[there + 12] ^ words[here + 12]
-            twins = (thread_step & 0xFC00FFFF == 0) & (np.abs(time_step) <= 1)
-            # Constant payloads have twins too, but their clock does not run.
-            twins &= np.where(
+            alike = (thread_step & 0xFC00FFFF == 0) & (np.abs(time_step) <= 1)
+            # Constant payloads repeat too, but their clock does not run.
+            alike &= np.where(
                 time_step == 0, np.abs(frame_step) <= 64, words[there + 4] & _LENGTH == 0
             )
-            twins &= (time_step != 0) | (frame_step != 0) | (thread_step != 0)
-            found.extend(here[twins][:4096].tolist())
-        if found:
-            kinds = Counter((int(words[at + 8]), int(words[at + 12]) >> 26) for at in found)
-            # Frames fill the file, and chance twins do not.
+            alike &= (time_step != 0) | (frame_step != 0) | (thread_step != 0)
+            positions.extend(here[alike][:4096].tolist())
+        if positions:
+            kinds = Counter((int(words[at + 8]), int(words[at + 12]) >> 26) for at in positions)
+            # Frames fill the file, and chance matches do not.
             marker = max(kinds, key=lambda kind: kinds[kind] * min(kind[0] & _LENGTH, 1 << 10))[0]
-            return next(at for at in found if words[at + 8] == marker)
+            return next(at for at in positions if words[at + 8] == marker)
     return None
+
+
+def detect(first_bytes: FirstBytes, hints: Hints, name: str) -> DetectedFormat | None:
+    """Return the format if a header lies at the start, perhaps behind a sequence number."""
+    data, is_whole = first_bytes.data, first_bytes.is_whole
+    formats = formats_from(data, 0, is_whole) or formats_from(data, SEQUENCE_BYTES, is_whole)
+    return _confirmed(formats, first_bytes, 0, hints, name)
+
+
+def detect_by_search(first_bytes: FirstBytes, hints: Hints, name: str) -> DetectedFormat | None:
+    """Return the format if headers lie anywhere in these bytes, as after a start in mid-frame."""
+    if (offset := search(first_bytes.data)) is None:
+        return None
+    formats = formats_from(first_bytes.data, offset, first_bytes.is_whole)
+    return _confirmed(formats, first_bytes, offset, hints, name)
+
+
+def _confirmed(
+    formats: list[Vdif], first_bytes: FirstBytes, offset: int, hints: Hints, name: str
+) -> DetectedFormat | None:
+    """Choose among the formats found at `offset`, after reading on in a file to meet them all."""
+    if not formats:
+        return None
+    source, start = first_bytes.source, first_bytes.start
+    if not isinstance(source, Pipe):
+        more = source.read(start + offset, max(first_bytes.n_wanted, 1 << 20))
+        formats = formats_from(more, 0, first_bytes.is_whole) or formats
+    return _choose_format(formats, start, hints, name)
+
+
+def _choose_format(formats: list[Vdif], start: int, hints: Hints, name: str) -> DetectedFormat:
+    """Choose among the formats of a recording's threads by --format, and refuse what is unread."""
+    notes = []
+    shapes = " and ".join(format.shape.format_string(None) for format in formats)
+    if hints.format:
+        said = hints.format.shape
+        chosen = [format for format in formats if _agrees(said, format.shape)]
+        # Where a count of channels suits two shapes, the exact one is meant.
+        chosen.sort(key=lambda format: format.shape.n_channels != said.n_channels)
+        if not chosen:
+            raise QcorrError(
+                f"--format {hints.format} contradicts {name}, whose headers say {shapes} for each "
+                "thread. Correct --format, or leave it out."
+            )
+        if len(formats) > 1:
+            notes.append(f"{name}: only the threads that match --format are read.")
+        formats = chosen
+    elif len(formats) > 1:
+        raise NeedsFormat(
+            "VDIF",
+            f"{name} has threads of different shapes: {shapes}. Choose one with --format; to pair "
+            "two shapes, name the file twice, each with its --format.",
+        )
+    shape = formats[0].shape
+    if shape.bits not in (1, 2, 4, 8, 16):
+        raise QcorrError(
+            f"{name}: its VDIF headers say {shape.bits} bits per sample, and qcorr reads 1, 2, 4, "
+            "8 or 16. If the recorder wrote the field wrongly, mend the headers."
+        )
+    if formats[0].frame_bytes > MAX_FRAME_BYTES:
+        raise QcorrError(
+            f"{name}: its frames have {formats[0].frame_bytes} bytes, and the limit is "
+            f"{MAX_FRAME_BYTES >> 20} MiB. Write it with smaller frames."
+        )
+    if shape.payload_bytes * 8 % shape.sample_bits:
+        raise QcorrError(
+            f"{name}: a payload of {shape.payload_bytes} bytes does not hold whole samples of "
+            f"{shape.n_channels} channels at {shape.bits} bits. Mend the headers."
+        )
+    return DetectedFormat(formats[0], start, notes)
+
+
+def _agrees(stated: Shape, in_header: Shape) -> bool:
+    """Return True if a stated layout fits a found one. It may count one thread's channels or
+    all."""
+    return stated.n_channels % in_header.n_channels == 0 and in_header == replace(
+        stated,
+        n_channels=in_header.n_channels,
+        payload_bytes=stated.payload_bytes or in_header.payload_bytes,
+    )
