@@ -78,7 +78,7 @@ def run(case: Case, ways=ALL_WAYS) -> list[Outcome]:
             declarations.GeometryOptions(),
         )
         Simulator(parse_simulation([recording], *groups), Reporter()).write()
-        request = make_request([recording], selection, declarations.RunningOptions(workers=1))
+        request = make_request([recording], selection, declarations.WorkerOptions(workers=1))
         list(correlate(request, Reporter(), counts).batches)
         for estimator, sigma in ways:
             mode = (

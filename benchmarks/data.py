@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import signal
 
-from qcorr_cli.recording.frames.layout import Shape
+from qcorr_cli.recording.formats.format_strings import FrameLayout
 from qcorr_cli.simulation.frame_writer import FrameWriter
 from qcorr_cli.stats.ideal_quantizer import OPTIMAL_STEP
 
@@ -18,7 +18,7 @@ _POOL_BYTES = 4 << 20
 
 @dataclass(frozen=True)
 class Layout:
-    shape: Shape
+    shape: FrameLayout
     n_threads: int = 1
     n_stations: int = 1
     sample_rate: int = 32 * 10**6

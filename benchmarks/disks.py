@@ -20,7 +20,7 @@ import numpy as np
 from benchmarks import data
 from benchmarks.data import Layout
 from benchmarks.speed import MB, QCORR, measure
-from qcorr_cli.recording.frames.layout import Shape
+from qcorr_cli.recording.formats.format_strings import FrameLayout
 
 _FRAME_BYTES = 8032
 _BLOCK_FRAMES = 1245
@@ -90,7 +90,7 @@ CASES = [
 
 def run_case(case: Case, folder: Path, n_bytes: int) -> None:
     """Rates are per CPU second with one worker, less that of a run of 64 MB."""
-    layout = Layout(Shape("VDIF", 8000, 8 // case.n_threads, 2), n_threads=case.n_threads)
+    layout = Layout(FrameLayout("VDIF", 8000, 8 // case.n_threads, 2), n_threads=case.n_threads)
     (small,), (whole,) = (data.write(layout, folder, n) for n in (64 * MB, n_bytes))
     names = [small, whole, case.scatter(whole, folder / "set")]
     os.sync()

@@ -19,8 +19,8 @@ import qcorr_cli
 from benchmarks import data
 from benchmarks.speed import MB
 from qcorr_cli.errors import QcorrWarning
-from qcorr_cli.recording.containers.sources import allow_mapping
-from qcorr_cli.recording.frames.layout import Shape
+from qcorr_cli.recording.containers.byte_sources import allow_mapping
+from qcorr_cli.recording.formats.format_strings import FrameLayout
 from tests.recording import block_files
 
 _FILE_BYTES = 256 << 20
@@ -71,7 +71,7 @@ class Case:
 
     @property
     def vdif(self) -> data.Layout:
-        shape = Shape("VDIF", 8192, self.n_channels, self.bits, self.n_parts == 2)
+        shape = FrameLayout("VDIF", 8192, self.n_channels, self.bits, self.n_parts == 2)
         return data.Layout(shape, n_threads=2, sample_rate=_RATE * 128 // 125)
 
 

@@ -32,18 +32,18 @@ from qcorr_cli.options.declarations import (
     ModelOptions,
     QuantizingOptions,
     ReadingOptions,
-    RunningOptions,
     SelectionOptions,
-    StretchOptions,
+    TimeRangeOptions,
+    WorkerOptions,
     WritingOptions,
 )
 from qcorr_cli.options.parsing import make_request
 from qcorr_cli.output.info_report import describe_recording
 from qcorr_cli.output.writers import write_result
-from qcorr_cli.recording.losses import summarize
+from qcorr_cli.recording.loss_statistics import summarize_losses
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Request
-from qcorr_cli.search.summary import SearchSummary
+from qcorr_cli.search.search_summary import SearchSummary
 from tests.recording.block_files import fuzz_originals
 from tests.recording.disk_files import cuts_of, mark6_files, random_disks, save
 from tests.support import FILL, make_vdif
@@ -157,8 +157,8 @@ def open_and_load(request: Request, random: np.random.Generator) -> None:
         if random.random() < 0.2:
             extent = pickle.loads(pickle.dumps(extent))
         block, last_stream = extent.load(start, position), [found.n_streams - 1]
-        block.levels(last_stream, start, position), block.validity(last_stream, start, position)
-    summarize(cursor.losses())
+        block.decode(last_stream, start, position)
+    summarize_losses(cursor.losses())
 
 
 def mutated(original: bytes, frame: int, random: np.random.Generator) -> bytes:
@@ -221,12 +221,12 @@ def run_command(
     )
     command, reporter = random.integers(12), Reporter()
     if command < 2:
-        request = make_request(names[:1], reading, StretchOptions(start, duration))
+        request = make_request(names[:1], reading, TimeRangeOptions(start, duration))
         describe_recording(info(request, reporter))
         return
     model = ModelOptions(delay="3.3us", fringe_rate="50") if command == 4 else ModelOptions()
     method = QuantizingOptions() if command < 4 else estimating
-    request = make_request(names, reading, selection, method, model, RunningOptions(workers=1))
+    request = make_request(names, reading, selection, method, model, WorkerOptions(workers=1))
     if command == 2:
         result = spectrum(request, reporter, 16)
     elif command == 3:

@@ -119,13 +119,15 @@ def facts(data: bytes, names: tuple[str, ...], rule: str, folder: Path) -> objec
     (path := folder / "mutated.vex").write_bytes(data)
     request = Request(names, selection=Selection(pairs=rule), geometry=Geometry(path))
     found = observe(request, Reporter())
-    tracks = found.course.tracks(0, 1)
-    shifts = [found.course.shift_at(round(at * found.course.sample_rate)) for at in (0, 5)]
-    assert np.isfinite([*shifts, *(track.turns_at(1) for track in tracks)]).all()
+    polynomials = found.delay_model.polynomials(0, 1)
+    shifts = [
+        found.delay_model.shift_at(round(at * found.delay_model.sample_rate)) for at in (0, 5)
+    ]
+    assert np.isfinite([*shifts, *(polynomial.turns_at(1) for polynomial in polynomials)]).all()
     found.provenance()
     found.clock_statement(1e-6, 1e-12, found.grid.start_time)
     labels = {name: own.tolist() for name, own in found.grid.pair_labels.items()}
-    return found.grid.pairs.tolist(), labels, tracks, shifts
+    return found.grid.pairs.tolist(), labels, polynomials, shifts
 
 
 def attempt(seed: int, sources: list, folder: Path) -> str:

@@ -129,7 +129,7 @@ class Case:
     is_complex: bool = False
     has_model: bool = False
     n: int = 2_048_000
-    row_lengths: tuple[int, ...] = 64_000, 2_048_000
+    integration_lengths: tuple[int, ...] = 64_000, 2_048_000
 
     def write(self, folder):
         """The two files, and the analogue samples with and without the interference."""
@@ -188,7 +188,7 @@ def run(case: Case) -> tuple[Rows, Rows | None]:
     plain, cured = [], []
     with tempfile.TemporaryDirectory() as folder:
         paths, whole, wanted = case.write(folder)
-        for length in case.row_lengths:
+        for length in case.integration_lengths:
             for remedy in ({}, *SIGNALS[case.signal].remedies):
                 rows = case.correlate(paths, length, **remedy)
                 true = true_rho(wanted if remedy else whole, length)
@@ -202,7 +202,7 @@ def run(case: Case) -> tuple[Rows, Rows | None]:
                         np.array(rows["flags"], str),
                         np.maximum(np.abs(rho - true) - allowed, 0) / error,
                         np.abs(rho - plain[-1].rho) / error if remedy else 0 * rho,
-                        np.full(len(rho), length == case.row_lengths[0]),
+                        np.full(len(rho), length == case.integration_lengths[0]),
                     )
                 )
     return Rows.joined(plain), Rows.joined(cured) if cured else None

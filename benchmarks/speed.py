@@ -15,14 +15,14 @@ from pathlib import Path
 import numpy as np
 from baseband.data import SAMPLE_VDIF
 
-from benchmarks import data, rivals
+from benchmarks import data, other_tools
 from benchmarks.data import Layout
-from qcorr_cli.recording.frames.layout import Shape
+from qcorr_cli.recording.formats.format_strings import FrameLayout
 
 MB = 10**6
 QCORR = [sys.executable, "-m", "qcorr_cli"]
 _REPEATS = int(os.environ.get("REPEATS", 5))
-"""Rivals take turns this often, and each keeps its best: a shared machine's speed drifts."""
+"""The tools take turns this often, and each keeps its best: a shared machine's speed drifts."""
 # A child's peak memory starts from its parent's, so a small process stands between.
 _MEASURE = """
 import resource, subprocess, sys, time
@@ -44,12 +44,12 @@ class Case:
 
 
 def vdif(n_channels: int, bits: int = 2, **more) -> Layout:
-    return Layout(Shape("VDIF", 8000, n_channels, bits), **more)
+    return Layout(FrameLayout("VDIF", 8000, n_channels, bits), **more)
 
 
-CHIME = Layout(Shape("VDIF", 5120, 1024, 4, True), n_threads=2, sample_rate=390625)
+CHIME = Layout(FrameLayout("VDIF", 5120, 1024, 4, True), n_threads=2, sample_rate=390625)
 SKY = vdif(8, n_stations=2, fringe_turns=275)
-COMPLEX_SKY = Layout(Shape("VDIF", 8000, 8, 2, True), n_stations=2, fringe_turns=137)
+COMPLEX_SKY = Layout(FrameLayout("VDIF", 8000, 8, 2, True), n_stations=2, fringe_turns=137)
 DRIFTING = "--band-zero centre --delay 3.3us --delay-rate 1us/s --sky-freq 8.4GHz"
 """The recordings do not drift, so this model finds only noise, as on a faint source."""
 SMALL = 400 << 20
@@ -63,7 +63,7 @@ def along(layout: Layout) -> str:
 CASES = [
     Case("2-bit VDIF, 8 channels", 50, vdif(8)),
     Case("2-bit VDIF, 16 channels", 50, vdif(16)),
-    Case("Mark5B, 8 channels", 50, Layout(Shape("Mark5B", 10000, 8, 2))),
+    Case("Mark5B, 8 channels", 50, Layout(FrameLayout("Mark5B", 10000, 8, 2))),
     Case("8 one-channel threads", 50, vdif(1, n_threads=8)),
     Case("two stations, 8 channels each", 25, vdif(8, n_stations=2)),
     Case("1-bit, 8 channels", 25, vdif(8, 1)),
@@ -129,14 +129,14 @@ def run_case(case: Case) -> None:
         clean = data.write(replace(case.layout, damaged=False), Path(folder), 32 << 20)
         sizes, runs, baseline = write_sizes(case, folder), [], 0.0
         for _ in range(_REPEATS):
-            baseline = max(baseline, rivals.baseline_rate(case.layout, clean))
+            baseline = max(baseline, other_tools.baseline_rate(case.layout, clean))
             runs.append(measure_sizes(case, sizes, workers=1))
         (_, cpu), start_up, memory = difference(runs, sizes)
         rate = 1 / cpu
         print(
             f"| {case.name} | {rate / MB:,.0f} "
             f"| {baseline / MB:.0f} | {rate / baseline:.1f}× | {case.target}× "
-            f"| {rate / rivals.page_cache_rate(sizes[1]):.1%} | {start_up:.1f} "
+            f"| {rate / other_tools.page_cache_rate(sizes[1]):.1%} | {start_up:.1f} "
             f"| {memory[0] / MB:.0f}, {memory[1] / MB:.0f} |",
             flush=True,
         )
@@ -155,20 +155,20 @@ def scaling(case: Case) -> str:
 def solves() -> str:
     from qcorr_cli.stats.cell_probabilities import cell_probabilities
     from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
-    from qcorr_cli.stats.sampler_levels import Method
+    from qcorr_cli.stats.sampler_levels import EstimationMethod
     from qcorr_cli.stats.table_fits import fit_tables
 
     random, n_tables = np.random.default_rng(0), 50000
     cuts = np.repeat(uniform_thresholds(4)[:, None], n_tables, axis=1)
     shares = cell_probabilities(cuts, cuts, random.uniform(0, 0.99, n_tables)).reshape(16, -1)
     tables = random.multinomial(32000, (shares / shares.sum(axis=0)).T).T.reshape(4, 4, -1)
-    own = rival = 0.0
+    own = other_rate = 0.0
     for _ in range(_REPEATS):
         started = time.process_time()
-        fit_tables(tables, Method(), compiled=True)
+        fit_tables(tables, EstimationMethod(), compiled=True)
         own = max(own, n_tables / (time.process_time() - started))
-        rival = max(rival, rivals.polychoric_rate(tables))
-    return f"{own / rival:.0f}× | 500× | {own:,.0f} and {rival:.0f} a second"
+        other_rate = max(other_rate, other_tools.polychoric_rate(tables))
+    return f"{own / other_rate:.0f}× | 500× | {own:,.0f} and {other_rate:.0f} a second"
 
 
 def start_up() -> str:

@@ -21,7 +21,7 @@ from qcorr_cli.options import declarations, python_values
 from qcorr_cli.options.parsing import make_request, parse_estimating
 from qcorr_cli.output.columns import Result, RowBatch, result_metadata
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Estimating, Request
+from qcorr_cli.request import EstimatorSettings, Request
 from qcorr_cli.stats import theoretical_noise
 from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
 
@@ -73,7 +73,7 @@ def _as_estimate(row: RowBatch, estimator: str) -> Estimate:
     return Estimate(**values, estimator=estimator, flags=flags)
 
 
-def _estimator_settings(**keywords: Any) -> Estimating:
+def _estimator_settings(**keywords: Any) -> EstimatorSettings:
     return parse_estimating(python_values.make_group(declarations.EstimatingOptions, keywords))
 
 

@@ -10,7 +10,7 @@ from fractions import Fraction
 from pathlib import Path
 
 from qcorr_cli import timescale
-from qcorr_cli.recording.frames.layout import StatedFormat
+from qcorr_cli.recording.formats.format_strings import StatedFormat
 
 Pairs = str | tuple[tuple[int, int], ...]
 """A choice of pairs: a rule (`auto`, `adjacent`, `halves`, `all`, `cross`), or each pair's streams.
@@ -51,7 +51,7 @@ class Start:
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadingSettings:
     """The facts about the recordings that the user states, because headers may lack them."""
 
     formats: tuple[StatedFormat | None, ...] = ()
@@ -80,7 +80,7 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class Estimating:
+class EstimatorSettings:
     """The choice of estimator, and of how it treats the samplers' levels."""
 
     estimator: str = "mle"
@@ -97,7 +97,7 @@ class Estimating:
 
 
 @dataclass(frozen=True)
-class Cleaning:
+class CleaningSettings:
     """The choice of what to do about interference."""
 
     remove_tones: bool = False
@@ -107,11 +107,11 @@ class Cleaning:
 
 
 @dataclass(frozen=True)
-class Folding:
+class FoldSettings:
     """A period at which to fold the data, and the number of phase bins in it."""
 
     period: Fraction
-    n_bins: int = 32
+    n_phase_bins: int = 32
     epoch: Fraction | None = None
     """A UTC time of phase 0; None means the midnight before the first sample."""
 
@@ -178,11 +178,11 @@ class Request:
 
     names: tuple[str, ...]
     """The names of the one or two recordings, as they were typed."""
-    reading: Reading = Reading()
+    reading: ReadingSettings = ReadingSettings()
     selection: Selection = Selection()
-    estimating: Estimating = Estimating()
-    cleaning: Cleaning = Cleaning()
-    folding: Folding | None = None
+    estimating: EstimatorSettings = EstimatorSettings()
+    cleaning: CleaningSettings = CleaningSettings()
+    folding: FoldSettings | None = None
     model: ManualDelay | None = None
     """The delay model given by hand, or None. Even a delay of 0 asks for complex ρ."""
     geometry: Geometry | None = None
@@ -202,7 +202,7 @@ class OutputSettings:
 
 
 @dataclass(frozen=True)
-class Theory:
+class TheoryRequest:
     """Everything that is asked of a `theory` command. Steps and thresholds are in σ."""
 
     rhos: tuple[float, ...] | None = None
@@ -215,3 +215,7 @@ class Theory:
     estimators: tuple[str, ...] = ()
     sigmas: tuple[str, ...] = ()
     """The modes of --sigma to compute: `fit`, `known`, or both."""
+
+
+ENDLESS = 1 << 60
+"""A number of samples that no recording reaches. It stands for `all`, and for "never"."""

@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 
 from qcorr_cli.arrays import IntArray
 
-DAY = 86400
+SECONDS_PER_DAY = 86400
 """The seconds in a day without a leap second."""
 MJD_2000 = 51544
 """The Modified Julian Date of 2000-01-01, which is day 0."""
-NANO = 10**9
+NS_PER_SECOND = 10**9
 """The nanoseconds in a second."""
 _DATE_2000 = date(2000, 1, 1)
 _TAI_MINUS_UTC_2000_SECONDS = 32
@@ -48,22 +48,26 @@ def day_number(day: date) -> int:
 def midnight(day: Any) -> Any:
     """Return the time in seconds at which a day begins, for a day's number or an array of them."""
     days, offsets = _leap_seconds()
-    return day * DAY + offsets[np.maximum(np.searchsorted(days, day, side="right") - 1, 0)]
+    return (
+        day * SECONDS_PER_DAY + offsets[np.maximum(np.searchsorted(days, day, side="right") - 1, 0)]
+    )
 
 
 def day_of(seconds: Any) -> Any:
     """Return the number of the day in which a time lies, for whole seconds or an array of them."""
-    day = seconds // DAY + 1  # leap seconds keep the answer within one of seconds // DAY
+    day = (
+        seconds // SECONDS_PER_DAY + 1
+    )  # leap seconds keep the answer within one of seconds // DAY
     day = day - (midnight(day) > seconds)
     return day - (midnight(day) > seconds)
 
 
 def iso(nanoseconds: IntArray) -> NDArray[np.str_]:
     """Return times in nanoseconds, of shape (n,), as ISO 8601 UTC. A leap second reads 23:59:60."""
-    day = day_of(nanoseconds // NANO)
-    since_midnight = nanoseconds - midnight(day) * NANO
-    is_leap = since_midnight >= DAY * NANO
-    elapsed = day * DAY * NANO + since_midnight - is_leap * NANO
+    day = day_of(nanoseconds // NS_PER_SECOND)
+    since_midnight = nanoseconds - midnight(day) * NS_PER_SECOND
+    is_leap = since_midnight >= SECONDS_PER_DAY * NS_PER_SECOND
+    elapsed = day * SECONDS_PER_DAY * NS_PER_SECOND + since_midnight - is_leap * NS_PER_SECOND
     text = np.datetime_as_string(np.datetime64("2000-01-01", "ns") + elapsed.astype("m8[ns]"))
     for index in np.flatnonzero(is_leap):
         text[index] = text[index].replace("23:59:59", "23:59:60")
@@ -72,7 +76,7 @@ def iso(nanoseconds: IntArray) -> NDArray[np.str_]:
 
 def iso_time(seconds: Fraction | int) -> str:
     """Return one time in seconds as ISO 8601 UTC, with no more decimals than it needs."""
-    return str(iso(np.array([round(seconds * NANO)]))[0]).rstrip("0").rstrip(".")
+    return str(iso(np.array([round(seconds * NS_PER_SECOND)]))[0]).rstrip("0").rstrip(".")
 
 
 def parse_utc(text: str) -> Fraction | None:
@@ -92,7 +96,7 @@ def parse_utc(text: str) -> Fraction | None:
     hours, minutes, seconds = (Fraction(part or 0) for part in match.groups()[-3:])
     start, end = (int(midnight(day_number(day) + step)) for step in (0, 1))
     time = start + 3600 * hours + 60 * minutes + seconds
-    if minutes >= 60 or time >= end or (seconds >= 60 and time < start + DAY):
+    if minutes >= 60 or time >= end or (seconds >= 60 and time < start + SECONDS_PER_DAY):
         raise ValueError("no such time of day")
     if not 1972 <= day.year < 2200:
         raise ValueError("the year is out of range")

@@ -12,7 +12,7 @@ from astropy.utils import iers
 
 from qcorr_cli.cli import process
 from qcorr_cli.cli.main import main
-from qcorr_cli.recording.containers import sources
+from qcorr_cli.recording.containers import byte_sources
 
 iers.conf.auto_download = False
 iers.conf.auto_max_age = None
@@ -41,7 +41,7 @@ class Run:
 @contextmanager
 def process_restored():
     """Undo what the command line sets for a process of its own, where pytest would notice."""
-    handlers = {number: signal.getsignal(number) for number in process.STOPPING}
+    handlers = {number: signal.getsignal(number) for number in process.STOP_SIGNALS}
     try:
         yield
     finally:
@@ -54,7 +54,7 @@ def process_restored():
 def qcorr(capfd, monkeypatch, tmp_path):
     """Run the command line in this process, in a scratch folder. Strings split at spaces."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sources, "_may_map", False)
+    monkeypatch.setattr(byte_sources, "_may_map", False)
 
     def run(*parts):
         words = [

@@ -11,7 +11,7 @@ import pytest
 from qcorr_cli.correlator.configuration import configure_correlator
 from qcorr_cli.correlator.pipeline import correlate_batches
 from qcorr_cli.observation.alignment import observe
-from qcorr_cli.options.declarations import ReadingOptions, RunningOptions, SelectionOptions
+from qcorr_cli.options.declarations import ReadingOptions, SelectionOptions, WorkerOptions
 from qcorr_cli.options.parsing import make_request
 from qcorr_cli.reporter import Reporter
 
@@ -221,10 +221,10 @@ def count(*paths, reporter=None, **options):
     options = {"integration": "all", "workers": 1} | options
     reading, selection, running = (
         group(**{f.name: options.pop(f.name) for f in fields(group) if f.name in options})
-        for group in (ReadingOptions, SelectionOptions, RunningOptions)
+        for group in (ReadingOptions, SelectionOptions, WorkerOptions)
     )
     assert not options
     request = make_request([str(path) for path in paths], reading, selection, running)
     observation = observe(request, reporter)
-    windows = correlate_batches(observation, configure_correlator(observation, reporter), reporter)
-    return np.concatenate([window.sums.tables for window in windows]).astype(int)
+    batches = correlate_batches(observation, configure_correlator(observation, reporter), reporter)
+    return np.concatenate([batch.accumulation.tables for batch in batches]).astype(int)

@@ -118,6 +118,9 @@ HEAVY = {
     *("astropy.table", "astropy.io.fits", "astropy.coordinates", "astropy.utils.iers"),
     *("scipy.optimize", "scipy.signal", "scipy.stats"),
 }
+OTHER_COMMANDS = {
+    f"qcorr_cli.{name}" for name in ("search", "simulation", "inspection", "output.plots")
+}
 
 
 @pytest.mark.parametrize(
@@ -125,7 +128,7 @@ HEAVY = {
     [
         (["--help"], HEAVY | {"astropy", "baseband", "scipy", "numpy"}),
         (["correlate", "--help"], HEAVY | {"astropy", "baseband", "scipy", "numpy"}),
-        (["correlate", SAMPLE_VDIF], HEAVY),
+        (["correlate", SAMPLE_VDIF], HEAVY | OTHER_COMMANDS),
     ],
 )
 def test_slow_imports_wait_until_they_are_needed(arguments, unwanted):

@@ -24,7 +24,7 @@ import pytest
 from qcorr_cli.cli import console
 from qcorr_cli.cli.main import main
 from qcorr_cli.estimation.flagging import FLAG_MEANINGS
-from qcorr_cli.recording.containers import sources
+from qcorr_cli.recording.containers import byte_sources
 from tests.conftest import process_restored
 from tests.support import ROOT
 
@@ -60,7 +60,7 @@ def in_this_process(command, terminal):
         redirect_stdout(terminal),
         redirect_stderr(terminal),
         patch.object(sys, "argv", shlex.split(command)),
-        patch.object(sources, "_may_map", False),
+        patch.object(byte_sources, "_may_map", False),
         patch.object(console, "_PROGRESS_AFTER_SECONDS", math.inf),
         process_restored(),
         pytest.raises(SystemExit) as stop,

@@ -53,8 +53,8 @@ def without_bursts(samples: PackedSamples, streams: IntArray, within: range) -> 
         return samples
     masks: dict[int, IntArray] = {}
     for stream, thread, _, mask_bit in zip(streams, *coding.locate(streams), strict=True):
-        levels = samples.levels([stream], start, stop)[0]
-        valid = samples.validity([stream], start, stop)[0].reshape(-1, _GRAIN_SAMPLES).all(axis=1)
+        (levels,), (valid,) = samples.decode([stream], start, stop)
+        valid = valid.reshape(-1, _GRAIN_SAMPLES).all(axis=1)
         if (
             valid.any()
             and (in_burst := _find_bursts(_grain_powers(levels, valid, coding.bits), valid)).any()

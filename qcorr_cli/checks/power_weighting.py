@@ -12,8 +12,8 @@ import numpy as np
 
 from qcorr_cli.arrays import BoolArray, ComplexArray, CountArray, IntArray, RealArray, ratio, sum_by
 from qcorr_cli.stats import moment_estimators, normal
-from qcorr_cli.stats.many_bit import series_expectation
-from qcorr_cli.stats.sampler_levels import Method, is_dead
+from qcorr_cli.stats.many_bit_solver import series_expectation
+from qcorr_cli.stats.sampler_levels import EstimationMethod, is_dead
 from qcorr_cli.stats.serial_correlation import part_weights
 from qcorr_cli.stats.table_fits import fit_tables
 from qcorr_cli.stats.thresholds import FREE_LEVELS, Levels, make_levels, measure_thresholds
@@ -162,7 +162,7 @@ def _complex(values: RealArray, n_tables: int) -> ComplexArray:
     return _by_part(values, n_tables).astype(complex) @ np.array([1, 1j])
 
 
-def fitted_rho(tables: IntArray, method: Method) -> tuple[ComplexArray, RealArray]:
+def fitted_rho(tables: IntArray, method: EstimationMethod) -> tuple[ComplexArray, RealArray]:
     """Return ρ of (n, 1 or 4, n_x_levels, n_y_levels) tables, and v for independent samples."""
     solution, n_tables = fit_tables(_as_columns(tables), method).solution, tables.shape[1]
     return _complex(solution.rho, n_tables), _by_part(solution.variance, n_tables, 2)

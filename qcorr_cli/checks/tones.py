@@ -51,7 +51,7 @@ A steady tone has 0, and Gaussian noise has 1.
 """
 
 
-def resolution_for(n_samples: int) -> int:
+def fft_size_for(n_samples: int) -> int:
     """Return the length of FFT that leaves at least 32 blocks to average, within its limits."""
     return int(np.clip(floor_power_of_two(n_samples / 32), 64, MAX_RESOLUTION))
 

@@ -146,8 +146,9 @@ def _add_magnitudes_reference(
     for first in range(max((within.start - grid.start) // grid.length, 0), last, step):
         blocks = slice(first, min(first + step, last))
         wanted = streams, grid.start + first * grid.length, grid.start + blocks.stop * grid.length
-        valid = samples.validity(*wanted).reshape(len(streams), -1, grid.length)[..., :n_read]
-        values = by_level.take(samples.levels(*wanted))
+        levels, valid = samples.decode(*wanted)
+        valid = valid.reshape(len(streams), -1, grid.length)[..., :n_read]
+        values = by_level.take(levels)
         values = values.reshape(len(streams), coding.n_parts, -1, grid.length)
         totals[0, streams, blocks] += (values[..., :n_read] * valid[:, None]).sum(
             axis=(1, 3), dtype=int

@@ -18,7 +18,7 @@ from qcorr_cli.compilation.simd import (
     prefetch,
     splat,
     store,
-    total,
+    sum_lanes,
 )
 from qcorr_cli.recording.packed_samples import BIT, MASK, MASK_BITS, START, STOP, THREAD
 
@@ -140,7 +140,7 @@ def _add_codes(
                 both = odd if place & 1 else even
                 summed = both >> splat((place >> 1) * double, word) & splat(max_sum, word)
                 if n_words == 1:
-                    sums[place] += total(summed)
+                    sums[place] += sum_lanes(summed)
                 else:
                     index = place * n_words + column * LANES
                     store(sums, index, load(sums, index, np.uint32) + convert(summed, np.uint32))
@@ -213,7 +213,7 @@ def add_two_bit(
                     place = places[u(channel), u(index)]
                     shift = splat(place >> 2 << 3, word)
                     channel_sums += load(stored, (place & 3) * LANES, word) >> shift & keep
-                summed = np.int64(total(channel_sums))
+                summed = np.int64(sum_lanes(channel_sums))
                 stream = u(runs[r, THREAD] * n_channels + channel)
                 totals[0, stream, u(block)] += n_values - summed if is_inverted else summed
                 totals[1, stream, u(block)] += n_values

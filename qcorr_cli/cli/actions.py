@@ -51,7 +51,7 @@ def fringe(invocation: Invocation) -> None:
     from qcorr_cli.cli.result_writing import write_rows
     from qcorr_cli.commands.fringe import fringe as job
     from qcorr_cli.options.parsing import make_request
-    from qcorr_cli.search.summary import SearchSummary
+    from qcorr_cli.search.search_summary import SearchSummary
 
     plot_path = invocation[declarations.DrawingOptions].plot
     if plot_path is not None:

@@ -5,7 +5,7 @@ import re
 import sys
 
 from qcorr_cli.cli import process
-from qcorr_cli.output.number_formats import printable
+from qcorr_cli.output.text_formats import printable
 
 _PREFIX, _INDENT = "qcorr: ", "    "
 _MAX_WIDTH, _MIN_WIDTH = 79, 40

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from qcorr_cli import interrupts
 from qcorr_cli.errors import QcorrError
 
-STOPPING = (signal.SIGINT, signal.SIGTERM)
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 """The signals that ask qcorr to stop."""
 GRACE_SECONDS = 5.0
 """The time that a job has to reach a safe point after a signal. A chunk takes well under 1 s."""
@@ -24,7 +24,7 @@ _UNWIND_SECONDS = 2.0
 
 def set_up() -> None:
     """Set the signal handlers, streams and limits that must be in place before the slow imports."""
-    for number in STOPPING:
+    for number in STOP_SIGNALS:
         signal.signal(number, exit_now)
     _open_closed_streams()
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -77,7 +77,7 @@ def running_job() -> Iterator[None]:
     import ctypes
     import logging
 
-    from qcorr_cli.recording.containers.sources import allow_mapping
+    from qcorr_cli.recording.containers.byte_sources import allow_mapping
 
     allow_mapping()
     # By default glibc hands large arrays back to the system, and each new one faults in anew.
@@ -90,13 +90,13 @@ def running_job() -> Iterator[None]:
     sys.setswitchinterval(2e-4)
     # Dask logs tracebacks of what qcorr explains in a line.
     logging.disable(logging.CRITICAL)
-    for number in STOPPING:
+    for number in STOP_SIGNALS:
         signal.signal(number, _escalate_stop)
     try:
         yield
     finally:
         if not interrupts.requested():
-            for number in STOPPING:
+            for number in STOP_SIGNALS:
                 signal.signal(number, exit_now)
 
 
@@ -117,7 +117,7 @@ def _escalate_stop(number: int, _frame: object) -> None:
 
 def exit_now(number: int = signal.SIGINT, _frame: object = None) -> None:
     """Say which signal came first, and exit without waiting for threads."""
-    for later in STOPPING:
+    for later in STOP_SIGNALS:
         signal.signal(later, signal.SIG_DFL)
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.setitimer(signal.ITIMER_REAL, _UNWIND_SECONDS)  # standard error may be a full pipe

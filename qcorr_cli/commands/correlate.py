@@ -27,7 +27,7 @@ from qcorr_cli.output.columns import CORRELATE, Result, RowBatch, with_extras
 from qcorr_cli.output.fits_tables import is_fits
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Request
-from qcorr_cli.stats.sampler_levels import Method
+from qcorr_cli.stats.sampler_levels import EstimationMethod
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class _CorrelationInput:
     """A source of accumulated integrations, with what is needed to estimate and describe them."""
 
     layout: AccumulatorLayout
-    method: Method
+    method: EstimationMethod
     batches: Iterator[IntegrationBatch]
     estimator: Estimator
     provenance: Provenance
@@ -85,7 +85,7 @@ def _from_recordings(request: Request, reporter: Reporter, is_saved: bool) -> _C
     if request.cleaning.remove_bursts:
         provenance["blanked"] = True
     if folding := request.folding:
-        provenance["foldper"], provenance["foldbins"] = float(folding.period), folding.n_bins
+        provenance["foldper"], provenance["foldbins"] = float(folding.period), folding.n_phase_bins
         provenance["foldepoc"] = timescale.iso_time(fold_epoch(folding, observation))
     return _CorrelationInput(
         config.layout,

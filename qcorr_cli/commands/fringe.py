@@ -11,8 +11,8 @@ from qcorr_cli.request import Request
 from qcorr_cli.search.fringe_page_contents import fringe_page
 from qcorr_cli.search.fringe_rows import fringe_rows
 from qcorr_cli.search.fringe_search import FringeSearcher
+from qcorr_cli.search.search_summary import SearchSummary, summarize_search
 from qcorr_cli.search.search_window import DEFAULT_MAX_DELAY, longest_integration
-from qcorr_cli.search.summary import SearchSummary, summarize_search
 
 __all__ = ["SearchSummary", "fringe"]
 

@@ -8,11 +8,11 @@ from qcorr_cli.execution.runner import INLINE
 from qcorr_cli.frequency_band import COMPLEX
 from qcorr_cli.inspection.snippet_reading import read_snippets
 from qcorr_cli.inspection.stream_findings import examine_streams
-from qcorr_cli.observation.inputs import notes_on, open_alone
+from qcorr_cli.observation.inputs import open_single_recording, opening_notes
 from qcorr_cli.observation.integrations import start_offset, whole_samples
 from qcorr_cli.observation.streams import Stream
-from qcorr_cli.recording.interface import Description
-from qcorr_cli.recording.losses import LOST, summarize
+from qcorr_cli.recording.interface import RecordingDescription
+from qcorr_cli.recording.loss_statistics import FRAME_LOSS_CAUSES, summarize_losses
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Request
 
@@ -23,7 +23,7 @@ _FIRST_CAUSES = "missing", "invalid", "fill", "cut", "bad_time", "wild_time", "l
 def info(request: Request, reporter: Reporter) -> dict[str, Any]:
     """Return the report on one recording, as --json prints it."""
     (name,), selection = request.names, request.selection
-    recording, streams = open_alone(request)
+    recording, streams = open_single_recording(request)
     description = recording.description
     rate, coding, n_threads = (
         description.sample_rate,
@@ -54,7 +54,7 @@ def info(request: Request, reporter: Reporter) -> dict[str, Any]:
     if stops:
         n_samples = max(stop - begin for begin, stop in zip(description.starts, stops, strict=True))
         n_checked = min(n_checked, n_samples, max(stops) - start)
-    damage = summarize(losses)
+    damage = summarize_losses(losses)
     return {
         "name": description.name,
         "format": description.format,
@@ -72,12 +72,12 @@ def info(request: Request, reporter: Reporter) -> dict[str, Any]:
         "bytes_read": recording.bytes_read(),
         "samples_checked": n_checked,
         "frames": losses["frames"],
-        "lost_frames": {cause: losses[cause] for cause in (*_FIRST_CAUSES, *LOST)},
+        "lost_frames": {cause: losses[cause] for cause in (*_FIRST_CAUSES, *FRAME_LOSS_CAUSES)},
         "damage": damage,
         "streams": [findings.of_stream(index) for index in range(description.n_streams)],
         "correlated": [pair._asdict() for pair in findings.partners],
         "pairs": ",".join(f"{pair.x}:{pair.y}" for pair in findings.partners),
-        "notes": notes_on(recording)
+        "notes": opening_notes(recording)
         + _notes_on_time(description)
         + findings.notes(request.reading),
         **_band_zero(streams[0]),
@@ -85,7 +85,7 @@ def info(request: Request, reporter: Reporter) -> dict[str, Any]:
     }
 
 
-def _notes_on_time(description: Description) -> list[str]:
+def _notes_on_time(description: RecordingDescription) -> list[str]:
     """Return a note if the sample rate is unknown, or the threads start over a second apart."""
     rate, spread = description.sample_rate, max(description.starts) - min(description.starts)
     if not rate:

@@ -15,7 +15,7 @@ from qcorr_cli.stats import theoretical_noise
 from qcorr_cli.stats.cell_probabilities import cell_probabilities
 from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
 from qcorr_cli.stats.moment_estimators import Moments, statistic_of
-from qcorr_cli.stats.sampler_levels import Method
+from qcorr_cli.stats.sampler_levels import EstimationMethod
 from qcorr_cli.stats.table_fits import fit_tables
 
 _CURVE_RHOS = np.sin(np.linspace(0, 1.53, 60))
@@ -88,7 +88,7 @@ def _curve(
             estimator, _CURVE_RHOS, thresholds, sigma == "fit"
         )
         step = thresholds[1] - thresholds[0] if len(thresholds) > 1 else None
-        method = Method(estimator, sigma, recorded_step=step)
+        method = EstimationMethod(estimator, sigma, recorded_step=step)
         simulated = [
             _TABLE_SAMPLES
             * fit_tables(

@@ -98,7 +98,7 @@ class Simulator:
         if request.geometry and request.geometry.vex:
             return
         for name, writer in zip(request.names, self._writers, strict=True):
-            if writer.shape.family == "Mark5B":
+            if not writer.shape.traits.states_layout:
                 stated = writer.shape.format_string(writer.sample_rate)
                 self._reporter.note(f"read {name} with --format {stated}.")
         if request.framing.band_zero == "edge":

@@ -12,7 +12,7 @@ from qcorr_cli import __version__
 from qcorr_cli.arrays import RealArray
 from qcorr_cli.errors import UsageError
 from qcorr_cli.output.columns import Column, Result, RowBatch
-from qcorr_cli.request import Theory
+from qcorr_cli.request import TheoryRequest
 from qcorr_cli.stats import theoretical_noise
 from qcorr_cli.stats.ideal_quantizer import OPTIMAL_STEP, centroids, efficiency, uniform_thresholds
 
@@ -31,7 +31,7 @@ _VARIANCE = Column("n_variance", "float", "N times the variance")
 _BOUND = Column("n_crb", "float", "N times the Cramer-Rao variance")
 
 
-def noise(request: Theory) -> Result:
+def noise(request: TheoryRequest) -> Result:
     """Return each estimator's bias and N × variance, beside the Cramér–Rao bound (§3 to §5)."""
     rho = np.array(request.rhos or _DEFAULT_RHOS)
     bits, thresholds, step = _quantizer_of(request)
@@ -66,7 +66,7 @@ def noise(request: Theory) -> Result:
     )
 
 
-def quantizer(request: Theory) -> Result:
+def quantizer(request: TheoryRequest) -> Result:
     """Return the best quantizers, with a row for each level above zero; those below mirror them.
 
     The thresholds are uniform, and at ρ = 0 a second design spaces them freely (§6).
@@ -116,7 +116,7 @@ def quantizer(request: Theory) -> Result:
     return _result("quantizer", columns, batches)
 
 
-def table(request: Theory, n_samples: int) -> Result:
+def table(request: TheoryRequest, n_samples: int) -> Result:
     """Return the MLE of every partition of `n_samples` samples among the cells (§4.3).
 
     With --rho, return instead the bias and noise of an average of those estimates.
@@ -171,7 +171,7 @@ def _rows(**columns: Any) -> RowBatch:
     return dict(zip(columns, values, strict=True))
 
 
-def _quantizer_of(request: Theory) -> tuple[int, RealArray, float]:
+def _quantizer_of(request: TheoryRequest) -> tuple[int, RealArray, float]:
     """Return the requested quantizer's bits, its thresholds in σ, and their step or else NaN."""
     if request.thresholds is not None:
         return len(request.thresholds).bit_length(), np.array(request.thresholds), np.nan

@@ -173,11 +173,11 @@ splat_pair: Any = _splat_pair
 `splat`."""
 convert: Any = _convert
 """convert(vector, np.int32) returns the vector with each lane widened or truncated to that type."""
-doubled: Any = _repeat_lanes
+repeat_lanes: Any = _repeat_lanes
 """repeat_lanes(vector) returns each lane of the vector's first half, twice in succession."""
-slid: Any = _shift_lanes
+shift_lanes: Any = _shift_lanes
 """shift_lanes(vector, following) returns all lanes but the first, and then `following`'s first."""
-total: Any = _sum_lanes
+sum_lanes: Any = _sum_lanes
 """sum_lanes(vector) returns the sum of the lanes, in their own type."""
 
 

@@ -21,7 +21,7 @@ from qcorr_cli.correlator.snippets import SnippetPlan, batch_samples, snippet_le
 from qcorr_cli.errors import UsageError
 from qcorr_cli.observation.integrations import IntegrationGrid
 from qcorr_cli.observation.observation import Observation
-from qcorr_cli.request import Folding
+from qcorr_cli.request import FoldSettings
 
 _MAX_BATCH_CELLS = 1 << 21
 """The most count-table cells in a batch, unless a single integration has more."""
@@ -116,7 +116,7 @@ def accumulator_layout_of(observation: Observation, n_points: int = 0) -> Accumu
     )
 
 
-def fold_epoch(folding: Folding, observation: Observation) -> Fraction:
+def fold_epoch(folding: FoldSettings, observation: Observation) -> Fraction:
     """Return the time at which the fold's phase is zero, in SI seconds from 2000 UTC.
 
     By default it is the midnight before the first common sample, whatever --start says.
@@ -127,18 +127,18 @@ def fold_epoch(folding: Folding, observation: Observation) -> Fraction:
     return Fraction(int(timescale.midnight(timescale.day_of(int(first_time)))))
 
 
-def _fold(folding: Folding, observation: Observation) -> Fold:
+def _fold(folding: FoldSettings, observation: Observation) -> Fold:
     """Convert the period and epoch of --fold to samples."""
     grid = observation.grid
     if not grid.sample_rate:
         raise UsageError("--fold needs the sample rate. Give --sample-rate.")
-    bin_length = folding.period * grid.sample_rate / folding.n_bins
+    bin_length = folding.period * grid.sample_rate / folding.n_phase_bins
     if bin_length < 1:
         raise UsageError(
             "a bin of --fold is shorter than one sample. Check its unit, or give fewer --bins."
         )
     lead = (grid.start_time - fold_epoch(folding, observation)) % folding.period
-    return Fold(bin_length, folding.n_bins, -lead * grid.sample_rate)
+    return Fold(bin_length, folding.n_phase_bins, -lead * grid.sample_rate)
 
 
 def map_arrays(function: Callable[..., Array], *records: Any) -> Any:

@@ -21,11 +21,11 @@ from qcorr_cli.checks.tones import (
     StreamSpectrum,
     band_frequency_bins,
     baseline_of,
+    fft_size_for,
     find_lines,
     frequency_shifted,
     hann,
     measure_lines,
-    resolution_for,
     widened,
 )
 from qcorr_cli.correlator.band_average import LagWindowLoss
@@ -37,7 +37,7 @@ from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.observation.chunks import Chunk
-from qcorr_cli.stats.sampler_levels import Method, is_dead
+from qcorr_cli.stats.sampler_levels import EstimationMethod, is_dead
 
 _MIN_VALID_SHARE = 0.9
 """The share of an FFT block's samples that must be valid.
@@ -139,7 +139,7 @@ def take_preview(
     polynomials: list[DelayPolynomial],
     place: tuple[int, int],
     band: Band,
-    method: Method,
+    method: EstimationMethod,
     with_losses: bool,
 ) -> list[PairPreview]:
     """Return each pair's preview, from the samples of x and of y.
@@ -147,7 +147,7 @@ def take_preview(
     `pairs` index the streams of `sides`. `place` is x's first position, and y's shift from it in
     samples.
     """
-    size = resolution_for(sides[0].valid.shape[1])
+    size = fft_size_for(sides[0].valid.shape[1])
     x_spectra, y_spectra = (_stream_spectra(side, size, method) for side in sides)
     x_loud, y_loud = (
         [loud_counts(spectrum.blocks) for spectrum in side] for side in (x_spectra, y_spectra)
@@ -217,7 +217,9 @@ def _conjugated(spectrum: StreamSpectrum) -> StreamSpectrum:
     return StreamSpectrum(spectrum.blocks.conj(), spectrum.usable, *mirrored, spectrum.gain)
 
 
-def _stream_spectra(side: PreviewSamples, size: int, method: Method) -> list[StreamSpectrum]:
+def _stream_spectra(
+    side: PreviewSamples, size: int, method: EstimationMethod
+) -> list[StreamSpectrum]:
     """Return each stream's spectrum and lines, from FFT blocks of `size` samples."""
     n_streams, n_parts, n = side.levels.shape
     n_blocks = n // size
@@ -371,11 +373,12 @@ def _read_samples(
         loaded = ChunkLoader(replace(chunk, polynomials=fixed_delay), config, positions).load(
             range(start, stop), 0
         )
-        origins = chunk.zeros[0], chunk.zeros[1] + shift
+        origins = chunk.origins[0], chunk.origins[1] + shift
         target = slice(start - positions.start, stop - positions.start)
         for side, samples, side_streams, origin in zip(
             (x, y), loaded.samples, streams, origins, strict=True
         ):
-            side.levels[..., target] = samples.levels(side_streams, origin + start, origin + stop)
-            side.valid[:, target] = samples.validity(side_streams, origin + start, origin + stop)
+            side.levels[..., target], side.valid[:, target] = samples.decode(
+                side_streams, origin + start, origin + stop
+            )
     return (x, y), shift

@@ -12,7 +12,7 @@ import numpy as np
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
 from qcorr_cli.correlator.bandpass_preview import Preview, PreviewEffects
 from qcorr_cli.correlator.snippets import Snippet, SnippetStore
-from qcorr_cli.observation.chunks import assemble
+from qcorr_cli.observation.chunks import assemble_integrations
 from qcorr_cli.reporter import Reporter
 
 
@@ -47,11 +47,6 @@ class IntegrationBatch:
     effects: PreviewEffects | None = None
     preview: Preview | None = None
 
-    @property
-    def sums(self) -> Accumulation:
-        """The batch's `accumulation`, by the name that the tests' helpers use."""
-        return self.accumulation
-
 
 def gather_batches(
     chunk_results: Iterable[ChunkResult],
@@ -83,7 +78,7 @@ def gather_batches(
             yield shares, result.reached
 
     batch_length = integrations_per_batch * grid.integration_length
-    for start, length, accumulation in assemble(
+    for start, length, accumulation in assemble_integrations(
         by_batch(), batch_length, grid.integration_length, reporter
     ):
         n_bins_reached = -(-length // grid.integration_length) * n_phase_bins

@@ -79,7 +79,7 @@ class ChunkLoader:
             return LoadedSamples(positions, (x, y), (x, y))
         x_within, y_within = (
             range(origin + wanted.start, origin + wanted.stop)
-            for origin, wanted in zip(chunk.zeros, (x_range, y_range), strict=True)
+            for origin, wanted in zip(chunk.origins, (x_range, y_range), strict=True)
         )
         x_masked = without_bursts(x, np.unique(pairs if is_shared else pairs[:, 0]), x_within)
         y_masked = x_masked if is_shared else without_bursts(y, np.unique(pairs[:, 1]), y_within)

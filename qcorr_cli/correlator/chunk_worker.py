@@ -50,7 +50,7 @@ class ChunkTotalPower:
         self._length, self._start = block_length, positions.start // block_length * block_length
         n_blocks = -(-(positions.stop - self._start) // block_length)
         shift = round(chunk.polynomials[0].shift_at((positions.start + positions.stop) / 2))
-        self._origins = chunk.zeros[0], chunk.zeros[1] + shift
+        self._origins = chunk.origins[0], chunk.origins[1] + shift
         self._grids = [
             PowerBlockGrid((origin + self._start) // 8 * 8, block_length, n_blocks)
             for origin in self._origins
@@ -114,7 +114,7 @@ class ChunkSnippets:
         """Copy out whatever the loaded samples hold of each wanted snippet."""
         chunk, length, within = self.loader.chunk, self._plan.length, loaded.positions
         if near := [at for at in self._positions if within.start - length < at < within.stop]:
-            origins = chunk.zeros[0], chunk.zeros[1] + round(chunk.polynomials[0].delay)
+            origins = chunk.origins[0], chunk.origins[1] + round(chunk.polynomials[0].delay)
             pairs = self.loader.config.layout.grid.pairs
             taken = take_snippets(loaded.samples, origins, pairs, near, length, within)
             for at, snippet in zip(near, taken, strict=True):
@@ -170,7 +170,7 @@ class _ChunkWork:
                 sigma_window_power.add(loaded)
             if config.cleaning.remove_bursts:
                 for pair, streams in enumerate(config.layout.grid.pairs):
-                    timing = self._chunk.zeros, self._chunk.polynomials[pair]
+                    timing = self._chunk.origins, self._chunk.polynomials[pair]
                     recorded[:, pair] += count_recorded(loaded, bins, streams, *timing)
         tables = counter.tables()
         accumulation = Accumulation(tables, stuck=self._count_stuck(total_power))
@@ -259,7 +259,7 @@ class _ChunkWork:
             PairInput(
                 self._loader.whole.samples[side],
                 int(grid.pairs[pair, side]),
-                self._chunk.zeros[side],
+                self._chunk.origins[side],
                 counts,
                 None if groups is None else sum_by(counts, groups, groups.max() + 1)[groups],
             )

@@ -6,7 +6,7 @@ cluster.
 
 from dataclasses import dataclass, replace
 
-from qcorr_cli.checks.tones import resolution_for
+from qcorr_cli.checks.tones import fft_size_for
 from qcorr_cli.compilation.when_to_compile import LAG_COST, worth_compiling
 from qcorr_cli.correlator.accumulation import AccumulatorLayout, accumulator_layout_of
 from qcorr_cli.correlator.kernels.lag_products_reference import N_LAGS
@@ -17,9 +17,9 @@ from qcorr_cli.observation.integrations import whole_samples
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.recording.packed_samples import Coding
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Cleaning, Estimating, Request
+from qcorr_cli.request import CleaningSettings, EstimatorSettings, Request
 from qcorr_cli.stats.ideal_quantizer import bits_of
-from qcorr_cli.stats.sampler_levels import Method
+from qcorr_cli.stats.sampler_levels import EstimationMethod
 
 MIN_SIGMA_WINDOW_SAMPLES = 64
 """The shortest --sigma-window. At 2 bits, so many samples give the power to a quarter."""
@@ -33,7 +33,7 @@ _MAX_PREVIEW_VALUES = 1 << 23
 """The most values in a preview, over all streams. Their spectra take about 0.2 s."""
 _PREVIEW_SAMPLES = 4096, 1 << 22
 """The least and the greatest length of a preview in samples, if its bytes allow."""
-CHUNK_BYTES = 64 << 20
+MAX_CHUNK_BYTES = 64 << 20
 """The most bytes in one chunk. Counting them takes far longer than the Python overhead."""
 
 
@@ -58,7 +58,7 @@ class SigmaWindow:
 
 
 def choose_sigma_window(
-    options: Estimating, layout: AccumulatorLayout, reporter: Reporter
+    options: EstimatorSettings, layout: AccumulatorLayout, reporter: Reporter
 ) -> SigmaWindow:
     """Convert --sigma-window to whole integrations, or to samples if it is shorter than one."""
     if (sigma_window := options.sigma_window) is None:
@@ -80,7 +80,7 @@ def choose_sigma_window(
     return SigmaWindow(n_samples=length)
 
 
-def choose_method(options: Estimating, recorded_levels: tuple[int, ...]) -> Method:
+def choose_method(options: EstimatorSettings, recorded_levels: tuple[int, ...]) -> EstimationMethod:
     """Return the method of estimation for samples with so many levels in x and in y.
 
     Refuse more bits than were recorded, and a threshold that would set nothing.
@@ -96,12 +96,12 @@ def choose_method(options: Estimating, recorded_levels: tuple[int, ...]) -> Meth
             "--threshold sets the step when --bits requantizes to fewer bits, and 2 or more. "
             "For the sampler's own step, give --recorded-step with --sigma known."
         )
-    return Method(
+    return EstimationMethod(
         options.estimator, options.sigma, options.bits, options.threshold, options.recorded_step
     )
 
 
-def method_provenance(method: Method, request: Request) -> dict[str, str | int | float]:
+def method_provenance(method: EstimationMethod, request: Request) -> dict[str, str | int | float]:
     """Return the header keywords that record how a result was estimated.
 
     `method` is the one that was used, which along a delay model may not be the one asked for.
@@ -126,9 +126,9 @@ class CorrelatorConfig:
 
     layout: AccumulatorLayout
     codings: tuple[Coding, Coding]
-    method: Method
+    method: EstimationMethod
     sigma_window: SigmaWindow
-    cleaning: Cleaning
+    cleaning: CleaningSettings
     band: Band
     has_model: bool
     """True if a delay model was given, even one of zero delay."""
@@ -168,7 +168,7 @@ class CorrelatorConfig:
     @property
     def halo(self) -> int:
         """The number of samples past each end of a chunk that lags and notch filters use."""
-        settling = resolution_for(self.preview_length) // 2 * self.cleaning.remove_tones
+        settling = fft_size_for(self.preview_length) // 2 * self.cleaning.remove_tones
         return (settling + 2 * N_LAGS) * self.may_need_lags
 
     def is_compiled(self, reached: int) -> bool:
@@ -182,7 +182,7 @@ class CorrelatorConfig:
     def chunk_length(self, is_piped: bool) -> int:
         """Return the samples in one chunk: as many as every limit on memory allows."""
         layout, integration_length = self.layout, self.layout.grid.integration_length
-        n_bytes = CHUNK_BYTES // (2 if is_piped else 1)  # a pipe's are held whole
+        n_bytes = MAX_CHUNK_BYTES // (2 if is_piped else 1)  # a pipe's are held whole
         lengths = [
             n_bytes / self.bytes_per_sample,
             layout.integrations_that_fit() * integration_length,
@@ -241,7 +241,7 @@ def _is_aligned(polynomial: DelayPolynomial) -> bool:
     return off < 1e-7 and not polynomial.conjugate
 
 
-def _method_for_lags(method: Method) -> Method:
+def _method_for_lags(method: EstimationMethod) -> EstimationMethod:
     """Return the method with Van Vleck's estimator in place of any that needs count tables.
 
     Lags alone give only that estimate. With fitted levels, r_q is the same.

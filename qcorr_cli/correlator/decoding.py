@@ -15,7 +15,7 @@ from qcorr_cli.checks.tones import notched
 from qcorr_cli.correlator.kernels.lag_products_reference import SPARE_VALUES
 from qcorr_cli.recording.packed_samples import BIT, MASK, START, STOP, THREAD, PackedSamples
 from qcorr_cli.stats import normal
-from qcorr_cli.stats.sampler_levels import Method, choose_levels, is_dead, level_map
+from qcorr_cli.stats.sampler_levels import EstimationMethod, choose_levels, is_dead, level_map
 
 _SMALL_WEIGHTS = {2: (-1, 1), 4: (-3, -1, 1, 3)}
 """The weights of 1-bit and 2-bit samples, by the number of levels.
@@ -76,10 +76,10 @@ class LevelWeights:
     """The places at which --bits divides the recorded levels, or None if it merges none."""
     n_recorded: int
     """The number of levels in the recording."""
-    method: Method
+    method: EstimationMethod
 
     @classmethod
-    def choose(cls, counts: IntArray, method: Method) -> "LevelWeights":
+    def choose(cls, counts: IntArray, method: EstimationMethod) -> "LevelWeights":
         """Choose the weights for level counts of (n_recorded_levels, n_parts)."""
         n_recorded, n_parts = counts.shape
         n_levels = method.n_levels(n_recorded)
@@ -226,7 +226,7 @@ class DecodedStream:
             decode(*self.kernel_stream, start, stop, values)
             return values
         wanted = [self.stream], self.origin + start, self.origin + stop
-        levels, valid = self.samples.levels(*wanted)[0], self.samples.validity(*wanted)[0]
+        (levels,), (valid,) = self.samples.decode(*wanted)
         for part, table in enumerate(self.weights.T.astype(np.int16)):
             values[part, :-SPARE_VALUES] = table.take(levels[part]) * valid
         values[:, -SPARE_VALUES:] = 0

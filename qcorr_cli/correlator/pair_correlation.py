@@ -36,7 +36,7 @@ from qcorr_cli.correlator.subintegrations import MIN_SUBINT_SAMPLES
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.recording.packed_samples import PackedSamples
-from qcorr_cli.stats.sampler_levels import Method
+from qcorr_cli.stats.sampler_levels import EstimationMethod
 
 _SUBINTS_PER_BIN = 128
 """The short sub-integrations in a bin. The scatter of so many gives an error bar to 8%."""
@@ -70,7 +70,7 @@ class LagSetting:
     """The settings by which a pair's lags are summed and averaged."""
 
     band: Band
-    method: Method
+    method: EstimationMethod
     bin_length: int
     """The samples that one bin has in all, over as many chunks as it takes."""
     removes_lines: bool

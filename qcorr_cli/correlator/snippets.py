@@ -85,8 +85,8 @@ def take_snippets(
         starts = origin + np.array(positions)
         gathered = packed.snippets(starts, length, origin + within.start, origin + within.stop)
         interval = wanted, int(starts[0]), int(starts[0]) + len(starts) * pitch
-        valid = gathered.validity(*interval)
-        return gathered.levels(*interval) * valid[:, None].view(np.uint8), valid
+        levels, valid = gathered.decode(*interval)
+        return levels * valid[:, None].view(np.uint8), valid
 
     if samples[0] is samples[1]:
         levels, valid = unpacked(samples[0], origins[0], np.concatenate(streams))

@@ -69,7 +69,7 @@ class ChunkTables:
             polynomial = self._polynomials[group[0]]
             steady = bins.split(drift_length(polynomial, bins)) if polynomial.drifts else bins
             intervals = intervals_to_count(
-                steady, self._chunk.zeros, whole_shifts(polynomial, steady)
+                steady, self._chunk.origins, whole_shifts(polynomial, steady)
             )
             counter.add(*loaded.samples, intervals)
 

@@ -50,7 +50,7 @@ class EarthOrientation:
     def of(cls, times: RealArray, ut1_minus_utc: RealArray, pole: RealArray) -> "EarthOrientation":
         """Make a table from (n,) UT1 − UTC in seconds, and the pole's (2, n) x and y in radians."""
         days = timescale.day_of(np.floor(times).astype(np.int64))
-        leap_seconds = timescale.midnight(days) - days * timescale.DAY
+        leap_seconds = timescale.midnight(days) - days * timescale.SECONDS_PER_DAY
         return cls(times, np.vstack([ut1_minus_utc - leap_seconds, pole]))
 
     def at(self, times: RealArray) -> RealArray:

@@ -57,20 +57,20 @@ def arrivals(
 
         [Δ_grav − K·b/c (1 − 2U/c² − V²/2c² − V·w/c²) − V·b/c² (1 + K·V/2c)] / [1 + K·(V + w)/c]
     """
-    day, second = divmod(reference, timescale.DAY)
+    day, second = divmod(reference, timescale.SECONDS_PER_DAY)
     date, seconds = erfa.DJM0 + timescale.MJD_2000 + day, float(second) + times
     ut1_ahead, pole_x, pole_y = orientation.at(float(reference) + times)
-    tt = date, (seconds + _TT_AHEAD_SECONDS) / timescale.DAY
+    tt = date, (seconds + _TT_AHEAD_SECONDS) / timescale.SECONDS_PER_DAY
     to_intermediate = erfa.c2i06a(*tt)
     to_earth = erfa.c2tcio(
         to_intermediate,
-        erfa.era00(date, (seconds + ut1_ahead) / timescale.DAY),
+        erfa.era00(date, (seconds + ut1_ahead) / timescale.SECONDS_PER_DAY),
         erfa.pom00(pole_x, pole_y, erfa.sp00(*tt)),
     )
     # The raw function does not warn of years past 2100, where it is still good enough.
     from_sun, from_barycentre, _ = erfa.ufunc.epv00(*tt)
     sun, moon = -from_sun["p"] * erfa.DAU, erfa.moon98(*tt)["p"] * erfa.DAU
-    earth_velocity = from_barycentre["v"] * erfa.DAU / timescale.DAY
+    earth_velocity = from_barycentre["v"] * erfa.DAU / timescale.SECONDS_PER_DAY
 
     place = erfa.trxp(to_earth, site.position)
     place = place + _tide(place, sun, _GM_SUN) + _tide(place, moon, _GM_MOON)

@@ -27,10 +27,8 @@ from qcorr_cli.delay.station_delay import (
     StationDelay,
 )
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.request import ManualDelay
+from qcorr_cli.request import ENDLESS, ManualDelay
 
-ENDLESS = 1 << 60
-"""A number of samples that no recording reaches. It stands for `all`, and for "never"."""
 PIECE_SECONDS = 2
 """The longest time over which one quadratic stands for a geometric delay.
 
@@ -124,11 +122,6 @@ class DelayModel:
     def for_selection(self, skipped: int, end: int) -> "DelayModel":
         """Return the same model with position 0 `skipped` samples after the reference time."""
         return replace(self, skipped=skipped, end=end)
-
-    @property
-    def route(self) -> "DelayModel":
-        """The model itself, for callers that reach `reference` by this name."""
-        return self
 
     def time_at(self, position: int) -> Fraction:
         """Return the time of a position."""

@@ -28,8 +28,8 @@ from qcorr_cli.estimation.power_and_tone_effects import (
     with_sigma_windows,
 )
 from qcorr_cli.observation.observation import Observation
-from qcorr_cli.request import Cleaning
-from qcorr_cli.stats.sampler_levels import Method
+from qcorr_cli.request import CleaningSettings
+from qcorr_cli.stats.sampler_levels import EstimationMethod
 
 _PULSED_POWER_RMS = 0.03
 """The relative rms of the power above which a signal counts as pulsed.
@@ -67,9 +67,9 @@ class Estimator:
     def __init__(
         self,
         layout: AccumulatorLayout,
-        method: Method,
+        method: EstimationMethod,
         sigma_window: SigmaWindow,
-        cleaning: Cleaning,
+        cleaning: CleaningSettings,
         alignment: Alignment,
     ) -> None:
         self._layout, self._method, self._cleaning = layout, method, cleaning
@@ -244,7 +244,7 @@ def n_overlapping(
     The others do not count as lost. `beyond` is the most by which the delay may differ from the
     model's, in samples.
     """
-    y, origin, delay_model = observation.y, observation.zeros[1], observation.delay_model
+    y, origin, delay_model = observation.y, observation.origins[1], observation.delay_model
     stops = starts + lengths
     early, late = delay_model.shift_at(int(starts[0])), delay_model.shift_at(int(stops[-1]))
     first = min(y.starts) - origin - early + beyond

@@ -36,9 +36,9 @@ FLAG_MEANINGS = {
 """Each flag's meaning and remedy, in the order in which a row lists its flags."""
 RaisedFlags = dict[str, Any]
 """A mask for each flag, by its name. The masks broadcast to the shape of the rows."""
-SIGNIFICANT = 5.0
+SIGNIFICANT_SIGMAS = 5.0
 """The standard errors that a test must reach, so that clean data are seldom flagged."""
-FEW_SAMPLES = 16
+MIN_INDEPENDENT_SAMPLES = 16
 """The fewest independent samples for an error bar. With fewer, it is uncertain by a fifth."""
 MIN_SAMPLES_ALONG_MODEL = 1024
 """The fewest samples for an estimate from lags, which are those of one sub-integration.
@@ -80,7 +80,7 @@ def flags_as_text(shape: tuple[int, ...], raised: dict[str, Any]) -> Array:
 
 def _moves_rho(shift: RhoShift) -> BoolArray:
     """Return where any test moves ρ both significantly and by more than its error bar."""
-    return any_along_last((shift.significance > SIGNIFICANT) & (shift.in_errors > 1))
+    return any_along_last((shift.significance > SIGNIFICANT_SIGMAS) & (shift.in_errors > 1))
 
 
 def flag_correlations(estimates: Estimates) -> RaisedFlags:
@@ -89,12 +89,12 @@ def flag_correlations(estimates: Estimates) -> RaisedFlags:
     tested = alive & ~few
     mismatched = _moves_rho(estimates.mismatch) & tested
     # Power scatters about twice as much with dependence as a weak product does.
-    badly_set = estimates.level_fault > SIGNIFICANT * np.sqrt(2 * estimates.serial)
-    misfits = _moves_rho(estimates.misfit) | (estimates.common_bursts > SIGNIFICANT)
+    badly_set = estimates.level_fault > SIGNIFICANT_SIGMAS * np.sqrt(2 * estimates.serial)
+    misfits = _moves_rho(estimates.misfit) | (estimates.common_bursts > SIGNIFICANT_SIGMAS)
     misfits |= estimates.by_saturation > 1
     sticks = estimates.n_stuck > MAX_STUCK_SHARE * estimates.n
     return {
-        "dead": estimates.dead & (estimates.n >= FEW_SAMPLES),
+        "dead": estimates.dead & (estimates.n >= MIN_INDEPENDENT_SAMPLES),
         "lost": estimates.n_missing > 0,
         "few": few & ((estimates.n > 0) | (estimates.n_missing <= 0)),
         "levels": (badly_set & alive) | mismatched,
@@ -129,7 +129,7 @@ def flag_spectra(
     `by_lines` is the shift from shared lines, in each point's error bars.
     """
     has_samples = (estimates.n > 0)[..., None]
-    few = n_spectra < FEW_SAMPLES
+    few = n_spectra < MIN_INDEPENDENT_SAMPLES
     return {name: is_raised[..., None] for name, is_raised in flag_inputs(estimates).items()} | {
         "few": few & has_samples,
         "faint": (((power_significance < MIN_POWER_SIGMAS) & ~few) | (~has_value & ~at_edge))
@@ -158,7 +158,7 @@ def flag_fringes(
         "tone": has_lines & searched,
         "no_fringe": searched & ~detected,
         "window": (detected & outside[0]) | outside[1],
-        "incoherent": detected & (wander[0] > MAX_WANDER_LOSS) & (wander[1] > SIGNIFICANT),
+        "incoherent": detected & (wander[0] > MAX_WANDER_LOSS) & (wander[1] > SIGNIFICANT_SIGMAS),
     }
 
 

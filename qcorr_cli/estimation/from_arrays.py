@@ -16,16 +16,16 @@ from qcorr_cli.correlator.configuration import choose_method
 from qcorr_cli.correlator.kernels.count_tables_reference import PARTS
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.estimation.estimates import Estimates
-from qcorr_cli.estimation.flagging import FEW_SAMPLES
+from qcorr_cli.estimation.flagging import MIN_INDEPENDENT_SAMPLES
 from qcorr_cli.estimation.from_tables import describe_fits
 from qcorr_cli.estimation.result_rows import measured_columns
 from qcorr_cli.output.columns import RowBatch
-from qcorr_cli.request import Estimating
+from qcorr_cli.request import EstimatorSettings
 from qcorr_cli.stats import moment_estimators, theoretical_noise
 from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
-from qcorr_cli.stats.problem_and_solution import UNCORRECTED, Solution
-from qcorr_cli.stats.sampler_levels import Method, level_faults
-from qcorr_cli.stats.serial_correlation import Dependence, measure_dependence
+from qcorr_cli.stats.sampler_levels import EstimationMethod, level_faults
+from qcorr_cli.stats.serial_correlation import VarianceFactors, measure_dependence
+from qcorr_cli.stats.solver_interface import UNCORRECTED, Solution
 from qcorr_cli.stats.table_fits import TableFits, fit_tables
 from qcorr_cli.stats.thresholds import FREE_LEVELS
 
@@ -70,14 +70,14 @@ def recorded_levels(values: Array) -> LevelSeries | None:
     """
     distinct, rank = np.unique(values, return_inverse=True)
     rank = rank.reshape(values.shape)
-    repeats = values.size >= max(2 * len(distinct), FEW_SAMPLES)
+    repeats = values.size >= max(2 * len(distinct), MIN_INDEPENDENT_SAMPLES)
     if len(distinct) > MAX_LEVELS or not (repeats or values.dtype.kind in "iu"):
         return None
     if len(distinct) <= FREE_LEVELS:
         return LevelSeries(rank, FREE_LEVELS if len(distinct) > 2 else 2)
     heights = _above_least(distinct)
     # A short series may never take two neighbouring levels.
-    is_short = values.size < FEW_SAMPLES * len(distinct)
+    is_short = values.size < MIN_INDEPENDENT_SAMPLES * len(distinct)
     places = heights / ((is_short and _whole_step(heights)) or np.diff(heights).min())
     if places[-1] >= MAX_LEVELS:
         return None
@@ -134,7 +134,7 @@ def _whole_step(heights: RealArray) -> int:
     return int(np.gcd.reduce(heights.astype(np.uint64), axis=None))
 
 
-def estimate_counts(counts: Any, options: Estimating) -> RowBatch:
+def estimate_counts(counts: Any, options: EstimatorSettings) -> RowBatch:
     """Return the row of results for one count table of (n_x_levels, n_y_levels)."""
     table = np.asarray(counts)
     if (
@@ -146,10 +146,10 @@ def estimate_counts(counts: Any, options: Estimating) -> RowBatch:
     if not (np.isfinite(table) & (table >= 0)).all():
         raise QcorrError("counts must be finite and not negative.")
     fits = fit_tables(table[..., None], choose_method(options, table.shape))
-    return _row(describe_fits(fits, (1, 1, 1), Dependence.none(1, 1)), is_lost=not table.any())
+    return _row(describe_fits(fits, (1, 1, 1), VarianceFactors.none(1, 1)), is_lost=not table.any())
 
 
-def estimate_series(x: Any, y: Any, options: Estimating) -> RowBatch:
+def estimate_series(x: Any, y: Any, options: EstimatorSettings) -> RowBatch:
     """Return the row of results for two series of a sampler's levels or unquantized values."""
     given = [np.ma.masked_invalid(_numbers(series)) for series in (x, y)]
     if given[0].shape != given[1].shape or np.iscomplexobj(given[0]) != np.iscomplexobj(given[1]):
@@ -188,7 +188,7 @@ def _by_table(x: Array, y: Array) -> tuple[Array, Array]:
     return x[x_parts], y[y_parts]
 
 
-def _fit(sides: list[Array], options: Estimating) -> FitsAndInfluence:
+def _fit(sides: list[Array], options: EstimatorSettings) -> FitsAndInfluence:
     """Fit by a count table if either side fits one or `bits` asks for one, and else by moments."""
     recorded = [recorded_levels(side) for side in sides]
     if recorded[0] and recorded[1]:
@@ -213,7 +213,7 @@ def _fit(sides: list[Array], options: Estimating) -> FitsAndInfluence:
         method = choose_method(options, (MAX_LEVELS, MAX_LEVELS))
     else:
         n_levels, step = 2 ** (options.bits or 1), options.threshold
-        method = Method(options.estimator, options.sigma, recorded_step=step)
+        method = EstimationMethod(options.estimator, options.sigma, recorded_step=step)
 
     def coded(index: int) -> LevelSeries:
         if is_wide[index]:
@@ -224,7 +224,7 @@ def _fit(sides: list[Array], options: Estimating) -> FitsAndInfluence:
     return _fit_counted(coded(0), coded(1), method)
 
 
-def _for_wide_integers(options: Estimating) -> Estimating:
+def _for_wide_integers(options: EstimatorSettings) -> EstimatorSettings:
     """Return the options with σ fitted, since wide integers have no nominal σ.
 
     Refuse a known σ, unless Pearson's r or signs alone are asked for, which do without it.
@@ -237,7 +237,7 @@ def _for_wide_integers(options: Estimating) -> Estimating:
     return replace(options, sigma="fit")
 
 
-def _fit_counted(x: LevelSeries, y: LevelSeries, method: Method) -> FitsAndInfluence:
+def _fit_counted(x: LevelSeries, y: LevelSeries, method: EstimationMethod) -> FitsAndInfluence:
     """Count two series of levels into tables, and fit those."""
     x_levels, y_levels = _by_table(x.levels, y.levels)
     n_tables, n_cells = len(x_levels), x.n_levels * y.n_levels
@@ -265,7 +265,7 @@ def _level_fault(counts: IntArray, recorded_step: float | None) -> RealArray:
 
 
 def _fit_moments(
-    x: RealArray, y: RealArray, options: Estimating, is_wide: list[bool]
+    x: RealArray, y: RealArray, options: EstimatorSettings, is_wide: list[bool]
 ) -> FitsAndInfluence:
     """Estimate r_∞, r_p or r_q (the paper's §3) from values of (n_tables, n_samples).
 

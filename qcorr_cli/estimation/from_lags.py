@@ -9,16 +9,20 @@ from qcorr_cli.checks.power_weighting import fitted_rho, level_counts
 from qcorr_cli.correlator.band_average import BandAccumulation
 from qcorr_cli.estimation.estimates import Estimates, RhoShift
 from qcorr_cli.estimation.flagging import MIN_SAMPLES_ALONG_MODEL
-from qcorr_cli.stats.problem_and_solution import TOLERATED_SHIFT, UNCORRECTED, disagreement
-from qcorr_cli.stats.sampler_levels import Method, choose_levels, is_dead
-from qcorr_cli.stats.theoretical_noise import bound_for
+from qcorr_cli.stats.sampler_levels import EstimationMethod, choose_levels, is_dead
+from qcorr_cli.stats.solver_interface import TOLERATED_SHIFT, UNCORRECTED, disagreement
+from qcorr_cli.stats.theoretical_noise import cramer_rao_variance
 
 _BOUNDARY_RHO = 1 - 1e-6
 """The |ρ| from which an estimate is flagged as `boundary`."""
 
 
 def band_estimates(
-    by_tables: Estimates, band: BandAccumulation, tables: IntArray, method: Method, is_static: bool
+    by_tables: Estimates,
+    band: BandAccumulation,
+    tables: IntArray,
+    method: EstimationMethod,
+    is_static: bool,
 ) -> Estimates:
     """Return `by_tables`, with ρ, its errors and its tests taken from the band average instead.
 
@@ -41,7 +45,7 @@ def band_estimates(
     counts = [side.reshape(-1, side.shape[-1]).T for side in level_counts(tables)]
     x, y = (choose_levels(np.where(is_dead(side), 1.0, side), method)[0] for side in counts)
     n_parts = counts[0].shape[1] // rho.size
-    bound = bound_for(x, y, np.repeat(np.nan_to_num(rho.real).ravel(), n_parts))
+    bound = cramer_rao_variance(x, y, np.repeat(np.nan_to_num(rho.real).ravel(), n_parts))
     bound = bound.reshape(*rho.shape, n_parts).mean(axis=-1)
     size = np.minimum(np.abs(rho), 1)
     amplitude_error = np.sqrt(band.variance(np.angle(rho), pooled=True))
@@ -74,7 +78,7 @@ def _misfit(
 
 
 def _level_mismatch(
-    tables: IntArray, method: Method, size: RealArray, error: RealArray, serial: RealArray
+    tables: IntArray, method: EstimationMethod, size: RealArray, error: RealArray, serial: RealArray
 ) -> RhoShift:
     """Return the shift that assumed levels cause under `--sigma known`.
 

@@ -11,10 +11,10 @@ from qcorr_cli.correlator.accumulation import AccumulatorLayout
 from qcorr_cli.correlator.batching import IntegrationBatch
 from qcorr_cli.correlator.kernels.count_tables_reference import PARTS
 from qcorr_cli.estimation.estimates import Estimates, RhoShift
-from qcorr_cli.estimation.flagging import FEW_SAMPLES
+from qcorr_cli.estimation.flagging import MIN_INDEPENDENT_SAMPLES
 from qcorr_cli.stats.outliers import without_strays
-from qcorr_cli.stats.sampler_levels import Method, is_dead
-from qcorr_cli.stats.serial_correlation import Dependence, measure_dependence, part_weights
+from qcorr_cli.stats.sampler_levels import EstimationMethod, is_dead
+from qcorr_cli.stats.serial_correlation import VarianceFactors, measure_dependence, part_weights
 from qcorr_cli.stats.table_fits import TableFits, fit_tables
 
 _SNIPPET_VALUES_AT_ONCE = 1 << 18
@@ -30,7 +30,7 @@ class TableEstimator:
     def __init__(
         self,
         layout: AccumulatorLayout,
-        method: Method,
+        method: EstimationMethod,
         integrations_per_sigma: int,
         drops_strays: bool,
     ) -> None:
@@ -39,7 +39,7 @@ class TableEstimator:
         self._integrations_per_sigma = integrations_per_sigma
         self._drops_strays = drops_strays
         n_parts = len(part_weights(layout.table_shape[0]))
-        self.dependence = Dependence.none(len(layout.grid.pairs), n_parts)
+        self.dependence = VarianceFactors.none(len(layout.grid.pairs), n_parts)
         self._power_serial = np.ones(len(layout.grid.pairs))
         self._n_solved = 0
 
@@ -138,7 +138,7 @@ def _breaks(positions: list[int], layout: AccumulatorLayout) -> IntArray:
 def describe_fits(
     fits: TableFits,
     shape: tuple[int, ...],
-    dependence: Dependence,
+    dependence: VarianceFactors,
     power_serial: RealArray | float = 1.0,
 ) -> Estimates:
     """Return the estimates of the first fits, which are laid out as (n_bins, n_pairs, n_tables).
@@ -175,7 +175,7 @@ def describe_fits(
         steps=np.stack([shaped(step).mean(axis=-1) for step in (fits.step_x, fits.step_y)], -1)
         * blank,
         serial=serial * np.ones(n.shape),
-        min_samples=FEW_SAMPLES * serial * np.ones(n.shape),
+        min_samples=MIN_INDEPENDENT_SAMPLES * serial * np.ones(n.shape),
         dead=dead,
         boundary=any_along_last(shaped(solution.boundary)),
         converged=~any_along_last(~shaped(solution.converged)),

@@ -9,8 +9,8 @@ from qcorr_cli.checks.power_weighting import PowerWeightedSums
 from qcorr_cli.checks.tones import gaussian_variance
 from qcorr_cli.correlator.bandpass_preview import PreviewEffects
 from qcorr_cli.estimation.estimates import Estimates, RhoShift
-from qcorr_cli.stats.outliers import loud_together
-from qcorr_cli.stats.problem_and_solution import TOLERATED_SHIFT
+from qcorr_cli.stats.outliers import shared_burst_significance
+from qcorr_cli.stats.solver_interface import TOLERATED_SHIFT
 
 _POWER_NOISE = 4.0
 """The value of n × the relative variance of a power at 2 bits, which is the most at any depth."""
@@ -86,7 +86,7 @@ def common_bursts(estimates: Estimates, tables: IntArray, serial: RealArray) -> 
     if asked.any() and min(tables.shape[-2:]) > 2:
         asked_tables, parts = tables[asked], np.abs(np.nan_to_num(estimates.rho))
         n_parts = 1 + (asked_tables.shape[1] > 1)  # each part of a complex ρ has two tables
-        z = loud_together(
+        z = shared_burst_significance(
             np.moveaxis(asked_tables.reshape(-1, *asked_tables.shape[2:]), 0, -1),
             np.repeat(parts[asked][:, :n_parts], n_parts),
         )

@@ -12,9 +12,9 @@ from qcorr_cli.estimation.flagging import flag_correlations, flag_spectra, flags
 from qcorr_cli.estimation.power_and_tone_effects import changes_power, is_weighted
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.output.columns import RowBatch
-from qcorr_cli.request import Cleaning
+from qcorr_cli.request import CleaningSettings
 from qcorr_cli.stats.ideal_quantizer import bits_of
-from qcorr_cli.stats.sampler_levels import Method
+from qcorr_cli.stats.sampler_levels import EstimationMethod
 
 _POINT_COLUMNS = (
     "rho",
@@ -46,7 +46,10 @@ def measured_columns(estimates: Estimates) -> RowBatch:
 
 
 def correlation_rows(
-    batch: IntegrationBatch, estimates: Estimates, layout: AccumulatorLayout, method: Method
+    batch: IntegrationBatch,
+    estimates: Estimates,
+    layout: AccumulatorLayout,
+    method: EstimationMethod,
 ) -> RowBatch:
     """Return a batch's rows of `correlate`, in order of time, then pair, then phase bin."""
     columns, n_phase_bins = measured_columns(estimates), layout.n_phase_bins
@@ -89,7 +92,7 @@ def _powers(accumulation: Accumulation, estimates: Estimates, side: int) -> Real
 class SpectrumRows:
     """A maker of the rows of `spectrum`, which remembers the effects of the latest lines."""
 
-    def __init__(self, layout: AccumulatorLayout, band: Band, cleaning: Cleaning) -> None:
+    def __init__(self, layout: AccumulatorLayout, band: Band, cleaning: CleaningSettings) -> None:
         self._layout, self._band, self._cleaning = layout, band, cleaning
         rate = float(layout.grid.sample_rate or np.nan)
         self._frequencies = band_frequencies(layout.n_points, band) * rate

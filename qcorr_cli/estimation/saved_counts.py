@@ -23,12 +23,12 @@ from qcorr_cli.correlator.batching import ChunkResult, IntegrationBatch
 from qcorr_cli.correlator.configuration import CorrelatorConfig, SigmaWindow, choose_sigma_window
 from qcorr_cli.correlator.snippets import Snippet
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.observation.integrations import ENDLESS, IntegrationGrid, start_offset, whole_samples
+from qcorr_cli.observation.integrations import IntegrationGrid, start_offset, whole_samples
 from qcorr_cli.output.destination import Sink
 from qcorr_cli.output.fits_tables import SealedHeader, add_cards, read_units, table_unit
 from qcorr_cli.recording.packed_samples import pack
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Pairs, Reading, Request
+from qcorr_cli.request import ENDLESS, Pairs, ReadingSettings, Request
 from qcorr_cli.stats.ideal_quantizer import bits_of
 
 COUNTS_VERSION = 2
@@ -216,7 +216,7 @@ class SavedCounts:
             len(request.names) > 1
             or request.model
             or request.geometry
-            or request.reading != Reading()
+            or request.reading != ReadingSettings()
         ):
             raise UsageError(
                 "saved counts are already paired and timed. Give the file alone, with no model, "

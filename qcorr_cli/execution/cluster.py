@@ -10,7 +10,7 @@ from typing import Any
 
 from qcorr_cli import __version__, interrupts
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.loss_counter import post, with_entries
+from qcorr_cli.recording.loss_statistics import enter_collected_losses, run_and_collect_losses
 from qcorr_cli.reporter import Reporter
 
 _CONNECT_SECONDS = 10
@@ -20,12 +20,12 @@ _MAX_WORKER_WAIT_SECONDS = 120
 
 
 class Cluster:
-    """A Dask client, reduced to the `submit` and `depth` that a `Runner` needs."""
+    """A Dask client, reduced to the `submit` and `max_pending` that a `Runner` needs."""
 
     def __init__(self, client: Any, address: str, reporter: Reporter) -> None:
         self._client, self._address = client, address
         self._wait_for_workers(reporter)
-        self.depth = 2 * sum(client.nthreads().values()) + 2
+        self.max_pending = 2 * sum(client.nthreads().values()) + 2
 
     def submit(self, function: Callable[[Any], Any], task: Any) -> Callable[[], Any]:
         """Start `function(task)` on a worker, and return a function that waits for its result.
@@ -34,7 +34,7 @@ class Cluster:
         """
         # Dask would search a bare task's dataclasses for futures, and rebuild them.
         future = self._client.submit(_RemoteCall(function, task), pure=False)
-        return lambda: post(*self._result(future))
+        return lambda: enter_collected_losses(*self._result(future))
 
     def _result(self, future: Any) -> Any:
         """Wait for a task's result, while watching for signals and for the loss of all workers."""
@@ -70,7 +70,7 @@ class _RemoteCall:
         self.function, self.task = function, task
 
     def __call__(self) -> Any:
-        return with_entries(self.function, self.task)
+        return run_and_collect_losses(self.function, self.task)
 
 
 @contextmanager

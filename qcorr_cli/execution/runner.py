@@ -22,13 +22,13 @@ class Runner:
 
     submit: Callable[[Callable[[Any], Any], Any], Callable[[], Any]]
     """The function that starts a task, and returns a function that waits for its result."""
-    depth: int
+    max_pending: int
     """The most tasks of one `map` that may be under way at once."""
-    afterwards: Callable[[Callable[[], None]], object] = lambda action: action()
+    defer: Callable[[Callable[[], None]], object] = lambda action: action()
     """The function that puts an action off until the runner has done its last task."""
 
     def map(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
-        """Yield `function(task)` for each task, in order, with up to `depth` under way at once.
+        """Yield `function(task)` for each task, in order, with up to `max_pending` under way.
 
         A task of None means that the next may be long in coming, so all pending results are
         yielded.
@@ -47,7 +47,7 @@ class Runner:
                 raise
             if task is not None:
                 pending.append(self.submit(function, task))
-            while len(pending) >= (self.depth if task is not None else 1):
+            while len(pending) >= (self.max_pending if task is not None else 1):
                 yield pending.popleft()()
 
 
@@ -69,7 +69,7 @@ def start_runner(
     `paths` are the files that tasks will read, or None if an input is a pipe.
     """
     with ExitStack() as deferred, _start_workers(settings, paths, reporter) as runner:
-        yield replace(runner, afterwards=deferred.callback)
+        yield replace(runner, defer=deferred.callback)
 
 
 @contextmanager
@@ -81,7 +81,7 @@ def _start_workers(
         if paths is None:
             raise UsageError("a cluster cannot read a pipe. Name a file, or leave out --scheduler.")
         with connect(settings.scheduler, paths, reporter) as cluster:
-            yield Runner(cluster.submit, cluster.depth)
+            yield Runner(cluster.submit, cluster.max_pending)
     elif (workers := settings.workers or usable_cores()) == 1:
         yield INLINE
     else:

@@ -9,7 +9,8 @@ import itertools
 import numpy as np
 
 from qcorr_cli.arrays import BoolArray, ByteArray, InexactArray, IntArray, RealArray
-from qcorr_cli.request import Reading
+from qcorr_cli.recording.formats.registry import format_named
+from qcorr_cli.request import ReadingSettings
 
 WRONG_CODING, SWAPPED, UNEVEN = "wrong coding", "bits swapped", "uneven levels"
 """The verdicts that `qcorr info` prints for the three faults."""
@@ -118,7 +119,7 @@ def is_swapped(levels: ByteArray, valid: BoolArray, partner: ByteArray | None) -
     return bool(n_valid) and is_opposed(*products) and is_opposed(*(products - means / n_valid))
 
 
-def coding_remedy(fault: str, format: str, reading: Reading) -> str | None:
+def coding_remedy(fault: str, format: str, reading: ReadingSettings) -> str | None:
     """Return the cause and cure of a coding fault, or None for any other fault.
 
     The text continues a sentence that has named the streams with the fault.
@@ -128,7 +129,7 @@ def coding_remedy(fault: str, format: str, reading: Reading) -> str | None:
             is_signed = not reading.signed
             cure = f"Leave out --{'signed' if reading.signed else 'unsigned'}"
         else:
-            is_signed = format == "VDIF"
+            is_signed = format_named(format).is_offset_binary
             cure = f"Give --{'signed' if is_signed else 'unsigned'}"
         codings = "offset binary", "two's complement"
         actual, read = codings[is_signed], codings[not is_signed]

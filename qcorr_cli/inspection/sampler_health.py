@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from qcorr_cli.arrays import BoolArray, ByteArray, InexactArray, IntArray, RealArray
-from qcorr_cli.estimation.flagging import FEW_SAMPLES, SIGNIFICANT
+from qcorr_cli.estimation.flagging import MIN_INDEPENDENT_SAMPLES, SIGNIFICANT_SIGMAS
 from qcorr_cli.inspection.coding_faults import UNEVEN, WRONG_CODING, is_hollow, is_uneven
 from qcorr_cli.stats.normal import FAR
 from qcorr_cli.stats.sampler_levels import is_dead, level_faults
 from qcorr_cli.stats.thresholds import make_levels, measure_thresholds
 
-_MIN_FAULT_SIGNIFICANCE = 2 * SIGNIFICANT
+_MIN_FAULT_SIGNIFICANCE = 2 * SIGNIFICANT_SIGMAS
 """The standard errors at which a level fault is reported. It is twice the limit for flagging an
 integration, because the binomial errors of `level_faults` understate a coloured band's."""
 
@@ -57,7 +57,7 @@ def examine_sampler(levels: ByteArray, valid: BoolArray, n_levels: int) -> Sampl
     """
     kept = levels if valid.all() else levels[:, valid]
     counts = np.stack([np.bincount(part, minlength=n_levels) for part in kept], 1)
-    if (n := kept.shape[1]) < FEW_SAMPLES:
+    if (n := kept.shape[1]) < MIN_INDEPENDENT_SAMPLES:
         return SamplerReport(counts, ["too few samples" if n else "no data"])
     if is_dead(counts).any():
         return SamplerReport(counts, ["dead"])

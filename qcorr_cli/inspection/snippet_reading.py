@@ -10,8 +10,9 @@ import numpy as np
 
 from qcorr_cli import interrupts
 from qcorr_cli.arrays import BoolArray, ByteArray
-from qcorr_cli.recording.interface import Cursor, Description, Extent
+from qcorr_cli.recording.interface import RecordingDescription
 from qcorr_cli.recording.packed_samples import THREAD, PackedSamples
+from qcorr_cli.recording.time_ordering import Cursor, Extent
 from qcorr_cli.reporter import Reporter
 
 _DEFAULT_CHECKED_BYTES = 64 << 20
@@ -43,7 +44,11 @@ class DecodedSnippets:
 
 
 def read_snippets(
-    cursor: Cursor, description: Description, start: int, length: int | None, reporter: Reporter
+    cursor: Cursor,
+    description: RecordingDescription,
+    start: int,
+    length: int | None,
+    reporter: Reporter,
 ) -> tuple[DecodedSnippets | None, int]:
     """Return the snippets, or None if there are no samples, and the end of what was checked.
 
@@ -76,7 +81,7 @@ def read_snippets(
 class _SnippetCollector:
     """A collector that keeps the snippets, still packed, while a recording is read in order."""
 
-    def __init__(self, description: Description) -> None:
+    def __init__(self, description: RecordingDescription) -> None:
         self._description = description
         self.snippet_length = int(
             np.clip(_VALUES_PER_SNIPPET // description.n_streams, *_SNIPPET_LENGTH_RANGE)
@@ -118,6 +123,5 @@ class _SnippetCollector:
         valid = np.empty((len(streams), edges[-1]), bool)
         for (block, part), low, high in zip(snippets, edges, edges[1:], strict=False):
             interrupts.check()
-            levels[..., low:high] = block.levels(streams, part.start, part.stop)
-            valid[:, low:high] = block.validity(streams, part.start, part.stop)
+            levels[..., low:high], valid[:, low:high] = block.decode(streams, part.start, part.stop)
         return DecodedSnippets(levels, valid, edges[len(self._leading)])

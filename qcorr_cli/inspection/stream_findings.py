@@ -14,9 +14,9 @@ from qcorr_cli.inspection.snippet_reading import DecodedSnippets
 from qcorr_cli.inspection.suggested_pairs import Partners, find_partners
 from qcorr_cli.inspection.tones_and_combs import StreamLines, examine_lines
 from qcorr_cli.observation.streams import Stream
-from qcorr_cli.output.number_formats import number_ranges
-from qcorr_cli.recording.interface import Description
-from qcorr_cli.request import Reading
+from qcorr_cli.output.text_formats import number_ranges
+from qcorr_cli.recording.interface import RecordingDescription
+from qcorr_cli.request import ReadingSettings
 
 _MIN_SAMPLES_FOR_SWAP = 256
 """The fewest samples that can show swapped bits."""
@@ -26,7 +26,7 @@ _MIN_SAMPLES_FOR_SWAP = 256
 class StreamFindings:
     """The results of the checks on one recording. Each list but `partners` is indexed by stream."""
 
-    description: Description
+    description: RecordingDescription
     streams: list[Stream]
     samplers: list[SamplerReport]
     lines: list[StreamLines]
@@ -37,7 +37,7 @@ class StreamFindings:
         """True if any sampler has a fault. Tones are no fault: stations inject them on purpose."""
         return any(sampler.faults for sampler in self.samplers)
 
-    def notes(self, reading: Reading) -> list[str]:
+    def notes(self, reading: ReadingSettings) -> list[str]:
         """Return the cause and cure of each fault whose verdict does not explain itself."""
         notes = []
         for fault in dict.fromkeys(fault for sampler in self.samplers for fault in sampler.faults):
@@ -73,7 +73,7 @@ class StreamFindings:
 
 
 def examine_streams(
-    snippets: DecodedSnippets, description: Description, streams: list[Stream]
+    snippets: DecodedSnippets, description: RecordingDescription, streams: list[Stream]
 ) -> StreamFindings:
     """Return the findings on every stream.
 

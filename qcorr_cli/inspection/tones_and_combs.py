@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from qcorr_cli.arrays import BoolArray, ByteArray, RealArray
-from qcorr_cli.checks.tones import find_lines, line_frequencies, power_spectrum, resolution_for
+from qcorr_cli.checks.tones import fft_size_for, find_lines, line_frequencies, power_spectrum
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.inspection.sampler_health import SamplerReport
 
@@ -68,7 +68,7 @@ def examine_lines(
     """Return the lines of a stream, from (n_parts, n_samples) levels and (n_samples,) validity."""
     if sampler.weights is None:
         return StreamLines()
-    n_bins = resolution_for(int(np.count_nonzero(valid)))
+    n_bins = fft_size_for(int(np.count_nonzero(valid)))
     power, n_blocks = np.zeros(n_bins), 0
     for start in range(0, len(valid), _SAMPLES_PER_PASS):
         samples = slice(start, start + _SAMPLES_PER_PASS)

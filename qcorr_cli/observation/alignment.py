@@ -11,11 +11,11 @@ import numpy as np
 
 from qcorr_cli import timescale
 from qcorr_cli.arrays import IntArray
-from qcorr_cli.delay.model import ENDLESS, DelayModel
+from qcorr_cli.delay.model import DelayModel
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.frequency_band import REAL
 from qcorr_cli.observation.header_frequencies import header_sky_freqs, note_sidebands
-from qcorr_cli.observation.inputs import Inputs, notes_on, open_inputs
+from qcorr_cli.observation.inputs import Inputs, open_inputs, opening_notes
 from qcorr_cli.observation.integrations import (
     IntegrationGrid,
     start_offset,
@@ -32,7 +32,7 @@ from qcorr_cli.observation.overlap import (
 )
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Length, ManualDelay, Request, Selection
+from qcorr_cli.request import ENDLESS, Length, ManualDelay, Request, Selection
 
 _MAX_HELD_BYTES = 1 << 27
 """The most data that a single pipe may hold in memory to bridge the delay between x and y."""
@@ -64,8 +64,8 @@ def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction
     first, last = common_samples(x, y, threads, y_offset, shifts)
     n_common = None if last is None else last - first
     skipped, limit = _selected_samples(selection, time_of(first), rate, n_common, reporter)
-    x_zero = first + skipped
-    delay_model.check_usable(time_of(x_zero))
+    x_origin = first + skipped
+    delay_model.check_usable(time_of(x_origin))
     if has_geometry and not overlap(x, y, threads, y_offset, shifts):
         raise QcorrError(
             f"the recordings are too short to hold the same signal: y gets it "
@@ -83,18 +83,18 @@ def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction
             f"{x.name} is too short to show its sample rate, so {one_integration}`time` is only "
             "the whole second and `duration` is empty. Give --sample-rate for true times."
         )
-    grid = IntegrationGrid(time_of(x_zero), rate, integration_length, pairs)
-    expected = None if last is None else min(last - x_zero, limit)
+    grid = IntegrationGrid(time_of(x_origin), rate, integration_length, pairs)
+    expected = None if last is None else min(last - x_origin, limit)
     if scans:
         grid = _with_schedule_columns(grid, scans)
-        scans.note_if_outside(time_of(x_zero + (expected or 1) - 1))
-    end = min(max(x.stops) - x_zero, limit) if x.stops else limit
-    delay_model = delay_model.for_selection(x_zero - reference, end)
+        scans.note_if_outside(time_of(x_origin + (expected or 1) - 1))
+    end = min(max(x.stops) - x_origin, limit) if x.stops else limit
+    delay_model = delay_model.for_selection(x_origin - reference, end)
     observation = Observation(
         recordings=inputs.recordings,
         grid=grid,
-        zeros=(x_zero, x_zero + y_offset),
-        skipped=x_zero - reference,
+        origins=(x_origin, x_origin + y_offset),
+        skipped=x_origin - reference,
         limit=limit,
         expected_length=expected,
         inputs=inputs,
@@ -162,7 +162,7 @@ def _selected_samples(
 def _note_inputs(inputs: Inputs, n_common: int | None, reporter: Reporter) -> None:
     """Note what was assumed in opening the recordings, and if they overlap for under half."""
     for note in dict.fromkeys(
-        note for recording in inputs.recordings for note in notes_on(recording)
+        note for recording in inputs.recordings for note in opening_notes(recording)
     ):
         reporter.note(note)
     rate = inputs.sample_rate

@@ -77,12 +77,12 @@ def _bandpass(recording: Recording) -> RealArray | None:
     if not description.paths and cursor.would_wait(start, start + length):
         length = min_length
     stop = start + max(length, min_length)
-    block = cursor.take(start, stop).load(start, stop)
+    levels, valid = cursor.read(start, stop).decode(streams, start, stop)
 
     shape = len(streams), -1, _N_POINTS
-    levels = block.levels(streams, start, stop).astype(np.float32)
-    values = (levels[:, 0] + 1j * levels[:, 1]).reshape(shape)
-    valid = block.validity(streams, start, stop).reshape(shape)
+    parts = levels.astype(np.float32)
+    values = (parts[:, 0] + 1j * parts[:, 1]).reshape(shape)
+    valid = valid.reshape(shape)
     bandpasses, n_spectra = [], 0
     for segments, segments_valid in zip(values, valid, strict=True):
         if (usable := segments_valid.all(axis=-1)).any():

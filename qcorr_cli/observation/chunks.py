@@ -14,9 +14,9 @@ from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.runner import Runner
 from qcorr_cli.observation.observation import Observation
-from qcorr_cli.recording.interface import Cursor, Extent
-from qcorr_cli.recording.losses import summarize
+from qcorr_cli.recording.loss_statistics import summarize_losses
 from qcorr_cli.recording.packed_samples import PackedSamples
+from qcorr_cli.recording.time_ordering import Cursor, Extent
 from qcorr_cli.reporter import Reporter
 
 _MAX_EMPTY_INTEGRATIONS = 1000
@@ -33,7 +33,7 @@ class Chunk:
     """The position up to which both x and y have had data, in this chunk or an earlier one."""
     extents: list[Extent]
     """The part of each recording that holds the chunk's samples."""
-    zeros: tuple[int, int]
+    origins: tuple[int, int]
     """The numbers, in x's and in y's recording, of the samples stamped at position 0."""
     polynomials: list[DelayPolynomial]
     """Each pair's delay polynomial, valid within this chunk."""
@@ -43,7 +43,7 @@ class Chunk:
 
         The result numbers its samples as the recording does, not by position.
         """
-        return self.extents[-side].load(self.zeros[side] + start, self.zeros[side] + stop)
+        return self.extents[-side].load(self.origins[side] + start, self.origins[side] + stop)
 
 
 def plan_chunks(
@@ -58,7 +58,7 @@ def plan_chunks(
     y's samples lie later by the model's delay, and each chunk's data reach `halo` samples further
     at both ends. Gaps in the recordings are passed over.
     """
-    zeros, is_single = observation.zeros, len(observation.recordings) == 1
+    origins, is_single = observation.origins, len(observation.recordings) == 1
     thread_pairs = observation.thread_pairs.tolist()
 
     delay_model = observation.delay_model
@@ -67,10 +67,10 @@ def plan_chunks(
         return round(delay_model.shift_at(position))
 
     def sample_ranges(start: int, stop: int) -> list[tuple[int, int]]:
-        x = zeros[0] + start - halo, zeros[0] + stop + halo
+        x = origins[0] + start - halo, origins[0] + stop + halo
         y = (
-            zeros[1] + start + shift_at(start) - halo,
-            zeros[1] + stop + shift_at(max(stop - 1, start)) + halo,
+            origins[1] + start + shift_at(start) - halo,
+            origins[1] + stop + shift_at(max(stop - 1, start)) + halo,
         )
         return [(min(x[0], y[0]), max(x[1], y[1]))] if is_single else [x, y]
 
@@ -80,6 +80,7 @@ def plan_chunks(
             observation.recordings, observation.threads(), sample_ranges(0, 0), strict=True
         )
     ]
+    n_pairs = len(observation.grid.pairs)
     position = reached = 0
     while position < observation.limit:
         observation.report_progress(position, reporter)
@@ -102,15 +103,18 @@ def plan_chunks(
                 _chunk_bounds(stop + gap, length, observation.grid.integration_length)[0], stop
             )
             continue
-        extents = [cursor.take(*bounds) for cursor, bounds in wanted]
+        n_job_entries = max(observation.expected_length or 0, position) * n_pairs
+        extents = [cursor.take(*bounds, n_job_entries) for cursor, bounds in wanted]
         x_ends, y_ends = cursors[0].ends(), cursors[-1].ends()
         # The shift that counts is that at y's last sample, which may lie well within the chunk.
-        y_end = max(y_ends) - zeros[1] - shift_at(position)
+        y_end = max(y_ends) - origins[1] - shift_at(position)
         shift = shift_at(max(min(y_end, stop - 1), position))
-        end = max(min(x_ends[i] - zeros[0], y_ends[j] - zeros[1] - shift) for i, j in thread_pairs)
+        end = max(
+            min(x_ends[i] - origins[0], y_ends[j] - origins[1] - shift) for i, j in thread_pairs
+        )
         reached = max(reached, min(end, stop))
         yield Chunk(
-            position, stop, reached, extents, zeros, delay_model.polynomials(position, stop)
+            position, stop, reached, extents, origins, delay_model.polynomials(position, stop)
         )
         position = stop
     # A gap at the end of --duration is a loss, unless a recording ends there.
@@ -119,15 +123,17 @@ def plan_chunks(
         wanted = list(zip(cursors, sample_ranges(limit, limit), strict=True))
         if all(cursor.next_sample(bounds[0]) is not None for cursor, bounds in wanted):
             extents = [cursor.take(*bounds) for cursor, bounds in wanted]
-            yield Chunk(limit, limit, limit, extents, zeros, delay_model.polynomials(limit, limit))
+            yield Chunk(
+                limit, limit, limit, extents, origins, delay_model.polynomials(limit, limit)
+            )
     interrupts.check()
     # Some losses show only when a chunk is loaded.
-    runner.afterwards(lambda: _note_losses(observation, cursors, reporter))
+    runner.defer(lambda: _note_losses(observation, cursors, reporter))
 
 
 def _note_losses(observation: Observation, cursors: list[Cursor], reporter: Reporter) -> None:
     for recording, cursor in zip(observation.recordings, cursors, strict=True):
-        if summary := summarize(cursor.losses()):
+        if summary := summarize_losses(cursor.losses()):
             reporter.note(f"{recording.description.name}: {summary}.")
 
 
@@ -146,7 +152,7 @@ def _chunk_bounds(position: int, length: int, integration_length: int) -> tuple[
     return start, min(start + size, integration_start + integration_length)
 
 
-def assemble(
+def assemble_integrations(
     parts: Iterable[tuple[dict[int, Any], int]],
     unit: int,
     integration_length: int,

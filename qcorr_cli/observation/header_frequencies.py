@@ -9,6 +9,7 @@ from qcorr_cli.arrays import IntArray
 from qcorr_cli.delay.polynomials import SkyFreqs, mirror_of, mistuning
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.observation.inputs import Inputs
+from qcorr_cli.recording.formats.registry import format_named
 from qcorr_cli.recording.interface import StatedBand
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.units import hertz
@@ -28,7 +29,9 @@ def header_sky_freqs(inputs: Inputs, pairs: IntArray) -> SkyFreqs | None:
     if (
         not bands
         or not rate
-        or any(description.format == "VDIF" for description in inputs.descriptions)
+        or any(
+            format_named(description.format).states_tuning for description in inputs.descriptions
+        )
     ):
         return None
     sky_freqs = [(_signed(x), _signed(y)) for x, y in bands]
@@ -65,7 +68,7 @@ def note_sidebands(inputs: Inputs, pairs: IntArray, reporter: Reporter) -> None:
             f"{pairs_option}{options}"
         )
     elif len(inputs.recordings) == 2 and all(
-        description.format != "VDIF" for description in inputs.descriptions
+        not format_named(description.format).states_tuning for description in inputs.descriptions
     ):
         for (x, y), (i, j) in zip(bands, pairs.tolist(), strict=True):
             if x.sky_freq and y.sky_freq and abs(x.sky_freq - y.sky_freq) > rate / 10**6:

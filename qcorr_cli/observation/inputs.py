@@ -27,11 +27,12 @@ from qcorr_cli.observation.station_schedule import (
     stated_format,
 )
 from qcorr_cli.observation.streams import Stream, StreamProperties
-from qcorr_cli.recording.frames.layout import StatedFormat
-from qcorr_cli.recording.interface import Description, Hints, Recording
+from qcorr_cli.recording.formats.format_strings import StatedFormat
+from qcorr_cli.recording.formats.registry import format_named
+from qcorr_cli.recording.interface import ReadingHints, Recording, RecordingDescription
 from qcorr_cli.recording.opening import open_recordings
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Geometry, ManualDelay, Pairs, Reading, Request
+from qcorr_cli.request import Geometry, ManualDelay, Pairs, ReadingSettings, Request
 from qcorr_cli.schedule.modes import StationSetup
 from qcorr_cli.schedule.scans import Scan, middle_of_schedule
 from qcorr_cli.schedule.stations import Station, read_stations
@@ -53,7 +54,7 @@ class Inputs:
     """The scan of the first samples asked for, if there is a schedule."""
 
     @property
-    def descriptions(self) -> list[Description]:
+    def descriptions(self) -> list[RecordingDescription]:
         """Each recording's description."""
         return [recording.description for recording in self.recordings]
 
@@ -98,7 +99,11 @@ def open_inputs(request: Request, reporter: Reporter) -> Inputs:
     channels = schedule.channels(scan, descriptions)
     schedule.note_guesses(scan)
     for setup in setups:
-        if setup.family == "Mark5B" and not setup.bits and not request.reading.formats:
+        if (
+            not format_named(setup.family).states_layout
+            and not setup.bits
+            and not request.reading.formats
+        ):
             schedule.reporter.note(
                 f"{schedule.vex.file} does not give the bits of {setup.station}; assumed "
                 f"{DEFAULT_BITS}. See --format."
@@ -119,7 +124,7 @@ class _NoteCollector(Reporter):
         self.notes.append(text)
 
 
-def open_alone(request: Request) -> tuple[Recording, list[Stream]]:
+def open_single_recording(request: Request) -> tuple[Recording, list[Stream]]:
     """Open one recording, and return it with its streams.
 
     Whatever was assumed on the way is added to the notes of its description.
@@ -134,7 +139,7 @@ def open_alone(request: Request) -> tuple[Recording, list[Stream]]:
 def open_named_recordings(request: Request) -> list[Recording]:
     """Open a request's recordings by their headers and the options alone, without a schedule."""
     reading = request.reading
-    hints = Hints(
+    hints = ReadingHints(
         sample_rate=reading.sample_rate,
         ref_time=reading.ref_time,
         signed=reading.signed,
@@ -144,7 +149,7 @@ def open_named_recordings(request: Request) -> list[Recording]:
     return open_recordings(list(request.names), hints, list(reading.formats))
 
 
-def notes_on(recording: Recording) -> list[str]:
+def opening_notes(recording: Recording) -> list[str]:
     """Return the notes on what was assumed in opening a recording."""
     description = recording.description
     notes = list(description.notes)
@@ -169,13 +174,13 @@ def _open_scheduled(
     )
 
     def identified(
-        descriptions: Sequence[Description | None], notes: Reporter
+        descriptions: Sequence[RecordingDescription | None], notes: Reporter
     ) -> list[Station | None]:
         ids = [description.station if description else None for description in descriptions]
         return identify_stations(stations, geometry.stations, names, ids, notes)
 
     def schedule_and_scan(
-        descriptions: list[Description], is_provisional: bool
+        descriptions: list[RecordingDescription], is_provisional: bool
     ) -> tuple[StationSchedule, Scan]:
         notes = Reporter() if is_provisional else reporter
         recording_stations = require_stations(identified(descriptions, notes), stations, names)
@@ -215,7 +220,7 @@ def _open_scheduled(
     return recordings, schedule, scan
 
 
-def _check_piped_rate(description: Description, setup: StationSetup) -> None:
+def _check_piped_rate(description: RecordingDescription, setup: StationSetup) -> None:
     """Refuse a pipe whose rate proves wrong once its scan and its kind of sample are known."""
     rate = setup.sample_rate(description.coding.is_complex)
     if description.sample_rate != rate:
@@ -226,7 +231,7 @@ def _check_piped_rate(description: Description, setup: StationSetup) -> None:
 
 
 def _possible_formats(
-    vex: VexFile, stations: list[Station], other: Description | None = None
+    vex: VexFile, stations: list[Station], other: RecordingDescription | None = None
 ) -> Iterator[StatedFormat]:
     """Yield every format in which these stations ever record.
 
@@ -244,8 +249,8 @@ def _possible_formats(
 
 
 def _provisional_description(
-    name: str, reading: Reading, index: int, possible: Iterable[StatedFormat]
-) -> Description | None:
+    name: str, reading: ReadingSettings, index: int, possible: Iterable[StatedFormat]
+) -> RecordingDescription | None:
     """Open a file only to learn its station and time, trying each format that it may have.
 
     Return None for a pipe, and for a file that does not open: the second opening says why.
@@ -256,7 +261,7 @@ def _provisional_description(
     def formats() -> Iterator[StatedFormat | None]:
         yield from reading.formats[index : index + 1] or reading.formats
         yield None
-        yield from dict.fromkeys(scheduled for scheduled in possible if _is_mark5b(scheduled))
+        yield from dict.fromkeys(scheduled for scheduled in possible if _must_be_stated(scheduled))
 
     for format in formats():
         with contextlib.suppress(QcorrError):
@@ -269,13 +274,14 @@ def _is_pipe(name: str) -> bool:
     return name == "-" or Path(name).is_fifo()
 
 
-def _is_mark5b(format: StatedFormat) -> bool:
-    """Return True for a valid Mark5B format, whose headers need the schedule to be read."""
-    return format.shape.family == "Mark5B" and format.shape.sample_bits <= 64
+def _must_be_stated(format: StatedFormat) -> bool:
+    """Return True for a valid format whose headers need the schedule to be read."""
+    traits = format.shape.traits
+    return not traits.states_layout and format.shape.sample_bits <= traits.max_sample_bits
 
 
 def _open_with_expected_formats(
-    request: Request, reading: Reading, expected: list[set[StatedFormat]], file: str
+    request: Request, reading: ReadingSettings, expected: list[set[StatedFormat]], file: str
 ) -> list[Recording]:
     """Open with the user's formats and rate, or else with those that the schedule makes certain.
 
@@ -284,7 +290,7 @@ def _open_with_expected_formats(
     """
     given = reading.formats
     scheduled = [next(iter(possible)) if len(possible) == 1 else None for possible in expected]
-    formats = [format if format and _is_mark5b(format) else None for format in scheduled]
+    formats = [format if format and _must_be_stated(format) else None for format in scheduled]
     if len(given) == len(formats):
         formats = [stated or other for stated, other in zip(given, formats, strict=True)]
     elif given and given[0] and any(formats):

@@ -11,11 +11,10 @@ import numpy as np
 
 from qcorr_cli import timescale
 from qcorr_cli.arrays import Array, IntArray, RealArray
-from qcorr_cli.delay.model import ENDLESS
 from qcorr_cli.errors import UsageError
-from qcorr_cli.recording.interface import Description
+from qcorr_cli.recording.interface import RecordingDescription
 from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Length, Start
+from qcorr_cli.request import ENDLESS, Length, Start
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class IntegrationGrid:
     @property
     def start_ns(self) -> int:
         """The start time in whole nanoseconds."""
-        return round(self.start_time * timescale.NANO)
+        return round(self.start_time * timescale.NS_PER_SECOND)
 
     def integration_bounds(self, start: int, length: int) -> tuple[IntArray, IntArray]:
         """Return the starts and lengths of the integrations within `length` samples from `start`.
@@ -59,7 +58,7 @@ class IntegrationGrid:
         """
         times, durations = np.full(len(starts), self.start_ns), np.full(len(starts), np.nan)
         if rate := self.sample_rate:
-            top, bottom = timescale.NANO * rate.denominator, 2 * rate.numerator
+            top, bottom = timescale.NS_PER_SECOND * rate.denominator, 2 * rate.numerator
             middles = (2 * starts + lengths).tolist()
             times += [(twice * top + bottom // 2) // bottom for twice in middles]
             durations = lengths / float(rate)
@@ -110,13 +109,13 @@ def start_offset(start: Start | None, first_time: Fraction, rate: Fraction | Non
     return min(round(seconds * (rate or 0)), ENDLESS)
 
 
-def start_time(descriptions: list[Description], start: Start | None) -> Fraction:
+def start_time(descriptions: list[RecordingDescription], start: Start | None) -> Fraction:
     """Return the time of --start, kept within the time that all the recordings cover.
 
     An offset in samples is ignored where the sample rate is unknown.
     """
 
-    def time_of(side: Description, sample: int) -> Fraction:
+    def time_of(side: RecordingDescription, sample: int) -> Fraction:
         return side.epoch + (sample / side.sample_rate if side.sample_rate else 0)
 
     first, rate = (

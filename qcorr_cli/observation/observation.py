@@ -21,7 +21,7 @@ from qcorr_cli.observation.integrations import IntegrationGrid
 from qcorr_cli.observation.overlap import thread_pairs
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
 from qcorr_cli.observation.streams import Stream
-from qcorr_cli.recording.interface import Description, Recording
+from qcorr_cli.recording.interface import Recording, RecordingDescription
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import ManualDelay, Request
 
@@ -38,7 +38,7 @@ class Observation:
 
     recordings: list[Recording]
     grid: IntegrationGrid
-    zeros: tuple[int, int]
+    origins: tuple[int, int]
     """The numbers, in x's and in y's recording, of the samples stamped at position 0."""
     skipped: int
     """The samples to position 0 from the start of the later recording, which no option moves."""
@@ -109,12 +109,12 @@ class Observation:
         return self.scans.clock_statement(residual, Fraction(time), self.delay_model.reference)
 
     @property
-    def x(self) -> Description:
+    def x(self) -> RecordingDescription:
         """The description of the recording that holds each pair's x."""
         return self.recordings[0].description
 
     @property
-    def y(self) -> Description:
+    def y(self) -> RecordingDescription:
         """The description of the recording that holds each pair's y, which may be x's too."""
         return self.recordings[-1].description
 

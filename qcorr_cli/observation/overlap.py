@@ -10,17 +10,19 @@ import numpy as np
 from qcorr_cli import timescale
 from qcorr_cli.arrays import IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.interface import Description
+from qcorr_cli.recording.interface import RecordingDescription
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.units import hertz
 
 
-def thread_pairs(pairs: IntArray, x: Description, y: Description) -> IntArray:
+def thread_pairs(pairs: IntArray, x: RecordingDescription, y: RecordingDescription) -> IntArray:
     """Return the (n, 2) distinct combinations of x's and y's threads that hold these pairs."""
     return np.unique(pairs // [x.coding.n_channels, y.coding.n_channels], axis=0)
 
 
-def common_rate(x: Description, y: Description, reporter: Reporter) -> Fraction | None:
+def common_rate(
+    x: RecordingDescription, y: RecordingDescription, reporter: Reporter
+) -> Fraction | None:
     """Return the recordings' sample rate in Hz, if known. Refuse those that cannot be paired."""
     if x.coding.is_complex != y.coding.is_complex:
         raise QcorrError(
@@ -40,7 +42,9 @@ def common_rate(x: Description, y: Description, reporter: Reporter) -> Fraction 
     return x.sample_rate or y.sample_rate
 
 
-def sample_number_offset(x: Description, y: Description, rate: Fraction | None) -> int:
+def sample_number_offset(
+    x: RecordingDescription, y: RecordingDescription, rate: Fraction | None
+) -> int:
     """Return y's number for the sample that x numbers 0."""
     if not rate:
         if x.epoch != y.epoch:
@@ -48,7 +52,7 @@ def sample_number_offset(x: Description, y: Description, rate: Fraction | None) 
         return 0
     offset = (x.epoch - y.epoch) * rate
     # Start times in text headers are good to about a nanosecond.
-    if abs(offset - round(offset)) > max(Fraction(1, 100), 2 * rate / timescale.NANO):
+    if abs(offset - round(offset)) > max(Fraction(1, 100), 2 * rate / timescale.NS_PER_SECOND):
         raise QcorrError(
             f"the samples of {x.name} and {y.name} fall {float(abs(offset - round(offset))):.2f} "
             "of a sample apart. Mend the start time in one header, and give the rest as --delay."
@@ -57,7 +61,11 @@ def sample_number_offset(x: Description, y: Description, rate: Fraction | None) 
 
 
 def common_samples(
-    x: Description, y: Description, threads: IntArray, y_offset: int, shifts: list[int]
+    x: RecordingDescription,
+    y: RecordingDescription,
+    threads: IntArray,
+    y_offset: int,
+    shifts: list[int],
 ) -> tuple[int, int | None]:
     """Return the bounds that `overlap` finds, or raise an error that gives the recordings' times.
 
@@ -70,7 +78,11 @@ def common_samples(
 
 
 def overlap(
-    x: Description, y: Description, threads: IntArray, y_offset: int, shifts: list[int]
+    x: RecordingDescription,
+    y: RecordingDescription,
+    threads: IntArray,
+    y_offset: int,
+    shifts: list[int],
 ) -> tuple[int, int | None] | None:
     """Return the start and stop of x's samples that have a partner in y, or None if none has.
 
@@ -92,10 +104,12 @@ def overlap(
     return min(first for first, _ in ranges), last
 
 
-def _no_overlap(x: Description, y: Description, threads: list[int] | None = None) -> QcorrError:
+def _no_overlap(
+    x: RecordingDescription, y: RecordingDescription, threads: list[int] | None = None
+) -> QcorrError:
     """Return the error that says when each recording, or each of two threads, has data."""
 
-    def when(side: Description, thread: int) -> str:
+    def when(side: RecordingDescription, thread: int) -> str:
         if not side.sample_rate:
             return f"lies within the second {timescale.iso_time(side.epoch)}"
         start = side.epoch + side.starts[thread] / side.sample_rate

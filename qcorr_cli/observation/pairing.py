@@ -14,7 +14,7 @@ from qcorr_cli.delay.polynomials import SkyFreqs, mistuning
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.observation.station_schedule import name_list
 from qcorr_cli.observation.streams import Stream
-from qcorr_cli.recording.interface import Description
+from qcorr_cli.recording.interface import RecordingDescription
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Pairs
 from qcorr_cli.units import hertz
@@ -25,7 +25,9 @@ _FIRST_HANDS = ("R", "X", "H")
 """The polarizations that become x in a single recording, so that all phases have one sign."""
 
 
-def choose_pairs(rule: Pairs, recordings: list[Description], reporter: Reporter) -> IntArray:
+def choose_pairs(
+    rule: Pairs, recordings: list[RecordingDescription], reporter: Reporter
+) -> IntArray:
     """Return the (n_pairs, 2) streams for --pairs: x in the first recording, y in the last."""
     x, y = recordings[0], recordings[-1]
     is_single, n = len(recordings) == 1, min(x.n_streams, y.n_streams)

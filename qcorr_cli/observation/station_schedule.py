@@ -12,8 +12,9 @@ from pathlib import Path
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.recording.frames.layout import Shape, StatedFormat
-from qcorr_cli.recording.interface import Description
+from qcorr_cli.recording.formats.format_strings import FrameLayout, StatedFormat
+from qcorr_cli.recording.formats.registry import VDIF, format_named
+from qcorr_cli.recording.interface import RecordingDescription
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.schedule.modes import Channel, StationSetup, Thread, read_setup
 from qcorr_cli.schedule.scans import Scan, SharedScans
@@ -25,7 +26,6 @@ Channels = Sequence[Channel | None]
 """The channel in each stream of one recording, with None for a stream that holds none."""
 _MAX_LISTED = 16
 """The most names that a message lists in full."""
-_MARK5B_PAYLOAD_BYTES = 10000
 DEFAULT_BITS = 2
 """The bits per sample that are assumed where a schedule gives none."""
 
@@ -74,7 +74,7 @@ class StationSchedule:
     def scan_at(self, time: Fraction) -> Scan:
         """Return the scan nearest to a time. Refuse data that are over a day from every scan."""
         scan = self.shared_scans.at(time)
-        if scan.distance(time) > timescale.DAY:
+        if scan.distance(time) > timescale.SECONDS_PER_DAY:
             raise QcorrError(
                 f"the date of the data, {timescale.iso_time(int(time))}, contradicts "
                 f"{self.vex.file}: they are outside every scan, and the nearest starts at "
@@ -100,7 +100,9 @@ class StationSchedule:
         any_guess = any(setup.is_order_guessed for setup in setups)
         return [orders[0] if setup.is_order_guessed or not any_guess else () for setup in setups]
 
-    def channels(self, scan: Scan, descriptions: Sequence[Description | None]) -> list[Channels]:
+    def channels(
+        self, scan: Scan, descriptions: Sequence[RecordingDescription | None]
+    ) -> list[Channels]:
         """Return the channel in each stream of each recording, during a scan.
 
         A recording that does not exist yet has None for its description, and gets all the channels
@@ -150,7 +152,7 @@ class StationSchedule:
             self.reporter.note(f"{file} does not fix the order of channels at {stations}; {text}")
 
     def _recorded_order(
-        self, setup: StationSetup, recording: Description | None, order: Sequence[str]
+        self, setup: StationSetup, recording: RecordingDescription | None, order: Sequence[str]
     ) -> Channels:
         """Return the channels by --channel-order, else by thread id, else in the setup's order."""
         if order:
@@ -168,7 +170,7 @@ class StationSchedule:
         self,
         channels: Channels,
         setup: StationSetup,
-        recording: Description | None,
+        recording: RecordingDescription | None,
         order: Sequence[str],
     ) -> Channels:
         """Return one entry for each recorded stream, or refuse a number that does not fit.
@@ -214,7 +216,7 @@ def _channels_named(setup: StationSetup, order: Sequence[str]) -> Channels:
     return channels
 
 
-def _recorded_threads(setup: StationSetup, recording: Description) -> list[Thread] | None:
+def _recorded_threads(setup: StationSetup, recording: RecordingDescription) -> list[Thread] | None:
     """Return the schedule's threads that have the recording's ids, or None if that is unclear.
 
     Where several datastreams use the same ids, the file's name may tell which this is.
@@ -253,15 +255,15 @@ def stated_format(
     `n_channels` is the length of --channel-order if that is given, and `shown_rate` is the rate
     that the recording itself shows.
     """
-    is_mark5b = setup.family == "Mark5B"
-    shape = Shape(
-        setup.family or "VDIF",
-        _MARK5B_PAYLOAD_BYTES if is_mark5b else setup.payload_bytes,
+    traits = format_named(setup.family or VDIF.name)
+    shape = FrameLayout(
+        traits.name,
+        traits.fixed_payload_bytes or setup.payload_bytes,
         n_channels or len(setup.channels),
         setup.bits or DEFAULT_BITS,
         is_complex,
     )
-    if is_mark5b:
+    if traits.max_sample_bits:
         shape = replace(shape, n_channels=1 << (shape.n_channels - 1).bit_length())
     # Complex samples may also be counted once, and oversampled.
     rate = setup.stated_rate if shown_rate == setup.stated_rate else setup.sample_rate(is_complex)
@@ -269,7 +271,7 @@ def stated_format(
 
 
 def check_format(
-    recording: Description, setup: StationSetup, file: str, is_provisional: bool = False
+    recording: RecordingDescription, setup: StationSetup, file: str, is_provisional: bool = False
 ) -> None:
     """Refuse a recording that is not what its station was to record, by the schedule `file`.
 

@@ -76,7 +76,7 @@ class ReadingOptions(Options):
 
 
 @dataclass(frozen=True)
-class StretchOptions(Options):
+class TimeRangeOptions(Options):
     """The options that choose a range of time."""
 
     panel = "What to use"
@@ -88,7 +88,7 @@ class StretchOptions(Options):
 
 
 @dataclass(frozen=True)
-class SelectionOptions(StretchOptions):
+class SelectionOptions(TimeRangeOptions):
     """The options that choose a range of time, its integrations, and the pairs of streams."""
 
     integration: str | None = option(
@@ -211,7 +211,7 @@ class SearchOptions(Options):
 
 
 @dataclass(frozen=True)
-class RunningOptions(Options):
+class WorkerOptions(Options):
     """The options that choose the workers: threads, or a Dask cluster."""
 
     panel = "Running"
@@ -240,7 +240,7 @@ CORRELATE = (
     ModelOptions,
     CleaningOptions,
     FoldingOptions,
-    RunningOptions,
+    WorkerOptions,
 )
 SPECTRUM = (
     ResolutionOptions,
@@ -250,7 +250,7 @@ SPECTRUM = (
     GeometryOptions,
     ModelOptions,
     CleaningOptions,
-    RunningOptions,
+    WorkerOptions,
 )
 FRINGE = (
     SearchOptions,
@@ -260,9 +260,9 @@ FRINGE = (
     CleaningOptions,
     QuantizingOptions,
     ReadingOptions,
-    RunningOptions,
+    WorkerOptions,
 )
-INFO = (StretchOptions, ReadingOptions, ScheduleOptions)
+INFO = (TimeRangeOptions, ReadingOptions, ScheduleOptions)
 
 
 @dataclass(frozen=True)

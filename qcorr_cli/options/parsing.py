@@ -32,8 +32,8 @@ from qcorr_cli.options.quantities import (
     parse_source,
     parse_start,
 )
-from qcorr_cli.recording.frames.layout import StatedFormat, parse_format
-from qcorr_cli.request import Length, ManualDelay, Theory
+from qcorr_cli.recording.formats.format_strings import StatedFormat, parse_format
+from qcorr_cli.request import Length, ManualDelay, TheoryRequest
 
 if TYPE_CHECKING:
     from qcorr_cli.simulation.settings import Simulation
@@ -72,10 +72,10 @@ def _parse_band_zero(text: str | None) -> str | None:
     return "centre" if text == "center" else text
 
 
-def _parse_reading(options: declarations.ReadingOptions) -> request.Reading:
+def _parse_reading(options: declarations.ReadingOptions) -> request.ReadingSettings:
     if options.signed and options.unsigned:
         raise UsageError("--signed and --unsigned contradict each other. Give one.")
-    return request.Reading(
+    return request.ReadingSettings(
         formats=_parse_formats(options.format),
         sample_rate=_parse_optional(parse_positive, options.sample_rate, "Hz", "--sample-rate"),
         ref_time=_parse_optional(parse_date, options.ref_time, "--ref-time"),
@@ -86,7 +86,7 @@ def _parse_reading(options: declarations.ReadingOptions) -> request.Reading:
     )
 
 
-def _parse_time_range(options: declarations.StretchOptions) -> request.Selection:
+def _parse_time_range(options: declarations.TimeRangeOptions) -> request.Selection:
     return request.Selection(
         _parse_optional(parse_start, options.start),
         _parse_optional(parse_length, options.duration, "--duration"),
@@ -113,12 +113,12 @@ def _parse_pairs(text: str) -> request.Pairs:
     return tuple((int(x), int(y)) for x, y in (part.split(":") for part in parts))
 
 
-def _parse_quantizing(options: declarations.QuantizingOptions) -> request.Estimating:
+def _parse_quantizing(options: declarations.QuantizingOptions) -> request.EstimatorSettings:
     """Return the settings for `spectrum` and `fringe`, whose estimator is always Van Vleck's."""
-    return request.Estimating("vanvleck", bits=options.bits, threshold=options.threshold)
+    return request.EstimatorSettings("vanvleck", bits=options.bits, threshold=options.threshold)
 
 
-def parse_estimating(options: declarations.EstimatingOptions) -> request.Estimating:
+def parse_estimating(options: declarations.EstimatingOptions) -> request.EstimatorSettings:
     """Return the estimator's settings, and refuse a --sigma-window that cannot be honoured."""
     if options.sigma_window is not None and options.sigma == "known":
         raise UsageError(
@@ -127,7 +127,7 @@ def parse_estimating(options: declarations.EstimatingOptions) -> request.Estimat
     window = _parse_optional(parse_length, options.sigma_window, "--sigma-window")
     if window == request.Length():
         raise UsageError("--sigma-window all would hold back every row. Give a length, as 10s.")
-    return request.Estimating(
+    return request.EstimatorSettings(
         options.estimator,
         options.sigma,
         options.bits,
@@ -142,23 +142,23 @@ def _split_list(text: str | None) -> tuple[str, ...]:
     return tuple(filter(None, re.split(r"[,;\s]+", text or "")))
 
 
-def _parse_cleaning(options: declarations.CleaningOptions) -> request.Cleaning:
+def _parse_cleaning(options: declarations.CleaningOptions) -> request.CleaningSettings:
     removed = [word for text in options.remove or [] for word in _split_list(text.lower()) or [""]]
     if unknown := [word for word in removed if word not in _REMOVABLE]:
         raise UsageError(f"--remove {unknown[0]!r} is unknown. Choose tones, bursts, or both.")
     if options.keep_tones and "tones" in removed:
         raise UsageError("--remove tones and --keep-tones contradict each other. Give one.")
-    return request.Cleaning("tones" in removed, "bursts" in removed, options.keep_tones)
+    return request.CleaningSettings("tones" in removed, "bursts" in removed, options.keep_tones)
 
 
-def _parse_folding(options: declarations.FoldingOptions) -> request.Folding | None:
+def _parse_folding(options: declarations.FoldingOptions) -> request.FoldSettings | None:
     if options.fold is None:
         if options.bins is not None or options.fold_epoch is not None:
             raise UsageError("--bins and --fold-epoch need a period. Give --fold, as 33.7ms.")
         return None
-    return request.Folding(
+    return request.FoldSettings(
         parse_period(options.fold, "--fold"),
-        options.bins or request.Folding.n_bins,
+        options.bins or request.FoldSettings.n_phase_bins,
         _parse_optional(parse_date, options.fold_epoch, "--fold-epoch"),
     )
 
@@ -237,7 +237,7 @@ def _parse_search(options: declarations.SearchOptions) -> request.SearchSettings
     )
 
 
-def _parse_workers(options: declarations.RunningOptions) -> request.WorkerSettings:
+def _parse_workers(options: declarations.WorkerOptions) -> request.WorkerSettings:
     return request.WorkerSettings(options.workers, options.scheduler)
 
 
@@ -248,7 +248,7 @@ def parse_output(options: declarations.WritingOptions) -> request.OutputSettings
 
 _PARSERS: dict[type[declarations.Options], tuple[str, Any]] = {
     declarations.ReadingOptions: ("reading", _parse_reading),
-    declarations.StretchOptions: ("selection", _parse_time_range),
+    declarations.TimeRangeOptions: ("selection", _parse_time_range),
     declarations.SelectionOptions: ("selection", _parse_selection),
     declarations.QuantizingOptions: ("estimating", _parse_quantizing),
     declarations.EstimatingOptions: ("estimating", parse_estimating),
@@ -258,7 +258,7 @@ _PARSERS: dict[type[declarations.Options], tuple[str, Any]] = {
     declarations.ScheduleOptions: ("geometry", parse_geometry),
     declarations.GeometryOptions: ("geometry", parse_geometry),
     declarations.SearchOptions: ("search", _parse_search),
-    declarations.RunningOptions: ("running", _parse_workers),
+    declarations.WorkerOptions: ("running", _parse_workers),
 }
 """The field of `Request` that each class of options fills, and the function that parses it."""
 
@@ -304,9 +304,9 @@ def parse_simulation(
     )
 
 
-def parse_theory(ideal: IdealQuantizerOptions, curves: NoiseCurveOptions) -> Theory:
+def parse_theory(ideal: IdealQuantizerOptions, curves: NoiseCurveOptions) -> TheoryRequest:
     """Return the request for `theory noise` or `theory table`."""
-    return Theory(
+    return TheoryRequest(
         rhos=None if ideal.rho is None else _parse_real_rhos(ideal.rho),
         bits=ideal.bits,
         threshold=ideal.threshold,
@@ -317,9 +317,11 @@ def parse_theory(ideal: IdealQuantizerOptions, curves: NoiseCurveOptions) -> The
     )
 
 
-def parse_quantizer_design(options: QuantizerDesignOptions) -> Theory:
+def parse_quantizer_design(options: QuantizerDesignOptions) -> TheoryRequest:
     """Return the request for `theory quantizer`."""
-    return Theory(rhos=_parse_real_rhos(options.rho), bits=options.bits, sigmas=(options.sigma,))
+    return TheoryRequest(
+        rhos=_parse_real_rhos(options.rho), bits=options.bits, sigmas=(options.sigma,)
+    )
 
 
 def _parse_real_rhos(text: str) -> tuple[float, ...]:

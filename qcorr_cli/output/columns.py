@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from qcorr_cli.arrays import Array
-from qcorr_cli.output.number_formats import printable
+from qcorr_cli.output.text_formats import printable
 
 FORMAT_VERSION = 1
 """The version of the layout of ECSV and FITS results."""

@@ -38,8 +38,8 @@ class FitsWriter:
         self._row_type = np.dtype(
             [(column.name, _storage_types(column)[1]) for column in result.columns]
         )
-        day = int(timescale.day_of(result.start_ns // timescale.NANO))
-        self._midnight_ns = int(timescale.midnight(day)) * timescale.NANO
+        day = int(timescale.day_of(result.start_ns // timescale.NS_PER_SECOND))
+        self._midnight_ns = int(timescale.midnight(day)) * timescale.NS_PER_SECOND
 
         header = fits.BinTableHDU.from_columns(
             [
@@ -76,7 +76,9 @@ class FitsWriter:
         for column in self._columns:
             values = batch[column.name]
             is_time = column.kind == "time"
-            rows[column.name] = (values - self._midnight_ns) / timescale.NANO if is_time else values
+            rows[column.name] = (
+                (values - self._midnight_ns) / timescale.NS_PER_SECOND if is_time else values
+            )
         data, position = rows.tobytes(), self._n_rows * rows.itemsize
         try:
             padding = bytes(-(position + len(data)) % BLOCK_BYTES)

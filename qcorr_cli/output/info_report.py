@@ -7,7 +7,7 @@ from typing import Any
 
 from rich.filesize import decimal
 
-from qcorr_cli.output.number_formats import number_ranges, printable, sky_label
+from qcorr_cli.output.text_formats import number_ranges, printable, sky_label
 from qcorr_cli.units import hertz
 
 InfoReport = dict[str, Any]

@@ -81,7 +81,7 @@ def read_result(name: str) -> StoredResult:
     nanoseconds = columns["time"]
     if not len(nanoseconds):
         raise QcorrError(f"{name} has no rows. Make the result again.")
-    columns["time"] = (nanoseconds - nanoseconds.min()) / timescale.NANO
+    columns["time"] = (nanoseconds - nanoseconds.min()) / timescale.NS_PER_SECOND
     for values in columns.values():
         if values.dtype.kind == "f":
             values[np.abs(values) > _MAX_MAGNITUDE] = np.nan
@@ -91,7 +91,7 @@ def read_result(name: str) -> StoredResult:
     return StoredResult(
         kind,
         columns,
-        timescale.iso_time(Fraction(int(nanoseconds.min()), timescale.NANO)),
+        timescale.iso_time(Fraction(int(nanoseconds.min()), timescale.NS_PER_SECOND)),
         header,
     )
 
@@ -129,9 +129,10 @@ def _from_fits(data: bytes, name: str) -> tuple[str, RowBatch, StoredHeader]:
     if kind is None or "MJDREF" not in table.header:
         raise _not_a_result(name)
     midnight = (
-        int(timescale.midnight(int(table.header["MJDREF"]) - timescale.MJD_2000)) * timescale.NANO
+        int(timescale.midnight(int(table.header["MJDREF"]) - timescale.MJD_2000))
+        * timescale.NS_PER_SECOND
     )
-    times = midnight + np.rint(columns.pop("time") * timescale.NANO).astype(np.int64)
+    times = midnight + np.rint(columns.pop("time") * timescale.NS_PER_SECOND).astype(np.int64)
     columns = {
         key: np.char.strip(values.astype(str))
         if values.dtype.kind in "SU"
@@ -283,7 +284,7 @@ def _parse_time_ns(cell: str) -> int:
     time = timescale.parse_utc(cell.replace(",", ".").lstrip("'"))
     if time is None:
         raise ValueError(cell)
-    return round(time * timescale.NANO)
+    return round(time * timescale.NS_PER_SECOND)
 
 
 def _parse_number(cell: str, decimal_mark: str) -> float:

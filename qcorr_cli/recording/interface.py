@@ -18,7 +18,7 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 
 @dataclass(frozen=True)
-class Hints:
+class ReadingHints:
     """What the user says about a recording, in --format, --sample-rate, --ref-time and the like."""
 
     format: StatedFormat | None = None
@@ -42,7 +42,7 @@ class StatedBand:
 
 
 @dataclass
-class Description:
+class RecordingDescription:
     """What is known of a recording once it has been opened.
 
     Samples are numbered from `epoch`, and threads from 0 by ascending id.
@@ -90,7 +90,7 @@ class Description:
 class Recording(Protocol):
     """An open recording of any format."""
 
-    description: Description
+    description: RecordingDescription
 
     def cursor(self, threads: list[int], start: int, mapper: Mapper) -> Cursor:
         """Return a cursor over these threads from sample `start`. It reads headers by `mapper`."""

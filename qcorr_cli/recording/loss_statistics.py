@@ -19,7 +19,7 @@ import numpy as np
 from qcorr_cli.arrays import IntArray, RealArray
 from qcorr_cli.recording.time_ordering import ENDLESS
 
-LOST = {
+FRAME_LOSS_CAUSES = {
     "missing": "missing",
     "invalid": "marked invalid",
     "fill": "of fill pattern",
@@ -130,14 +130,16 @@ class LossStatistics:
         return -(-loss.amount * max(overlap, 0) // (loss.stop - loss.start))
 
 
-def summarize(losses: Counter[str]) -> str:
+def summarize_losses(losses: Counter[str]) -> str:
     """Return the losses in words, or an empty string if nothing was lost."""
     parts = [
         f"{losses[cause]:,} {words}" for cause, words in _OTHER_LOSSES.items() if losses[cause] > 0
     ]
-    if n_lost := sum(losses[cause] for cause in LOST):
+    if n_lost := sum(losses[cause] for cause in FRAME_LOSS_CAUSES):
         causes = ", ".join(
-            f"{losses[cause]:,} {words}" for cause, words in LOST.items() if losses[cause]
+            f"{losses[cause]:,} {words}"
+            for cause, words in FRAME_LOSS_CAUSES.items()
+            if losses[cause]
         )
         parts.insert(0, f"lost {n_lost:,} of {n_lost + losses['frames']:,} frames ({causes})")
     return "; ".join(parts)
@@ -174,7 +176,7 @@ class LossCounter:
             return sum(page.bit_count() for page in self._pages.values())
 
 
-def with_entries(function: Callable[[Any], Any], task: Any) -> tuple[Any, Entries]:
+def run_and_collect_losses(function: Callable[[Any], Any], task: Any) -> tuple[Any, Entries]:
     """Run a task on a worker, and return its result with what it entered in loss counters."""
     entries: Entries = []
     token = _entries.set(entries)
@@ -184,7 +186,7 @@ def with_entries(function: Callable[[Any], Any], task: Any) -> tuple[Any, Entrie
         _entries.reset(token)
 
 
-def post(result: Any, entries: Entries) -> Any:
+def enter_collected_losses(result: Any, entries: Entries) -> Any:
     """Enter a worker's numbers in the original loss counters, and return its result."""
     for counter_id, numbers in entries:
         if (counter := _originals.get(counter_id)) is not None:

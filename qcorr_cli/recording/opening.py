@@ -14,7 +14,7 @@ from qcorr_cli.recording.formats.registry import (
     formats_with,
 )
 from qcorr_cli.recording.frames.framed_recording import open_framed, recognize_framed
-from qcorr_cli.recording.interface import Description, Hints, Recording
+from qcorr_cli.recording.interface import ReadingHints, Recording, RecordingDescription
 
 _TEXT_BYTES = 1 << 12
 """The bytes that are read to recognize a text header: a usual DADA one, or 51 GUPPI cards."""
@@ -23,7 +23,7 @@ _MAX_PARTS_TRIED = 8
 
 
 def open_recordings(
-    names: list[str], hints: Hints, formats: list[StatedFormat | None]
+    names: list[str], hints: ReadingHints, formats: list[StatedFormat | None]
 ) -> list[Recording]:
     """Open one or two recordings. Each may lend the other the date that its headers lack.
 
@@ -81,7 +81,7 @@ def _recognize(source: Files | Pipe, name: str) -> tuple[str, bool]:
     )
 
 
-def _open(source: Files | Pipe, family: str, hints: Hints, name: str) -> Recording:
+def _open(source: Files | Pipe, family: str, hints: ReadingHints, name: str) -> Recording:
     entry = format_named(family)
     if entry.is_framed:
         return open_framed(source, hints, name)
@@ -98,7 +98,7 @@ def _text_format(source: Files | Pipe) -> str | None:
     return next((entry.name for entry in entries if entry.reader.recognizes(head)), None)
 
 
-def leap_second_note(x: Description, y: Description) -> str | None:
+def leap_second_note(x: RecordingDescription, y: RecordingDescription) -> str | None:
     """Return a warning if a writer that ignores leap seconds would part the two in time."""
     if x.leap_seconds == y.leap_seconds:
         return None

@@ -114,9 +114,9 @@ class PackedSamples:
         The levels are (n_streams, n_parts, n_samples) of uint8, counted from the lowest voltage,
         and arbitrary where they are not valid. The validity is (n_streams, n_samples) of bool.
         """
-        return self.levels(streams, start, stop), self.validity(streams, start, stop)
+        return self._levels(streams, start, stop), self._validity(streams, start, stop)
 
-    def validity(self, streams: Sequence[int] | IntArray, start: int, stop: int) -> BoolArray:
+    def _validity(self, streams: Sequence[int] | IntArray, start: int, stop: int) -> BoolArray:
         """Return the validity alone of what `decode` gives, as (n_streams, n_samples) of bool."""
         threads, _, mask_bits = self.coding.locate(np.asarray(streams))
         runs = self.runs_within(start, stop)
@@ -132,7 +132,7 @@ class PackedSamples:
             valid[chosen, run[START] - start : end - start] = True
         return valid
 
-    def levels(self, streams: Sequence[int] | IntArray, start: int, stop: int) -> ByteArray:
+    def _levels(self, streams: Sequence[int] | IntArray, start: int, stop: int) -> ByteArray:
         """Return the levels alone of what `decode` gives, as (n_streams, n_parts, n_samples)."""
         coding, width = self.coding, self.coding.sample_bits
         threads, first_bits, _ = coding.locate(np.asarray(streams))

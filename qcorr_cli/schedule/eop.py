@@ -11,7 +11,7 @@ from qcorr_cli.schedule.vex_file import ANGLE, TIME, Definition, VexFile
 
 _MAX_POLAR_MOTION = float(2 * ANGLE["asec"])
 """The largest x or y of the pole that is accepted, in radians."""
-_MAX_UT1_DRIFT = 0.01 / timescale.DAY
+_MAX_UT1_DRIFT = 0.01 / timescale.SECONDS_PER_DAY
 """The fastest drift of UT1 that is believed, in s/s. No day has been over 4 ms too long."""
 
 
@@ -29,7 +29,7 @@ def read_orientation(vex: VexFile, time: Fraction, reporter: Reporter) -> EarthO
     values = np.array([entries[epoch] for epoch in times], float).T
     orientation = EarthOrientation.of(np.array(times, float), values[0], values[1:])
     problem = None
-    if min(abs(epoch - time) for epoch in times) > timescale.DAY:
+    if min(abs(epoch - time) for epoch in times) > timescale.SECONDS_PER_DAY:
         problem = f"does not reach {timescale.iso_time(time)[:10]}"
     elif np.any(
         np.abs(np.diff(orientation.values[0])) >= _MAX_UT1_DRIFT * np.diff(orientation.times)
@@ -59,13 +59,15 @@ def _entries(definition: Definition) -> dict[Fraction, tuple[Fraction, ...]]:
             raise statement.error(f"{key} and ut1-utc differ in their number of values")
     start, step = definition.need("eop_ref_epoch").epoch(), Fraction(0)
     if len(columns[0]) > 1:
-        step = definition.need("eop_interval").quantity(0, TIME, 30 * timescale.DAY, minimum=60)
+        step = definition.need("eop_interval").quantity(
+            0, TIME, 30 * timescale.SECONDS_PER_DAY, minimum=60
+        )
     # Steps are of the calendar, so a leap second does not move the entries off midnight.
     first_day = int(timescale.day_of(int(start)))
     entries = {}
     for index, values in enumerate(zip(*columns, strict=True)):
         days, seconds = divmod(
-            start - int(timescale.midnight(first_day)) + index * step, timescale.DAY
+            start - int(timescale.midnight(first_day)) + index * step, timescale.SECONDS_PER_DAY
         )
         entries[int(timescale.midnight(first_day + days)) + seconds] = values
     return entries

@@ -9,6 +9,7 @@ import re
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
+from qcorr_cli.recording.formats.registry import FORMATS, VDIF, format_named
 from qcorr_cli.schedule.scans import Scan
 from qcorr_cli.schedule.stations import Station
 from qcorr_cli.schedule.vex_file import (
@@ -33,7 +34,7 @@ _VDIF_NAME = re.compile(
 """
 _BAND_ZEROS = {"real": None, "complex": "edge", "complexdsb": "centre"}
 """The value of --band-zero that each of VEX 2's kinds of sampling implies."""
-_FAMILIES = {"mark5b": "Mark5B", "mk5b": "Mark5B", "mark4": "Mark4", "mkiv": "Mark4"}
+_FAMILIES = {word: entry.name for entry in FORMATS for word in entry.schedule_names}
 """The formats other than VDIF, by how their `track_frame_format` begins."""
 
 
@@ -254,12 +255,12 @@ def _with_threads(
         ),
         key=lambda thread: (thread.id, datastreams.index(thread.datastream.lower())),
     )
-    kinds = [statement.text(1) for statement in block.all("datastream")] or ["VDIF"]
+    kinds = [statement.text(1) for statement in block.all("datastream")] or [VDIF.name]
     return replace(
         setup,
         channels=tuple(channel for thread in ordered for channel in thread.channels),
         stated_rate=rate,
-        family="VDIF" if kinds[0].lower().startswith("vdif") else kinds[0],
+        family=VDIF.name if kinds[0].lower().startswith("vdif") else kinds[0],
         bits=bits,
         is_complex=sampling != "real",
         band_zero=_BAND_ZEROS[sampling],
@@ -290,7 +291,7 @@ def _with_tracks(
         band_zero = "centre" if "d" in vdif["kind"] else "edge" if "c" in vdif["kind"] else None
         setup = replace(
             setup,
-            family="VDIF",
+            family=VDIF.name,
             bits=int(vdif["bits"] or 0) or None,
             is_complex=True if band_zero else None,
             band_zero=band_zero,
@@ -301,10 +302,10 @@ def _with_tracks(
     ):
         setup = replace(setup, family=family, is_complex=False)
     elif name.startswith("vdif"):
-        setup = replace(setup, family="VDIF")
+        setup = replace(setup, family=VDIF.name)
     if not fanouts:
         return setup
-    if setup.family in ("Mark5B", "Mark4"):
+    if format_named(setup.family).has_numbered_tracks:
         # Tracks count from 2 in each headstack of 32.
         places = [
             (
@@ -347,7 +348,7 @@ def _with_bit_streams(
         raise first.error(f"not every channel of {setup.station} has both a sign and a mag bit")
     bits = 2 if magnitudes else 1
     ordered: list[Channel | None]
-    if setup.family == "Mark4":
+    if format_named(setup.family).orders_even_tracks_first:
         ordered = [
             *sorted(
                 signs,

@@ -14,7 +14,7 @@ from qcorr_cli.reporter import Reporter
 from qcorr_cli.schedule.stations import Station
 from qcorr_cli.schedule.vex_file import TIME, Definition, Statement, VexFile, abbreviated
 
-_MAX_SCAN_SECONDS = 30 * timescale.DAY
+_MAX_SCAN_SECONDS = 30 * timescale.SECONDS_PER_DAY
 _SEXAGESIMAL = re.compile(r"([+-]?)(\d{1,3})[hd°](\d\d?)[m'](\d\d?(?:\.\d{0,20})?)(?:s|\"|'')?")
 _MOVING_TYPES = ("bsp", "tle", "earth_satellite", "ephemeris", "spacecraft")
 """The values of `source_type` that mark a source within the solar system."""

@@ -21,7 +21,7 @@ from qcorr_cli.errors import QcorrError
 Units = dict[str, Fraction]
 """A table of units as VEX spells them, with their sizes in SI units. `""` allows a bare number."""
 
-YEAR = Fraction(36525, 100) * timescale.DAY
+YEAR = Fraction(36525, 100) * timescale.SECONDS_PER_DAY
 """The Julian year, in seconds."""
 _MILLI = Fraction(1, 1000)
 TIME: Units = {
@@ -32,7 +32,7 @@ TIME: Units = {
     "psec": _MILLI**4,
     "min": Fraction(60),
     "hr": Fraction(3600),
-    "day": Fraction(timescale.DAY),
+    "day": Fraction(timescale.SECONDS_PER_DAY),
     "yr": YEAR,
 }
 FREQUENCY: Units = {name: _MILLI**-n for n, name in enumerate(["Hz", "kHz", "MHz", "GHz"])}
@@ -187,7 +187,7 @@ class Statement:
                     return int(timescale.midnight(number)) + 3600 * hours + 60 * minutes + seconds
         elif re.fullmatch(r"[4-9]\d{4}(\.\d{0,20})?", word):
             number, part = divmod(Fraction(word) - timescale.MJD_2000, 1)
-            return int(timescale.midnight(number)) + part * timescale.DAY
+            return int(timescale.midnight(number)) + part * timescale.SECONDS_PER_DAY
         raise self.unreadable(index, "a time such as 2023y078d21h00m00s")
 
 

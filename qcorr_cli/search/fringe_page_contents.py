@@ -8,7 +8,7 @@ from qcorr_cli import timescale
 from qcorr_cli.arrays import ComplexArray, IntArray, RealArray, ratio
 from qcorr_cli.checks.power_weighting import level_counts, powers_from_counts
 from qcorr_cli.correlator.cross_spectra import band_frequencies
-from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM, MIN_POWER_SIGMAS, SIGNIFICANT
+from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM, MIN_POWER_SIGMAS, SIGNIFICANT_SIGMAS
 from qcorr_cli.execution.runner import Runner
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.output.columns import RowBatch
@@ -106,7 +106,9 @@ def _sampler_health(counts: IntArray) -> SamplerHealth:
     n_levels = counts.shape[1]
     if is_dead(counts.T).any():
         return SamplerHealth(verdict="dead" if counts.any() else "no data")
-    faults = [name for name, z in level_faults(counts.T).items() if z.max() > 2 * SIGNIFICANT]
+    faults = [
+        name for name, z in level_faults(counts.T).items() if z.max() > 2 * SIGNIFICANT_SIGMAS
+    ]
     if n_levels == 2:
         return SamplerHealth(verdict=", ".join(faults) or "ok")
     inner = counts[:, n_levels // 4 : 3 * n_levels // 4].sum() / counts.sum()

@@ -28,7 +28,7 @@ from qcorr_cli.estimation.estimates import Estimates
 from qcorr_cli.estimation.estimator import Alignment, Estimator, n_overlapping
 from qcorr_cli.estimation.flagging import RaisedFlags, flag_fringes
 from qcorr_cli.execution.runner import Runner
-from qcorr_cli.observation.chunks import assemble, plan_chunks
+from qcorr_cli.observation.chunks import assemble_integrations, plan_chunks
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.recording.packed_samples import START
 from qcorr_cli.reporter import NotesOnly, Reporter
@@ -162,14 +162,15 @@ def _stream_to_search(
     config: CorrelatorConfig, task: ChunkTask, loaded: LoadedSamples, pair: int, side: int
 ) -> DecodedStream:
     """Return a pair's x (side 0) or y (side 1), requantized and filtered as the job asks."""
-    samples, origin = loaded.samples[side], task.chunk.zeros[side]
+    samples, origin = loaded.samples[side], task.chunk.origins[side]
     stream, coding = int(config.layout.grid.pairs[pair, side]), samples.coding
     counts = np.ones((coding.n_levels, coding.n_parts), int)
     is_conjugate = side == 1 and task.chunk.polynomials[pair].conjugate
     is_requantized = config.method.n_levels(coding.n_levels) < coding.n_levels
     if is_requantized and len(runs := valid_runs(samples, stream, 0)):
         wanted = [stream], int(runs[0, START]), int(runs[0, START]) + _LEVEL_SAMPLES
-        levels = samples.levels(*wanted)[0][:, samples.validity(*wanted)[0]]
+        (levels,), (valid,) = samples.decode(*wanted)
+        levels = levels[:, valid]
         counts = np.stack([np.bincount(part, minlength=coding.n_levels) for part in levels], 1)
         counts[:, 1:] = counts[:: -1 if is_conjugate else 1, 1:].copy()
     weights = LevelWeights.choose(counts, config.method)
@@ -265,7 +266,7 @@ class FringeSearcher:
             for task in with_previews(chunks, config)
             if task
         )
-        for start, n, tasks in assemble(
+        for start, n, tasks in assemble_integrations(
             by_chunk, integration_length, integration_length, self._reporter
         ):
             yield SearchIntegration(

@@ -10,9 +10,10 @@ from baseband.vdif import VDIFHeader
 
 from qcorr_cli import timescale
 from qcorr_cli.arrays import ByteArray, IntArray
+from qcorr_cli.recording.formats.format_strings import FrameLayout
 from qcorr_cli.recording.formats.mark5b import DAYS_PER_CYCLE, time_code_crc
-from qcorr_cli.recording.formats.vdif import OWN_NAME, epoch_starts
-from qcorr_cli.recording.frames.layout import Shape, rank_codes
+from qcorr_cli.recording.formats.vdif import QCORR_BACK_END_NAME, epoch_starts
+from qcorr_cli.recording.frames.frame_format import rank_codes
 from qcorr_cli.recording.packed_samples import pack
 
 
@@ -24,7 +25,7 @@ class FrameWriter:
 
     def __init__(
         self,
-        shape: Shape,
+        shape: FrameLayout,
         sample_rate: Fraction,
         epoch: int,
         station: str,
@@ -78,7 +79,7 @@ class FrameWriter:
         )
         if edv:
             header.sample_rate = int(self.sample_rate) * u.Hz
-            header["das_id"] = int.from_bytes(OWN_NAME, "little")
+            header["das_id"] = int.from_bytes(QCORR_BACK_END_NAME, "little")
         words = np.tile(np.array(header.words, np.int64)[:, None], len(seconds))
         words[0] |= seconds - epoch_starts()[half_year]
         words[1] |= numbers

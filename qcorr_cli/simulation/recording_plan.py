@@ -16,7 +16,9 @@ from qcorr_cli.delay.model import DelayModel
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.frequency_band import COMPLEX, REAL, Band
 from qcorr_cli.observation.model_building import build_delay_model
-from qcorr_cli.recording.frames.layout import MAX_FRAME_BYTES, Shape, StatedFormat
+from qcorr_cli.recording.formats.format_strings import FrameLayout, StatedFormat
+from qcorr_cli.recording.formats.registry import FORMATS, VDIF, RecordingFormat
+from qcorr_cli.recording.frames.frame_format import MAX_FRAME_BYTES
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.simulation.scheduled_recordings import ScheduledRecordings
 from qcorr_cli.simulation.settings import Framing, Simulation
@@ -29,7 +31,7 @@ _DEFAULT_STATIONS = ("S1", "S2")
 class PlannedRecording:
     """The layout of one recording that is to be written."""
 
-    shape: Shape
+    shape: FrameLayout
     """The shape of one thread's frames."""
     thread_ids: tuple[int, ...]
     station: str
@@ -132,23 +134,23 @@ def _scheduled_recording(
 ) -> PlannedRecording:
     """Lay a recording out in the schedule's threads if frames can hold them, else by --threads."""
     shape = stated.shape
-    if shape.family not in ("VDIF", "Mark5B"):
+    if not shape.traits.is_framed:
         raise QcorrError(
             f"station {station} records {shape.family}, and simulate writes only VDIF and Mark5B. "
             "Choose other --stations."
         )
-    if is_named_mark5b(name) and shape.family != "Mark5B":
+    if format_by_suffix(name) not in (VDIF, shape.traits):
         raise UsageError(f"the schedule gives {station} VDIF. Name {name} accordingly.")
     per_thread, spare = divmod(shape.n_channels, len(set(thread_ids)) or 1)
     if not thread_ids or spare or per_thread.bit_count() != 1:
-        thread_ids = list(range(framing.n_threads if shape.family == "VDIF" else 1))
+        thread_ids = list(range(framing.n_threads if shape.traits.has_threads else 1))
     ids = tuple(sorted(set(thread_ids)))
     if len(ids) == 1:  # a frame holds a power of two of channels
         shape = replace(shape, n_channels=1 << (shape.n_channels - 1).bit_length())
     try:
         shape = fit_frame_shape(shape, len(ids), stated.sample_rate)
     except UsageError:
-        if shape.family != "VDIF":
+        if shape.traits.fixed_payload_bytes:
             raise
         # Schedules often have the size of a frame wrong.
         shape = fit_frame_shape(replace(shape, payload_bytes=0), len(ids), stated.sample_rate)
@@ -156,14 +158,15 @@ def _scheduled_recording(
     return PlannedRecording(shape, ids, station if fits_header else "--")
 
 
-def is_named_mark5b(name: str) -> bool:
-    """Return True if a file's suffix asks for Mark5B."""
-    return Path(name).suffix.lower() in (".m5b", ".mark5b")
+def format_by_suffix(name: str) -> RecordingFormat:
+    """Return the format that a file's suffix asks for, which by default is VDIF."""
+    suffix = Path(name).suffix.lower()
+    return next((entry for entry in FORMATS if suffix in entry.suffixes), VDIF)
 
 
 def choose_layouts(
     names: tuple[str, ...], framing: Framing, default_channels: int
-) -> tuple[list[Shape], list[int], Fraction]:
+) -> tuple[list[FrameLayout], list[int], Fraction]:
     """Return each recording's frame shape and number of threads, and the sample rate in Hz.
 
     --format and the separate options may each give a value, as long as they agree.
@@ -182,8 +185,8 @@ def choose_layouts(
             "--format disagrees with the other options, or with its twin. Give each value once."
         )
     rate = Fraction(next(iter(rates), 32 * 10**6))
-    default = Shape(
-        "VDIF",
+    default = FrameLayout(
+        VDIF.name,
         0,
         next(iter(streams), default_channels * inputs_per_file),
         framing.bits or min(depths, default=2),
@@ -192,21 +195,21 @@ def choose_layouts(
 
     shapes, n_threads = [], []
     for index, name in enumerate(names):
-        is_mark5b = is_named_mark5b(name)
-        shape = replace(default, family="Mark5B", payload_bytes=10000) if is_mark5b else default
+        traits = format_by_suffix(name)
+        shape = replace(default, family=traits.name, payload_bytes=traits.fixed_payload_bytes)
         if len(stated) == len(names):
             shape = stated[index][0]
         elif stated and (
             stated[0][0].family == shape.family or not any(Path(n).suffix == ".m5b" for n in names)
         ):
             shape = stated[0][0]
-        threads = framing.n_threads if shape.family == "VDIF" else 1
+        threads = framing.n_threads if shape.traits.has_threads else 1
         shapes.append(fit_frame_shape(shape, threads, rate))
         n_threads.append(threads)
     return shapes, n_threads, rate
 
 
-def fit_frame_shape(shape: Shape, n_threads: int, rate: Fraction) -> Shape:
+def fit_frame_shape(shape: FrameLayout, n_threads: int, rate: Fraction) -> FrameLayout:
     """Return one thread's share of `shape`, with a payload size that divides a second."""
     per_thread, spare = divmod(shape.n_channels, n_threads)
     if spare or not per_thread or per_thread & (per_thread - 1):
@@ -216,7 +219,8 @@ def fit_frame_shape(shape: Shape, n_threads: int, rate: Fraction) -> Shape:
         )
     shape = replace(shape, n_channels=per_thread)
     if shape.bits not in (1, 2, 4, 8) or (
-        shape.family == "Mark5B" and (shape.bits > 2 or shape.is_complex or shape.sample_bits > 64)
+        shape.traits.max_sample_bits
+        and (shape.is_complex or not shape.traits.allows_layout(shape.bits, shape.sample_bits))
     ):
         raise UsageError(
             "VDIF takes 1, 2, 4 or 8 bits; Mark5B takes 1 or 2, real, in up to 32 channels."
@@ -229,7 +233,7 @@ def fit_frame_shape(shape: Shape, n_threads: int, rate: Fraction) -> Shape:
     for size in sizes:
         n_samples, spare = divmod(8 * size, shape.sample_bits)
         fits = 0 < size < MAX_FRAME_BYTES and not size % 8 and not spare and not rate % n_samples
-        if fits and rate / n_samples <= (1 << 16 if shape.family == "Mark5B" else 1 << 24):
+        if fits and rate / n_samples <= shape.traits.max_frames_per_second:
             return replace(shape, payload_bytes=size)
     raise UsageError(
         "a second does not hold a whole number of such frames. Change --sample-rate or --format."

@@ -15,7 +15,7 @@ from qcorr_cli.observation.scheduled_scans import ScheduledScans
 from qcorr_cli.observation.station_identification import identify_stations, require_stations
 from qcorr_cli.observation.station_schedule import StationSchedule
 from qcorr_cli.observation.streams import Stream, scheduled_streams
-from qcorr_cli.recording.frames.layout import StatedFormat
+from qcorr_cli.recording.formats.format_strings import StatedFormat
 from qcorr_cli.reporter import Reporter
 from qcorr_cli.request import Geometry, ManualDelay
 from qcorr_cli.schedule.scans import Scan

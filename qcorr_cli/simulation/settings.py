@@ -7,7 +7,7 @@ that of the steady noise.
 from dataclasses import dataclass
 from fractions import Fraction
 
-from qcorr_cli.recording.frames.layout import StatedFormat
+from qcorr_cli.recording.formats.format_strings import StatedFormat
 from qcorr_cli.request import Geometry, Length, ManualDelay
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from qcorr_cli.arrays import BoolArray, RealArray
 from qcorr_cli.stats import likelihood, moment_estimators
 from qcorr_cli.stats.cell_probabilities import CellModel, cell_probabilities
-from qcorr_cli.stats.problem_and_solution import (
+from qcorr_cli.stats.solver_interface import (
     UNCORRECTED,
     Solution,
     TableBatch,

@@ -16,8 +16,8 @@ from qcorr_cli.arrays import IntArray, RealArray, ratio, select
 from qcorr_cli.stats.cell_probabilities import CellModel
 from qcorr_cli.stats.moment_estimators import Moments, first_guess
 from qcorr_cli.stats.normal import hermite_coefficients
-from qcorr_cli.stats.problem_and_solution import mean_over
 from qcorr_cli.stats.sampler_levels import is_dead
+from qcorr_cli.stats.solver_interface import mean_over
 from qcorr_cli.stats.thresholds import Levels, make_levels, measure_thresholds
 
 _MIN_RHO_FOR_STRAYS = 0.8
@@ -40,7 +40,7 @@ _MAX_CELLS_PER_BATCH = 1 << 16
 """The most cells that are cleaned at once: one 8-bit table. It bounds the temporary arrays."""
 
 
-def loud_together(counts: IntArray, rho: RealArray) -> RealArray:
+def shared_burst_significance(counts: IntArray, rho: RealArray) -> RealArray:
     """Return the standard errors by which x and y are too often beyond 1σ together, (n_tables,).
 
     The counts are (n_x_levels, n_y_levels, n_tables), of independent samples, and `rho` is each

@@ -45,7 +45,7 @@ _MAX_LEVEL_SHARE = 0.42
 
 
 @dataclass(frozen=True)
-class Method:
+class EstimationMethod:
     """The choices behind an estimate, named as the command line's options are."""
 
     estimator: str = "mle"
@@ -64,7 +64,7 @@ class Method:
 
 
 def choose_levels(
-    counts: CountArray, method: Method, cuts: IntArray | None = None
+    counts: CountArray, method: EstimationMethod, cuts: IntArray | None = None
 ) -> tuple[Levels, IntArray | None]:
     """Return the levels for (n_recorded_levels, n_tables) counts, and the cuts that requantize.
 

@@ -29,7 +29,7 @@ Im y), (Im x, Re y) and (Re x, Im y)."""
 
 
 @dataclass(frozen=True)
-class Dependence:
+class VarianceFactors:
     """The factors on the variance that independent tables of independent samples would give."""
 
     between_tables: RealArray
@@ -38,14 +38,14 @@ class Dependence:
     """The factor from the correlation between neighbouring samples, (n_pairs, n_parts)."""
 
     @classmethod
-    def none(cls, n_pairs: int, n_parts: int) -> "Dependence":
+    def none(cls, n_pairs: int, n_parts: int) -> "VarianceFactors":
         """Return factors of 1, as independent tables of independent samples have."""
         return cls(np.ones((n_pairs, n_parts)), np.ones((n_pairs, n_parts)))
 
 
 def measure_dependence(
     series: RealArray, valid: BoolArray, breaks: IntArray, length: int
-) -> Dependence:
+) -> VarianceFactors:
     """Return each pair's variance factors, from the influence of each sample on its estimate.
 
     `series` is that influence, (n_terms, n_pairs, n_tables, n_samples), in terms whose variances
@@ -66,10 +66,10 @@ def measure_dependence(
     n_valid = np.repeat(valid.sum(axis=1), len(weights))
     serial = serial_factor(sums, n_valid, piece_length).reshape(n_pairs, -1)
     if n_tables == 1:
-        return Dependence(np.ones_like(serial), serial)
+        return VarianceFactors(np.ones_like(serial), serial)
     # The variance of each part, over what its tables would give if they were independent.
     joint = ratio(sums[:, 0].reshape(n_pairs, -1), separate, 1.0)
-    return Dependence(np.maximum(joint, 1e-6), serial)
+    return VarianceFactors(np.maximum(joint, 1e-6), serial)
 
 
 def part_weights(n_tables: int) -> RealArray:

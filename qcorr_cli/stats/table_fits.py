@@ -9,10 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qcorr_cli.arrays import BoolArray, CountArray, RealArray, join, select
-from qcorr_cli.stats import many_bit
+from qcorr_cli.stats import many_bit_solver
 from qcorr_cli.stats.exact_solver import solve_exactly
-from qcorr_cli.stats.problem_and_solution import Solution, TableBatch
-from qcorr_cli.stats.sampler_levels import Method, choose_levels, is_dead, level_faults, level_map
+from qcorr_cli.stats.sampler_levels import (
+    EstimationMethod,
+    choose_levels,
+    is_dead,
+    level_faults,
+    level_map,
+)
+from qcorr_cli.stats.solver_interface import Solution, TableBatch
 from qcorr_cli.stats.thresholds import FINE_LEVELS, merge_levels
 
 _CELLS_PER_BATCH = 1 << 14
@@ -42,7 +48,7 @@ class TableFits:
 
 def fit_tables(
     counts: CountArray,
-    method: Method,
+    method: EstimationMethod,
     window: tuple[CountArray, CountArray] | None = None,
     n_influences: int = 0,
     compiled: bool = False,
@@ -72,7 +78,7 @@ def fit_tables(
 
 def _fit_batch(
     counts: RealArray,
-    method: Method,
+    method: EstimationMethod,
     window: tuple[CountArray, CountArray] | None,
     first_influence: int,
     compiled: bool,
@@ -124,12 +130,12 @@ def _solve(
     batch: TableBatch, estimator: str, sigma_fitted: bool, is_placeholder: BoolArray
 ) -> Solution:
     """Solve by the many-bit approximation where it applies, and exactly elsewhere."""
-    fine = many_bit.applies(batch)
+    fine = many_bit_solver.applies(batch)
     if min(batch.shares.shape[:2]) > FINE_LEVELS:
         fine |= is_placeholder  # or a gap would take far longer than data
     if not fine.any():
         return _solve_exactly_in_batches(batch, estimator, sigma_fitted)
-    approximate = many_bit.solve_many_bit(select(batch, fine), estimator, sigma_fitted)
+    approximate = many_bit_solver.solve_many_bit(select(batch, fine), estimator, sigma_fitted)
     return _complete_exactly(approximate, fine, batch, estimator, sigma_fitted)
 
 

@@ -16,8 +16,8 @@ from qcorr_cli.stats import likelihood, moment_estimators
 from qcorr_cli.stats.cell_probabilities import CellModel, cell_probabilities
 from qcorr_cli.stats.exact_solver import influence_and_bound
 from qcorr_cli.stats.ideal_quantizer import centroids, efficiency, uniform_thresholds
-from qcorr_cli.stats.many_bit import many_bit_bound
-from qcorr_cli.stats.problem_and_solution import UNCORRECTED, mean_over, variance_over
+from qcorr_cli.stats.many_bit_solver import many_bit_bound
+from qcorr_cli.stats.solver_interface import UNCORRECTED, mean_over, variance_over
 from qcorr_cli.stats.thresholds import FINE_LEVELS, Levels, make_levels
 
 
@@ -34,7 +34,7 @@ def _ideal_model(x: Levels, y: Levels, rho: RealArray) -> CellModel:
     return CellModel(x, y, inner_rho, np.zeros((len(x.weights), len(y.weights), len(rho))))
 
 
-def bound_for(x: Levels, y: Levels, rho: RealArray) -> RealArray:
+def cramer_rao_variance(x: Levels, y: Levels, rho: RealArray) -> RealArray:
     """Return n × the Cramér–Rao variance (§4.4) for these levels at ρ, (n_tables,).
 
     Fine quantizers get the bound of the many-bit approximation (§5.3).

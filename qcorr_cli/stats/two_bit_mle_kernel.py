@@ -27,7 +27,7 @@ from qcorr_cli.stats.cell_probabilities import RARE_PROBABILITY
 from qcorr_cli.stats.exact_solver import MODEL_SAMPLES, mle_misfit
 from qcorr_cli.stats.likelihood import LIKELIHOOD_ROUNDING, MIN_TOLERANCE_SAMPLES, STEP_TOLERANCE
 from qcorr_cli.stats.normal import FAR, QUADRATURE_ORDERS, unit_quadrature
-from qcorr_cli.stats.problem_and_solution import Solution, TableBatch
+from qcorr_cli.stats.solver_interface import Solution, TableBatch
 
 _LEVELS = 4
 _THRESHOLDS = _LEVELS - 1

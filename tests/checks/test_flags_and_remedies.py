@@ -22,7 +22,7 @@ COMMANDS = ["correlate", "correlate --delay 0", "spectrum --points 16", "fringe 
 
 
 def one_integration(signal, **more):
-    return Case(signal, n=N, row_lengths=(N,), **more)
+    return Case(signal, n=N, integration_lengths=(N,), **more)
 
 
 def words(flags):
@@ -37,7 +37,7 @@ def words(flags):
         (one_integration("comb", has_model=True), "tone"),
         (one_integration("radar"), "misfit"),
         (one_integration("radar", bits=4, is_complex=True, has_model=True), "misfit"),
-        (Case("radar", n=N, row_lengths=(64_000,)), "misfit"),
+        (Case("radar", n=N, integration_lengths=(64_000,)), "misfit"),
         (one_integration("pulsar"), "unsteady"),
         (one_integration("pulsar", bits=4, is_complex=True, has_model=True), "unsteady"),
         (one_integration("diode"), "unsteady"),
@@ -51,7 +51,7 @@ def test_a_flag_and_a_remedy(case, flag):
     assert all(flag in words([each]) for each in plain.flags)
     assert words(cured.flags) == set()
     assert cured.beyond.max() < 2 and cured.moved.mean() > 1
-    expected = radiometer_error(case.row_lengths[0], 0, case.bits, case.is_complex)
+    expected = radiometer_error(case.integration_lengths[0], 0, case.bits, case.is_complex)
     if case.signal == "strays":
         expected = real_rho_error(N, 0.999)
     # A burst's few samples carry much of the weight, and they saturate the sampler.
@@ -62,7 +62,7 @@ def test_a_flag_and_a_remedy(case, flag):
     ("signal", "shape"), [("white", "flat"), ("coloured", "sloped"), ("drift", "flat")]
 )
 def test_clean_noise_is_left_alone(signal, shape):
-    plain, cured = signals.run(Case(signal, n=N, row_lengths=(16_000,)))
+    plain, cured = signals.run(Case(signal, n=N, integration_lengths=(16_000,)))
     assert words(plain.flags) == words(cured.flags) == set()
     assert cured.moved.max() < 1
     expected = radiometer_error(16_000, 0.3, band_share=band_share(SHAPES[shape]))
@@ -72,7 +72,7 @@ def test_clean_noise_is_left_alone(signal, shape):
 @pytest.mark.slow
 @pytest.mark.parametrize("has_model", [False, True])
 def test_a_masers_errors_match_its_scatter(has_model):
-    case = Case("maser 20%", has_model=has_model, n=3_072_000, row_lengths=(32_000,))
+    case = Case("maser 20%", has_model=has_model, n=3_072_000, integration_lengths=(32_000,))
     rows, _ = signals.run(case)
     assert 0.8 < rows.rho.std() / rows.error.mean() < 1.2
     assert rows.error.mean() > 3 / np.sqrt(32_000)

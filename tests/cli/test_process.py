@@ -19,9 +19,9 @@ from baseband.data import SAMPLE_MARK5B, SAMPLE_VDIF
 from benchmarks import data
 from qcorr_cli.cli import console, process
 from qcorr_cli.correlator import configuration
-from qcorr_cli.recording.containers import sources
-from qcorr_cli.recording.frames import ordering
-from qcorr_cli.recording.frames.layout import Shape
+from qcorr_cli.recording.containers import byte_sources
+from qcorr_cli.recording.formats.format_strings import FrameLayout
+from qcorr_cli.recording.frames import frame_index
 from tests.forking import ForkedCommand, one_server
 from tests.support import QCORR, ROOT, make_vdif
 
@@ -177,17 +177,17 @@ def test_a_full_disk(recording, suffix):
 
 def test_a_recording_that_shrinks(qcorr, monkeypatch, recording):
     Path("a").write_bytes(recording)
-    monkeypatch.setattr(configuration, "CHUNK_BYTES", 4000)
-    monkeypatch.setattr(ordering, "CHUNK_BYTES", 4000)
+    monkeypatch.setattr(configuration, "MAX_CHUNK_BYTES", 4000)
+    monkeypatch.setattr(frame_index, "BATCH_BYTES", 4000)
     monkeypatch.setattr(configuration, "_PREVIEW_SAMPLES", (4096, 4096))
-    rows = sources.Files.rows
+    rows = byte_sources.Files.rows
 
     def shrink_once_under_way(*arguments):
         if Path("r.fits").exists():
             os.truncate("a", 232 * 40 * 5 + 4000)
         return rows(*arguments)
 
-    monkeypatch.setattr(sources.Files, "rows", shrink_once_under_way)
+    monkeypatch.setattr(byte_sources.Files, "rows", shrink_once_under_way)
     qcorr("correlate a -o r.fits --integration 0.25s --workers 1").refused(1, "shrank")
     table = Table.read("r.fits")
     assert len(table) >= 18 and set(table["n"]) == {4000} and is_complete(table) is False
@@ -195,7 +195,7 @@ def test_a_recording_that_shrinks(qcorr, monkeypatch, recording):
 
 def read_what_has_gone():
     with process.running_job():
-        mapped = sources.Files([Path("a")]).view(9000, 500000)
+        mapped = byte_sources.Files([Path("a")]).view(9000, 500000)
         os.truncate("a", 0)
         mapped.sum()
 
@@ -227,7 +227,7 @@ def test_a_terminal_gets_a_table_and_progress(recording):
 @pytest.mark.slow
 def test_threads_that_really_overlap_give_the_same_rows(tmp_path):
     """The recording is large enough for compiled kernels to run side by side, beside the fits."""
-    (path,) = data.write(data.Layout(Shape("VDIF", 8000, 8, 2)), tmp_path, 384 << 20)
+    (path,) = data.write(data.Layout(FrameLayout("VDIF", 8000, 8, 2)), tmp_path, 384 << 20)
     command = [*QCORR, "correlate", path, "--integration", "0.25s", "--strict", "--workers"]
     alone, *together = (
         subprocess.run([*command, n], cwd=ROOT, capture_output=True, check=True).stdout

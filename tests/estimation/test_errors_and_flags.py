@@ -42,7 +42,7 @@ def test_errors_are_steady_and_ignore_chunks_and_workers(qcorr, monkeypatch):
     qcorr("simulate a.vdif --rho 0.6 --bandpass 8kHz:40kHz --sample-rate 256kHz --duration 30s")
     first = qcorr("correlate a.vdif --integration 0.5s --workers 1")
     assert first.rows.rho_err.std() / first.rows.rho_err.mean() < 0.08
-    monkeypatch.setattr(configuration, "CHUNK_BYTES", 7001)
+    monkeypatch.setattr(configuration, "MAX_CHUNK_BYTES", 7001)
     assert qcorr("correlate a.vdif --integration 0.5s --workers 3").out == first.out
 
 

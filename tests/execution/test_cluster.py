@@ -14,7 +14,7 @@ import pytest
 from benchmarks import data
 from qcorr_cli.correlator import configuration
 from qcorr_cli.execution import cluster as cluster_module
-from qcorr_cli.recording.frames.layout import Shape
+from qcorr_cli.recording.formats.format_strings import FrameLayout
 from tests import forking
 from tests.support import ROOT
 
@@ -71,7 +71,7 @@ def damaged(qcorr, monkeypatch):
     whole = frames[[1, 0, *range(2, 20), 19, *range(23, len(frames))]].tobytes()
     Path("a.vdif").write_bytes(whole[:300000] + whole[300123:-50])
     Path("b.vdif").symlink_to(ROOT / "sample_data/fringe_b.vdif")
-    monkeypatch.setattr(configuration, "CHUNK_BYTES", 30000)
+    monkeypatch.setattr(configuration, "MAX_CHUNK_BYTES", 30000)
 
 
 @pytest.mark.usefixtures("damaged")
@@ -94,7 +94,7 @@ def test_identical_to_a_local_run(qcorr, cluster, command):
 
 @pytest.fixture(scope="module")
 def large_pair(tmp_path_factory):
-    layout = data.Layout(Shape("VDIF", 8000, 16, 2), n_stations=2, fringe_turns=20)
+    layout = data.Layout(FrameLayout("VDIF", 8000, 16, 2), n_stations=2, fringe_turns=20)
     paths = data.write(layout, tmp_path_factory.mktemp("large"), 200 << 20)
     yield paths, f"--pairs 5:5 --fringe-rate {layout.fringe_rate}"
     for path in paths:

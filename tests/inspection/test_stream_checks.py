@@ -10,7 +10,7 @@ from qcorr_cli.inspection.sampler_health import examine_sampler
 from qcorr_cli.inspection.suggested_pairs import find_partners
 from qcorr_cli.inspection.tones_and_combs import examine_lines
 from qcorr_cli.observation.streams import Stream
-from qcorr_cli.request import Reading
+from qcorr_cli.request import ReadingSettings
 from tests.support import correlated, noise, quantize
 
 N = 1 << 16
@@ -104,10 +104,10 @@ def test_clipping_and_a_sine_wave_are_no_wrong_coding():
 
 
 def test_the_remedy_names_the_formats_own_option():
-    assert coding_faults.coding_remedy("wrong coding", "DADA", Reading()).endswith(
+    assert coding_faults.coding_remedy("wrong coding", "DADA", ReadingSettings()).endswith(
         "Give --unsigned."
     )
-    assert coding_faults.coding_remedy("wrong coding", "GUPPI", Reading(unsigned=True)) == (
+    assert coding_faults.coding_remedy("wrong coding", "GUPPI", ReadingSettings(unsigned=True)) == (
         "the samples are two's complement, but were read as offset binary. Leave out --unsigned."
     )
 

@@ -8,8 +8,16 @@ import pytest
 from astropy.coordinates import EarthLocation
 
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.observation.inputs import open_alone
-from qcorr_cli.request import Geometry, Length, ManualDelay, Reading, Request, Selection, Start
+from qcorr_cli.observation.inputs import open_single_recording
+from qcorr_cli.request import (
+    Geometry,
+    Length,
+    ManualDelay,
+    ReadingSettings,
+    Request,
+    Selection,
+    Start,
+)
 from tests.schedule.schedules import (
     ALL_VDIF,
     RATE,
@@ -80,7 +88,7 @@ def test_one_recording_pairs_its_polarizations_without_a_model(tmp_path):
     observation, _ = observed(vex, path)
     assert observation.grid.pairs.tolist() == [[1, 0], [3, 2]] and not observation.has_model
     assert observed(vex, path, model=ManualDelay())[0].has_model
-    _, streams = open_alone(Request((str(path),), geometry=Geometry(vex)))
+    _, streams = open_single_recording(Request((str(path),), geometry=Geometry(vex)))
     assert (streams[3].name, streams[3].sky_freq, streams[3].polarization) == ("CH02", -1e8, "R")
 
 
@@ -119,7 +127,7 @@ def test_threads_are_known_by_their_ids(tmp_path):
     )
     text = (text[:begin] + threads + text[end:]).replace("2024y001d00h", "2023y078d21h")
     path = write_vdif(tmp_path / "ea.vdif", threads=(2, 7, 9), channels=1)
-    _, streams = open_alone(
+    _, streams = open_single_recording(
         Request((str(path),), geometry=Geometry(write_vex(tmp_path, text=text)))
     )
     assert [stream.name for stream in streams] == ["CH03", "CH01", "CH04"]
@@ -152,7 +160,11 @@ def test_complex_samples_have_half_the_scheduled_rate(tmp_path, format, edge):
         ([("1032/2", "1032/1")], {}, "contradicts .* 1 bits"),
         ([("VDIF/", "VDIFC/")], {}, "contradicts .* complex"),
         ([("0.08 Ms", "0.004 Ms")], {}, "small.vex, a sample rate of 4kHz contradicts"),
-        ([], {"reading": Reading(sample_rate=Fraction(160_000))}, "80kHz, not a rate of 160kHz"),
+        (
+            [],
+            {"reading": ReadingSettings(sample_rate=Fraction(160_000))},
+            "80kHz, not a rate of 160kHz",
+        ),
         ([("  chan_def = : 100 MHz : U", "*")], {}, "4 stream.* 2 channel"),
         ([("start = 2023", "start = 2022")], {}, "date of the data.* contradicts"),
         ([("41d30'", "-71d30'")], {}, "3C84 is .* below the horizon of station Fd"),

@@ -9,16 +9,16 @@ import pytest
 from qcorr_cli.frequency_band import COMPLEX
 from qcorr_cli.observation.alignment import observe
 from qcorr_cli.observation.header_frequencies import note_sidebands
-from qcorr_cli.observation.inputs import open_alone, open_inputs, open_named_recordings
+from qcorr_cli.observation.inputs import open_inputs, open_named_recordings, open_single_recording
 from qcorr_cli.options.declarations import ModelOptions as ModelOptions
 from qcorr_cli.options.parsing import parse_model
 from qcorr_cli.recording.interface import StatedBand
-from qcorr_cli.request import ManualDelay, Reading, Request
+from qcorr_cli.request import ManualDelay, ReadingSettings, Request
 from qcorr_cli.units import hertz
 from tests.schedule.schedules import SHARED, needs_shared, piped
 from tests.support import Notes, make_vdif, noise, quantize
 
-RATE = Reading(sample_rate=Fraction(400_000))
+RATE = ReadingSettings(sample_rate=Fraction(400_000))
 N = 24_000
 FROM_ZERO = np.abs(np.fft.fftfreq(N))
 GAINS = {
@@ -56,7 +56,9 @@ def write_band(path, shape, seed=0):
 )
 def test_the_band_zero_is_measured_or_else_assumed_with_a_note(tmp_path, shape, zero):
     for seed in range(3):
-        recording, streams = open_alone(Request((write_band(tmp_path / "a", shape, seed),), RATE))
+        recording, streams = open_single_recording(
+            Request((write_band(tmp_path / "a", shape, seed),), RATE)
+        )
         assert streams[0].band == COMPLEX[zero or "centre"]
         assert ("band" in streams[0].assumed, "band" in streams[0].measured) == (
             not zero,
@@ -71,28 +73,28 @@ def test_the_band_is_settled_only_when_it_matters_and_the_option_comes_first(tmp
     assert not notes.text
     observe(Request(names, RATE, model=ManualDelay()), notes)
     assert notes.text.count("--band-zero") == 1
-    reading = Reading(sample_rate=RATE.sample_rate, band_zero="centre")
-    _, streams = open_alone(Request((write_band(tmp_path / "a", "edge"),), reading))
+    reading = ReadingSettings(sample_rate=RATE.sample_rate, band_zero="centre")
+    _, streams = open_single_recording(Request((write_band(tmp_path / "a", "edge"),), reading))
     assert streams[0].band == COMPLEX["centre"] and not streams[0].assumed | streams[0].measured
 
 
 def test_measuring_a_pipe_loses_none_of_it(tmp_path):
     name = write_band(tmp_path / "a", "edge")
     with piped(tmp_path / "a") as pipe:
-        recording, streams = open_alone(Request((pipe,), RATE))
+        recording, streams = open_single_recording(Request((pipe,), RATE))
     assert streams[0].band == COMPLEX["edge"]
     blocks = [
         each.cursor([0], 0, map).take(0, N).load(0, N)
         for each in (recording, *open_named_recordings(Request((name,), RATE)))
     ]
-    assert blocks[0].validity([0, 1], 0, N).all()
-    assert np.array_equal(*(block.levels([0, 1], 0, N) for block in blocks))
+    assert blocks[0].decode([0, 1], 0, N)[1].all()
+    assert np.array_equal(*(block.decode([0, 1], 0, N)[0] for block in blocks))
 
 
 @needs_shared
 @pytest.mark.parametrize("name", ["gs", "k2"])
 def test_real_vgos_bands_begin_at_zero(name):
-    _, streams = open_alone(Request((str(SHARED / "recordings" / f"vgos_{name}.vdif"),)))
+    _, streams = open_single_recording(Request((str(SHARED / "recordings" / f"vgos_{name}.vdif"),)))
     assert streams[0].band == COMPLEX["edge"] and not streams[0].assumed
 
 
@@ -100,7 +102,7 @@ def test_real_vgos_bands_begin_at_zero(name):
 @pytest.mark.parametrize("x_is_lower", [False, True])
 def test_opposite_sidebands_get_a_note_with_options_that_serve(tmp_path, zero, x_is_lower):
     names, notes = (write_band(tmp_path / "a", "flat"),), Notes()
-    reading = Reading(sample_rate=RATE.sample_rate, band_zero=zero)
+    reading = ReadingSettings(sample_rate=RATE.sample_rate, band_zero=zero)
     inputs = open_inputs(Request(names, reading), notes)
     inputs.descriptions[0].bands = [StatedBand(None, x_is_lower), StatedBand(None, not x_is_lower)]
     note_sidebands(inputs, np.array([[0, 1]]), notes)

@@ -11,7 +11,7 @@ from qcorr_cli.output.destination import Sink
 from qcorr_cli.output.fits_writer import FitsWriter
 from qcorr_cli.output.terminal_table import TableWriter
 
-START = int(timescale.parse_utc("2024-01-01")) * timescale.NANO
+START = int(timescale.parse_utc("2024-01-01")) * timescale.NS_PER_SECOND
 WRITERS = {".csv": CsvWriter, ".ecsv": EcsvWriter, ".fits": FitsWriter, ".txt": TableWriter}
 USUAL = {"n": 1000, "flags": "", "estimator": "mle", "bits": 2, "rho_imag": np.nan}
 
@@ -20,7 +20,7 @@ def make_rows(n_times, n_channels, n_points=1, step=1.0, **values):
     """Return rows by time, then channel, then point. Lists are repeated to fill their columns."""
     time, channel, _ = np.indices((n_times, n_channels, n_points)).reshape(3, -1)
     rows = {
-        "time": START + time * round(step * timescale.NANO),
+        "time": START + time * round(step * timescale.NS_PER_SECOND),
         "duration": step,
         "channel": channel,
     }

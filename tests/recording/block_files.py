@@ -178,7 +178,7 @@ def piped(folder, content):
 
 
 def fuzz_originals():
-    """Make small valid files of each layout, as (bytes, typical frame size, `Reading` keywords)."""
+    """Make small valid files of each layout, as (bytes, typical frame size, reading options)."""
     one, four = signed(sky([0.5], 4096)), signed(sky([0.5] * 4, 1024))
     two_bits, four_bits = sky([0.5] * 2, 2048, 2), signed(sky([0.5] * 2, 2048, 4), 4)
     small = {"HDR_SIZE": 512}

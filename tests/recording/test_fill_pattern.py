@@ -49,7 +49,7 @@ def made(tmp_path):
 )
 @pytest.mark.usefixtures("made")
 def test_every_command_reports_each_frame_once(qcorr, monkeypatch, command):
-    monkeypatch.setattr(configuration, "CHUNK_BYTES", 3333)
+    monkeypatch.setattr(configuration, "MAX_CHUNK_BYTES", 3333)
     assert ": 3 frame(s) partly of fill pattern." in qcorr(command, "a").err
 
 
@@ -64,10 +64,12 @@ def test_loads_may_be_cut_anywhere_and_loaded_far_away(tmp_path, made):
     extent = pickle.loads(pickle.dumps(cursor.take(0, 48000)))
     for start in range(370, 490, 3):
         at = start, start + 5
-        block = loss_statistics.post(*loss_statistics.with_entries(lambda at: extent.load(*at), at))
-        valid = block.validity([0, 1], *at)
+        block = loss_statistics.enter_collected_losses(
+            *loss_statistics.run_and_collect_losses(lambda at: extent.load(*at), at)
+        )
+        levels, valid = block.decode([0, 1], *at)
         assert np.array_equal(valid, made.valid[:, slice(*at)])
-        assert (block.levels([0, 1], *at) == made.levels[..., slice(*at)])[:, 0][valid].all()
+        assert (levels == made.levels[..., slice(*at)])[:, 0][valid].all()
     assert cursor.losses()["part_fill"] == 1
 
 

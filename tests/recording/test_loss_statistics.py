@@ -11,10 +11,10 @@ from tests.support import FILL, make_vdif
 RATE = "--sample-rate 16kHz"
 
 
-@pytest.fixture(params=[400, configuration.CHUNK_BYTES], ids=["short spans", "one span"])
+@pytest.fixture(params=[400, configuration.MAX_CHUNK_BYTES], ids=["short chunks", "one chunk"])
 def files(request, tmp_path, monkeypatch):
     """Write ten seconds, once whole and once without the seconds from 2 to 6."""
-    monkeypatch.setattr(configuration, "CHUNK_BYTES", request.param)
+    monkeypatch.setattr(configuration, "MAX_CHUNK_BYTES", request.param)
     made = make_vdif(slots=200)
     frames = made.flat()
     return made.write(tmp_path / "whole"), made.write(tmp_path / "gap", frames[:80] + frames[240:])

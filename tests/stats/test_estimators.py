@@ -5,10 +5,10 @@ import pytest
 from scipy import optimize, stats
 
 import qcorr_cli
-from qcorr_cli.stats import many_bit, moment_estimators
+from qcorr_cli.stats import many_bit_solver, moment_estimators
 from qcorr_cli.stats.cell_probabilities import cell_probabilities
 from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
-from qcorr_cli.stats.sampler_levels import Method
+from qcorr_cli.stats.sampler_levels import EstimationMethod
 from qcorr_cli.stats.table_fits import fit_tables
 from tests.support import (
     assert_not_inflated,
@@ -135,7 +135,7 @@ def test_a_few_dozen_samples(estimator, bits, sigma):
     for rho in (0, 0.6, 0.95):
         fits = fit_tables(
             draw_tables(np.random.default_rng(2), 48, shares(thresholds, thresholds, rho), 300),
-            Method(estimator, sigma),
+            EstimationMethod(estimator, sigma),
         )
         result = fits.solution
         assert result.converged.all()
@@ -172,10 +172,13 @@ def test_a_slightly_imperfect_sampler_is_not_a_misfit():
     ("step", "rho"), [(0.0296, 0.1), (0.0296, 0.99), (0.027, 0.9), (0.12, 0.99), (0.4, 0.9)]
 )
 def test_many_bit_approximation_is_within_a_tenth_of_an_error(monkeypatch, sigma, step, rho):
-    thresholds, method = uniform_thresholds(256, step), Method(sigma=sigma, recorded_step=step)
+    thresholds, method = (
+        uniform_thresholds(256, step),
+        EstimationMethod(sigma=sigma, recorded_step=step),
+    )
     tables = draw_tables(np.random.default_rng(3), 10**6, shares(thresholds, thresholds, rho), 4)
     quick = fit_tables(tables, method).solution
-    monkeypatch.setattr(many_bit, "applies", lambda batch: batch.n < 0)
+    monkeypatch.setattr(many_bit_solver, "applies", lambda batch: batch.n < 0)
     exact = fit_tables(tables, method).solution
     assert 0 < np.sqrt(np.mean((quick.rho - exact.rho) ** 2 / exact.bound) * 10**6) < 0.1
     assert quick.bound == pytest.approx(exact.bound, rel=0.02)
@@ -193,7 +196,8 @@ def test_compiled_fit_equals_numpy():
         tables.append(draw_tables(random, int(10 ** random.uniform(1.3, 8)), probability, 1))
     tables = np.concatenate(tables, axis=-1)
     plain, compiled = (
-        fit_tables(tables, Method(), n_influences=600, compiled=c).solution for c in (False, True)
+        fit_tables(tables, EstimationMethod(), n_influences=600, compiled=c).solution
+        for c in (False, True)
     )
     assert (plain.rho != compiled.rho).any()
     assert np.median(np.abs(compiled.rho - plain.rho)) < 1e-14

@@ -5,8 +5,8 @@ import pytest
 
 from qcorr_cli.stats.cell_probabilities import cell_probabilities
 from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
-from qcorr_cli.stats.outliers import loud_together, without_strays
-from qcorr_cli.stats.sampler_levels import Method
+from qcorr_cli.stats.outliers import shared_burst_significance, without_strays
+from qcorr_cli.stats.sampler_levels import EstimationMethod
 from qcorr_cli.stats.table_fits import fit_tables
 from tests.support import assert_not_inflated, real_rho_error
 
@@ -33,7 +33,7 @@ def draw_tables(probability, n, size):
 
 
 def mle(counts):
-    fits = fit_tables(counts, Method())
+    fits = fit_tables(counts, EstimationMethod())
     return fits.solution.rho, np.sqrt(fits.solution.variance / fits.n)
 
 
@@ -82,11 +82,11 @@ def test_a_lone_stray_goes_and_the_rest_are_left():
 @pytest.mark.parametrize(("rho", "offset"), [(0, 0), (0.3, 0), (0.79, 0), (-0.6, 0.3)])
 def test_noise_shows_no_shared_bursts(bits, rho, offset):
     counts = draw_tables(shares(bits, rho, offset=offset), 100_000, 200)
-    z = loud_together(counts, np.abs(mle(counts)[0]))
+    z = shared_burst_significance(counts, np.abs(mle(counts)[0]))
     assert abs(z.mean()) < 0.25 and 0.65 < z.std() < 1.15
 
 
 @pytest.mark.parametrize("bits", [2, 4])
 def test_shared_bursts_are_significant(bits):
     counts = draw_tables(0.98 * shares(bits, 0.2) + 0.02 * shares(bits, 0.9, sigma=4), N, 5)
-    assert (loud_together(counts, mle(counts)[0]) > 10).all()
+    assert (shared_burst_significance(counts, mle(counts)[0]) > 10).all()

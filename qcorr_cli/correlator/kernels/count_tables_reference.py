@@ -89,8 +89,8 @@ class ReferenceCounter:
         _, n_pairs, n_tables, n_x, n_y = plan.shape
         x_wanted = plan.pairs[:, 0], start, start + len(bin_numbers)
         y_wanted = plan.pairs[:, 1], start + lag, start + lag + len(bin_numbers)
-        x, y = x_samples.levels(*x_wanted), y_samples.levels(*y_wanted)
-        valid = x_samples.validity(*x_wanted) & y_samples.validity(*y_wanted) & (bin_numbers >= 0)
+        (x, x_valid), (y, y_valid) = x_samples.decode(*x_wanted), y_samples.decode(*y_wanted)
+        valid = x_valid & y_valid & (bin_numbers >= 0)
         lowest = bin_numbers[bin_numbers >= 0].min()
         table = (bin_numbers - lowest) * n_pairs + np.arange(n_pairs)[:, None]
         for index, (x_part, y_part) in enumerate(PARTS[:n_tables]):

@@ -12,14 +12,14 @@ from qcorr_cli.compilation.simd import (
     LANES,
     PREFETCH_BYTES,
     convert,
-    doubled,
     load,
     prefetch,
-    slid,
+    repeat_lanes,
+    shift_lanes,
     splat,
     splat_pair,
     store,
-    total,
+    sum_lanes,
 )
 from qcorr_cli.correlator.kernels import lag_products_reference
 from qcorr_cli.correlator.kernels.count_tables_reference import PARTS
@@ -113,11 +113,11 @@ def _decode_vectors(
         else:
             words = convert(load(data, byte, np.uint8), word)
             if width < 8:
-                words = doubled(words)
+                words = repeat_lanes(words)
             if width < 4:
-                words = doubled(words)
+                words = repeat_lanes(words)
             if width < 2:
-                words = doubled(words)
+                words = repeat_lanes(words)
         prefetch(data, byte + PREFETCH_BYTES)
         codes = words >> shifts
         low_bit, high_bit = codes & one, codes >> one & one
@@ -196,8 +196,10 @@ def count_lags(x: IntArray, y: IntArray, places: IntArray, step: int) -> IntArra
                         odd += splat_pair(x_twice[u(group + t + 1)]) * both
                     evens, even_late = evens + even, even_late + (even + half_byte >> eight)
                     odds, odd_late = odds + odd, odd_late + (odd + half_byte >> eight)
-                early = evens - (even_late << eight) + slid(odds - (odd_late << eight), odd_late)
-                late = even_late + slid(odd_late, zero)
+                early = (
+                    evens - (even_late << eight) + shift_lanes(odds - (odd_late << eight), odd_late)
+                )
+                late = even_late + shift_lanes(odd_late, zero)
                 phase = u(_step_phasor_number(pass_start + first, size, length, slope))
                 cos, sin = splat(PHASORS[phase, 0], wide), splat(PHASORS[phase, 1], wide)
                 early_cos += convert(early, wide) * cos
@@ -256,5 +258,5 @@ def sum_moments(x: IntArray, y: IntArray, places: IntArray, step: int, is_small:
         store(lanes, 4 * LANES, signs_cos)
         store(lanes, 5 * LANES, signs_sin)
         for kind in range(6):
-            sums[s, kind] = total(convert(load(lanes, kind * LANES, wide), np.int64))
+            sums[s, kind] = sum_lanes(convert(load(lanes, kind * LANES, wide), np.int64))
     return sums

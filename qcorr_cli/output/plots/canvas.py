@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from qcorr_cli.arrays import RealArray
 from qcorr_cli.errors import UsageError
 from qcorr_cli.output.destination import Sink
-from qcorr_cli.output.number_formats import printable
+from qcorr_cli.output.text_formats import printable
 
 PHASE_AXIS: dict[str, Any] = {"ylim": (-195, 195), "yticks": range(-180, 181, 90)}
 """The limits and ticks of an axis of phase, in degrees."""

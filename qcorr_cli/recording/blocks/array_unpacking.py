@@ -18,7 +18,7 @@ from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.blocks.block_finding import DataBlock, Finding, blocks_only
 from qcorr_cli.recording.blocks.zero_runs import ZeroFinder
 from qcorr_cli.recording.containers.byte_sources import ByteSource
-from qcorr_cli.recording.interface import MAX_STREAMS, Hints
+from qcorr_cli.recording.interface import MAX_STREAMS, ReadingHints
 from qcorr_cli.recording.packed_samples import MARGIN, MASK_BITS, Coding, pack, padded
 from qcorr_cli.recording.sixteen_bit_scaling import SixteenBitScaling, bits_to_drop, scaling_note
 
@@ -306,7 +306,7 @@ def codes_of(raw_samples: IntArray, layout: ArrayLayout) -> IntArray:
 
 
 def settle_sign(
-    raw_samples: IntArray, layout: ArrayLayout, usually_signed: bool, hints: Hints, name: str
+    raw_samples: IntArray, layout: ArrayLayout, usually_signed: bool, hints: ReadingHints, name: str
 ) -> tuple[bool, list[str]]:
     """Return whether the codes are two's complement, and a note unless that is usual and plain."""
     shown = _shows_signed(raw_samples, layout)

@@ -17,7 +17,7 @@ from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
 from qcorr_cli.recording.fill_pattern import FILL_BYTES
-from qcorr_cli.recording.loss_statistics import LOST, Loss
+from qcorr_cli.recording.loss_statistics import FRAME_LOSS_CAUSES, Loss
 from qcorr_cli.recording.time_ordering import MAX_MISPLACED_UNITS
 
 MAX_BLOCK_BYTES = 1 << 30
@@ -156,7 +156,7 @@ class BlockSorter:
         return self._loss("late")
 
     def _loss(self, cause: str, amount: int = 1) -> Loss:
-        self._n_explained += cause in LOST
+        self._n_explained += cause in FRAME_LOSS_CAUSES
         return Loss(cause, amount, self._covered, self._covered + 1)
 
 

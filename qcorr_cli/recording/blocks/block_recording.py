@@ -18,7 +18,7 @@ from qcorr_cli.arrays import ByteArray, IntArray
 from qcorr_cli.recording.blocks.block_finding import DataBlock, Finding, PipeWait
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
-from qcorr_cli.recording.interface import Description, Mapper
+from qcorr_cli.recording.interface import Mapper, RecordingDescription
 from qcorr_cli.recording.loss_statistics import Loss, LossStatistics
 from qcorr_cli.recording.packed_samples import (
     BIT,
@@ -80,7 +80,7 @@ class BlockSection:
 class BlockRecording:
     """A `Recording` that consists of data blocks, as DADA, GUPPI and Mark4 do."""
 
-    description: Description
+    description: RecordingDescription
     source: Files | Pipe
     packing: Packing
     findings: Callable[[int], Iterator[Finding]]
@@ -103,12 +103,12 @@ def describe_blocks(
     rate: Fraction,
     epoch: Fraction,
     blocks: list[DataBlock],
-) -> Description:
+) -> RecordingDescription:
     """Return the description that all these formats share.
 
     `blocks` run from the first to, in files, the last.
     """
-    return Description(
+    return RecordingDescription(
         name=name,
         format=family,
         coding=coding,

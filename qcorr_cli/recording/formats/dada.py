@@ -41,7 +41,7 @@ from qcorr_cli.recording.formats.text_headers import (
     rate_from_interval,
     stated_bands,
 )
-from qcorr_cli.recording.interface import Hints
+from qcorr_cli.recording.interface import ReadingHints
 from qcorr_cli.recording.loss_statistics import Loss
 
 MAX_HEADER_BYTES = 1 << 20
@@ -100,12 +100,17 @@ def _start_time(keywords: HeaderValues) -> tuple[Fraction | None, list[str]]:
     if not mjd:
         return (None if utc is None else utc + picoseconds), []
     begins, ends = (keywords.midnight("MJD_START", int(mjd) + days) for days in (0, 1))
-    time = Fraction(round((begins + mjd % 1 * (ends - begins)) * timescale.NANO), timescale.NANO)
+    time = Fraction(
+        round((begins + mjd % 1 * (ends - begins)) * timescale.NS_PER_SECOND),
+        timescale.NS_PER_SECOND,
+    )
     if utc is None:
         is_whole_second = abs(time - round(time)) < 1e-6
         return (round(time) + picoseconds if picoseconds and is_whole_second else time), []
     # UTC_START is exact, where MJD_START is the same time cut to its last digit.
-    last_digit = Fraction(timescale.DAY, 10 ** len(keywords.text("MJD_START").partition(".")[2]))
+    last_digit = Fraction(
+        timescale.SECONDS_PER_DAY, 10 ** len(keywords.text("MJD_START").partition(".")[2])
+    )
     if picoseconds or abs(time - utc) <= last_digit:
         return utc + picoseconds, []
     note = (
@@ -242,7 +247,7 @@ def _time_of(part: Files, name: str) -> tuple[Fraction, int] | None:
     return (_start_time(keywords)[0] or Fraction(0), _byte_offset(keywords)) if keywords else None
 
 
-def open_blocks(source: Files | Pipe, hints: Hints, name: str) -> BlockRecording:
+def open_blocks(source: Files | Pipe, hints: ReadingHints, name: str) -> BlockRecording:
     """Open a recording that `recognizes` has accepted as DADA."""
     source = parts_in_time_order(source, lambda part: _time_of(part, name), name)
     keywords = _header_at(source, 0, name)

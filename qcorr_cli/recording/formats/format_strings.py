@@ -12,7 +12,7 @@ _FORMAT_STRING_END = r"-(?P<rate>\d{1,9}(?:\.\d+)?)-(?P<channels>\d{1,9})-(?P<bi
 
 
 @dataclass(frozen=True)
-class Shape:
+class FrameLayout:
     """The layout of a frame's payload, as a DiFX format string names it."""
 
     family: str
@@ -53,7 +53,7 @@ class Shape:
 class StatedFormat:
     """What a DiFX format string, or a schedule, says of a recording."""
 
-    shape: Shape
+    shape: FrameLayout
     """The layout with the channels of all threads. Its payload size is 0 if none was stated."""
     sample_rate: Fraction
 
@@ -75,7 +75,7 @@ def parse_format(text: str) -> StatedFormat:
     fields = match.groupdict("")
     channels, bits, kind = int(fields["channels"]), int(fields["bits"]), fields.get("kind", "")
     payload_bytes = int(fields.get("payload") or entry.fixed_payload_bytes)
-    shape = Shape(entry.name, payload_bytes, channels, bits, "c" in kind, "l" in kind)
+    shape = FrameLayout(entry.name, payload_bytes, channels, bits, "c" in kind, "l" in kind)
     if not entry.allows_layout(bits, shape.sample_bits):
         raise UsageError(f"--format {text!r}: {entry.name} has {entry.layout_rule}.")
     return StatedFormat(shape, Fraction(match["rate"]) * 10**6 / shape.sample_bits)

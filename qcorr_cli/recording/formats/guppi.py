@@ -34,7 +34,7 @@ from qcorr_cli.recording.formats.text_headers import (
     rate_from_interval,
     stated_bands,
 )
-from qcorr_cli.recording.interface import Hints, StatedBand
+from qcorr_cli.recording.interface import ReadingHints, StatedBand
 
 MAX_CARDS = 2560
 """The most cards in a header: a little over the 2,304 of the status buffer that recorders copy."""
@@ -148,7 +148,7 @@ def _channel_width(keywords: HeaderValues, n_channels: int) -> Fraction:
 
 
 def _layout(
-    keywords: HeaderValues, block_bytes: int, hints: Hints
+    keywords: HeaderValues, block_bytes: int, hints: ReadingHints
 ) -> tuple[ArrayLayout, list[str]]:
     """Return the layout of a block, and notes.
 
@@ -240,7 +240,7 @@ def _index_unit(
 def _index_zero(keywords: HeaderValues) -> Fraction:
     """Return the time at which PKTIDX was 0."""
     if keywords.stated("PIPERBLK") and (unix_time := keywords.stated("SYNCTIME")):
-        days, seconds = divmod(unix_time, timescale.DAY)
+        days, seconds = divmod(unix_time, timescale.SECONDS_PER_DAY)
         return keywords.midnight("SYNCTIME", _UNIX_MJD + days) + seconds
     midnight = keywords.midnight("STT_IMJD", keywords.whole("STT_IMJD", 0, _MAX_INTEGER))
     return midnight + keywords.number("STT_SMJD") + keywords.number("STT_OFFS", 0)
@@ -279,7 +279,7 @@ def _packing(
     keywords: HeaderValues,
     layout: ArrayLayout,
     blocks: list[DataBlock],
-    hints: Hints,
+    hints: ReadingHints,
 ) -> tuple[ArrayPacking, list[str]]:
     """Return the packing that the samples of these blocks show, and notes.
 
@@ -305,7 +305,7 @@ def _packing(
     return packing, notes + scale_notes
 
 
-def open_blocks(source: Files | Pipe, hints: Hints, name: str) -> BlockRecording:
+def open_blocks(source: Files | Pipe, hints: ReadingHints, name: str) -> BlockRecording:
     """Open a recording that `recognizes` has accepted as GUPPI."""
     source = parts_in_time_order(source, lambda part: _time_of(part, name), name)
     keywords, header_bytes = _read_first_header(source, name)

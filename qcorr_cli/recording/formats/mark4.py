@@ -31,7 +31,7 @@ from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
 from qcorr_cli.recording.fill_pattern import FILL_BYTES
 from qcorr_cli.recording.formats.text_headers import last_sample
-from qcorr_cli.recording.interface import Hints
+from qcorr_cli.recording.interface import ReadingHints
 from qcorr_cli.recording.packed_samples import MARGIN, Coding, padded
 from qcorr_cli.units import hertz
 
@@ -146,7 +146,7 @@ def _midnight(year: int, day: int) -> int:
 
 
 def _year_of(seconds: Fraction | int) -> float:
-    day = date(2000, 1, 1) + timedelta(int(seconds // timescale.DAY))
+    day = date(2000, 1, 1) + timedelta(int(seconds // timescale.SECONDS_PER_DAY))
     return day.year + day.timetuple().tm_yday / 366
 
 
@@ -193,11 +193,13 @@ def _frame_ticks(ticks: list[int], fan_out: int, given: Fraction | None, name: s
     return length
 
 
-def open_blocks(source: Files | Pipe, hints: Hints, name: str) -> BlockRecording:
+def open_blocks(source: Files | Pipe, hints: ReadingHints, name: str) -> BlockRecording:
     """Open a recording that `recognizes` has accepted as Mark4."""
     near = hints.ref_time
     if near is None:  # the latest date that is not in the future: within 5 years of 5 ago
-        near = Fraction((timescale.day_number(datetime.now(UTC).date()) - 1825) * timescale.DAY)
+        near = Fraction(
+            (timescale.day_number(datetime.now(UTC).date()) - 1825) * timescale.SECONDS_PER_DAY
+        )
     first_found = _find_first_header(source, _year_of(near), _SEARCH_BYTES)
     assert first_found
     # Centred on the recording itself, so that a new year cannot move it by a decade.

@@ -11,7 +11,7 @@ from qcorr_cli import timescale
 from qcorr_cli.arrays import BoolArray, IntArray, RealArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import ByteSource
-from qcorr_cli.recording.formats.format_strings import Shape
+from qcorr_cli.recording.formats.format_strings import FrameLayout
 from qcorr_cli.recording.frames.frame_format import (
     SEQUENCE_BYTES,
     Datastream,
@@ -24,7 +24,7 @@ from qcorr_cli.recording.frames.frame_format import (
     words_at,
 )
 from qcorr_cli.recording.frames.header_scan import HeaderScanner
-from qcorr_cli.recording.interface import Hints
+from qcorr_cli.recording.interface import ReadingHints
 from qcorr_cli.recording.loss_statistics import BAD_TIME, GOOD, INVALID
 from qcorr_cli.recording.time_ordering import ENDLESS
 from qcorr_cli.units import hertz
@@ -134,7 +134,7 @@ def find_headers(data: bytes, is_whole: bool) -> tuple[IntArray, int] | None:
     return None
 
 
-def format_of(words: IntArray, gap_bytes: int, shape: Shape, near_day: int) -> Mark5b:
+def format_of(words: IntArray, gap_bytes: int, shape: FrameLayout, near_day: int) -> Mark5b:
     """Return the format of a recording with these first headers."""
     has_crc = np.mean(time_code_crc(words) == words[3] & 0xFFFF) >= 0.5
     first = Mark5b(shape, HEADER_BYTES, gap_bytes, SYNC, near_day, bool(has_crc))
@@ -148,7 +148,7 @@ def fraction_of_second(words: IntArray) -> RealArray:
     return _decimal(Mark5BHeader(words, verify=False)["bcd_fraction"], 4) / 10000
 
 
-def detect(first_bytes: FirstBytes, hints: Hints, name: str) -> DetectedFormat | None:
+def detect(first_bytes: FirstBytes, hints: ReadingHints, name: str) -> DetectedFormat | None:
     """Return the format if these bytes hold Mark5B headers, and None otherwise."""
     if not (headers := find_headers(first_bytes.data, first_bytes.is_whole)):
         return None
@@ -157,7 +157,7 @@ def detect(first_bytes: FirstBytes, hints: Hints, name: str) -> DetectedFormat |
     )
 
 
-def _stated_format(words: IntArray, gap_bytes: int, hints: Hints, name: str) -> Mark5b:
+def _stated_format(words: IntArray, gap_bytes: int, hints: ReadingHints, name: str) -> Mark5b:
     """Return the format that --format gives these headers, unless their time codes contradict
     it."""
     if not hints.format:

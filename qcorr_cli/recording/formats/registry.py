@@ -30,7 +30,7 @@ class RecordingFormat:
     """The facts about one format that can be known without reading a recording."""
 
     name: str
-    """The name that users see, which `Description.format` and `Shape.family` hold."""
+    """The name that users see, as in `RecordingDescription.format` and `FrameLayout.family`."""
     header_kind: HeaderKind | None = None
     """How the headers are recognized, or None for a format that qcorr does not read."""
     has_sync_word: bool = True

@@ -98,9 +98,9 @@ def rate_from_interval(
 
 def last_sample(name: str, epoch: Fraction, rate: Fraction) -> int:
     """Return the highest sample number whose time qcorr can write."""
-    if not _FIRST_DAY * timescale.DAY <= epoch < _LAST_DAY * timescale.DAY:
+    if not _FIRST_DAY * timescale.SECONDS_PER_DAY <= epoch < _LAST_DAY * timescale.SECONDS_PER_DAY:
         raise QcorrError(f"{name}: its header puts it outside the years 1900 to 2199. Mend it.")
-    return min(int((_LAST_DAY * timescale.DAY - epoch) * rate), 1 << 59)
+    return min(int((_LAST_DAY * timescale.SECONDS_PER_DAY - epoch) * rate), 1 << 59)
 
 
 def stated_bands(

@@ -14,7 +14,7 @@ from qcorr_cli import timescale
 from qcorr_cli.arrays import BoolArray, IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.pipes import Pipe
-from qcorr_cli.recording.formats.format_strings import Shape
+from qcorr_cli.recording.formats.format_strings import FrameLayout
 from qcorr_cli.recording.frames.frame_format import (
     MAX_FRAME_BYTES,
     SEQUENCE_BYTES,
@@ -26,11 +26,11 @@ from qcorr_cli.recording.frames.frame_format import (
     rank_codes,
     words_at,
 )
-from qcorr_cli.recording.interface import Hints
+from qcorr_cli.recording.interface import ReadingHints
 from qcorr_cli.recording.loss_statistics import GOOD, INVALID
 from qcorr_cli.recording.packed_samples import MASK_BITS
 
-OWN_NAME = b"qcorr\0\0\0"
+QCORR_BACK_END_NAME = b"qcorr\0\0\0"
 """The name that `qcorr simulate` writes where EDV 1 names the back end."""
 _RDBE_DDC = 0x83
 """The firmware type in word 7 of EDV 3 from the VLBA's back end, for which EDV 3 was defined."""
@@ -72,7 +72,7 @@ class Vdif(FrameFormat):
         """Return the format of frames with this header."""
         is_legacy = bool(words[0] & _LEGACY_BIT)
         header = _header(words[: 4 if is_legacy else 8].astype(np.int64))
-        shape = Shape(
+        shape = FrameLayout(
             "VDIF",
             int(header.payload_nbytes),
             int(header.nchan),
@@ -160,7 +160,7 @@ class Vdif(FrameFormat):
         if self.shape.is_legacy:
             return False
         is_rdbe = header[4] >> 24 == 3 and header[7] & 0xFF == _RDBE_DDC
-        return bool(is_rdbe) or header[6:8].tobytes() == OWN_NAME
+        return bool(is_rdbe) or header[6:8].tobytes() == QCORR_BACK_END_NAME
 
     def station(self, header: IntArray) -> str:
         """Return the station's two characters, or its number if they are not printable."""
@@ -183,7 +183,7 @@ class Vdif(FrameFormat):
         """Return the leap seconds between a header's reference epoch and its time."""
         epoch = int(epoch_starts()[header[1] >> 24 & 0x3F])
         day = timescale.day_of(epoch + int(header[0] & _SECONDS))
-        return int(timescale.midnight(day) - epoch) % timescale.DAY
+        return int(timescale.midnight(day) - epoch) % timescale.SECONDS_PER_DAY
 
 
 def _frame_bytes(words: IntArray) -> int:
@@ -265,14 +265,16 @@ def search(data: bytes) -> int | None:
     return None
 
 
-def detect(first_bytes: FirstBytes, hints: Hints, name: str) -> DetectedFormat | None:
+def detect(first_bytes: FirstBytes, hints: ReadingHints, name: str) -> DetectedFormat | None:
     """Return the format if a header lies at the start, perhaps behind a sequence number."""
     data, is_whole = first_bytes.data, first_bytes.is_whole
     formats = formats_from(data, 0, is_whole) or formats_from(data, SEQUENCE_BYTES, is_whole)
     return _confirmed(formats, first_bytes, 0, hints, name)
 
 
-def detect_by_search(first_bytes: FirstBytes, hints: Hints, name: str) -> DetectedFormat | None:
+def detect_by_search(
+    first_bytes: FirstBytes, hints: ReadingHints, name: str
+) -> DetectedFormat | None:
     """Return the format if headers lie anywhere in these bytes, as after a start in mid-frame."""
     if (offset := search(first_bytes.data)) is None:
         return None
@@ -281,7 +283,7 @@ def detect_by_search(first_bytes: FirstBytes, hints: Hints, name: str) -> Detect
 
 
 def _confirmed(
-    formats: list[Vdif], first_bytes: FirstBytes, offset: int, hints: Hints, name: str
+    formats: list[Vdif], first_bytes: FirstBytes, offset: int, hints: ReadingHints, name: str
 ) -> DetectedFormat | None:
     """Choose among the formats found at `offset`, after reading on in a file to meet them all."""
     if not formats:
@@ -293,7 +295,9 @@ def _confirmed(
     return _choose_format(formats, start, hints, name)
 
 
-def _choose_format(formats: list[Vdif], start: int, hints: Hints, name: str) -> DetectedFormat:
+def _choose_format(
+    formats: list[Vdif], start: int, hints: ReadingHints, name: str
+) -> DetectedFormat:
     """Choose among the formats of a recording's threads by --format, and refuse what is unread."""
     notes = []
     shapes = " and ".join(format.shape.format_string(None) for format in formats)
@@ -335,7 +339,7 @@ def _choose_format(formats: list[Vdif], start: int, hints: Hints, name: str) -> 
     return DetectedFormat(formats[0], start, notes)
 
 
-def _agrees(stated: Shape, in_header: Shape) -> bool:
+def _agrees(stated: FrameLayout, in_header: FrameLayout) -> bool:
     """Return True if a stated layout fits a found one. It may count one thread's channels or
     all."""
     return stated.n_channels % in_header.n_channels == 0 and in_header == replace(

@@ -11,7 +11,7 @@ from qcorr_cli.recording.frames.frame_format import (
     FrameFormat,
     NeedsFormat,
 )
-from qcorr_cli.recording.interface import Hints
+from qcorr_cli.recording.interface import ReadingHints
 
 _SEARCH_SIZES = (1 << 12, 1 << 15, 1 << 18, 1 << 21, 3 * MAX_FRAME_BYTES)
 """The numbers of bytes in which headers are looked for, one after another."""
@@ -21,7 +21,9 @@ MAX_BLANK_BYTES = 128 << 20
 """The most bytes of zeros or fill that are skipped in search of a part's frames."""
 
 
-def detect_frame_format(source: ByteSource, hints: Hints, name: str) -> DetectedFormat | None:
+def detect_frame_format(
+    source: ByteSource, hints: ReadingHints, name: str
+) -> DetectedFormat | None:
     """Return the framed format that these bytes hold, or None if they hold none."""
     start = _past_blank(source)
     framed = formats_with(HeaderKind.FRAME)
@@ -48,7 +50,7 @@ def detect_frame_format(source: ByteSource, hints: Hints, name: str) -> Detected
 def is_other_format(source: ByteSource, format: FrameFormat) -> bool:
     """Return True if bytes without frames of this format hold those of another."""
     try:
-        detected = detect_frame_format(source, Hints(), "")
+        detected = detect_frame_format(source, ReadingHints(), "")
     except NeedsFormat as need:
         return format_named(need.family).states_layout or format.shape.traits.states_layout
     except QcorrError:

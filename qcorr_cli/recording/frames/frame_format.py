@@ -13,7 +13,7 @@ import numpy as np
 from qcorr_cli.arrays import BoolArray, IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import ByteSource
-from qcorr_cli.recording.formats.format_strings import Shape
+from qcorr_cli.recording.formats.format_strings import FrameLayout
 
 MAX_FRAME_BYTES = 8 << 20
 """The size of the largest frame that qcorr reads or writes."""
@@ -65,7 +65,7 @@ class Frames:
 class FrameFormat:
     """The way to recognize and read the headers of one recording. Each format has a subclass."""
 
-    shape: Shape
+    shape: FrameLayout
     header_bytes: int
     gap_bytes: int
     """The bytes between one frame's end and the next header."""

@@ -22,7 +22,14 @@ from qcorr_cli.recording.frames.time_stamps import (
     Timeline,
     shared_stamps,
 )
-from qcorr_cli.recording.loss_statistics import CAUSES, CUT, LOST, STRAY, Damage, LossStatistics
+from qcorr_cli.recording.loss_statistics import (
+    CAUSES,
+    CUT,
+    FRAME_LOSS_CAUSES,
+    STRAY,
+    Damage,
+    LossStatistics,
+)
 from qcorr_cli.recording.time_ordering import MAX_MISPLACED_UNITS
 
 MAX_PIPE_DISORDER_SECONDS = 2
@@ -112,7 +119,7 @@ class FrameLosses:
             for by_cause in np.rint(amounts).astype(int).tolist()
         )
         n_holes = (stop - self._first_expected) * self._n_threads - self._counts["frames"]
-        in_range["missing"] = n_holes - sum(in_holes[cause] for cause in LOST)
+        in_range["missing"] = n_holes - sum(in_holes[cause] for cause in FRAME_LOSS_CAUSES)
         return +in_range
 
     def _amounts(self, damage: Damage, ceiling: float, stop: float) -> RealArray:

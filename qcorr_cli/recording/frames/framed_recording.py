@@ -37,10 +37,10 @@ from qcorr_cli.recording.frames.payload_reading import Payloads, settle_coding
 from qcorr_cli.recording.frames.time_stamps import Timeline, clashing_share, shared_stamps
 from qcorr_cli.recording.interface import (
     MAX_STREAMS,
-    Description,
-    Hints,
     Mapper,
+    ReadingHints,
     Recording,
+    RecordingDescription,
     StatedBand,
 )
 from qcorr_cli.recording.packed_samples import Coding
@@ -56,7 +56,7 @@ _UNKNOWN_FRAME_RATE = 1 << 24
 def recognize_framed(source: Files | Pipe, name: str) -> tuple[str, bool] | None:
     """Return a framed format's name and whether it has 4 bits or more, or None for no frames."""
     try:
-        detected = detect_frame_format(_by_name(source, name), Hints(), name)
+        detected = detect_frame_format(_by_name(source, name), ReadingHints(), name)
     except NeedsFormat as need:
         return need.family, False
     if detected is None:
@@ -64,7 +64,7 @@ def recognize_framed(source: Files | Pipe, name: str) -> tuple[str, bool] | None
     return detected.format.shape.family, detected.format.shape.bits >= 4
 
 
-def open_framed(source: Files | Pipe, hints: Hints, name: str) -> Recording:
+def open_framed(source: Files | Pipe, hints: ReadingHints, name: str) -> Recording:
     """Open a recording that `recognize_framed` has recognized."""
     detected = detect_frame_format(_by_name(source, name), hints, name)
     if detected is None:
@@ -102,7 +102,7 @@ class FramedRecording:
         datastreams: list[Datastream],
         paths: list[Path],
         detected: DetectedFormat,
-        hints: Hints,
+        hints: ReadingHints,
         name: str,
     ) -> None:
         self._source, self._format = source, detected.format
@@ -152,7 +152,7 @@ class FramedRecording:
             hints.signed,
             name,
         )
-        self.description = Description(
+        self.description = RecordingDescription(
             name=name,
             format=shape.family,
             coding=payloads.coding,
@@ -280,7 +280,9 @@ def _with_sound_numbers(header_scan: HeaderScan, per_second: int) -> Frames:
     return select(header_scan.frames, sound) if sound.any() else header_scan.frames
 
 
-def _given_rate(hints: Hints, format: FrameFormat, n_threads: int, name: str) -> Fraction | None:
+def _given_rate(
+    hints: ReadingHints, format: FrameFormat, n_threads: int, name: str
+) -> Fraction | None:
     """Return the sample rate from --format or --sample-rate, unless those contradict anything."""
     if not hints.format:
         return hints.sample_rate

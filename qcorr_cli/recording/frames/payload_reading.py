@@ -12,7 +12,7 @@ from qcorr_cli.arrays import BoolArray, IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import ByteSource, read_ranges
 from qcorr_cli.recording.fill_pattern import FILL_WORD, ranges_with_fill, words_without_fill
-from qcorr_cli.recording.formats.format_strings import Shape
+from qcorr_cli.recording.formats.format_strings import FrameLayout
 from qcorr_cli.recording.loss_statistics import LossCounter
 from qcorr_cli.recording.packed_samples import (
     BIT,
@@ -35,7 +35,7 @@ class Payloads:
     """All that is needed to read the payload of any frame of a recording."""
 
     source: ByteSource
-    shape: Shape
+    shape: FrameLayout
     coding: Coding
     scaling: SixteenBitScaling | None = None
 

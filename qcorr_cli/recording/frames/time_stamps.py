@@ -12,7 +12,7 @@ from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import read_ranges
 from qcorr_cli.recording.frames.frame_format import FrameFormat, Frames
 from qcorr_cli.recording.frames.payload_reading import Payloads
-from qcorr_cli.recording.interface import Description
+from qcorr_cli.recording.interface import RecordingDescription
 
 UNRELATED = 1 << 30
 """The step in frame number that is given to a frame with no predecessor near it in time."""
@@ -30,7 +30,7 @@ _COMPARED_BYTES = 1 << 22
 class Timeline:
     """All that is needed to turn a recording's headers into sample numbers."""
 
-    description: Description
+    description: RecordingDescription
     payloads: Payloads
     format: FrameFormat
     frames_per_second: int

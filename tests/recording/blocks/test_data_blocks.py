@@ -11,7 +11,7 @@ from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.runner import INLINE
 from qcorr_cli.recording.blocks import array_unpacking, block_recording
 from qcorr_cli.recording.containers import byte_sources, pipes
-from qcorr_cli.recording.interface import Hints
+from qcorr_cli.recording.interface import ReadingHints
 from qcorr_cli.recording.opening import open_recordings
 from tests.recording.block_files import (
     dada,
@@ -30,9 +30,9 @@ from tests.support import FILL, assert_not_inflated, count, radiometer_error
 
 
 def validity(path, n):
-    (opened,) = open_recordings([str(path)], Hints(), [None])
+    (opened,) = open_recordings([str(path)], ReadingHints(), [None])
     extent = pickle.loads(pickle.dumps(opened.cursor([0], 0, INLINE.map).take(0, n)))
-    return extent.load(0, n).validity(np.arange(opened.description.n_streams), 0, n)
+    return extent.load(0, n).decode(np.arange(opened.description.n_streams), 0, n)[1]
 
 
 def blank(codes, valid, where):
@@ -103,8 +103,8 @@ def random_arrays(random, n_blocks):
     is_signed = bits > 2 and random.random() < 0.7
     codes = sky([0.5] * n_channels, n, bits, parts, random.integers(1000))
     codes, valid = signed(codes, bits) if is_signed else codes, np.ones((2, n_channels, n), bool)
-    for slab in random.choice(n_blocks, 2, replace=False):
-        start = slab * 1024 + int(random.integers(1, 200))
+    for damaged in random.choice(n_blocks, 2, replace=False):
+        start = damaged * 1024 + int(random.integers(1, 200))
         blank(
             codes,
             valid,
@@ -121,32 +121,32 @@ def random_arrays(random, n_blocks):
             {},
         )
     order, heap = "".join(random.permutation(list("TFP"))), int(random.choice([4, 64, 1024]))
-    slabs = dada_parts(codes, n_blocks, bits, order=order + "D", heap=heap)
-    return slabs, levels, valid, bits, {"order": f"{order}{heap}"}
+    blocks = dada_parts(codes, n_blocks, bits, order=order + "D", heap=heap)
+    return blocks, levels, valid, bits, {"order": f"{order}{heap}"}
 
 
 def random_tracks(random, n_blocks):
     """Return Mark4 frames with a run of fill, their levels, validity, depth and options."""
     bits, fan_out = int(random.choice([1, 2])), int(random.choice([1, 2]))
     levels, valid = mark4_noise(8, bits, fan_out, n_blocks, random.integers(1000))
-    slabs, k, at = (
+    blocks, k, at = (
         mark4(levels, bits, fan_out),
         random.integers(n_blocks),
         random.integers(200, 9000),
     )
-    slabs[k] = slabs[k][:at] + FILL * 50 + slabs[k][at + 200 :]
+    blocks[k] = blocks[k][:at] + FILL * 50 + blocks[k][at + 200 :]
     valid[:, (20000 * k + at) * fan_out :][:, : 200 * fan_out] = False
-    return slabs, levels[:, None], valid, bits, {}
+    return blocks, levels[:, None], valid, bits, {}
 
 
 @pytest.mark.parametrize("seed", range(32))
 def test_format_layout_depth_parts_and_losses_change_nothing(tmp_path, monkeypatch, seed):
     random, n_blocks = np.random.default_rng(seed), 12
     make = random_tracks if seed % 8 == 0 else random_arrays
-    slabs, levels, valid, bits, options = make(random, n_blocks)
+    blocks, levels, valid, bits, options = make(random, n_blocks)
     missing = int(random.integers(1, n_blocks - 1))
     valid.reshape(-1, n_blocks, valid.shape[-1] // n_blocks)[:, missing] = False
-    del slabs[missing]
+    del blocks[missing]
     monkeypatch.setattr(byte_sources, "_may_map", seed % 2 == 0)
     monkeypatch.setattr(pipes, "_PAGE_BYTES", 4096)
     monkeypatch.setattr(when_to_compile, "WORTH_COMPILING", random.choice([0, 1 << 30]))
@@ -160,12 +160,12 @@ def test_format_layout_depth_parts_and_losses_change_nothing(tmp_path, monkeypat
     options |= {"pairs": "halves", "start": f"{skip}samples", "duration": f"{2 * length}samples"}
     options["workers"] = int(random.integers(1, 4))
     if seed % 3 == 0:
-        with piped(tmp_path, b"".join(slabs)) as pipe:
+        with piped(tmp_path, b"".join(blocks)) as pipe:
             found = count(pipe, **options)
     else:
-        cuts = [0, *np.unique(random.integers(1, len(slabs), seed % 4)), len(slabs)]
+        cuts = [0, *np.unique(random.integers(1, len(blocks), seed % 4)), len(blocks)]
         for k, name in enumerate(random.permutation(len(cuts) - 1)):
-            save(tmp_path / "scan" / f"part{name}", *slabs[cuts[k] : cuts[k + 1]])
+            save(tmp_path / "scan" / f"part{name}", *blocks[cuts[k] : cuts[k + 1]])
         found = count(tmp_path / "scan", **options)
     assert np.array_equal(found[0], tables(levels, bits, valid))
 
@@ -188,7 +188,7 @@ def test_the_kernel_reorders_tracks(tmp_path, monkeypatch):
 def test_a_late_start_reads_little(tmp_path):
     codes = signed(sky([0.5], 2048))
     path = save(tmp_path / "a", *(guppi(codes, 1, PKTIDX=4 * k)[0] for k in range(512)))
-    (opened,) = open_recordings([str(path)], Hints(), [None])
+    (opened,) = open_recordings([str(path)], ReadingHints(), [None])
     cursor = opened.cursor([0], 500 * 2048, INLINE.map)
     assert cursor.next_sample(500 * 2048) == 500 * 2048
     assert opened.bytes_read() < path.stat().st_size / 4
@@ -197,7 +197,7 @@ def test_a_late_start_reads_little(tmp_path):
 @pytest.mark.parametrize(("content", "frame", "reading"), fuzz_originals(), ids=lambda _: "")
 def test_mutants_are_read_or_refused(tmp_path, content, frame, reading):
     random, outcomes = np.random.default_rng(0), []
-    hints = Hints(order=reading.get("order"))
+    hints = ReadingHints(order=reading.get("order"))
     for n_changes in range(8):
         mutant = bytearray(content)
         for at in random.integers(0, min(frame, 1300), n_changes):

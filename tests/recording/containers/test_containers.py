@@ -52,7 +52,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(header_scan, "_SPOT_BYTES", 1024)
     monkeypatch.setattr(header_scan, "_N_SPOTS", 8)
     monkeypatch.setattr(frame_index, "BATCH_BYTES", 8192)
-    monkeypatch.setattr(configuration, "CHUNK_BYTES", 16000)
+    monkeypatch.setattr(configuration, "MAX_CHUNK_BYTES", 16000)
     for module in (header_scan, framed_recording):
         monkeypatch.setattr(module, "reorder_limit", lambda source, format: 20000)
 
@@ -207,7 +207,7 @@ def test_a_worker_is_sent_only_the_chunks_that_it_needs(tmp_path):
 
     sent = pickle.dumps(found.cursor([0, 1], 0, far_away).take(80000, 81600))
     assert sent.count(b"scan.0") <= 3
-    levels = pickle.loads(sent).load(80000, 81600).levels([0, 1], 80000, 81600)
+    levels, _ = pickle.loads(sent).load(80000, 81600).decode([0, 1], 80000, 81600)
     assert np.array_equal(levels, made.levels[..., 80000:81600])
 
 
@@ -235,7 +235,7 @@ def test_random_containers_parts_and_losses(tmp_path, monkeypatch, seed):
             without = random.choice([3, None])
             lose_disk(made, places, cuts, disks, without)
             WRITERS[kind](tmp_path, data, cuts, disks, name=f"s{index}", without=without)
-    monkeypatch.setattr(configuration, "CHUNK_BYTES", int(random.integers(3000, 30000)))
+    monkeypatch.setattr(configuration, "MAX_CHUNK_BYTES", int(random.integers(3000, 30000)))
     monkeypatch.setattr(frame_index, "BATCH_BYTES", int(random.integers(1000, 30000)))
     monkeypatch.setattr(byte_sources, "_may_map", seed % 2 == 0)
     monkeypatch.setattr(byte_sources, "_MIN_MAPPED_BYTES", 1)

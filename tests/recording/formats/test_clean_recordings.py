@@ -169,7 +169,7 @@ def test_layout_chunks_and_workers_change_nothing(tmp_path, monkeypatch, seed):
         per_second=5120 // frame_samples,
         extended=None if seed % 2 else (0, 0, 0, 0),
     )
-    monkeypatch.setattr(configuration, "CHUNK_BYTES", int(random.integers(200, 30000)))
+    monkeypatch.setattr(configuration, "MAX_CHUNK_BYTES", int(random.integers(200, 30000)))
     monkeypatch.setattr(frame_index, "BATCH_BYTES", int(random.integers(200, 30000)))
     monkeypatch.setattr(byte_sources, "_COPY_BYTES", int(random.integers(200, 30000)))
     monkeypatch.setattr(byte_sources, "_may_map", seed % 4 == 0)

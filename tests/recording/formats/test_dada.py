@@ -8,7 +8,7 @@ import pytest
 
 from qcorr_cli import timescale
 from qcorr_cli.recording.formats import dada as dada_format
-from qcorr_cli.recording.interface import Hints, StatedBand
+from qcorr_cli.recording.interface import ReadingHints, StatedBand
 from qcorr_cli.recording.opening import open_recordings
 from tests.recording.block_files import dada, dada_parts, piped, save, signed, sky, tables
 from tests.support import Notes, count
@@ -17,7 +17,7 @@ ONE, FOUR = sky([0.6], 8192), sky([0.2, 0.4, 0.6, 0.8], 2048)
 
 
 def described(path):
-    return open_recordings([str(path)], Hints(), [None])[0].description
+    return open_recordings([str(path)], ReadingHints(), [None])[0].description
 
 
 def read(folder, content, **options):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qcorr_cli import timescale
-from qcorr_cli.recording.interface import Hints
+from qcorr_cli.recording.interface import ReadingHints
 from qcorr_cli.recording.opening import open_recordings
 from tests.recording.block_files import guppi, save, signed, sky, tables
 from tests.support import Notes, assert_not_inflated, count, radiometer_error
@@ -21,7 +21,7 @@ def read(folder, blocks, **options):
 
 
 def described(folder):
-    return open_recordings([str(folder / "a.raw")], Hints(), [None])[0].description
+    return open_recordings([str(folder / "a.raw")], ReadingHints(), [None])[0].description
 
 
 @pytest.mark.parametrize(

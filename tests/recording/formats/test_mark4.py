@@ -8,14 +8,14 @@ from baseband import data, mark4
 
 from qcorr_cli import timescale
 from qcorr_cli.execution.runner import INLINE
-from qcorr_cli.recording.interface import Hints
-from qcorr_cli.recording.loss_statistics import summarize
+from qcorr_cli.recording.interface import ReadingHints
+from qcorr_cli.recording.loss_statistics import summarize_losses
 from qcorr_cli.recording.opening import open_recordings
 from tests.recording import block_files
 from tests.recording.block_files import mark4_noise, mark4_tracks, save
 from tests.support import FILL
 
-HINTS = Hints(ref_time=timescale.parse_utc("2015-01-01"))
+HINTS = ReadingHints(ref_time=timescale.parse_utc("2015-01-01"))
 
 
 def loaded(path):
@@ -25,7 +25,8 @@ def loaded(path):
     stretch = np.arange(found.n_streams), 0, found.stops[0]
     cursor = recording.cursor([0], 0, INLINE.map)
     block = cursor.take(*stretch[1:]).load(*stretch[1:])
-    return found, block.levels(*stretch)[:, 0], block.validity(*stretch), summarize(cursor.losses())
+    levels, valid = block.decode(*stretch)
+    return found, levels[:, 0], valid, summarize_losses(cursor.losses())
 
 
 @pytest.mark.parametrize("n_tracks", [8, 16, 32, 64])

@@ -239,7 +239,7 @@ def test_random_mixtures_of_damage(tmp_path, monkeypatch, seed):
             made.frames[slot + 4],
             made.frames[slot] * int(random.integers(1, 3)),
         )
-    monkeypatch.setattr(configuration, "CHUNK_BYTES", int(random.integers(300, 30000)))
+    monkeypatch.setattr(configuration, "MAX_CHUNK_BYTES", int(random.integers(300, 30000)))
     monkeypatch.setattr(frame_index, "BATCH_BYTES", int(random.integers(300, 30000)))
     monkeypatch.setattr(frame_index, "_PIPE_BATCH_BYTES", int(random.integers(300, 30000)))
     monkeypatch.setattr(byte_sources, "_COPY_BYTES", int(random.integers(300, 30000)))
@@ -257,7 +257,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(header_scan, "_END_BYTES", 4096)
     monkeypatch.setattr(header_scan, "_SPOT_BYTES", 1024)
     monkeypatch.setattr(frame_index, "BATCH_BYTES", 8192)
-    monkeypatch.setattr(configuration, "CHUNK_BYTES", 8192)
+    monkeypatch.setattr(configuration, "MAX_CHUNK_BYTES", 8192)
     for module in (header_scan, framed_recording):
         monkeypatch.setattr(module, "reorder_limit", lambda source, format: 60000)
 

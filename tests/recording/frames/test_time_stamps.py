@@ -15,7 +15,7 @@ from qcorr_cli.recording.frames import frame_index
 from qcorr_cli.recording.frames.format_detection import detect_frame_format
 from qcorr_cli.recording.frames.frame_format import Datastream
 from qcorr_cli.recording.frames.framed_recording import FramedRecording
-from qcorr_cli.recording.interface import Hints
+from qcorr_cli.recording.interface import ReadingHints
 from qcorr_cli.request import Request
 from tests.support import Notes, correlated, count, make_vdif, quantize
 
@@ -54,7 +54,7 @@ def test_a_few_clashing_frames_are_left_out(tmp_path, first_change):
 def test_clashing_frames_that_come_after_their_stamps_were_used(
     qcorr, tmp_path, monkeypatch, n_slots, code
 ):
-    monkeypatch.setattr(configuration, "CHUNK_BYTES", 2000)
+    monkeypatch.setattr(configuration, "MAX_CHUNK_BYTES", 2000)
     monkeypatch.setattr(frame_index, "BATCH_BYTES", 2000)
     made, other = make_vdif(slots=100), make_vdif(first=40, slots=n_slots, seed=1)
     made.write(tmp_path / "a", made.flat()[:140] + other.flat() + made.flat()[140:])
@@ -141,7 +141,7 @@ class FastMark5b(ByteSource):
 @pytest.mark.parametrize("has_fraction", [True, False])
 @pytest.mark.parametrize("spills", [True, False])
 def test_mark5b_with_more_frames_than_fifteen_bits_count(spills, has_fraction, first):
-    source, hints = FastMark5b(first, 70000, spills, has_fraction), Hints(MARK5B_4096)
+    source, hints = FastMark5b(first, 70000, spills, has_fraction), ReadingHints(MARK5B_4096)
     found = FramedRecording(
         source, [Datastream(0, source.size)], [], detect_frame_format(source, hints, ""), hints, ""
     )

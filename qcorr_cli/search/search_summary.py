@@ -14,8 +14,8 @@ from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.output.columns import RowBatch
-from qcorr_cli.output.number_formats import with_error
 from qcorr_cli.output.plot_data import FringePage
+from qcorr_cli.output.text_formats import with_error
 from qcorr_cli.request import ManualDelay
 from qcorr_cli.search.fringe_page_contents import channel_labels
 from qcorr_cli.search.fringe_search import SearchResult
@@ -226,7 +226,7 @@ def _clock_notes(summary: SearchSummary, observation: Observation) -> list[str]:
     if statement := observation.clock_statement(delay, rate, time):
         return [*lines, f"for {y} in $CLOCK: {statement}"]
     given = observation.request.model
-    elapsed = float(time - observation.delay_model.route.reference)
+    elapsed = float(time - observation.delay_model.reference)
     delay += (float(given.delay) if given else 0) - rate * elapsed
     rate += float(given.rate) if given else 0
     options = f"--delay {delay * 1e6:.6f}us" + f" --delay-rate {rate:.9g}" * bool(rate)

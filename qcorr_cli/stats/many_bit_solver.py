@@ -10,7 +10,7 @@ import numpy as np
 from qcorr_cli.arrays import BoolArray, IntArray, RealArray
 from qcorr_cli.stats import moment_estimators, normal
 from qcorr_cli.stats.exact_solver import solve_exactly
-from qcorr_cli.stats.problem_and_solution import (
+from qcorr_cli.stats.solver_interface import (
     UNCORRECTED,
     Solution,
     TableBatch,
