@@ -1,4 +1,4 @@
-"""Large recordings, made quickly: a pool of simulated payloads under running headers."""
+"""Make large recordings quickly, from a pool of simulated payloads under running headers."""
 
 from dataclasses import dataclass
 from fractions import Fraction
@@ -25,7 +25,7 @@ class Layout:
     damaged: bool = False
     """Half a percent of the frames are lost, and as many swapped with a later one."""
     fringe_turns: int = 0
-    """By which y's phase turns in each pool, so that a model has a fringe to follow."""
+    """The turns of y's phase in each pool, which give a delay model a fringe to follow."""
 
     @property
     def n_streams(self) -> int:
@@ -41,7 +41,7 @@ class Layout:
         return self.fringe_turns * self.sample_rate / pool_samples
 
     def pairs(self) -> tuple[slice, slice]:
-        """What `--pairs auto` chooses, among the streams of all stations."""
+        """The pairs that `--pairs auto` chooses, among the streams of all stations."""
         n = self.n_streams * self.n_stations
         if 2 in (self.n_stations, self.n_threads):
             return slice(n // 2), slice(n // 2, n)
@@ -49,7 +49,7 @@ class Layout:
 
 
 def write(layout: Layout, folder: Path, n_bytes: int) -> list[Path]:
-    """About `n_bytes` in all."""
+    """Write each station's recording, about `n_bytes` in all, and return their paths."""
     random, shape = np.random.default_rng(0), layout.shape
     n_frames = layout.pool_frames
     size = layout.n_streams * layout.n_stations, 1 + shape.is_complex
@@ -72,7 +72,7 @@ def write(layout: Layout, folder: Path, n_bytes: int) -> list[Path]:
 
 
 def _turned(parts: np.ndarray, turns: int) -> np.ndarray:
-    """(n_streams, n_parts, n) samples, with ⟨x y*⟩ turning so often from end to end."""
+    """Return the (n_streams, n_parts, n) samples with ⟨x y*⟩ turning `turns` times in all."""
     is_complex, n = parts.shape[1] == 2, parts.shape[2]
     analytic = parts[:, 0] + 1j * parts[:, 1] if is_complex else signal.hilbert(parts[:, 0])
     analytic = analytic * np.exp(-2j * np.pi * turns * np.arange(n) / n)

@@ -24,13 +24,13 @@ from qcorr_cli.recording.formats.format_strings import FrameLayout
 
 _FRAME_BYTES = 8032
 _BLOCK_FRAMES = 1245
-"""As many as fit in the 10 MB of a Mark6 block."""
+"""The frames that fit in the 10 MB of a Mark6 block."""
 _N_DISKS = 8
 _REPEATS = 5
 
 
 def mark6(whole: Path, folder: Path, version: int = 2) -> str:
-    """Blocks of 10 MB, each on a disk chosen at random."""
+    """Write a Mark6 set in blocks of 10 MB, each on a disk chosen at random."""
     random, header_bytes = np.random.default_rng(0), 4 * version
     size = _BLOCK_FRAMES * _FRAME_BYTES
     with whole.open("rb") as source, ExitStack() as stack:
@@ -46,7 +46,7 @@ def mark6(whole: Path, folder: Path, version: int = 2) -> str:
 
 
 def flexbuff(whole: Path, folder: Path, n_frames: int) -> str:
-    """Chunks of so many frames."""
+    """Write a FlexBuff set in chunks of `n_frames` frames."""
     with whole.open("rb") as source:
         for number, chunk in enumerate(iter(partial(source.read, n_frames * _FRAME_BYTES), b"")):
             with _new(folder / f"disk{number % _N_DISKS}/scan/scan.{number:08}") as file:
@@ -55,7 +55,7 @@ def flexbuff(whole: Path, folder: Path, n_frames: int) -> str:
 
 
 def by_thread(whole: Path, folder: Path, n_threads: int) -> str:
-    """One file for each thread."""
+    """Write one file for each VDIF thread."""
     size = _BLOCK_FRAMES * n_threads * _FRAME_BYTES
     with whole.open("rb") as source, ExitStack() as stack:
         files = [stack.enter_context(_new(folder / f"thread{i}.vdif")) for i in range(n_threads)]
@@ -89,7 +89,7 @@ CASES = [
 
 
 def run_case(case: Case, folder: Path, n_bytes: int) -> None:
-    """Rates are per CPU second with one worker, less that of a run of 64 MB."""
+    """Print a case's rates per CPU second with one worker, less that of a run of 64 MB."""
     layout = Layout(FrameLayout("VDIF", 8000, 8 // case.n_threads, 2), n_threads=case.n_threads)
     (small,), (whole,) = (data.write(layout, folder, n) for n in (64 * MB, n_bytes))
     names = [small, whole, case.scatter(whole, folder / "set")]

@@ -37,14 +37,14 @@ def _pool(n_channels: int, n_parts: int) -> np.ndarray:
 
 
 def dada(n_channels: int, n_parts: int, n_bytes: int, **options) -> Iterator[bytes]:
-    """One header, and a pool of samples again and again."""
+    """Yield a DADA file: one header, and a pool of samples again and again."""
     part = block_files.dada(_pool(n_channels, n_parts), FILE_SIZE=0, TSAMP=1e6 / _RATE, **options)
     yield part[:-_POOL_BYTES]
     yield from [part[-_POOL_BYTES:]] * (n_bytes // _POOL_BYTES)
 
 
 def guppi(n_channels: int, n_parts: int, n_bytes: int) -> Iterator[bytes]:
-    """One block under running headers."""
+    """Yield a GUPPI file that repeats one block under running headers."""
     codes = np.tile(_pool(n_channels, n_parts), _GUPPI_BLOCK_BYTES // _POOL_BYTES)
     (block,) = block_files.guppi(codes, 1, TBIN=1 / _RATE, PKTIDX="########")
     for index in range(n_bytes // _GUPPI_BLOCK_BYTES):
@@ -52,7 +52,7 @@ def guppi(n_channels: int, n_parts: int, n_bytes: int) -> Iterator[bytes]:
 
 
 def mark4(n_channels: int, n_parts: int, n_bytes: int) -> Iterator[bytes]:
-    """64 tracks: one frame under running time codes."""
+    """Yield a Mark4 file of 64 tracks that repeats one frame under running time codes."""
     levels, _ = block_files.mark4_noise(64, 2, 4, 1)
     (frame,) = block_files.mark4(levels, 2, 4)
     for index in range(n_bytes // len(frame)):
@@ -65,7 +65,7 @@ class Case:
     name: str
     write: Callable[[int, int, int], Iterator[bytes]]
     n_channels: int = 1
-    """In each of two polarizations."""
+    """The number of channels in each of two polarizations."""
     n_parts: int = 2
     bits: int = 8
 
@@ -92,7 +92,7 @@ CASES = [
 
 
 def cpu_seconds(path: Path, sample_rate: int) -> float:
-    """For `correlate` on one worker, in this process, which spares each run the start-up."""
+    """Time `correlate` on one worker, in this process, which spares each run the start-up."""
     started = time.process_time()
     with warnings.catch_warnings(action="ignore", category=QcorrWarning):
         qcorr_cli.correlate(path, workers=1, pairs="halves", sample_rate=f"{sample_rate}Hz")
@@ -100,7 +100,7 @@ def cpu_seconds(path: Path, sample_rate: int) -> float:
 
 
 def run_case(case: Case) -> None:
-    """The two formats take turns, and each keeps its best; the first turn loads the kernels."""
+    """Time both formats in turn, and keep the best of each. The first turn loads the kernels."""
     with tempfile.TemporaryDirectory() as folder:
         (vdif,), own = data.write(case.vdif, Path(folder), _FILE_BYTES), Path(folder) / "own"
         with own.open("wb") as file:

@@ -57,10 +57,10 @@ _MOST_TAKES = 8
 
 @dataclass(frozen=True)
 class Original:
-    """A sound recording."""
+    """An undamaged recording, from which mutants are made."""
 
     files: dict[str, bytes]
-    """By their paths within its folder."""
+    """The contents of its files, by their paths within its folder."""
     frame: int
     """The bytes from one header to the next."""
     reading: ReadingOptions = field(default_factory=ReadingOptions)
@@ -68,7 +68,7 @@ class Original:
 
 
 def originals() -> list[Original]:
-    """Of every format and container."""
+    """Return undamaged recordings of every format and container."""
     masked = (4 << 24 | 2 << 16, 0xACABFEED, 3, 0)
     made = [
         make_vdif(),
@@ -121,7 +121,7 @@ def _on_many_disks() -> list[Original]:
 
 
 def write_mutant(original: Original, folder: Path, random: np.random.Generator) -> str:
-    """Change one file or a few, and perhaps lose, copy or swap some. Gives the name to read."""
+    """Change one file or a few, and perhaps lose, copy or swap some. Return the name to read."""
     files, names = dict(original.files), list(original.files)
     for name in random.choice(names, min(random.geometric(0.6), len(names)), replace=False):
         kept, rest = files[name][: original.first_header], files[name][original.first_header :]
@@ -191,7 +191,7 @@ def mutated(original: bytes, frame: int, random: np.random.Generator) -> bytes:
 
 
 def attempt(seed: int, sources: list[Original], folder: Path, whole_share: float = 1) -> str:
-    """`done` or `refused`; anything else is raised."""
+    """Try one mutant, and return `done` or `refused`. Anything else is raised."""
     random = np.random.default_rng(seed)
     original = sources[random.integers(len(sources))]
     names = [write_mutant(original, folder / "mutant", random)]
@@ -210,7 +210,7 @@ def attempt(seed: int, sources: list[Original], folder: Path, whole_share: float
 def run_command(
     names: list[str], reading: ReadingOptions, folder: Path, random: np.random.Generator
 ):
-    """Any command, with any of the commoner options."""
+    """Run a command chosen at random, with any of the commoner options."""
     start, duration = (
         f"{int(2 ** random.uniform(0, 16))}samples" if random.random() < 0.25 else None
         for _ in range(2)

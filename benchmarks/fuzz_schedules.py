@@ -37,7 +37,7 @@ _ODD_WORDS = [*_ODD_TEXT.split(), "", "x" * 5000, "9" * 5000]
 
 
 def originals(folder: Path) -> list[tuple[str, tuple[str, ...]]]:
-    """VEX 2 with two VDIF files, and VEX 1.5 with VDIF and Mark5B."""
+    """Return two schedules: VEX 2 with two VDIF files, and VEX 1.5 with VDIF and Mark5B."""
 
     def write(name: str, module, rate: float, time: str, n_samples: int, **options) -> str:
         options |= {"sample_rate": rate * u.Hz, "time": Time(time), "nchan": 4, "bps": 2}
@@ -67,7 +67,7 @@ def originals(folder: Path) -> list[tuple[str, tuple[str, ...]]]:
 
 
 def resave(text: str, chance: random.Random) -> bytes:
-    """The same schedule in other bytes."""
+    """Return the same schedule in other bytes."""
 
     def shuffled(text: str) -> str:
         head, *blocks = re.split(r"(?m)^(?=\$)", text)
@@ -88,7 +88,7 @@ def resave(text: str, chance: random.Random) -> bytes:
 
 
 def damage(text: str, chance: random.Random) -> bytes:
-    """One to three faults."""
+    """Return the schedule with one to three faults."""
     for _ in range(chance.choice([1, 1, 2, 3])):
         words, lines = list(_TOKEN.finditer(text)), text.splitlines(keepends=True)
         kind = chance.randrange(8)
@@ -114,8 +114,8 @@ def damage(text: str, chance: random.Random) -> bytes:
     return text.encode()
 
 
-def facts(data: bytes, names: tuple[str, ...], rule: str, folder: Path) -> object:
-    """The pairs and the model, at the start and in a later scan."""
+def pairs_and_model(data: bytes, names: tuple[str, ...], rule: str, folder: Path) -> object:
+    """Return the pairs and the delay model, at the start and in a later scan."""
     (path := folder / "mutated.vex").write_bytes(data)
     request = Request(names, selection=Selection(pairs=rule), geometry=Geometry(path))
     found = observe(request, Reporter())
@@ -135,13 +135,13 @@ def attempt(seed: int, sources: list, folder: Path) -> str:
     text, names = chance.choice(sources)
     options = chance.choice([names, names, names[:1], names[1:]]), chance.choice(["auto", "cross"])
     if seed % 8 == 0:
-        same = facts(text.encode(), *options, folder) == facts(
+        same = pairs_and_model(text.encode(), *options, folder) == pairs_and_model(
             resave(text, chance), *options, folder
         )
         assert same, "misread"
         return "same"
     try:
-        facts(damage(text, chance), *options, folder)
+        pairs_and_model(damage(text, chance), *options, folder)
     except QcorrError as error:
         assert str(error).isprintable() and len(str(error)) < 600, "unwieldy message"
         return "refused"

@@ -1,4 +1,4 @@
-"""Accuracy along a model, as Markdown: python -m benchmarks.models
+"""Accuracy along a delay model, as Markdown: python -m benchmarks.models
 
 The sky is that of the tests, which shares no code with qcorr.
 """
@@ -17,12 +17,15 @@ from tests.support import write_pair
 
 RHOS = 0.01, 0.3, 0.9, 0.99
 FRINGE_RATES = 0, -300, 30e3, -1e6
-N, ROW, TOLERANCE = 4_096_000, 32_000, 0.003
+N, INTEGRATION_SAMPLES, TOLERANCE = 4_096_000, 32_000, 0.003
 
 
 def run(case: tuple[str, float, float]) -> tuple[float, float, float, float]:
-    """The whole's error as a share of ρ, and in error bars beyond the tolerance; the short rows'
-    scatter over their error bars, squared; and the share of them that is flagged."""
+    """Correlate one simulated baseline, as a whole and in short integrations.
+
+    Return the whole's error as a share of ρ, and in error bars beyond the tolerance; the short
+    integrations' squared scatter over their error bars; and the share of them that is flagged.
+    """
     shape, rho, fringe = case
     seed = [list(SHAPES).index(shape), RHOS.index(rho), FRINGE_RATES.index(fringe)]
     sky = 8.4e9 * (-1) ** sum(seed)
@@ -31,7 +34,7 @@ def run(case: tuple[str, float, float]) -> tuple[float, float, float, float]:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         paths = write_pair(Path(folder), *baseline(seed, N, rho, shape=SHAPES[shape], **model))
         (whole,) = qcorr_cli.correlate(*paths, **options)
-        rows = qcorr_cli.correlate(*paths, integration=f"{ROW}samples", **options)
+        rows = qcorr_cli.correlate(*paths, integration=f"{INTEGRATION_SAMPLES}samples", **options)
     off = np.array([whole["rho"] - rho, whole["rho_imag"]])
     beyond = (np.abs(off) - TOLERANCE * rho) / [whole["rho_err"], whole["rho_imag_err"]]
     squares = [

@@ -1,4 +1,4 @@
-"""What qcorr is measured against."""
+"""Run the other tools against which the benchmarks measure qcorr's speed."""
 
 import time
 from contextlib import ExitStack
@@ -17,7 +17,7 @@ _CACHED_VALUES = 1 << 17
 
 
 def baseline_rate(layout: Layout, paths: list[Path]) -> float:
-    """Bytes per CPU second of baseband's `read(200000)`, then `d.T @ d`.
+    """Return the bytes per CPU second of baseband's `read(200000)`, then `d.T @ d`.
 
     Above 16 streams it multiplies only the wanted pairs, in blocks that fit the cache.
     """
@@ -53,7 +53,7 @@ def page_cache_rate(paths: list[Path]) -> float:
 
 
 def polychoric_rate(tables: np.ndarray) -> float:
-    """Solves per CPU second, on the samples behind some (4, 4, n_tables) tables."""
+    """Return the solves per CPU second, on the samples behind some (4, 4, n_tables) tables."""
     from ordinalcorr import polychoric
 
     series = [np.divmod(np.repeat(np.arange(16), t.ravel()), 4) for t in tables[..., :50].T]

@@ -56,7 +56,7 @@ SMALL = 400 << 20
 
 
 def along(layout: Layout) -> str:
-    """A model that follows the fringe, of 8.4 kHz."""
+    """Return the options of a delay model that follows the fringe, of 8.4 kHz."""
     return f"--band-zero centre --fringe-rate {layout.fringe_rate}"
 
 
@@ -83,7 +83,7 @@ CASES = [
 
 
 def measure(command: list[str], piped: Path | None = None) -> np.ndarray:
-    """Wall seconds, CPU seconds and peak bytes."""
+    """Run a command, and return its wall seconds, CPU seconds and peak bytes."""
     feeder = piped and subprocess.Popen(["cat", piped], stdout=subprocess.PIPE)
     done = subprocess.run(
         [sys.executable, "-S", "-c", _MEASURE, *map(str, command)],
@@ -111,7 +111,7 @@ def measure_sizes(case: Case, sizes: list[list[Path]], workers: int) -> list[np.
 
 
 def difference(runs: list, sizes: list[list[Path]]) -> tuple[np.ndarray, ...]:
-    """Wall and CPU seconds per byte, the start-up's wall seconds, and each size's peak memory."""
+    """Return wall and CPU seconds per byte, start-up wall seconds, and each size's peak memory."""
     small, large = np.min(runs, axis=0)
     n_small, n_large = (sum(path.stat().st_size for path in paths) for paths in sizes)
     per_byte = (large - small)[:2] / (n_large - n_small)
