@@ -17,10 +17,10 @@ import numpy as np
 import qcorr_cli
 from qcorr_cli.commands.correlate import correlate
 from qcorr_cli.commands.simulate import Simulator
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.options import declarations
 from qcorr_cli.options import declarations as synthetic
 from qcorr_cli.options.parsing import make_request, parse_simulation
-from qcorr_cli.reporter import Reporter
 
 RHOS = (0.0, 0.5, 0.9, 0.99)
 ESTIMATORS = ("mle", "vanvleck", "rq")

@@ -24,8 +24,10 @@ from qcorr_cli.commands.fringe import fringe
 from qcorr_cli.commands.info import info
 from qcorr_cli.commands.spectrum import spectrum
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.execution.runner import INLINE
-from qcorr_cli.observation.inputs import open_named_recordings
+from qcorr_cli.execution.task_runner import INLINE
+from qcorr_cli.job_request import Request
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.input_opening import open_named_recordings
 from qcorr_cli.options.declarations import (
     ESTIMATORS,
     EstimatingOptions,
@@ -41,8 +43,6 @@ from qcorr_cli.options.parsing import make_request
 from qcorr_cli.output.info_report import describe_recording
 from qcorr_cli.output.writers import write_result
 from qcorr_cli.recording.loss_statistics import summarize_losses
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Request
 from qcorr_cli.search.search_summary import SearchSummary
 from tests.recording.block_files import fuzz_originals
 from tests.recording.disk_files import cuts_of, mark6_files, random_disks, save

@@ -21,9 +21,9 @@ from astropy.utils import iers
 from baseband import mark5b, vdif
 
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.observation.alignment import observe
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Geometry, Request, Selection
+from qcorr_cli.job_request import Geometry, Request, Selection
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.observation_setup import observe
 
 ROOT = Path(__file__).parent.parent
 _SECONDS_EACH = 20

@@ -155,7 +155,7 @@ def scaling(case: Case) -> str:
 def solves() -> str:
     from qcorr_cli.stats.cell_probabilities import cell_probabilities
     from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
-    from qcorr_cli.stats.sampler_levels import EstimationMethod
+    from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
     from qcorr_cli.stats.table_fits import fit_tables
 
     random, n_tables = np.random.default_rng(0), 50000

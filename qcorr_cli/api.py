@@ -17,11 +17,11 @@ from numpy.typing import ArrayLike
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError, QcorrWarning
 from qcorr_cli.estimation import from_arrays
+from qcorr_cli.job_request import EstimatorSettings, Request
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.options import declarations, python_values
 from qcorr_cli.options.parsing import make_request, parse_estimating
 from qcorr_cli.output.columns import Result, RowBatch, result_metadata
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import EstimatorSettings, Request
 from qcorr_cli.stats import theoretical_noise
 from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
 

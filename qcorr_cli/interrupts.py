@@ -1,6 +1,6 @@
 """Stop at a safe point on Ctrl-C or SIGTERM, so that finished integrations are still written.
 
-Only the command line catches signals (`cli/process.py`); jobs just ask whether one has come.
+Only the command line catches signals (`cli/process_setup.py`); jobs just ask whether one has come.
 """
 
 import signal

@@ -6,7 +6,7 @@ start and excludes its stop.
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, IntArray
+from qcorr_cli.array_helpers import BoolArray, IntArray
 
 
 def overlaps(

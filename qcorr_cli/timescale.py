@@ -14,7 +14,7 @@ import erfa
 import numpy as np
 from numpy.typing import NDArray
 
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 
 SECONDS_PER_DAY = 86400
 """The seconds in a day without a leap second."""

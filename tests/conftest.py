@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from astropy.utils import iers
 
-from qcorr_cli.cli import process
+from qcorr_cli.cli import process_setup
 from qcorr_cli.cli.main import main
 from qcorr_cli.recording.containers import byte_sources
 
@@ -41,7 +41,7 @@ class Run:
 @contextmanager
 def process_restored():
     """Undo what the command line sets for a process of its own, where pytest would notice."""
-    handlers = {number: signal.getsignal(number) for number in process.STOP_SIGNALS}
+    handlers = {number: signal.getsignal(number) for number in process_setup.STOP_SIGNALS}
     try:
         yield
     finally:

@@ -15,7 +15,10 @@ one_server = pytest.mark.xdist_group("forking")
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
-        *(f"qcorr_cli.cli.{name}" for name in ("command_table", "actions", "result_writing")),
+        *(
+            f"qcorr_cli.cli.{name}"
+            for name in ("command_table", "command_actions", "result_writing")
+        ),
         *(f"qcorr_cli.commands.{name}" for name in ("correlate", "spectrum", "fringe")),
         "astropy.io.ascii",
         "astropy.io.fits",

@@ -10,10 +10,10 @@ import pytest
 
 from qcorr_cli.correlator.configuration import configure_correlator
 from qcorr_cli.correlator.pipeline import correlate_batches
-from qcorr_cli.observation.alignment import observe
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.observation_setup import observe
 from qcorr_cli.options.declarations import ReadingOptions, SelectionOptions, WorkerOptions
 from qcorr_cli.options.parsing import make_request
-from qcorr_cli.reporter import Reporter
 
 ROOT = Path(__file__).parent.parent
 VGOS = ROOT.parent / "shared" / "recordings"

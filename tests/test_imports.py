@@ -25,7 +25,7 @@ LAYERS = [
     {"schedule"},
     {"delay"},
     {"execution", "output"},
-    {"request"},
+    {"job_request"},
     {"recording", "stats"},
     {"compilation"},
 ]
@@ -110,7 +110,7 @@ def test_one_module_sets_up_the_process():
         for node in ast.walk(ast.parse(path.read_bytes()))
         if isinstance(node, ast.Call) and ast.unparse(node.func).endswith(tuple(SETTERS))
     }
-    assert setting == {"cli/process.py"}
+    assert setting == {"cli/process_setup.py"}
 
 
 HEAVY = {

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import betainccinv
 
-from qcorr_cli.arrays import BoolArray, InexactArray, IntArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, InexactArray, IntArray, RealArray
 from qcorr_cli.checks.total_power import magnitude_of_level
 from qcorr_cli.intervals import overlaps
 from qcorr_cli.recording.packed_samples import BIT, MASK, START, STOP, THREAD, PackedSamples

@@ -10,13 +10,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, ComplexArray, CountArray, IntArray, RealArray, ratio, sum_by
+from qcorr_cli.array_helpers import (
+    BoolArray,
+    ComplexArray,
+    CountArray,
+    IntArray,
+    RealArray,
+    ratio,
+    sum_by,
+)
 from qcorr_cli.stats import moment_estimators, normal
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod, is_dead
 from qcorr_cli.stats.many_bit_solver import series_expectation
-from qcorr_cli.stats.sampler_levels import EstimationMethod, is_dead
 from qcorr_cli.stats.serial_correlation import part_weights
 from qcorr_cli.stats.table_fits import fit_tables
-from qcorr_cli.stats.thresholds import FREE_LEVELS, Levels, make_levels, measure_thresholds
+from qcorr_cli.stats.threshold_fitting import FREE_LEVELS, Levels, make_levels, measure_thresholds
 
 _MIN_STEP_SIGMAS = 0.05
 """The floor on a 2-bit sampler's step, in σ.

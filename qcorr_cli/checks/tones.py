@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, ndimage, special
 
-from qcorr_cli.arrays import (
+from qcorr_cli.array_helpers import (
     BoolArray,
     ComplexArray,
     InexactArray,

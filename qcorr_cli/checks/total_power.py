@@ -14,9 +14,9 @@ from math import gcd
 import numpy as np
 from scipy.special import ndtri
 
-from qcorr_cli.arrays import BoolArray, IntArray, RealArray, ratio
-from qcorr_cli.bins import Bins
+from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray, ratio
 from qcorr_cli.recording.packed_samples import BIT, START, STOP, THREAD, Coding, PackedSamples
+from qcorr_cli.time_bins import Bins
 
 _ONE_BIT_SAMPLES_READ = 512
 """The samples read of each block of 1-bit data, which are enough to show a stuck input."""

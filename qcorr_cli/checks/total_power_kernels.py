@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qcorr_cli.arrays import ByteArray, IntArray
+from qcorr_cli.array_helpers import ByteArray, IntArray
 from qcorr_cli.compilation.kernel_cache import kernel
 from qcorr_cli.compilation.simd import (
     LANES,

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from qcorr_cli.cli import process
+from qcorr_cli.cli import process_setup
 from qcorr_cli.cli.message_wrapping import print_message
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.units import byte_size
+from qcorr_cli.frequency_formatting import byte_size
+from qcorr_cli.notes_and_progress import Reporter
 
 _PROGRESS_AFTER_SECONDS = 0.5
 """The time for which a job runs before it gets a progress bar."""
@@ -99,7 +99,7 @@ class Console(Reporter):
 def job_console(quiet: bool) -> Iterator[Console]:
     """Set the process up for a job, and yield the console on which the job reports."""
     console = Console(quiet)
-    with process.running_job():
+    with process_setup.running_job():
         try:
             yield console
         finally:

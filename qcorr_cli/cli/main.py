@@ -6,20 +6,20 @@ This module imports little, so that Ctrl-C is handled before the slow imports be
 import sys
 
 from qcorr_cli import interrupts
-from qcorr_cli.cli import process
+from qcorr_cli.cli import process_setup
 from qcorr_cli.errors import QcorrError
 
 
 def main() -> None:
     """Run the command that `sys.argv` names, and exit."""
-    process.set_up()
+    process_setup.set_up()
     try:
         from qcorr_cli.cli.command_table import app
 
         app(prog_name="qcorr")
     except Exception as error:
         if interrupts.requested():  # a library may have turned the signal into its own error
-            process.exit_now()
+            process_setup.exit_now()
         if not isinstance(error, QcorrError | OSError | MemoryError):
             raise
         from qcorr_cli.cli.message_wrapping import print_message
@@ -27,4 +27,4 @@ def main() -> None:
         print_message(f"error: {str(error) or 'out of memory. Use fewer --workers or --pairs.'}")
         sys.exit(getattr(error, "exit_code", 1))
     finally:
-        process.prepare_exit()
+        process_setup.prepare_exit()

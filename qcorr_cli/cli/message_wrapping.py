@@ -4,8 +4,8 @@ import os
 import re
 import sys
 
-from qcorr_cli.cli import process
-from qcorr_cli.output.text_formats import printable
+from qcorr_cli.cli import process_setup
+from qcorr_cli.output.number_formatting import printable
 
 _PREFIX, _INDENT = "qcorr: ", "    "
 _MAX_WIDTH, _MIN_WIDTH = 79, 40
@@ -26,7 +26,7 @@ def print_message(text: str) -> None:
     if sys.stderr.isatty():
         columns = os.get_terminal_size(sys.stderr.fileno()).columns or _MAX_WIDTH + 1
         line = wrap_message(line, max(min(columns - 1, _MAX_WIDTH), _MIN_WIDTH))
-    process.print_to_stderr(line)
+    process_setup.print_to_stderr(line)
 
 
 def wrap_message(text: str, width: int) -> str:

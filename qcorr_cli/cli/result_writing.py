@@ -10,17 +10,17 @@ from dataclasses import replace
 import numpy as np
 import typer
 
-from qcorr_cli.cli import disk_space, process
+from qcorr_cli.cli import disk_space, process_setup
 from qcorr_cli.cli.console import Console, job_console
 from qcorr_cli.errors import UsageError
 from qcorr_cli.estimation.flagging import FLAG_MEANINGS
+from qcorr_cli.job_request import OutputSettings
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.options import declarations
 from qcorr_cli.options.parsing import parse_output
 from qcorr_cli.output.columns import Result, RowBatch
 from qcorr_cli.output.destination import check_destinations
 from qcorr_cli.output.writers import file_type, write_result
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import OutputSettings
 
 FLAGGED_EXIT_CODE = 3
 """The exit code under --strict when a row is flagged, or `info` finds a fault."""
@@ -41,7 +41,7 @@ def write_rows(
     file_type(writing)
     to_standard_output = writing.output in (None, "-")
     if to_standard_output:
-        process.require_standard_output()
+        process_setup.require_standard_output()
     rows_by_flags: Counter[str] = Counter()
     with job_console(options.quiet) as console:
         result = job(console)

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from qcorr_cli.cli import process
+from qcorr_cli.cli import process_setup
 from qcorr_cli.options.declarations import OptionGroup, Options
 
 _OPTION_COLUMN_WIDTH = 22
@@ -43,7 +43,7 @@ class Command:
     name: str
     summary: str
     action: str
-    """The name of the function in `cli.actions` that takes the command's `Invocation`."""
+    """The name of the function in `cli.command_actions` that takes the command's `Invocation`."""
     arguments: dict[str, str]
     """The help text of each positional argument, by name. All but the first may be left out."""
     groups: tuple[type[Options], ...]
@@ -58,11 +58,11 @@ class Command:
                 group(**{field.name: values[field.name] for field in dataclasses.fields(group)})
                 for group in self.groups
             ]
-            action = getattr(importlib.import_module("qcorr_cli.cli.actions"), self.action)
+            action = getattr(importlib.import_module("qcorr_cli.cli.command_actions"), self.action)
             try:
                 action(Invocation([name for name in names if name is not None], groups))
             except BrokenPipeError:  # the reader has what it wanted, as with `| head`
-                process.redirect_to_null(sys.stdout.fileno())
+                process_setup.redirect_to_null(sys.stdout.fileno())
 
         parameters = list(self._parameters())
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -10,24 +10,24 @@ from pathlib import Path
 
 from qcorr_cli import __version__, timescale
 from qcorr_cli.correlator.accumulation import AccumulatorLayout, fold_epoch
-from qcorr_cli.correlator.batching import IntegrationBatch, gather_batches
 from qcorr_cli.correlator.configuration import (
     choose_method,
     configure_correlator,
     method_provenance,
 )
+from qcorr_cli.correlator.integration_assembly import IntegrationBatch, gather_batches
 from qcorr_cli.correlator.pipeline import correlate_batches, expected_rows
 from qcorr_cli.estimation.estimator import Alignment, Estimator, estimator_for
 from qcorr_cli.estimation.flagging import note_if_only_noise
 from qcorr_cli.estimation.result_rows import correlation_rows
 from qcorr_cli.estimation.saved_counts import SavedCounts, check_can_save, save_batches
-from qcorr_cli.observation.alignment import observe
+from qcorr_cli.job_request import Request
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.observation import Provenance
+from qcorr_cli.observation.observation_setup import observe
 from qcorr_cli.output.columns import CORRELATE, Result, RowBatch, with_extras
 from qcorr_cli.output.fits_tables import is_fits
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Request
-from qcorr_cli.stats.sampler_levels import EstimationMethod
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 
 
 @dataclass(frozen=True)

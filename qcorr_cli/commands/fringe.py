@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from qcorr_cli.correlator.configuration import method_provenance
 from qcorr_cli.correlator.pipeline import expected_rows, runner_for
-from qcorr_cli.observation.alignment import observe
+from qcorr_cli.job_request import Request
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.observation_setup import observe
 from qcorr_cli.output.columns import FRINGE, Result, RowBatch, with_extras
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Request
 from qcorr_cli.search.fringe_page_contents import fringe_page
 from qcorr_cli.search.fringe_rows import fringe_rows
 from qcorr_cli.search.fringe_search import FringeSearcher

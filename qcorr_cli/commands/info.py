@@ -4,17 +4,17 @@ from typing import Any
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.execution.runner import INLINE
+from qcorr_cli.execution.task_runner import INLINE
 from qcorr_cli.frequency_band import COMPLEX
 from qcorr_cli.inspection.snippet_reading import read_snippets
 from qcorr_cli.inspection.stream_findings import examine_streams
-from qcorr_cli.observation.inputs import open_single_recording, opening_notes
-from qcorr_cli.observation.integrations import start_offset, whole_samples
-from qcorr_cli.observation.streams import Stream
-from qcorr_cli.recording.interface import RecordingDescription
+from qcorr_cli.job_request import Request
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.input_opening import open_single_recording, opening_notes
+from qcorr_cli.observation.integration_grid import start_offset, whole_samples
+from qcorr_cli.observation.stream_properties import Stream
+from qcorr_cli.recording.description_and_hints import RecordingDescription
 from qcorr_cli.recording.loss_statistics import FRAME_LOSS_CAUSES, summarize_losses
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Request
 
 _FIRST_CAUSES = "missing", "invalid", "fill", "cut", "bad_time", "wild_time", "late"
 """The causes of loss that open `lost_frames`. Users rely on their order, so any others follow."""

@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 
 from qcorr_cli import interrupts
-from qcorr_cli.arrays import IntArray, RealArray
+from qcorr_cli.array_helpers import IntArray, RealArray
 from qcorr_cli.output.plot_data import NoiseCurve, NoiseFigure
 from qcorr_cli.stats import theoretical_noise
 from qcorr_cli.stats.cell_probabilities import cell_probabilities
 from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 from qcorr_cli.stats.moment_estimators import Moments, statistic_of
-from qcorr_cli.stats.sampler_levels import EstimationMethod
 from qcorr_cli.stats.table_fits import fit_tables
 
 _CURVE_RHOS = np.sin(np.linspace(0, 1.53, 60))

@@ -9,11 +9,11 @@ from qcorr_cli.correlator.pipeline import correlate_batches, expected_rows
 from qcorr_cli.errors import UsageError
 from qcorr_cli.estimation.estimator import estimator_for
 from qcorr_cli.estimation.result_rows import SpectrumRows
-from qcorr_cli.observation.alignment import observe
+from qcorr_cli.job_request import Request
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.observation import Observation
+from qcorr_cli.observation.observation_setup import observe
 from qcorr_cli.output.columns import SPECTRUM, Result, RowBatch, with_extras
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Request
 
 MIN_POINTS, MAX_POINTS = 16, 65536
 """The range that --points may take."""

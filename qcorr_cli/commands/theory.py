@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli import __version__
-from qcorr_cli.arrays import RealArray
+from qcorr_cli.array_helpers import RealArray
 from qcorr_cli.errors import UsageError
+from qcorr_cli.job_request import TheoryRequest
 from qcorr_cli.output.columns import Column, Result, RowBatch
-from qcorr_cli.request import TheoryRequest
 from qcorr_cli.stats import theoretical_noise
 from qcorr_cli.stats.ideal_quantizer import OPTIMAL_STEP, centroids, efficiency, uniform_thresholds
 

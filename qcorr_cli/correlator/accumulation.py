@@ -12,16 +12,20 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import Array, IntArray, RealArray
-from qcorr_cli.bins import Bins, Fold
+from qcorr_cli.array_helpers import Array, IntArray, RealArray
 from qcorr_cli.checks.power_weighting import PowerWeightedSums
 from qcorr_cli.correlator.band_average import BandAccumulation
 from qcorr_cli.correlator.cross_spectra import SpectrumAccumulation
-from qcorr_cli.correlator.snippets import SnippetPlan, batch_samples, snippet_length
+from qcorr_cli.correlator.serial_correlation_snippets import (
+    SnippetPlan,
+    batch_samples,
+    snippet_length,
+)
 from qcorr_cli.errors import UsageError
-from qcorr_cli.observation.integrations import IntegrationGrid
+from qcorr_cli.job_request import FoldSettings
+from qcorr_cli.observation.integration_grid import IntegrationGrid
 from qcorr_cli.observation.observation import Observation
-from qcorr_cli.request import FoldSettings
+from qcorr_cli.time_bins import Bins, Fold
 
 _MAX_BATCH_CELLS = 1 << 21
 """The most count-table cells in a batch, unless a single integration has more."""

@@ -11,9 +11,17 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import fft
 
-from qcorr_cli.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, ratio, sum_by
-from qcorr_cli.correlator.decoding import WeightScale
+from qcorr_cli.array_helpers import (
+    Array,
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    ratio,
+    sum_by,
+)
 from qcorr_cli.correlator.kernels.lag_products_reference import MAX_FRINGE_FREQUENCY
+from qcorr_cli.correlator.level_weights_and_decoding import WeightScale
 from qcorr_cli.correlator.quantization_correction import PairCorrelations
 from qcorr_cli.frequency_band import Band
 

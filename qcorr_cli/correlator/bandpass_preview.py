@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from qcorr_cli.arrays import BoolArray, ComplexArray, IntArray, RealArray, ratio
+from qcorr_cli.array_helpers import BoolArray, ComplexArray, IntArray, RealArray, ratio
 from qcorr_cli.checks.bursts import loud_counts, saturation_shift
 from qcorr_cli.checks.tones import (
     MIN_FFT_BLOCKS,
@@ -31,13 +31,13 @@ from qcorr_cli.checks.tones import (
 from qcorr_cli.correlator.band_average import LagWindowLoss
 from qcorr_cli.correlator.chunk_loading import ChunkLoader
 from qcorr_cli.correlator.configuration import CorrelatorConfig
-from qcorr_cli.correlator.decoding import LevelWeights
 from qcorr_cli.correlator.kernels import lag_products_reference
+from qcorr_cli.correlator.level_weights_and_decoding import LevelWeights
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.frequency_band import Band
-from qcorr_cli.observation.chunks import Chunk
-from qcorr_cli.stats.sampler_levels import EstimationMethod, is_dead
+from qcorr_cli.observation.chunk_planning import Chunk
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod, is_dead
 
 _MIN_VALID_SHARE = 0.9
 """The share of an FFT block's samples that must be valid.

@@ -12,7 +12,7 @@ import numpy as np
 
 from qcorr_cli.checks.bursts import without_bursts
 from qcorr_cli.correlator.configuration import CorrelatorConfig
-from qcorr_cli.observation.chunks import Chunk
+from qcorr_cli.observation.chunk_planning import Chunk
 from qcorr_cli.recording.packed_samples import PackedSamples
 
 _BURST_LOAD_SAMPLES = 1 << 21

@@ -10,8 +10,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray, RealArray, sum_by
-from qcorr_cli.bins import Bins
+from qcorr_cli.array_helpers import IntArray, RealArray, sum_by
 from qcorr_cli.checks.power_weighting import (
     PowerWeightedSums,
     fitted_rho,
@@ -27,13 +26,14 @@ from qcorr_cli.checks.total_power import (
 from qcorr_cli.correlator.accumulation import Accumulation, map_arrays, stack_pairs
 from qcorr_cli.correlator.band_average import BandAccumulation
 from qcorr_cli.correlator.bandpass_preview import ChunkTask
-from qcorr_cli.correlator.batching import ChunkResult
 from qcorr_cli.correlator.chunk_loading import ChunkLoader, LoadedSamples
 from qcorr_cli.correlator.configuration import CorrelatorConfig
 from qcorr_cli.correlator.cross_spectra import SpectrumAccumulation
+from qcorr_cli.correlator.integration_assembly import ChunkResult
 from qcorr_cli.correlator.pair_correlation import LagSetting, PairInput, measure_pair
-from qcorr_cli.correlator.snippets import Snippet, take_snippets
+from qcorr_cli.correlator.serial_correlation_snippets import Snippet, take_snippets
 from qcorr_cli.correlator.zero_lag import ChunkTables, count_recorded
+from qcorr_cli.time_bins import Bins
 
 _MAX_CLASS_CELLS = 1 << 22
 """The most cells that the count tables of one pair's power classes may hold at once."""

@@ -13,13 +13,13 @@ from qcorr_cli.correlator.kernels.lag_products_reference import N_LAGS
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.errors import UsageError
 from qcorr_cli.frequency_band import COMPLEX, REAL, Band
-from qcorr_cli.observation.integrations import whole_samples
+from qcorr_cli.job_request import CleaningSettings, EstimatorSettings, Request
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.integration_grid import whole_samples
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.recording.packed_samples import Coding
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import CleaningSettings, EstimatorSettings, Request
 from qcorr_cli.stats.ideal_quantizer import bits_of
-from qcorr_cli.stats.sampler_levels import EstimationMethod
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 
 MIN_SIGMA_WINDOW_SAMPLES = 64
 """The shortest --sigma-window. At 2 bits, so many samples give the power to a quarter."""

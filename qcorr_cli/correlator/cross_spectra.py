@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from qcorr_cli.arrays import BoolArray, ComplexArray, InexactArray, RealArray, ratio, sum_by
+from qcorr_cli.array_helpers import BoolArray, ComplexArray, InexactArray, RealArray, ratio, sum_by
 from qcorr_cli.checks.tones import PairLines, gaussian_variance, noise_form
 from qcorr_cli.correlator.quantization_correction import (
     PairCorrelations,

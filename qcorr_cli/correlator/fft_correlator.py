@@ -13,9 +13,9 @@ from types import ModuleType
 import numpy as np
 from scipy import fft
 
-from qcorr_cli.arrays import ComplexArray, InexactArray, IntArray, RealArray
-from qcorr_cli.correlator.decoding import DecodedStream
+from qcorr_cli.array_helpers import ComplexArray, InexactArray, IntArray, RealArray
 from qcorr_cli.correlator.kernels import fft_products_reference, lag_products_reference
+from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream
 from qcorr_cli.correlator.subintegrations import Slices
 
 POINTS_AT_ONCE = 1 << 15

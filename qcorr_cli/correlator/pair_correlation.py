@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray
-from qcorr_cli.bins import Bins
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.checks.tones import notch_loss
 from qcorr_cli.correlator.band_average import (
     BandAccumulation,
@@ -23,20 +22,21 @@ from qcorr_cli.correlator.cross_spectra import (
     accumulate_spectra,
     lags_for_points,
 )
-from qcorr_cli.correlator.decoding import DecodedStream, LevelWeights
 from qcorr_cli.correlator.kernels.lag_products_reference import MAX_FRINGE_FREQUENCY
-from qcorr_cli.correlator.lag_correlator import (
+from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream, LevelWeights
+from qcorr_cli.correlator.quantization_correction import FilteredSubIntegrations, PairCorrelations
+from qcorr_cli.correlator.subintegration_sums import (
     LAG_CORRELATOR,
     CorrelatorChoice,
     StreamWithMeans,
     measure_subintegrations,
 )
-from qcorr_cli.correlator.quantization_correction import FilteredSubIntegrations, PairCorrelations
 from qcorr_cli.correlator.subintegrations import MIN_SUBINT_SAMPLES
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.recording.packed_samples import PackedSamples
-from qcorr_cli.stats.sampler_levels import EstimationMethod
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
+from qcorr_cli.time_bins import Bins
 
 _SUBINTS_PER_BIN = 128
 """The short sub-integrations in a bin. The scatter of so many gives an error bar to 8%."""

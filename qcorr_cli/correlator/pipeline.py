@@ -7,13 +7,13 @@ from dataclasses import replace
 from functools import partial
 
 from qcorr_cli.correlator.bandpass_preview import ChunkTask, Preview, with_previews
-from qcorr_cli.correlator.batching import ChunkResult, IntegrationBatch, gather_batches
 from qcorr_cli.correlator.chunk_worker import measure_chunk
 from qcorr_cli.correlator.configuration import CorrelatorConfig
-from qcorr_cli.execution.runner import Runner, start_runner
-from qcorr_cli.observation.chunks import plan_chunks
+from qcorr_cli.correlator.integration_assembly import ChunkResult, IntegrationBatch, gather_batches
+from qcorr_cli.execution.task_runner import Runner, start_runner
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.chunk_planning import plan_chunks
 from qcorr_cli.observation.observation import Observation
-from qcorr_cli.reporter import Reporter
 
 
 def runner_for(observation: Observation, reporter: Reporter) -> AbstractContextManager[Runner]:

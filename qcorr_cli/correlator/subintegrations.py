@@ -1,4 +1,4 @@
-"""Divide a pair's bins into slices and sub-integrations, and define what is summed in them.
+"""Divide a pair's time bins into slices and sub-integrations, and define what is summed in them.
 
 A slice lies in one bin, has one whole-sample shift of y and no gap, and its fringe phase is linear
 in time. A sub-integration holds slices of one bin that have nearly the same fractional delay. Both
@@ -9,16 +9,16 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from qcorr_cli.arrays import ComplexArray, IntArray, RealArray, sum_by
-from qcorr_cli.bins import Bins
-from qcorr_cli.correlator.decoding import DecodedStream, joined_runs
+from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, sum_by
+from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream, joined_runs
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.intervals import overlaps, split_evenly
+from qcorr_cli.time_bins import Bins
 
 N_PHASES = 32
 """The number of fringe phases at which quantization is corrected.
 
-The response's 16th harmonic is below 1e-5.
+The 16th harmonic of the quantizer's response to the fringe phase is below 1e-5.
 """
 FRACTION_BINS = 16
 """The steps per sample into which fractional delays are sorted.

@@ -9,19 +9,19 @@ from typing import Protocol
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray, RealArray
-from qcorr_cli.bins import Bins
+from qcorr_cli.array_helpers import IntArray, RealArray
 from qcorr_cli.correlator.chunk_loading import ChunkLoader, LoadedSamples
-from qcorr_cli.correlator.decoding import joined_runs, valid_runs
 from qcorr_cli.correlator.kernels.count_tables_reference import (
     ReferenceCounter,
     TablePlan,
     intervals_to_count,
 )
+from qcorr_cli.correlator.level_weights_and_decoding import joined_runs, valid_runs
 from qcorr_cli.correlator.subintegrations import drift_length, whole_shifts
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.intervals import overlaps
 from qcorr_cli.recording.packed_samples import PackedSamples
+from qcorr_cli.time_bins import Bins
 
 
 class TableCounter(Protocol):

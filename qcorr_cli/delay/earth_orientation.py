@@ -13,9 +13,9 @@ import erfa
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import RealArray
-from qcorr_cli.delay.antenna import Site
-from qcorr_cli.reporter import Reporter
+from qcorr_cli.array_helpers import RealArray
+from qcorr_cli.delay.mount_and_troposphere import Site
+from qcorr_cli.notes_and_progress import Reporter
 
 EARTH_ROTATION_RATE = 7.292115146706979e-5
 """The Earth's rotation, in radians per second of UT1 (IERS Conventions 2010, equation 5.15)."""

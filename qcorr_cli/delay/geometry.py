@@ -13,9 +13,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import RealArray
-from qcorr_cli.delay.antenna import Site
+from qcorr_cli.array_helpers import RealArray
 from qcorr_cli.delay.earth_orientation import EARTH_ROTATION_RATE, EarthOrientation
+from qcorr_cli.delay.mount_and_troposphere import Site
 from qcorr_cli.delay.station_delay import StationDelay
 from qcorr_cli.errors import QcorrError
 

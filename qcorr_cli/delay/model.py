@@ -27,7 +27,7 @@ from qcorr_cli.delay.station_delay import (
     StationDelay,
 )
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.request import ENDLESS, ManualDelay
+from qcorr_cli.job_request import ENDLESS, ManualDelay
 
 PIECE_SECONDS = 2
 """The longest time over which one quadratic stands for a geometric delay.

@@ -11,7 +11,7 @@ from typing import Any
 
 from qcorr_cli.errors import UsageError
 from qcorr_cli.frequency_band import Band
-from qcorr_cli.request import ManualDelay
+from qcorr_cli.job_request import ManualDelay
 
 SkyFreqs = Sequence[tuple[Fraction, Fraction]]
 """The sky frequencies of x and of y for each pair, in Hz. A lower sideband's is negative."""

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from fractions import Fraction
 
-from qcorr_cli.arrays import RealArray
+from qcorr_cli.array_helpers import RealArray
 
 MAX_DELAY = 1000
 """The largest delay or clock offset that is accepted, in seconds."""

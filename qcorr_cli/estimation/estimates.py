@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, ComplexArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, ComplexArray, RealArray
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ from functools import partial
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, BoolArray, IntArray, RealArray, ratio
+from qcorr_cli.array_helpers import Array, BoolArray, IntArray, RealArray, ratio
 from qcorr_cli.checks.power_weighting import van_vleck_rho
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout, map_arrays
-from qcorr_cli.correlator.batching import IntegrationBatch
 from qcorr_cli.correlator.configuration import CorrelatorConfig, SigmaWindow
+from qcorr_cli.correlator.integration_assembly import IntegrationBatch
 from qcorr_cli.estimation.estimates import Estimates
+from qcorr_cli.estimation.from_count_tables import TableEstimator
 from qcorr_cli.estimation.from_lags import band_estimates
-from qcorr_cli.estimation.from_tables import TableEstimator
 from qcorr_cli.estimation.power_and_tone_effects import (
     changes_power,
     common_bursts,
@@ -27,9 +27,9 @@ from qcorr_cli.estimation.power_and_tone_effects import (
     with_line_noise,
     with_sigma_windows,
 )
+from qcorr_cli.job_request import CleaningSettings
 from qcorr_cli.observation.observation import Observation
-from qcorr_cli.request import CleaningSettings
-from qcorr_cli.stats.sampler_levels import EstimationMethod
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 
 _PULSED_POWER_RMS = 0.03
 """The relative rms of the power above which a signal counts as pulsed.

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from qcorr_cli.arrays import Array, BoolArray, RealArray, any_along_last, ratio
+from qcorr_cli.array_helpers import Array, BoolArray, RealArray, any_along_last, ratio
 from qcorr_cli.estimation.estimates import Estimates, RhoShift
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.output.columns import RowBatch
-from qcorr_cli.reporter import Reporter
 
 FLAG_MEANINGS = {
     "dead": "an input is dead or stuck; see `qcorr info`",

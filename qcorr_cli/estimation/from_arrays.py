@@ -11,23 +11,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, IntArray, RealArray, ratio
+from qcorr_cli.array_helpers import Array, IntArray, RealArray, ratio
 from qcorr_cli.correlator.configuration import choose_method
 from qcorr_cli.correlator.kernels.count_tables_reference import PARTS
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.estimation.estimates import Estimates
 from qcorr_cli.estimation.flagging import MIN_INDEPENDENT_SAMPLES
-from qcorr_cli.estimation.from_tables import describe_fits
+from qcorr_cli.estimation.from_count_tables import describe_fits
 from qcorr_cli.estimation.result_rows import measured_columns
+from qcorr_cli.job_request import EstimatorSettings
 from qcorr_cli.output.columns import RowBatch
-from qcorr_cli.request import EstimatorSettings
 from qcorr_cli.stats import moment_estimators, theoretical_noise
 from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
-from qcorr_cli.stats.sampler_levels import EstimationMethod, level_faults
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod, level_faults
 from qcorr_cli.stats.serial_correlation import VarianceFactors, measure_dependence
 from qcorr_cli.stats.solver_interface import UNCORRECTED, Solution
 from qcorr_cli.stats.table_fits import TableFits, fit_tables
-from qcorr_cli.stats.thresholds import FREE_LEVELS
+from qcorr_cli.stats.threshold_fitting import FREE_LEVELS
 
 MAX_LEVELS = 256
 """The most levels on one side of a count table, as for recordings."""

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from qcorr_cli.arrays import ComplexArray, IntArray, RealArray, ratio
+from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, ratio
 from qcorr_cli.checks.power_weighting import fitted_rho, level_counts
 from qcorr_cli.correlator.band_average import BandAccumulation
 from qcorr_cli.estimation.estimates import Estimates, RhoShift
 from qcorr_cli.estimation.flagging import MIN_SAMPLES_ALONG_MODEL
-from qcorr_cli.stats.sampler_levels import EstimationMethod, choose_levels, is_dead
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod, choose_levels, is_dead
 from qcorr_cli.stats.solver_interface import TOLERATED_SHIFT, UNCORRECTED, disagreement
 from qcorr_cli.stats.theoretical_noise import cramer_rao_variance
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, ComplexArray, IntArray, RealArray, ratio
+from qcorr_cli.array_helpers import BoolArray, ComplexArray, IntArray, RealArray, ratio
 from qcorr_cli.checks.power_weighting import PowerWeightedSums
 from qcorr_cli.checks.tones import gaussian_variance
 from qcorr_cli.correlator.bandpass_preview import PreviewEffects
 from qcorr_cli.estimation.estimates import Estimates, RhoShift
-from qcorr_cli.stats.outliers import shared_burst_significance
+from qcorr_cli.stats.bursts_and_bit_errors import shared_burst_significance
 from qcorr_cli.stats.solver_interface import TOLERATED_SHIFT
 
 _POWER_NOISE = 4.0

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, RealArray, ratio
+from qcorr_cli.array_helpers import Array, RealArray, ratio
 from qcorr_cli.checks.power_weighting import level_counts, powers_from_counts
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
-from qcorr_cli.correlator.batching import IntegrationBatch
 from qcorr_cli.correlator.cross_spectra import band_frequencies, lines_at_points
+from qcorr_cli.correlator.integration_assembly import IntegrationBatch
 from qcorr_cli.estimation.estimates import Estimates
 from qcorr_cli.estimation.flagging import flag_correlations, flag_spectra, flags_as_text
 from qcorr_cli.estimation.power_and_tone_effects import changes_power, is_weighted
 from qcorr_cli.frequency_band import Band
+from qcorr_cli.job_request import CleaningSettings
 from qcorr_cli.output.columns import RowBatch
-from qcorr_cli.request import CleaningSettings
 from qcorr_cli.stats.ideal_quantizer import bits_of
-from qcorr_cli.stats.sampler_levels import EstimationMethod
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 
 _POINT_COLUMNS = (
     "rho",

@@ -15,20 +15,20 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli import interrupts, timescale
-from qcorr_cli.arrays import Array, IntArray, RealArray
+from qcorr_cli.array_helpers import Array, IntArray, RealArray
 from qcorr_cli.checks.power_weighting import PowerWeightedSums
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout, map_arrays
 from qcorr_cli.correlator.bandpass_preview import PreviewEffects
-from qcorr_cli.correlator.batching import ChunkResult, IntegrationBatch
 from qcorr_cli.correlator.configuration import CorrelatorConfig, SigmaWindow, choose_sigma_window
-from qcorr_cli.correlator.snippets import Snippet
+from qcorr_cli.correlator.integration_assembly import ChunkResult, IntegrationBatch
+from qcorr_cli.correlator.serial_correlation_snippets import Snippet
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.observation.integrations import IntegrationGrid, start_offset, whole_samples
+from qcorr_cli.job_request import ENDLESS, Pairs, ReadingSettings, Request
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.integration_grid import IntegrationGrid, start_offset, whole_samples
 from qcorr_cli.output.destination import Sink
 from qcorr_cli.output.fits_tables import SealedHeader, add_cards, read_units, table_unit
 from qcorr_cli.recording.packed_samples import pack
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import ENDLESS, Pairs, ReadingSettings, Request
 from qcorr_cli.stats.ideal_quantizer import bits_of
 
 COUNTS_VERSION = 2

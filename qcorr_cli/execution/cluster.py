@@ -10,8 +10,8 @@ from typing import Any
 
 from qcorr_cli import __version__, interrupts
 from qcorr_cli.errors import QcorrError
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.recording.loss_statistics import enter_collected_losses, run_and_collect_losses
-from qcorr_cli.reporter import Reporter
 
 _CONNECT_SECONDS = 10
 """The time allowed for connecting to the scheduler, and for closing the connection."""

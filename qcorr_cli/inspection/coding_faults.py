@@ -8,9 +8,9 @@ import itertools
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, ByteArray, InexactArray, IntArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, ByteArray, InexactArray, IntArray, RealArray
+from qcorr_cli.job_request import ReadingSettings
 from qcorr_cli.recording.formats.registry import format_named
-from qcorr_cli.request import ReadingSettings
 
 WRONG_CODING, SWAPPED, UNEVEN = "wrong coding", "bits swapped", "uneven levels"
 """The verdicts that `qcorr info` prints for the three faults."""

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, ByteArray, InexactArray, IntArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, ByteArray, InexactArray, IntArray, RealArray
 from qcorr_cli.estimation.flagging import MIN_INDEPENDENT_SAMPLES, SIGNIFICANT_SIGMAS
 from qcorr_cli.inspection.coding_faults import UNEVEN, WRONG_CODING, is_hollow, is_uneven
+from qcorr_cli.stats.level_choice_and_faults import is_dead, level_faults
 from qcorr_cli.stats.normal import FAR
-from qcorr_cli.stats.sampler_levels import is_dead, level_faults
-from qcorr_cli.stats.thresholds import make_levels, measure_thresholds
+from qcorr_cli.stats.threshold_fitting import make_levels, measure_thresholds
 
 _MIN_FAULT_SIGNIFICANCE = 2 * SIGNIFICANT_SIGMAS
 """The standard errors at which a level fault is reported. It is twice the limit for flagging an

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qcorr_cli import interrupts
-from qcorr_cli.arrays import BoolArray, ByteArray
-from qcorr_cli.recording.interface import RecordingDescription
+from qcorr_cli.array_helpers import BoolArray, ByteArray
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.recording.description_and_hints import RecordingDescription
 from qcorr_cli.recording.packed_samples import THREAD, PackedSamples
-from qcorr_cli.recording.time_ordering import Cursor, Extent
-from qcorr_cli.reporter import Reporter
+from qcorr_cli.recording.time_ordered_cursor import Cursor, Extent
 
 _DEFAULT_CHECKED_BYTES = 64 << 20
 """The bytes of samples that are checked without --duration: a fraction of a second's reading."""

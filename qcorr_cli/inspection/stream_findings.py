@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli import interrupts
-from qcorr_cli.arrays import ratio
+from qcorr_cli.array_helpers import ratio
 from qcorr_cli.inspection.coding_faults import SWAPPED, coding_remedy, is_swapped
 from qcorr_cli.inspection.sampler_health import SamplerReport, examine_sampler
 from qcorr_cli.inspection.snippet_reading import DecodedSnippets
 from qcorr_cli.inspection.suggested_pairs import Partners, find_partners
 from qcorr_cli.inspection.tones_and_combs import StreamLines, examine_lines
-from qcorr_cli.observation.streams import Stream
-from qcorr_cli.output.text_formats import number_ranges
-from qcorr_cli.recording.interface import RecordingDescription
-from qcorr_cli.request import ReadingSettings
+from qcorr_cli.job_request import ReadingSettings
+from qcorr_cli.observation.stream_properties import Stream
+from qcorr_cli.output.number_formatting import number_ranges
+from qcorr_cli.recording.description_and_hints import RecordingDescription
 
 _MIN_SAMPLES_FOR_SWAP = 256
 """The fewest samples that can show swapped bits."""

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from qcorr_cli.arrays import BoolArray, InexactArray, IntArray, RealArray, ratio
+from qcorr_cli.array_helpers import BoolArray, InexactArray, IntArray, RealArray, ratio
 from qcorr_cli.inspection.tones_and_combs import widen_lines
-from qcorr_cli.observation.streams import Stream
+from qcorr_cli.observation.stream_properties import Stream
 
 _MAX_STREAMS_FOR_ALL_PAIRS = 256
 """The most streams of which every pair is tried. With more, only `adjacent` and `halves` are."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage, special
 
-from qcorr_cli.arrays import BoolArray, ByteArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, ByteArray, RealArray
 from qcorr_cli.checks.tones import fft_size_for, find_lines, line_frequencies, power_spectrum
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.inspection.sampler_health import SamplerReport

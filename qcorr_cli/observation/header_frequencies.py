@@ -5,14 +5,14 @@ They can stand in for --sky-freq, and they can explain why a pair will not corre
 
 from fractions import Fraction
 
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.polynomials import SkyFreqs, mirror_of, mistuning
 from qcorr_cli.frequency_band import Band
-from qcorr_cli.observation.inputs import Inputs
+from qcorr_cli.frequency_formatting import hertz
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.input_opening import Inputs
+from qcorr_cli.recording.description_and_hints import StatedBand
 from qcorr_cli.recording.formats.registry import format_named
-from qcorr_cli.recording.interface import StatedBand
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.units import hertz
 
 _ANY_FREQUENCY = Fraction(10**9)
 """A stand-in for an unknown sky frequency, in Hz. Without a delay, only differences matter."""

@@ -10,17 +10,17 @@ from fractions import Fraction
 from functools import partial
 from math import degrees
 
-from qcorr_cli.delay.antenna import Site
 from qcorr_cli.delay.earth_orientation import EarthOrientation, orientation_for_baseline
 from qcorr_cli.delay.geometry import GeometricDelay, Source
 from qcorr_cli.delay.model import DelayModel, ScanModel
+from qcorr_cli.delay.mount_and_troposphere import Site
 from qcorr_cli.delay.polynomials import DelayPolynomial, given_sky_freqs, tuning_polynomials
 from qcorr_cli.delay.station_delay import ClockPolynomial, StationDelay
 from qcorr_cli.errors import UsageError
 from qcorr_cli.frequency_band import Band
+from qcorr_cli.job_request import Geometry, ManualDelay
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Geometry, ManualDelay
 
 
 def build_delay_model(

@@ -12,18 +12,18 @@ from pathlib import Path
 import numpy as np
 
 from qcorr_cli import __version__
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.model import DelayModel
 from qcorr_cli.delay.station_delay import ClockPolynomial
 from qcorr_cli.frequency_band import Band
-from qcorr_cli.observation.inputs import Inputs
-from qcorr_cli.observation.integrations import IntegrationGrid
-from qcorr_cli.observation.overlap import thread_pairs
+from qcorr_cli.job_request import ManualDelay, Request
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.common_time_range import thread_pairs
+from qcorr_cli.observation.input_opening import Inputs
+from qcorr_cli.observation.integration_grid import IntegrationGrid
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
-from qcorr_cli.observation.streams import Stream
-from qcorr_cli.recording.interface import Recording, RecordingDescription
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import ManualDelay, Request
+from qcorr_cli.observation.stream_properties import Stream
+from qcorr_cli.recording.description_and_hints import Recording, RecordingDescription
 
 Provenance = dict[str, str | int | float]
 """What a result records of how it was made, by FITS keyword."""

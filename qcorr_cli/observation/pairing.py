@@ -9,15 +9,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.polynomials import SkyFreqs, mistuning
 from qcorr_cli.errors import QcorrError, UsageError
+from qcorr_cli.frequency_formatting import hertz
+from qcorr_cli.job_request import Pairs
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.station_schedule import name_list
-from qcorr_cli.observation.streams import Stream
-from qcorr_cli.recording.interface import RecordingDescription
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Pairs
-from qcorr_cli.units import hertz
+from qcorr_cli.observation.stream_properties import Stream
+from qcorr_cli.recording.description_and_hints import RecordingDescription
 
 MAX_PAIRS = 65536
 """The most pairs that --pairs may ask for."""

@@ -11,18 +11,18 @@ from fractions import Fraction
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import IntArray, RealArray
-from qcorr_cli.delay.antenna import Site
+from qcorr_cli.array_helpers import IntArray, RealArray
 from qcorr_cli.delay.earth_orientation import EarthOrientation, orientation_for_baseline
 from qcorr_cli.delay.geometry import Source
 from qcorr_cli.delay.model import ScanModel, manual_clock
+from qcorr_cli.delay.mount_and_troposphere import Site
 from qcorr_cli.delay.polynomials import SkyFreqs, given_sky_freqs, tuning_polynomials
 from qcorr_cli.delay.station_delay import ClockPolynomial, StationDelay
 from qcorr_cli.errors import QcorrError, UsageError
+from qcorr_cli.job_request import ManualDelay
 from qcorr_cli.observation.pairing import polarizations_of, sky_freqs_of
 from qcorr_cli.observation.station_schedule import StationSchedule
-from qcorr_cli.observation.streams import Stream
-from qcorr_cli.request import ManualDelay
+from qcorr_cli.observation.stream_properties import Stream
 from qcorr_cli.schedule.clocks import Clock, clock_at, clock_statement, read_clocks
 from qcorr_cli.schedule.eop import read_orientation
 from qcorr_cli.schedule.scans import Scan, read_source

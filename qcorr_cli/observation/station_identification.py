@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import PurePath
 
 from qcorr_cli.errors import UsageError
-from qcorr_cli.reporter import Reporter
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.schedule.stations import Station, stations_called
 from qcorr_cli.schedule.vex_file import abbreviated
 

@@ -12,15 +12,15 @@ from pathlib import Path
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError, UsageError
+from qcorr_cli.frequency_formatting import hertz
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.recording.description_and_hints import RecordingDescription
 from qcorr_cli.recording.formats.format_strings import FrameLayout, StatedFormat
 from qcorr_cli.recording.formats.registry import VDIF, format_named
-from qcorr_cli.recording.interface import RecordingDescription
-from qcorr_cli.reporter import Reporter
 from qcorr_cli.schedule.modes import Channel, StationSetup, Thread, read_setup
 from qcorr_cli.schedule.scans import Scan, SharedScans
 from qcorr_cli.schedule.stations import Station
 from qcorr_cli.schedule.vex_file import VexFile, abbreviated
-from qcorr_cli.units import hertz
 
 Channels = Sequence[Channel | None]
 """The channel in each stream of one recording, with None for a stream that holds none."""

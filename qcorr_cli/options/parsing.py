@@ -10,9 +10,10 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qcorr_cli import request
+from qcorr_cli import job_request
 from qcorr_cli.delay.station_delay import MAX_DELAY, MAX_DELAY_RATE
 from qcorr_cli.errors import UsageError
+from qcorr_cli.job_request import Length, ManualDelay, TheoryRequest
 from qcorr_cli.options import declarations
 from qcorr_cli.options.declarations import (
     ESTIMATORS,
@@ -33,7 +34,6 @@ from qcorr_cli.options.quantities import (
     parse_start,
 )
 from qcorr_cli.recording.formats.format_strings import StatedFormat, parse_format
-from qcorr_cli.request import Length, ManualDelay, TheoryRequest
 
 if TYPE_CHECKING:
     from qcorr_cli.simulation.settings import Simulation
@@ -42,7 +42,7 @@ _PAIR_RULES = ("auto", "adjacent", "halves", "all", "cross")
 _REMOVABLE = ("tones", "bursts")
 
 
-def make_request(names: list[str], *groups: declarations.Options) -> request.Request:
+def make_request(names: list[str], *groups: declarations.Options) -> job_request.Request:
     """Return the request for the recordings `names`, with each group parsed into its field."""
     if names.count("-") > 1:
         raise UsageError("only one recording can come from standard input. Name a file or a pipe.")
@@ -51,7 +51,7 @@ def make_request(names: list[str], *groups: declarations.Options) -> request.Req
         if type(group) in _PARSERS:
             name, parse = _PARSERS[type(group)]
             fields[name] = parse(group)
-    parsed = request.Request(tuple(names), **fields)
+    parsed = job_request.Request(tuple(names), **fields)
     if len(parsed.reading.formats) > len(names):
         raise UsageError("--format is given more often than there are recordings. Give one each.")
     return parsed
@@ -72,10 +72,10 @@ def _parse_band_zero(text: str | None) -> str | None:
     return "centre" if text == "center" else text
 
 
-def _parse_reading(options: declarations.ReadingOptions) -> request.ReadingSettings:
+def _parse_reading(options: declarations.ReadingOptions) -> job_request.ReadingSettings:
     if options.signed and options.unsigned:
         raise UsageError("--signed and --unsigned contradict each other. Give one.")
-    return request.ReadingSettings(
+    return job_request.ReadingSettings(
         formats=_parse_formats(options.format),
         sample_rate=_parse_optional(parse_positive, options.sample_rate, "Hz", "--sample-rate"),
         ref_time=_parse_optional(parse_date, options.ref_time, "--ref-time"),
@@ -86,22 +86,22 @@ def _parse_reading(options: declarations.ReadingOptions) -> request.ReadingSetti
     )
 
 
-def _parse_time_range(options: declarations.TimeRangeOptions) -> request.Selection:
-    return request.Selection(
+def _parse_time_range(options: declarations.TimeRangeOptions) -> job_request.Selection:
+    return job_request.Selection(
         _parse_optional(parse_start, options.start),
         _parse_optional(parse_length, options.duration, "--duration"),
     )
 
 
-def _parse_selection(options: declarations.SelectionOptions) -> request.Selection:
+def _parse_selection(options: declarations.SelectionOptions) -> job_request.Selection:
     time_range = _parse_time_range(options)
     integration = _parse_optional(parse_length, options.integration, "--integration")
-    return request.Selection(
+    return job_request.Selection(
         time_range.start, time_range.duration, integration, _parse_pairs(options.pairs)
     )
 
 
-def _parse_pairs(text: str) -> request.Pairs:
+def _parse_pairs(text: str) -> job_request.Pairs:
     if (rule := text.strip().lower()) in _PAIR_RULES:
         return rule
     parts = re.split(r"[,;\s]+", re.sub(r"\s*:\s*", ":", text).strip(" ,;\t\r\n"))
@@ -113,21 +113,21 @@ def _parse_pairs(text: str) -> request.Pairs:
     return tuple((int(x), int(y)) for x, y in (part.split(":") for part in parts))
 
 
-def _parse_quantizing(options: declarations.QuantizingOptions) -> request.EstimatorSettings:
+def _parse_quantizing(options: declarations.QuantizingOptions) -> job_request.EstimatorSettings:
     """Return the settings for `spectrum` and `fringe`, whose estimator is always Van Vleck's."""
-    return request.EstimatorSettings("vanvleck", bits=options.bits, threshold=options.threshold)
+    return job_request.EstimatorSettings("vanvleck", bits=options.bits, threshold=options.threshold)
 
 
-def parse_estimating(options: declarations.EstimatingOptions) -> request.EstimatorSettings:
+def parse_estimating(options: declarations.EstimatingOptions) -> job_request.EstimatorSettings:
     """Return the estimator's settings, and refuse a --sigma-window that cannot be honoured."""
     if options.sigma_window is not None and options.sigma == "known":
         raise UsageError(
             "--sigma-window measures the levels, and --sigma known assumes them. Give one."
         )
     window = _parse_optional(parse_length, options.sigma_window, "--sigma-window")
-    if window == request.Length():
+    if window == job_request.Length():
         raise UsageError("--sigma-window all would hold back every row. Give a length, as 10s.")
-    return request.EstimatorSettings(
+    return job_request.EstimatorSettings(
         options.estimator,
         options.sigma,
         options.bits,
@@ -142,23 +142,23 @@ def _split_list(text: str | None) -> tuple[str, ...]:
     return tuple(filter(None, re.split(r"[,;\s]+", text or "")))
 
 
-def _parse_cleaning(options: declarations.CleaningOptions) -> request.CleaningSettings:
+def _parse_cleaning(options: declarations.CleaningOptions) -> job_request.CleaningSettings:
     removed = [word for text in options.remove or [] for word in _split_list(text.lower()) or [""]]
     if unknown := [word for word in removed if word not in _REMOVABLE]:
         raise UsageError(f"--remove {unknown[0]!r} is unknown. Choose tones, bursts, or both.")
     if options.keep_tones and "tones" in removed:
         raise UsageError("--remove tones and --keep-tones contradict each other. Give one.")
-    return request.CleaningSettings("tones" in removed, "bursts" in removed, options.keep_tones)
+    return job_request.CleaningSettings("tones" in removed, "bursts" in removed, options.keep_tones)
 
 
-def _parse_folding(options: declarations.FoldingOptions) -> request.FoldSettings | None:
+def _parse_folding(options: declarations.FoldingOptions) -> job_request.FoldSettings | None:
     if options.fold is None:
         if options.bins is not None or options.fold_epoch is not None:
             raise UsageError("--bins and --fold-epoch need a period. Give --fold, as 33.7ms.")
         return None
-    return request.FoldSettings(
+    return job_request.FoldSettings(
         parse_period(options.fold, "--fold"),
-        options.bins or request.FoldSettings.n_phase_bins,
+        options.bins or job_request.FoldSettings.n_phase_bins,
         _parse_optional(parse_date, options.fold_epoch, "--fold-epoch"),
     )
 
@@ -173,7 +173,7 @@ def _parse_sky_frequency(text: str) -> Fraction:
     return value
 
 
-def parse_model(options: declarations.ModelOptions) -> request.ManualDelay | None:
+def parse_model(options: declarations.ModelOptions) -> job_request.ManualDelay | None:
     """Return the delay model given by hand, or None if none of its options was given."""
     if options == declarations.ModelOptions():
         return None
@@ -182,7 +182,7 @@ def parse_model(options: declarations.ModelOptions) -> request.ManualDelay | Non
             "--sky-freq is given once, or once per recording. List channels with commas: "
             "--sky-freq 8.4GHz,8.416GHz."
         )
-    model = request.ManualDelay(
+    model = job_request.ManualDelay(
         parse_quantity(options.delay or 0, "s", "--delay"),
         parse_quantity(options.delay_rate or 0, "s/s", "--delay-rate"),
         parse_quantity(options.delay_accel or 0, "s/s2", "--delay-accel"),
@@ -206,7 +206,7 @@ def parse_model(options: declarations.ModelOptions) -> request.ManualDelay | Non
     return model
 
 
-def parse_geometry(options: declarations.ScheduleOptions) -> request.Geometry | None:
+def parse_geometry(options: declarations.ScheduleOptions) -> job_request.Geometry | None:
     """Return the schedule, or the positions and the source, or None if neither was given."""
     positions, source = [], None
     if isinstance(options, declarations.GeometryOptions):
@@ -217,33 +217,33 @@ def parse_geometry(options: declarations.ScheduleOptions) -> request.Geometry | 
         if len(options.channel_order or []) > 2:
             raise UsageError("--channel-order is given once, or once per recording.")
         orders = tuple(map(_split_list, options.channel_order or []))
-        return request.Geometry(Path(options.vex), _split_list(options.stations), orders)
+        return job_request.Geometry(Path(options.vex), _split_list(options.stations), orders)
     if options.stations is not None or options.channel_order:
         raise UsageError("--stations and --channel-order name parts of a schedule. Give --vex.")
     if not positions and source is None:
         return None
     if len(positions) != 2 or source is None:
         raise UsageError("geometry needs --position twice, once per station, and --source.")
-    return request.Geometry(
+    return job_request.Geometry(
         positions=tuple(map(parse_position, positions)), source=parse_source(source)
     )
 
 
-def _parse_search(options: declarations.SearchOptions) -> request.SearchSettings:
-    return request.SearchSettings(
+def _parse_search(options: declarations.SearchOptions) -> job_request.SearchSettings:
+    return job_request.SearchSettings(
         _parse_optional(parse_positive, options.max_delay, "s", "--max-delay"),
         _parse_optional(parse_positive, options.max_rate, "Hz", "--max-rate"),
         options.combine,
     )
 
 
-def _parse_workers(options: declarations.WorkerOptions) -> request.WorkerSettings:
-    return request.WorkerSettings(options.workers, options.scheduler)
+def _parse_workers(options: declarations.WorkerOptions) -> job_request.WorkerSettings:
+    return job_request.WorkerSettings(options.workers, options.scheduler)
 
 
-def parse_output(options: declarations.WritingOptions) -> request.OutputSettings:
+def parse_output(options: declarations.WritingOptions) -> job_request.OutputSettings:
     """Return the destination and the file type of a command's rows."""
-    return request.OutputSettings(options.output, options.to, options.overwrite)
+    return job_request.OutputSettings(options.output, options.to, options.overwrite)
 
 
 _PARSERS: dict[type[declarations.Options], tuple[str, Any]] = {

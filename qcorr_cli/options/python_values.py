@@ -18,7 +18,7 @@ import astropy.units as u
 import numpy as np
 from astropy.time import Time, TimeDelta
 
-from qcorr_cli.arrays import Array, RealArray
+from qcorr_cli.array_helpers import Array, RealArray
 from qcorr_cli.errors import ArgumentError
 from qcorr_cli.options.declarations import OptionGroup
 

@@ -9,7 +9,7 @@ from fractions import Fraction
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import UsageError
-from qcorr_cli.request import Length, Start
+from qcorr_cli.job_request import Length, Start
 
 _NUMBER = re.compile(
     r"([-+]?(?:\d{1,30}\.?\d{0,40}|\.\d{1,40})(?:[eE][-+]?\d{1,2})?)\s*(.*)", re.ASCII

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from qcorr_cli.arrays import Array
-from qcorr_cli.output.text_formats import printable
+from qcorr_cli.array_helpers import Array
+from qcorr_cli.output.number_formatting import printable
 
 FORMAT_VERSION = 1
 """The version of the layout of ECSV and FITS results."""

@@ -5,7 +5,7 @@ import io
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import Array
+from qcorr_cli.array_helpers import Array
 from qcorr_cli.output.columns import Column, Result, RowBatch, result_metadata
 from qcorr_cli.output.destination import Sink
 

@@ -12,9 +12,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from qcorr_cli.arrays import Array
+from qcorr_cli.array_helpers import Array
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.output.text_formats import printable
+from qcorr_cli.output.number_formatting import printable
 
 BLOCK_BYTES = 2880
 """The size of a FITS block. Each header, and its data, is padded to a whole number of them."""

@@ -6,7 +6,7 @@ Times are in seconds, frequencies in Hz and phases in degrees. NaN is a value th
 from dataclasses import dataclass
 from math import isfinite, nan
 
-from qcorr_cli.arrays import ComplexArray, RealArray
+from qcorr_cli.array_helpers import ComplexArray, RealArray
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import Array
+from qcorr_cli.array_helpers import Array
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.output.columns import CORRELATE, FRINGE, SPECTRUM, RowBatch, with_extras
 

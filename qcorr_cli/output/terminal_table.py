@@ -10,7 +10,7 @@ from typing import Any
 from qcorr_cli.output.columns import Result, RowBatch
 from qcorr_cli.output.csv_writer import format_column
 from qcorr_cli.output.destination import Sink
-from qcorr_cli.output.text_formats import plain, printable, sky_label, with_error
+from qcorr_cli.output.number_formatting import plain, printable, sky_label, with_error
 
 RowValues = dict[str, Any]
 """The values of one row, by column name, with `time` as ISO text."""

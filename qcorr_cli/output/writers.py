@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Protocol
 
 from qcorr_cli.errors import QcorrError, UsageError
+from qcorr_cli.job_request import OutputSettings
 from qcorr_cli.output.columns import Result, RowBatch
 from qcorr_cli.output.csv_writer import CsvWriter, EcsvWriter
 from qcorr_cli.output.destination import Sink, check_destinations
 from qcorr_cli.output.fits_writer import FitsWriter
 from qcorr_cli.output.terminal_table import TableWriter
-from qcorr_cli.request import OutputSettings
 
 
 class Writer(Protocol):

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from qcorr_cli.arrays import BoolArray, ByteArray, IntArray
+from qcorr_cli.array_helpers import BoolArray, ByteArray, IntArray
 from qcorr_cli.intervals import true_intervals
 from qcorr_cli.recording.containers.byte_sources import ByteSource, read_ranges
 

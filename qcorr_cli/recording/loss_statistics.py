@@ -16,8 +16,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray, RealArray
-from qcorr_cli.recording.time_ordering import ENDLESS
+from qcorr_cli.array_helpers import IntArray, RealArray
+from qcorr_cli.recording.time_ordered_cursor import ENDLESS
 
 FRAME_LOSS_CAUSES = {
     "missing": "missing",

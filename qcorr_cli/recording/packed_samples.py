@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, ByteArray, IntArray
+from qcorr_cli.array_helpers import BoolArray, ByteArray, IntArray
 
 MARGIN = 128
 """The spare bytes at both ends of `PackedSamples.data`, into which a vector kernel may read."""

@@ -6,7 +6,7 @@ be, which spares the test for negative ones.
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, ByteArray, IntArray
+from qcorr_cli.array_helpers import BoolArray, ByteArray, IntArray
 from qcorr_cli.compilation.kernel_cache import kernel
 
 

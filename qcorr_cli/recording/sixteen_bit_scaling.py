@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.arrays import ByteArray, IntArray, RealArray
+from qcorr_cli.array_helpers import ByteArray, IntArray, RealArray
 
 _MAX_SCALED_SIGMA = 32
 """The highest σ, in codes, that is left once low bits are dropped. Eight bits then hold ±4σ."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from qcorr_cli import timescale
 from qcorr_cli.delay.earth_orientation import EarthOrientation
-from qcorr_cli.reporter import Reporter
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.schedule.vex_file import ANGLE, TIME, Definition, VexFile
 
 _MAX_POLAR_MOTION = float(2 * ANGLE["asec"])

@@ -10,7 +10,7 @@ from math import pi
 from qcorr_cli import timescale
 from qcorr_cli.delay.geometry import Source
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.reporter import Reporter
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.schedule.stations import Station
 from qcorr_cli.schedule.vex_file import TIME, Definition, Statement, VexFile, abbreviated
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from fractions import Fraction
 
-from qcorr_cli.delay.antenna import Site
-from qcorr_cli.reporter import Reporter
+from qcorr_cli.delay.mount_and_troposphere import Site
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.schedule.vex_file import (
     LENGTH,
     TIME,

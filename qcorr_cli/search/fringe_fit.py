@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, gammaln
 
-from qcorr_cli.arrays import BoolArray, ComplexArray, RealArray, ratio
+from qcorr_cli.array_helpers import BoolArray, ComplexArray, RealArray, ratio
 from qcorr_cli.correlator.band_average import BandAccumulation
 
 _MAX_STEP = 0.1

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import ComplexArray, IntArray, RealArray, ratio
+from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, ratio
 from qcorr_cli.checks.power_weighting import level_counts, powers_from_counts
 from qcorr_cli.correlator.cross_spectra import band_frequencies
 from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM, MIN_POWER_SIGMAS, SIGNIFICANT_SIGMAS
-from qcorr_cli.execution.runner import Runner
+from qcorr_cli.execution.task_runner import Runner
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.output.columns import RowBatch
 from qcorr_cli.output.plot_data import (
@@ -21,7 +21,7 @@ from qcorr_cli.output.plot_data import (
 )
 from qcorr_cli.search.fringe_rows import delays_and_rates
 from qcorr_cli.search.fringe_search import FringeSearcher, SearchResult
-from qcorr_cli.stats.sampler_levels import is_dead, level_faults
+from qcorr_cli.stats.level_choice_and_faults import is_dead, level_faults
 
 _N_POINTS = 32
 """The number of points in each channel's spectrum on the page."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from qcorr_cli.arrays import RealArray
+from qcorr_cli.array_helpers import RealArray
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.estimation.flagging import flags_as_text
-from qcorr_cli.observation.integrations import IntegrationGrid
+from qcorr_cli.observation.integration_grid import IntegrationGrid
 from qcorr_cli.output.columns import RowBatch
 from qcorr_cli.search.fringe_search import SearchResult
 

@@ -13,27 +13,28 @@ from operator import add
 import numpy as np
 
 from qcorr_cli import interrupts
-from qcorr_cli.arrays import BoolArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, RealArray
 from qcorr_cli.correlator.accumulation import Accumulation, map_arrays
 from qcorr_cli.correlator.band_average import BandAccumulation
 from qcorr_cli.correlator.bandpass_preview import ChunkTask, with_previews
-from qcorr_cli.correlator.batching import IntegrationBatch
 from qcorr_cli.correlator.chunk_loading import ChunkLoader, LoadedSamples
 from qcorr_cli.correlator.chunk_worker import measure_chunk
 from qcorr_cli.correlator.configuration import CorrelatorConfig, configure_correlator
-from qcorr_cli.correlator.decoding import DecodedStream, LevelWeights, valid_runs
+from qcorr_cli.correlator.integration_assembly import IntegrationBatch
+from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream, LevelWeights, valid_runs
 from qcorr_cli.correlator.pair_correlation import decoded_stream
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.estimation.estimates import Estimates
 from qcorr_cli.estimation.estimator import Alignment, Estimator, n_overlapping
 from qcorr_cli.estimation.flagging import RaisedFlags, flag_fringes
-from qcorr_cli.execution.runner import Runner
-from qcorr_cli.observation.chunks import assemble_integrations, plan_chunks
+from qcorr_cli.execution.task_runner import Runner
+from qcorr_cli.notes_and_progress import NotesOnly, Reporter
+from qcorr_cli.observation.chunk_planning import assemble_integrations, plan_chunks
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.recording.packed_samples import START
-from qcorr_cli.reporter import NotesOnly, Reporter
 from qcorr_cli.search import peak_finding
 from qcorr_cli.search.fringe_fit import FittedFringes, fit_fringes, phase_wander
+from qcorr_cli.search.lags_by_time_segment import SegmentAccumulation
 from qcorr_cli.search.peak_finding import Peak
 from qcorr_cli.search.search_window import (
     MAX_TILE_CELLS,
@@ -42,7 +43,6 @@ from qcorr_cli.search.search_window import (
     longest_integration,
     search_window_of,
 )
-from qcorr_cli.search.segment_lags import SegmentAccumulation
 
 _LEVEL_SAMPLES = 1 << 14
 """The samples whose levels are counted to choose where --bits requantizes."""

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from qcorr_cli.arrays import ComplexArray, IntArray, RealArray
+from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray
 from qcorr_cli.correlator.fft_correlator import fft_plan_for
 from qcorr_cli.frequency_band import COMPLEX, Band
+from qcorr_cli.search.lags_by_time_segment import spectrum_near
 from qcorr_cli.search.search_window import GUARD_LAGS, Tile, points_per_lag
-from qcorr_cli.search.segment_lags import spectrum_near
 
 _COLUMNS_AT_ONCE = 128
 _N_CANDIDATES = 64

@@ -9,14 +9,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from qcorr_cli.arrays import RealArray
+from qcorr_cli.array_helpers import RealArray
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM
+from qcorr_cli.job_request import ManualDelay
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.output.columns import RowBatch
+from qcorr_cli.output.number_formatting import with_error
 from qcorr_cli.output.plot_data import FringePage
-from qcorr_cli.output.text_formats import with_error
-from qcorr_cli.request import ManualDelay
 from qcorr_cli.search.fringe_page_contents import channel_labels
 from qcorr_cli.search.fringe_search import SearchResult
 

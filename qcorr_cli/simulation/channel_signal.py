@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from qcorr_cli.arrays import ComplexArray, InexactArray, IntArray, RealArray
+from qcorr_cli.array_helpers import ComplexArray, InexactArray, IntArray, RealArray
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.frequency_band import Band
-from qcorr_cli.simulation.injected_signals import InjectedSignals
+from qcorr_cli.simulation.tone_and_pulse_parameters import InjectedSignals
 
 _SEEDED_BLOCK_SAMPLES = 1 << 14
 """The number of samples of white noise that are drawn from one seed."""

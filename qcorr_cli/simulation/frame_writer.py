@@ -9,7 +9,7 @@ from baseband.mark5b import Mark5BHeader, Mark5BPayload
 from baseband.vdif import VDIFHeader
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import ByteArray, IntArray
+from qcorr_cli.array_helpers import ByteArray, IntArray
 from qcorr_cli.recording.formats.format_strings import FrameLayout
 from qcorr_cli.recording.formats.mark5b import DAYS_PER_CYCLE, time_code_crc
 from qcorr_cli.recording.formats.vdif import QCORR_BACK_END_NAME, epoch_starts

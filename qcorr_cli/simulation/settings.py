@@ -1,14 +1,14 @@
 """Hold what `simulate` is asked for, as typed values that the options are parsed into.
 
-Times are in seconds and frequencies in Hz, as in `qcorr_cli.request`. Each power is relative to
+Times are in seconds and frequencies in Hz, as in `qcorr_cli.job_request`. Each power is relative to
 that of the steady noise.
 """
 
 from dataclasses import dataclass
 from fractions import Fraction
 
+from qcorr_cli.job_request import Geometry, Length, ManualDelay
 from qcorr_cli.recording.formats.format_strings import StatedFormat
-from qcorr_cli.request import Geometry, Length, ManualDelay
 
 
 @dataclass(frozen=True)

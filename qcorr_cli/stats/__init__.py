@@ -13,6 +13,7 @@ is the mean influence of its samples, so the influence's variance is n × the es
 is a derivative of ln P with respect to a parameter. φ and Φ are the normal density and distribution
 function.
 
-Start at `table_fits.fit_tables`. It has `sampler_levels` choose each input's levels, and then
-`exact_solver` solves each table, unless `many_bit_solver` or `two_bit_mle_kernel` can do so sooner.
+Start at `table_fits.fit_tables`. It has `level_choice_and_faults` choose each input's levels, and
+then `exact_solver` solves each table, unless `many_bit_solver` or `two_bit_mle_kernel` can do so
+sooner.
 """

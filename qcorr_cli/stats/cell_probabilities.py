@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from qcorr_cli.arrays import IntArray, RealArray
+from qcorr_cli.array_helpers import IntArray, RealArray
 from qcorr_cli.stats import normal
-from qcorr_cli.stats.thresholds import Levels
+from qcorr_cli.stats.threshold_fitting import Levels
 
 RARE_PROBABILITY = 1e-11
 """The probability below which a cell is worked out in logarithms. Cell probabilities are

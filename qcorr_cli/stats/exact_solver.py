@@ -7,7 +7,7 @@ estimators disagree (the *misfit*), and whether ρ would move if assumed levels 
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, RealArray
 from qcorr_cli.stats import likelihood, moment_estimators
 from qcorr_cli.stats.cell_probabilities import CellModel, cell_probabilities
 from qcorr_cli.stats.solver_interface import (
@@ -19,7 +19,7 @@ from qcorr_cli.stats.solver_interface import (
     mean_over,
     variance_over,
 )
-from qcorr_cli.stats.thresholds import Levels
+from qcorr_cli.stats.threshold_fitting import Levels
 
 Contrast = tuple[RealArray, RealArray]
 """The difference between two estimates of ρ, and that difference's variance, each (n_tables,)."""

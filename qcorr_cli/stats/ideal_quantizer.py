@@ -5,7 +5,7 @@ They are the nominal samplers that `--sigma known` assumes, and that `--bits` an
 
 import numpy as np
 
-from qcorr_cli.arrays import RealArray
+from qcorr_cli.array_helpers import RealArray
 from qcorr_cli.stats.normal import level_moments, level_shares
 
 OPTIMAL_STEP = {

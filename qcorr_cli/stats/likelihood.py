@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, RealArray, select
+from qcorr_cli.array_helpers import BoolArray, RealArray, select
 from qcorr_cli.stats.cell_probabilities import CellModel, cell_probabilities
 from qcorr_cli.stats.linear_systems import solve_information
-from qcorr_cli.stats.thresholds import Levels
+from qcorr_cli.stats.threshold_fitting import Levels
 
 MAX_RHO = 1 - 1e-10
 """The greatest |ρ| short of 1 at which a model is evaluated. There 1 − ρ² still has 6 digits."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qcorr_cli.arrays import RealArray
+from qcorr_cli.array_helpers import RealArray
 
 _MIN_PIVOT_SHARE = 1e-11
 """The least pivot, as a share of its diagonal element. A smaller one has only 5 digits left, and

@@ -7,7 +7,7 @@ standard error of the MLE.
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, IntArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray
 from qcorr_cli.stats import moment_estimators, normal
 from qcorr_cli.stats.exact_solver import solve_exactly
 from qcorr_cli.stats.solver_interface import (
@@ -17,7 +17,7 @@ from qcorr_cli.stats.solver_interface import (
     disagreement,
     influence_terms,
 )
-from qcorr_cli.stats.thresholds import FINE_LEVELS, Levels, make_levels, measure_thresholds
+from qcorr_cli.stats.threshold_fitting import FINE_LEVELS, Levels, make_levels, measure_thresholds
 
 _MAX_CLIPPED_SHARE = 1e-3
 """The greatest share of samples in a sampler's outermost levels. It is a choice: the more of them

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray, RealArray, ratio
+from qcorr_cli.array_helpers import IntArray, RealArray, ratio
 from qcorr_cli.stats import normal
 from qcorr_cli.stats.cell_probabilities import CellModel
 from qcorr_cli.stats.linear_systems import solve_information
-from qcorr_cli.stats.thresholds import Levels
+from qcorr_cli.stats.threshold_fitting import Levels
 
 Expectation = Callable[[RealArray, IntArray], tuple[RealArray, RealArray]]
 """A function that returns the weights' expected mean product and its derivative in ρ. It takes

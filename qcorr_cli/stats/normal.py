@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from scipy.special import log_ndtr, ndtr, owens_t
 
-from qcorr_cli.arrays import RealArray
+from qcorr_cli.array_helpers import RealArray
 
 FAR = 1e3
 """The value that stands in for an infinite threshold, so that sums and products stay finite."""

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, IntArray, RealArray, ratio
+from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray, ratio
 
 _MAX_LAG = 256
 """The longest lag that is summed, in samples. It is a choice, an eighth of the longest snippet:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, RealArray, ratio
+from qcorr_cli.array_helpers import BoolArray, RealArray, ratio
 from qcorr_cli.stats.moment_estimators import Moments, first_guess
-from qcorr_cli.stats.thresholds import Levels
+from qcorr_cli.stats.threshold_fitting import Levels
 
 UNCORRECTED = ("pearson", "covariance")
 """The estimators that report their statistic as it is, with the bias of quantization left in."""
@@ -70,8 +70,11 @@ class Solution:
     """The shift of ρ if assumed levels were measured instead, and that shift in standard errors,
     (2, n_tables)."""
     influence: RealArray
-    """Each cell's influence, (n_terms, n_x_levels, n_y_levels, n_tables), in the one or two terms
-    of `influence_terms`. Their variances add up to `variance`."""
+    """The influence of each cell of the table: what one sample there adds to n × the estimate.
+
+    It is (n_terms, n_x_levels, n_y_levels, n_tables), in the one or two terms of `influence_terms`.
+    Their variances add up to `variance`.
+    """
 
     @classmethod
     def blank(cls, n_tables: int) -> "Solution":

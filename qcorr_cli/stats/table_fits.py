@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, CountArray, RealArray, join, select
+from qcorr_cli.array_helpers import BoolArray, CountArray, RealArray, join, select
 from qcorr_cli.stats import many_bit_solver
 from qcorr_cli.stats.exact_solver import solve_exactly
-from qcorr_cli.stats.sampler_levels import (
+from qcorr_cli.stats.level_choice_and_faults import (
     EstimationMethod,
     choose_levels,
     is_dead,
@@ -19,7 +19,7 @@ from qcorr_cli.stats.sampler_levels import (
     level_map,
 )
 from qcorr_cli.stats.solver_interface import Solution, TableBatch
-from qcorr_cli.stats.thresholds import FINE_LEVELS, merge_levels
+from qcorr_cli.stats.threshold_fitting import FINE_LEVELS, merge_levels
 
 _CELLS_PER_BATCH = 1 << 14
 """The number of cells in a batch that keeps a solver's arrays in the processor's cache."""

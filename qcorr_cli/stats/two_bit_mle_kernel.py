@@ -21,7 +21,7 @@ import math
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, RealArray
 from qcorr_cli.compilation.kernel_cache import kernel
 from qcorr_cli.stats.cell_probabilities import RARE_PROBABILITY
 from qcorr_cli.stats.exact_solver import MODEL_SAMPLES, mle_misfit

@@ -17,7 +17,7 @@ from astropy.table import Table
 from baseband.data import SAMPLE_MARK5B, SAMPLE_VDIF
 
 from benchmarks import data
-from qcorr_cli.cli import console, process
+from qcorr_cli.cli import console, process_setup
 from qcorr_cli.correlator import configuration
 from qcorr_cli.recording.containers import byte_sources
 from qcorr_cli.recording.formats.format_strings import FrameLayout
@@ -147,7 +147,7 @@ def hang_the_workers():
 
     submit = ThreadPoolExecutor.submit
     ThreadPoolExecutor.submit = lambda pool, *_: submit(pool, hang)
-    process.GRACE_SECONDS = 0.1
+    process_setup.GRACE_SECONDS = 0.1
 
 
 def test_sigterm_while_a_worker_hangs():
@@ -194,7 +194,7 @@ def test_a_recording_that_shrinks(qcorr, monkeypatch, recording):
 
 
 def read_what_has_gone():
-    with process.running_job():
+    with process_setup.running_job():
         mapped = byte_sources.Files([Path("a")]).view(9000, 500000)
         os.truncate("a", 0)
         mapped.sum()

@@ -3,23 +3,23 @@
 import numpy as np
 import pytest
 
-from qcorr_cli.bins import Bins
-from qcorr_cli.correlator.decoding import DecodedStream
 from qcorr_cli.correlator.kernels import (
     fft_products,
     fft_products_reference,
     lag_products,
     lag_products_reference,
 )
-from qcorr_cli.correlator.lag_correlator import (
+from qcorr_cli.correlator.lag_correlator import correlate_slices
+from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream
+from qcorr_cli.correlator.subintegration_sums import (
     LAG_CORRELATOR,
     CorrelatorChoice,
     StreamWithMeans,
-    correlate_slices,
     measure_subintegrations,
 )
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.recording.packed_samples import MARGIN, Coding, PackedSamples
+from qcorr_cli.time_bins import Bins
 from tests.correlator.random_samples import N_THREADS, random_packed_samples
 
 pytestmark = pytest.mark.xdist_group("kernels")

@@ -12,15 +12,15 @@ import numpy as np
 import pytest
 
 from qcorr_cli import timescale
-from qcorr_cli.delay.antenna import Site
 from qcorr_cli.delay.earth_orientation import EarthOrientation, bundled_orientation
 from qcorr_cli.delay.geometry import GeometricDelay, Source, arrivals
+from qcorr_cli.delay.mount_and_troposphere import Site
 from qcorr_cli.delay.station_delay import Baseline
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.frequency_band import REAL
+from qcorr_cli.job_request import Geometry, ManualDelay
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.model_building import build_delay_model
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Geometry, ManualDelay
 
 CASES = {c["name"]: c for c in json.loads(Path(__file__).with_name("calc.json").read_text())}
 AXES = {"AZEL": "up", "EQUA": "pole", "XYEW": "east"}

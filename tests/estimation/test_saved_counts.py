@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from astropy.io import fits
 
-from qcorr_cli.correlator import snippets
+from qcorr_cli.correlator import serial_correlation_snippets
 from tests.support import count, vdif_header
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -22,7 +22,7 @@ def layout(request):
 
 @pytest.fixture
 def saved(qcorr, layout, monkeypatch):
-    monkeypatch.setattr(snippets, "_MAX_BATCH_SAMPLES", 1 << 17)
+    monkeypatch.setattr(serial_correlation_snippets, "_MAX_BATCH_SAMPLES", 1 << 17)
     options, kept = layout
     if not kept:
         qcorr("simulate a.vdif --rho 0.2,0.8 --bandpass 1MHz:6MHz --duration 20.5ms", options)

@@ -7,14 +7,18 @@ import numpy as np
 import pytest
 
 from qcorr_cli.frequency_band import COMPLEX
-from qcorr_cli.observation.alignment import observe
+from qcorr_cli.frequency_formatting import hertz
+from qcorr_cli.job_request import ManualDelay, ReadingSettings, Request
 from qcorr_cli.observation.header_frequencies import note_sidebands
-from qcorr_cli.observation.inputs import open_inputs, open_named_recordings, open_single_recording
+from qcorr_cli.observation.input_opening import (
+    open_inputs,
+    open_named_recordings,
+    open_single_recording,
+)
+from qcorr_cli.observation.observation_setup import observe
 from qcorr_cli.options.declarations import ModelOptions as ModelOptions
 from qcorr_cli.options.parsing import parse_model
-from qcorr_cli.recording.interface import StatedBand
-from qcorr_cli.request import ManualDelay, ReadingSettings, Request
-from qcorr_cli.units import hertz
+from qcorr_cli.recording.description_and_hints import StatedBand
 from tests.schedule.schedules import SHARED, needs_shared, piped
 from tests.support import Notes, make_vdif, noise, quantize
 

@@ -5,8 +5,8 @@ from fractions import Fraction
 import pytest
 
 from qcorr_cli.errors import UsageError
+from qcorr_cli.job_request import Length
 from qcorr_cli.options.quantities import parse_date, parse_length, parse_quantity
-from qcorr_cli.request import Length
 
 
 @pytest.mark.parametrize(

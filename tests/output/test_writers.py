@@ -12,7 +12,7 @@ from astropy.table import Table
 from astropy.time import Time
 from baseband.data import SAMPLE_VDIF
 
-from qcorr_cli.output.text_formats import with_error
+from qcorr_cli.output.number_formatting import with_error
 
 AWKWARD_NAME = "it's [bold]Ω\x1b[31m & \n# " + "long'" * 25 + "&.vdif"
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from qcorr_cli.correlator import configuration
-from qcorr_cli.execution.runner import INLINE
-from qcorr_cli.observation.inputs import open_named_recordings
+from qcorr_cli.execution.task_runner import INLINE
+from qcorr_cli.job_request import Request
+from qcorr_cli.observation.input_opening import open_named_recordings
 from qcorr_cli.recording import fill_pattern, loss_statistics
-from qcorr_cli.request import Request
 from tests.support import FILL, Notes, count, make_vdif
 
 STAND_INS = {

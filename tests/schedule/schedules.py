@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from qcorr_cli import timescale
-from qcorr_cli.observation.alignment import observe
-from qcorr_cli.request import Geometry, Request
+from qcorr_cli.job_request import Geometry, Request
+from qcorr_cli.observation.observation_setup import observe
 from tests.support import ROOT, Notes, make_mark5b, make_vdif
 
 SMALL = Path(__file__).with_name("small.vex").read_text()

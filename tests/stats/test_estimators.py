@@ -8,7 +8,7 @@ import qcorr_cli
 from qcorr_cli.stats import many_bit_solver, moment_estimators
 from qcorr_cli.stats.cell_probabilities import cell_probabilities
 from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
-from qcorr_cli.stats.sampler_levels import EstimationMethod
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 from qcorr_cli.stats.table_fits import fit_tables
 from tests.support import (
     assert_not_inflated,

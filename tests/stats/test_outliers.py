@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from qcorr_cli.stats.bursts_and_bit_errors import shared_burst_significance, without_strays
 from qcorr_cli.stats.cell_probabilities import cell_probabilities
 from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
-from qcorr_cli.stats.outliers import shared_burst_significance, without_strays
-from qcorr_cli.stats.sampler_levels import EstimationMethod
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 from qcorr_cli.stats.table_fits import fit_tables
 from tests.support import assert_not_inflated, real_rho_error
 

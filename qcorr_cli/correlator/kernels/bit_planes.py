@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.compilation.kernel_cache import has_wide_vectors, kernel
 from qcorr_cli.correlator.kernels.valid_segments import (
     LENGTH,

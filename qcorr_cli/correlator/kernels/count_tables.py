@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.compilation.kernel_cache import kernel
 from qcorr_cli.correlator.kernels.bit_planes import N_PLANES, VECTOR_BITS, count_planes
 from qcorr_cli.correlator.kernels.count_tables_reference import BIN, PARTS, TablePlan

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray
-from qcorr_cli.bins import Bins
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.intervals import overlaps
 from qcorr_cli.recording.packed_samples import Coding, PackedSamples
+from qcorr_cli.time_bins import Bins
 
 PARTS = ((0, 0), (1, 1), (1, 0), (0, 1))
 """The parts of x and y (0 real, 1 imaginary) in a complex pair's four tables."""

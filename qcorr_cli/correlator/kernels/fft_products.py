@@ -6,7 +6,7 @@ arrays.
 
 import numpy as np
 
-from qcorr_cli.arrays import ComplexArray, IntArray, RealArray
+from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray
 from qcorr_cli.compilation.kernel_cache import kernel
 from qcorr_cli.correlator.kernels.fft_products_reference import (
     BLOCK,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qcorr_cli.arrays import ComplexArray, IntArray, RealArray
+from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray
 
 PHASE_BITS = 12
 """The bits to which the fringe phase is rounded. Its steps then leave spurs below −65 dB."""

@@ -6,7 +6,7 @@ implementations of `count_lags` and `sum_moments`, and `DecodedStream` that of `
 
 import numpy as np
 
-from qcorr_cli.arrays import ByteArray, IntArray
+from qcorr_cli.array_helpers import ByteArray, IntArray
 from qcorr_cli.compilation.kernel_cache import kernel
 from qcorr_cli.compilation.simd import (
     LANES,

@@ -7,7 +7,7 @@ to the step's fringe phase φ.
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray, RealArray
+from qcorr_cli.array_helpers import IntArray, RealArray
 
 N_LAGS = 31
 """The lag correlator's lags on either side, which are as many as a vector holds."""

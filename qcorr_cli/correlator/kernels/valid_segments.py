@@ -5,7 +5,7 @@ A segment is a run of samples that is contiguous in the bytes of both x and y, a
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.compilation.kernel_cache import kernel
 from qcorr_cli.correlator.kernels.count_tables_reference import BIN, END, FIRST, LAG
 from qcorr_cli.recording.packed_samples import BIT, MASK, START, STOP, THREAD

@@ -10,10 +10,10 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from qcorr_cli.arrays import RealArray
+from qcorr_cli.array_helpers import RealArray
 from qcorr_cli.errors import UsageError
 from qcorr_cli.output.destination import Sink
-from qcorr_cli.output.text_formats import printable
+from qcorr_cli.output.number_formatting import printable
 
 PHASE_AXIS: dict[str, Any] = {"ylim": (-195, 195), "yticks": range(-180, 181, 90)}
 """The limits and ticks of an axis of phase, in degrees."""

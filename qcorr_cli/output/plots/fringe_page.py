@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from qcorr_cli.arrays import InexactArray, RealArray, ratio
+from qcorr_cli.array_helpers import InexactArray, RealArray, ratio
 from qcorr_cli.output.plot_data import FringeChannel, FringePage, FringePlane
 from qcorr_cli.output.plots.canvas import (
     PHASE_AXIS,

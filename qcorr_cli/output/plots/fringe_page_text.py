@@ -5,9 +5,9 @@ import textwrap
 from collections import defaultdict
 from typing import NamedTuple
 
+from qcorr_cli.output.number_formatting import plain, printable, sky_label, with_error
 from qcorr_cli.output.plot_data import FringeChannel, FringePage
 from qcorr_cli.output.plots.canvas import delay_unit, shortened
-from qcorr_cli.output.text_formats import plain, printable, sky_label, with_error
 
 _MAX_CHANNELS_IN_ONE_TABLE = 16
 """The most channels in a single table. More are listed in two, side by side."""

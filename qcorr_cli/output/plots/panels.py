@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from matplotlib.figure import Figure
 
-from qcorr_cli.arrays import BoolArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, RealArray
 from qcorr_cli.output.plots.canvas import PHASE_AXIS
 
 PanelScale = Literal["signed", "offset", "magnitude", "phase"]

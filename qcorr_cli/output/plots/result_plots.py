@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from qcorr_cli.arrays import BoolArray, RealArray, ratio
+from qcorr_cli.array_helpers import BoolArray, RealArray, ratio
 from qcorr_cli.output.columns import RowBatch
+from qcorr_cli.output.number_formatting import sky_label
 from qcorr_cli.output.plots.canvas import (
     delay_unit,
     frequency_unit,
@@ -22,7 +23,6 @@ from qcorr_cli.output.plots.canvas import (
 )
 from qcorr_cli.output.plots.panels import Panel, Points, amplitude_and_phase, draw_panels
 from qcorr_cli.output.result_reader import StoredResult
-from qcorr_cli.output.text_formats import sky_label
 
 _MAX_SEPARATE_BINS = 8
 """The most phase bins that are drawn as points. A line would suggest a shape between so few."""

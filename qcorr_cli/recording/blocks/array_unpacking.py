@@ -12,13 +12,13 @@ from math import prod
 
 import numpy as np
 
-from qcorr_cli.arrays import ByteArray, IntArray
+from qcorr_cli.array_helpers import ByteArray, IntArray
 from qcorr_cli.compilation.when_to_compile import REORDER_COST, worth_compiling
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.blocks.block_finding import DataBlock, Finding, blocks_only
+from qcorr_cli.recording.blocks.block_finding_and_ordering import DataBlock, Finding, blocks_only
 from qcorr_cli.recording.blocks.zero_runs import ZeroFinder
 from qcorr_cli.recording.containers.byte_sources import ByteSource
-from qcorr_cli.recording.interface import MAX_STREAMS, ReadingHints
+from qcorr_cli.recording.description_and_hints import MAX_STREAMS, ReadingHints
 from qcorr_cli.recording.packed_samples import MARGIN, MASK_BITS, Coding, pack, padded
 from qcorr_cli.recording.sixteen_bit_scaling import SixteenBitScaling, bits_to_drop, scaling_note
 

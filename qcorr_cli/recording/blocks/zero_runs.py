@@ -6,7 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, IntArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray
 from qcorr_cli.intervals import true_intervals
 
 SURPRISE_BITS = 64

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, ByteArray, IntArray
+from qcorr_cli.array_helpers import BoolArray, ByteArray, IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.memory_mapping import FileRange, map_file_range, map_file_ranges
 from qcorr_cli.recording.packed_samples import MARGIN, padded

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers import mark6
 from qcorr_cli.recording.containers.byte_sources import Files, FileSegments, end_to_end

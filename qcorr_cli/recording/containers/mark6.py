@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from qcorr_cli import interrupts
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import FileSegments, unreadable
 
@@ -145,8 +145,10 @@ class _Mark6Headers:
         return number >= 0 and abs(number - last_number) < _MAX_STEP and size >= self.n_bytes
 
     def _fit(self, position: int, last_number: int) -> int:
-        """Rate a place for a header: 2 at the end or a block of usual size, 1 at another, else
-        0."""
+        """Return how well a header fits at `position`, from 0 (not at all) to 2.
+
+        It is 2 at the file's end or where a block of the usual size begins, and 1 at another block.
+        """
         if position + self.n_bytes > self.file_size:
             return 2 * (position == self.file_size)
         number, size = self._read(position)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qcorr_cli.arrays import ByteArray
+from qcorr_cli.array_helpers import ByteArray
 
 _PAGE_BYTES = mmap.ALLOCATIONGRANULARITY
 _HUGE_PAGE_BYTES = 2 << 20

@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from qcorr_cli import interrupts
-from qcorr_cli.arrays import ByteArray
+from qcorr_cli.array_helpers import ByteArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import ByteSource
 

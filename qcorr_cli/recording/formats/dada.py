@@ -16,7 +16,7 @@ from qcorr_cli.recording.blocks.array_unpacking import (
     settle_sign,
     some_raw_samples,
 )
-from qcorr_cli.recording.blocks.block_finding import (
+from qcorr_cli.recording.blocks.block_finding_and_ordering import (
     MAX_BLOCK_BYTES,
     BlockSorter,
     DataBlock,
@@ -33,15 +33,15 @@ from qcorr_cli.recording.blocks.block_recording import (
 )
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
-from qcorr_cli.recording.formats.dada_layouts import choose_layout, shape_of, unless_refuted
-from qcorr_cli.recording.formats.text_headers import (
+from qcorr_cli.recording.description_and_hints import ReadingHints
+from qcorr_cli.recording.formats.dada_guppi_headers import (
     HeaderValues,
     last_sample,
     polarization_names,
     rate_from_interval,
     stated_bands,
 )
-from qcorr_cli.recording.interface import ReadingHints
+from qcorr_cli.recording.formats.dada_layouts import choose_layout, shape_of, unless_refuted
 from qcorr_cli.recording.loss_statistics import Loss
 
 MAX_HEADER_BYTES = 1 << 20
@@ -126,7 +126,7 @@ def _byte_offset(keywords: HeaderValues) -> int:
 
 @dataclass(frozen=True)
 class _DadaParts:
-    """The placing in time of the parts of the recording whose first header is `first`."""
+    """The rule that gives a time to each file of a recording, whose first header is `first`."""
 
     first: HeaderValues
     layout: ArrayLayout

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.recording.blocks.array_unpacking import ArrayLayout, codes_of
-from qcorr_cli.recording.formats.text_headers import HeaderValues
+from qcorr_cli.recording.formats.dada_guppi_headers import HeaderValues
 
 _MAX_AXIS_LENGTH = 1 << 30
 """The bound on the length of any axis."""

@@ -15,7 +15,7 @@ from qcorr_cli.recording.blocks.array_unpacking import (
     settle_sign,
     some_raw_samples,
 )
-from qcorr_cli.recording.blocks.block_finding import (
+from qcorr_cli.recording.blocks.block_finding_and_ordering import (
     MAX_BLOCK_BYTES,
     BlockFinder,
     DataBlock,
@@ -27,14 +27,14 @@ from qcorr_cli.recording.blocks.block_finding import (
 from qcorr_cli.recording.blocks.block_recording import BlockRecording, describe_blocks
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
-from qcorr_cli.recording.formats.text_headers import (
+from qcorr_cli.recording.description_and_hints import ReadingHints, StatedBand
+from qcorr_cli.recording.formats.dada_guppi_headers import (
     HeaderValues,
     last_sample,
     polarization_names,
     rate_from_interval,
     stated_bands,
 )
-from qcorr_cli.recording.interface import ReadingHints, StatedBand
 
 MAX_CARDS = 2560
 """The most cards in a header: a little over the 2,304 of the status buffer that recorders copy."""

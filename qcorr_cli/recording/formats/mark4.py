@@ -15,10 +15,11 @@ from itertools import islice, pairwise
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import ByteArray, IntArray
+from qcorr_cli.array_helpers import ByteArray, IntArray
 from qcorr_cli.compilation.when_to_compile import REORDER_COST, worth_compiling
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.blocks.block_finding import (
+from qcorr_cli.frequency_formatting import hertz
+from qcorr_cli.recording.blocks.block_finding_and_ordering import (
     BlockFinder,
     DataBlock,
     first_blocks,
@@ -29,11 +30,10 @@ from qcorr_cli.recording.blocks.block_finding import (
 from qcorr_cli.recording.blocks.block_recording import BlockRecording, describe_blocks
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
+from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.fill_pattern import FILL_BYTES
-from qcorr_cli.recording.formats.text_headers import last_sample
-from qcorr_cli.recording.interface import ReadingHints
+from qcorr_cli.recording.formats.dada_guppi_headers import last_sample
 from qcorr_cli.recording.packed_samples import MARGIN, Coding, padded
-from qcorr_cli.units import hertz
 
 FRAME_WORDS = 20000
 """The words in a frame. A word has one bit of each track."""

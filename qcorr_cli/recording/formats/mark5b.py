@@ -8,9 +8,11 @@ from baseband.mark5b import Mark5BHeader, Mark5BPayload
 from baseband.mark5b.header import crc16
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import BoolArray, IntArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray
 from qcorr_cli.errors import QcorrError
+from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.recording.containers.byte_sources import ByteSource
+from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.formats.format_strings import FrameLayout
 from qcorr_cli.recording.frames.frame_format import (
     SEQUENCE_BYTES,
@@ -24,10 +26,8 @@ from qcorr_cli.recording.frames.frame_format import (
     words_at,
 )
 from qcorr_cli.recording.frames.header_scan import HeaderScanner
-from qcorr_cli.recording.interface import ReadingHints
 from qcorr_cli.recording.loss_statistics import BAD_TIME, GOOD, INVALID
-from qcorr_cli.recording.time_ordering import ENDLESS
-from qcorr_cli.units import hertz
+from qcorr_cli.recording.time_ordered_cursor import ENDLESS
 
 SYNC = (0xABADDEED).to_bytes(4, "little")
 """The sync word with which every header begins."""

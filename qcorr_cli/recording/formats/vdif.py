@@ -11,9 +11,10 @@ from baseband.mark5b import Mark5BPayload
 from baseband.vdif import VDIFHeader, VDIFPayload
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import BoolArray, IntArray
+from qcorr_cli.array_helpers import BoolArray, IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.pipes import Pipe
+from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.formats.format_strings import FrameLayout
 from qcorr_cli.recording.frames.frame_format import (
     MAX_FRAME_BYTES,
@@ -26,7 +27,6 @@ from qcorr_cli.recording.frames.frame_format import (
     rank_codes,
     words_at,
 )
-from qcorr_cli.recording.interface import ReadingHints
 from qcorr_cli.recording.loss_statistics import GOOD, INVALID
 from qcorr_cli.recording.packed_samples import MASK_BITS
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray, select
+from qcorr_cli.array_helpers import IntArray, select
 from qcorr_cli.recording.containers.byte_sources import ByteSource
 from qcorr_cli.recording.fill_pattern import FILL_BYTES, FILL_PAIR, is_all_fill, rows_with_fill
 from qcorr_cli.recording.frames.frame_format import Datastream, FrameFormat, Frames

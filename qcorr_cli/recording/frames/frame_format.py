@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, IntArray
+from qcorr_cli.array_helpers import BoolArray, IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import ByteSource
 from qcorr_cli.recording.formats.format_strings import FrameLayout

@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qcorr_cli import interrupts
-from qcorr_cli.arrays import BoolArray, IntArray, join, select
+from qcorr_cli.array_helpers import BoolArray, IntArray, join, select
 from qcorr_cli.compilation.when_to_compile import FILL_SEARCH_COST, worth_compiling
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import ByteSource
 from qcorr_cli.recording.containers.pipes import Pipe
+from qcorr_cli.recording.description_and_hints import Mapper
 from qcorr_cli.recording.frames.frame_finding import (
     FoundFrames,
     FrameSearch,
@@ -41,9 +42,8 @@ from qcorr_cli.recording.frames.time_stamps import (
     sort_by_stamp,
     stamp_tolerance,
 )
-from qcorr_cli.recording.interface import Mapper
 from qcorr_cli.recording.loss_statistics import UNKNOWN_THREAD, WILD
-from qcorr_cli.recording.time_ordering import BRIEF_WAIT_SECONDS, ENDLESS, MAX_MISPLACED_UNITS
+from qcorr_cli.recording.time_ordered_cursor import BRIEF_WAIT_SECONDS, ENDLESS, MAX_MISPLACED_UNITS
 
 _MAX_BATCH_FRAMES = 1 << 16
 """The most frames that are indexed at a time."""

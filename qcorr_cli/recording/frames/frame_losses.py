@@ -8,7 +8,7 @@ from collections import Counter, deque
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray, RealArray, join, select
+from qcorr_cli.array_helpers import IntArray, RealArray, join, select
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.frames.frame_finding import FoundFrames
 from qcorr_cli.recording.frames.frame_format import Datastream
@@ -30,7 +30,7 @@ from qcorr_cli.recording.loss_statistics import (
     Damage,
     LossStatistics,
 )
-from qcorr_cli.recording.time_ordering import MAX_MISPLACED_UNITS
+from qcorr_cli.recording.time_ordered_cursor import MAX_MISPLACED_UNITS
 
 MAX_PIPE_DISORDER_SECONDS = 2
 """The seconds of later data after which a pipe's missing frame is given up, to keep rows coming."""

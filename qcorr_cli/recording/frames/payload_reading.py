@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, IntArray
+from qcorr_cli.array_helpers import BoolArray, IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import ByteSource, read_ranges
 from qcorr_cli.recording.fill_pattern import FILL_WORD, ranges_with_fill, words_without_fill

@@ -8,10 +8,10 @@ import pytest
 
 from qcorr_cli.compilation import when_to_compile
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.execution.runner import INLINE
+from qcorr_cli.execution.task_runner import INLINE
 from qcorr_cli.recording.blocks import array_unpacking, block_recording
 from qcorr_cli.recording.containers import byte_sources, pipes
-from qcorr_cli.recording.interface import ReadingHints
+from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.opening import open_recordings
 from tests.recording.block_files import (
     dada,

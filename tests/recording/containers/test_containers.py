@@ -8,11 +8,11 @@ import pytest
 
 from qcorr_cli.correlator import configuration
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.execution.runner import INLINE
-from qcorr_cli.observation.inputs import open_named_recordings
+from qcorr_cli.execution.task_runner import INLINE
+from qcorr_cli.job_request import Request
+from qcorr_cli.observation.input_opening import open_named_recordings
 from qcorr_cli.recording.containers import byte_sources, mark6
 from qcorr_cli.recording.frames import frame_index, framed_recording, header_scan
-from qcorr_cli.request import Request
 from tests.recording.disk_files import cuts_of, random_disks, save, write_flexbuff, write_mark6
 from tests.support import FILL, Notes, count, make_mark5b, make_vdif
 

@@ -7,8 +7,8 @@ import pytest
 from baseband import data, mark4
 
 from qcorr_cli import timescale
-from qcorr_cli.execution.runner import INLINE
-from qcorr_cli.recording.interface import ReadingHints
+from qcorr_cli.execution.task_runner import INLINE
+from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.loss_statistics import summarize_losses
 from qcorr_cli.recording.opening import open_recordings
 from tests.recording import block_files

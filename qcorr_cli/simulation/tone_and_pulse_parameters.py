@@ -9,7 +9,7 @@ from fractions import Fraction
 from math import ceil, floor
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import BoolArray, IntArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray
 from qcorr_cli.errors import UsageError
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.simulation.settings import BurstSetting, CombSetting, PulseSetting, SignalSetting

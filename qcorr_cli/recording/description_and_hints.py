@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from qcorr_cli.recording.formats.format_strings import StatedFormat
 from qcorr_cli.recording.packed_samples import Coding
-from qcorr_cli.recording.time_ordering import Cursor
+from qcorr_cli.recording.time_ordered_cursor import Cursor
 
 MAX_STREAMS = 65536
 """The most streams in one recording."""

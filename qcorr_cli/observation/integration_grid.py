@@ -10,11 +10,11 @@ from fractions import Fraction
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import Array, IntArray, RealArray
+from qcorr_cli.array_helpers import Array, IntArray, RealArray
 from qcorr_cli.errors import UsageError
-from qcorr_cli.recording.interface import RecordingDescription
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import ENDLESS, Length, Start
+from qcorr_cli.job_request import ENDLESS, Length, Start
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.recording.description_and_hints import RecordingDescription
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from qcorr_cli.arrays import BoolArray, ByteArray, IntArray, floor_power_of_two
+from qcorr_cli.array_helpers import BoolArray, ByteArray, IntArray, floor_power_of_two
 from qcorr_cli.recording.packed_samples import SNIPPET_GAP, PackedSamples
 
 N_SNIPPETS = 15

@@ -13,10 +13,13 @@ from fractions import Fraction
 from pathlib import Path
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.observation.integrations import start_time
-from qcorr_cli.observation.overlap import common_rate
+from qcorr_cli.frequency_formatting import hertz
+from qcorr_cli.job_request import Geometry, ManualDelay, Pairs, ReadingSettings, Request
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.common_time_range import common_rate
+from qcorr_cli.observation.integration_grid import start_time
 from qcorr_cli.observation.pairing import choose_pairs, match_channels
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
 from qcorr_cli.observation.station_identification import identify_stations, require_stations
@@ -26,18 +29,15 @@ from qcorr_cli.observation.station_schedule import (
     check_format,
     stated_format,
 )
-from qcorr_cli.observation.streams import Stream, StreamProperties
+from qcorr_cli.observation.stream_properties import Stream, StreamProperties
+from qcorr_cli.recording.description_and_hints import ReadingHints, Recording, RecordingDescription
 from qcorr_cli.recording.formats.format_strings import StatedFormat
 from qcorr_cli.recording.formats.registry import format_named
-from qcorr_cli.recording.interface import ReadingHints, Recording, RecordingDescription
 from qcorr_cli.recording.opening import open_recordings
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import Geometry, ManualDelay, Pairs, ReadingSettings, Request
 from qcorr_cli.schedule.modes import StationSetup
 from qcorr_cli.schedule.scans import Scan, middle_of_schedule
 from qcorr_cli.schedule.stations import Station, read_stations
 from qcorr_cli.schedule.vex_file import VexFile
-from qcorr_cli.units import hertz
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.recording.containers.byte_sources import ByteSource
 from qcorr_cli.recording.containers.pipes import Pipe
 from qcorr_cli.recording.packed_samples import PackedSamples

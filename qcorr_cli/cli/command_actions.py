@@ -9,13 +9,13 @@ from pathlib import Path
 
 import typer
 
-from qcorr_cli.cli import process
+from qcorr_cli.cli import process_setup
 from qcorr_cli.cli.console import Console, job_console
 from qcorr_cli.cli.typer_commands import Invocation
 from qcorr_cli.errors import UsageError
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.options import declarations
 from qcorr_cli.output.destination import Sink, check_destinations
-from qcorr_cli.reporter import Reporter
 
 
 def correlate(invocation: Invocation) -> None:
@@ -88,7 +88,7 @@ def info(invocation: Invocation) -> None:
 
     request = make_request(invocation.names, *invocation.groups)
     options = invocation[declarations.InfoOutputOptions]
-    process.require_standard_output()
+    process_setup.require_standard_output()
     with job_console(options.quiet) as console:
         report = job(request, console)
     text = json.dumps(report, indent=2) if options.json else describe_recording(report)
@@ -123,7 +123,7 @@ def simulate(invocation: Invocation) -> None:
 
     names, behaviour = invocation.names, invocation[declarations.BehaviourOptions]
     if "-" in names:
-        process.require_standard_output()
+        process_setup.require_standard_output()
         if sys.stdout.isatty():
             raise UsageError("a recording cannot be shown on a terminal. Name a file, or pipe it.")
     check_destinations([*names], behaviour.overwrite, [])

@@ -18,7 +18,7 @@ from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
 from qcorr_cli.recording.fill_pattern import FILL_BYTES
 from qcorr_cli.recording.loss_statistics import FRAME_LOSS_CAUSES, Loss
-from qcorr_cli.recording.time_ordering import MAX_MISPLACED_UNITS
+from qcorr_cli.recording.time_ordered_cursor import MAX_MISPLACED_UNITS
 
 MAX_BLOCK_BYTES = 1 << 30
 """The largest data block, eight times a usual GUPPI one. A pipe's block is held whole."""
@@ -216,7 +216,7 @@ def search_for_header(
 def first_header(
     source: ByteSource, headers: BlockHeaders, start: int, stop: int | None = None
 ) -> tuple[int, DataBlock] | None:
-    """Return what `search` finds, and wait for a pipe wherever it pauses."""
+    """Return what `search_for_header` finds, and wait for a pipe wherever it pauses."""
     searching = search_for_header(source, headers, start, stop)
     try:
         while True:

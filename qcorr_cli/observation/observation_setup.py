@@ -10,13 +10,21 @@ from math import ceil
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.model import DelayModel
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.frequency_band import REAL
+from qcorr_cli.job_request import ENDLESS, Length, ManualDelay, Request, Selection
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.common_time_range import (
+    common_samples,
+    overlap,
+    sample_number_offset,
+    thread_pairs,
+)
 from qcorr_cli.observation.header_frequencies import header_sky_freqs, note_sidebands
-from qcorr_cli.observation.inputs import Inputs, open_inputs, opening_notes
-from qcorr_cli.observation.integrations import (
+from qcorr_cli.observation.input_opening import Inputs, open_inputs, opening_notes
+from qcorr_cli.observation.integration_grid import (
     IntegrationGrid,
     start_offset,
     start_time,
@@ -24,15 +32,7 @@ from qcorr_cli.observation.integrations import (
 )
 from qcorr_cli.observation.model_building import build_delay_model
 from qcorr_cli.observation.observation import Observation
-from qcorr_cli.observation.overlap import (
-    common_samples,
-    overlap,
-    sample_number_offset,
-    thread_pairs,
-)
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import ENDLESS, Length, ManualDelay, Request, Selection
 
 _MAX_HELD_BYTES = 1 << 27
 """The most data that a single pipe may hold in memory to bridge the delay between x and y."""

@@ -12,13 +12,13 @@ and each cell keeps its Gaussian share, (1 − ε) P / M.
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray, RealArray, ratio, select
+from qcorr_cli.array_helpers import IntArray, RealArray, ratio, select
 from qcorr_cli.stats.cell_probabilities import CellModel
+from qcorr_cli.stats.level_choice_and_faults import is_dead
 from qcorr_cli.stats.moment_estimators import Moments, first_guess
 from qcorr_cli.stats.normal import hermite_coefficients
-from qcorr_cli.stats.sampler_levels import is_dead
 from qcorr_cli.stats.solver_interface import mean_over
-from qcorr_cli.stats.thresholds import Levels, make_levels, measure_thresholds
+from qcorr_cli.stats.threshold_fitting import Levels, make_levels, measure_thresholds
 
 _MIN_RHO_FOR_STRAYS = 0.8
 """The |ρ| above which strays are sought. Below it hardly a cell is forbidden, and a stray weighs no

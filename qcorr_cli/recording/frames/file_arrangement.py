@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import IntArray, select
+from qcorr_cli.array_helpers import IntArray, select
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import FileSegments, end_to_end
 from qcorr_cli.recording.containers.file_grouping import (

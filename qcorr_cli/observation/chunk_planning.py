@@ -12,12 +12,12 @@ from typing import Any
 from qcorr_cli import interrupts
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.execution.runner import Runner
+from qcorr_cli.execution.task_runner import Runner
+from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.recording.loss_statistics import summarize_losses
 from qcorr_cli.recording.packed_samples import PackedSamples
-from qcorr_cli.recording.time_ordering import Cursor, Extent
-from qcorr_cli.reporter import Reporter
+from qcorr_cli.recording.time_ordered_cursor import Cursor, Extent
 
 _MAX_EMPTY_INTEGRATIONS = 1000
 """The longest gap, in integrations, for which rows are written. A longer one gets a note."""

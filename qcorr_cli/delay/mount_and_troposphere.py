@@ -6,7 +6,7 @@ from functools import cached_property
 import erfa
 import numpy as np
 
-from qcorr_cli.arrays import RealArray
+from qcorr_cli.array_helpers import RealArray
 from qcorr_cli.errors import QcorrError
 
 _GROUND_HEIGHTS_M = -1000, 10_000

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from qcorr_cli.arrays import BoolArray, CountArray, IntArray, RealArray, ratio
+from qcorr_cli.array_helpers import BoolArray, CountArray, IntArray, RealArray, ratio
 from qcorr_cli.stats.ideal_quantizer import OPTIMAL_STEP
 from qcorr_cli.stats.normal import FAR
-from qcorr_cli.stats.thresholds import (
+from qcorr_cli.stats.threshold_fitting import (
     FREE_LEVELS,
     Levels,
     coarser_cuts,

@@ -10,12 +10,17 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from qcorr_cli.arrays import ByteArray, IntArray, RealArray, ratio
+from qcorr_cli.array_helpers import ByteArray, IntArray, RealArray, ratio
 from qcorr_cli.checks.tones import notched
 from qcorr_cli.correlator.kernels.lag_products_reference import SPARE_VALUES
 from qcorr_cli.recording.packed_samples import BIT, MASK, START, STOP, THREAD, PackedSamples
 from qcorr_cli.stats import normal
-from qcorr_cli.stats.sampler_levels import EstimationMethod, choose_levels, is_dead, level_map
+from qcorr_cli.stats.level_choice_and_faults import (
+    EstimationMethod,
+    choose_levels,
+    is_dead,
+    level_map,
+)
 
 _SMALL_WEIGHTS = {2: (-1, 1), 4: (-3, -1, 1, 3)}
 """The weights of 1-bit and 2-bit samples, by the number of levels.

@@ -11,7 +11,7 @@ from math import floor
 
 import numpy as np
 
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.intervals import overlaps, split_evenly
 
 

@@ -5,15 +5,23 @@ The dependence is measured in the batch's snippets, from each sample's influence
 
 import numpy as np
 
-from qcorr_cli.arrays import Array, BoolArray, IntArray, RealArray, any_along_last, ratio, sum_by
+from qcorr_cli.array_helpers import (
+    Array,
+    BoolArray,
+    IntArray,
+    RealArray,
+    any_along_last,
+    ratio,
+    sum_by,
+)
 from qcorr_cli.compilation.when_to_compile import FIT_COST, worth_compiling
 from qcorr_cli.correlator.accumulation import AccumulatorLayout
-from qcorr_cli.correlator.batching import IntegrationBatch
+from qcorr_cli.correlator.integration_assembly import IntegrationBatch
 from qcorr_cli.correlator.kernels.count_tables_reference import PARTS
 from qcorr_cli.estimation.estimates import Estimates, RhoShift
 from qcorr_cli.estimation.flagging import MIN_INDEPENDENT_SAMPLES
-from qcorr_cli.stats.outliers import without_strays
-from qcorr_cli.stats.sampler_levels import EstimationMethod, is_dead
+from qcorr_cli.stats.bursts_and_bit_errors import without_strays
+from qcorr_cli.stats.level_choice_and_faults import EstimationMethod, is_dead
 from qcorr_cli.stats.serial_correlation import VarianceFactors, measure_dependence, part_weights
 from qcorr_cli.stats.table_fits import TableFits, fit_tables
 

@@ -8,11 +8,11 @@ from fractions import Fraction
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.arrays import IntArray
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.interface import RecordingDescription
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.units import hertz
+from qcorr_cli.frequency_formatting import hertz
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.recording.description_and_hints import RecordingDescription
 
 
 def thread_pairs(pairs: IntArray, x: RecordingDescription, y: RecordingDescription) -> IntArray:

@@ -11,9 +11,9 @@ import numpy as np
 
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
 from qcorr_cli.correlator.bandpass_preview import Preview, PreviewEffects
-from qcorr_cli.correlator.snippets import Snippet, SnippetStore
-from qcorr_cli.observation.chunks import assemble_integrations
-from qcorr_cli.reporter import Reporter
+from qcorr_cli.correlator.serial_correlation_snippets import Snippet, SnippetStore
+from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.chunk_planning import assemble_integrations
 
 
 @dataclass(frozen=True)

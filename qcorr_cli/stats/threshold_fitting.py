@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from qcorr_cli.arrays import CountArray, IntArray, RealArray, ratio
+from qcorr_cli.array_helpers import CountArray, IntArray, RealArray, ratio
 from qcorr_cli.stats.ideal_quantizer import centroids, uniform_thresholds
 from qcorr_cli.stats.linear_systems import solve_information
 from qcorr_cli.stats.normal import FAR, level_moments, level_shares

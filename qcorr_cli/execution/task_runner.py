@@ -12,8 +12,8 @@ from typing import Any
 from qcorr_cli import interrupts
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.execution.cluster import connect
-from qcorr_cli.reporter import Reporter
-from qcorr_cli.request import WorkerSettings
+from qcorr_cli.job_request import WorkerSettings
+from qcorr_cli.notes_and_progress import Reporter
 
 
 @dataclass(frozen=True)

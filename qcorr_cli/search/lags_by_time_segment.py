@@ -1,4 +1,4 @@
-"""Correlate a pair over a tile's lags, in each short segment of an integration.
+"""Correlate a pair in each short segment of an integration, at the delays being searched.
 
 These lag products are all that a search keeps of the samples. Their transform over the segments is
 the plane of delay and fringe rate.
@@ -7,16 +7,16 @@ the plane of delay and fringe rate.
 import numpy as np
 from scipy import fft
 
-from qcorr_cli.arrays import ComplexArray, InexactArray, IntArray, RealArray
-from qcorr_cli.bins import Bins
-from qcorr_cli.correlator.decoding import DecodedStream, joined_runs
+from qcorr_cli.array_helpers import ComplexArray, InexactArray, IntArray, RealArray
 from qcorr_cli.correlator.fft_correlator import fft_plan_for
 from qcorr_cli.correlator.kernels.lag_products_reference import SPARE_VALUES
+from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream, joined_runs
 from qcorr_cli.correlator.subintegrations import drift_length
 from qcorr_cli.delay.polynomials import DelayPolynomial
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.intervals import overlaps, split_evenly
 from qcorr_cli.search.search_window import Tile, points_per_lag
+from qcorr_cli.time_bins import Bins
 
 _SAMPLES_AT_ONCE = 1 << 19
 _MAX_WAITING_POINTS = 1 << 21

@@ -1,0 +1,197 @@
+"""Sum a pair's lag products along the delay model, for each sub-integration.
+
+The samples are cut into slices, which go to either `lag_correlator` or `fft_correlator`. Both give
+the same kind of sums.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, select, sum_by
+from qcorr_cli.correlator.fft_correlator import FftCorrelator
+from qcorr_cli.correlator.kernels import lag_products_reference
+from qcorr_cli.correlator.kernels.count_tables_reference import PARTS
+from qcorr_cli.correlator.lag_correlator import SAMPLES_AT_ONCE, correlate_slices, decoded_groups
+from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream
+from qcorr_cli.correlator.subintegrations import (
+    N_PHASES,
+    SliceLayout,
+    Slices,
+    SubIntegrations,
+    lay_out_slices,
+)
+from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.time_bins import Bins
+
+_TABLE_FACTORS = np.array([1, 1, 1j, -1j])
+"""The factor with which each product of parts in PARTS enters x y*."""
+
+
+@dataclass(frozen=True)
+class CorrelatorChoice:
+    """The correlator that serves a pair, and the lags that it is to measure."""
+
+    n_lags: int
+    """The number of lags on either side of the delay model."""
+    is_lag_correlator: bool = False
+    """True for the lag correlator, and False for the FFT correlator."""
+    with_autos: bool = False
+    """True if the autocorrelations of x and y are wanted too."""
+
+    def transform_size(self, subint_length: int) -> int:
+        """Return the FFT length.
+
+        Padding takes an eighth of it, or a quarter if it is too long for the cache.
+        """
+        size = max((8 if self.n_lags <= 512 else 4) << (self.n_lags - 1).bit_length(), 1024)
+        return min(size, 1 << (subint_length + self.n_lags - 1).bit_length())
+
+
+LAG_CORRELATOR = CorrelatorChoice(lag_products_reference.N_LAGS, is_lag_correlator=True)
+
+
+@dataclass(frozen=True)
+class StreamWithMeans:
+    """One stream of a pair, with the means that the correlator subtracts from it."""
+
+    signal: DecodedStream
+    means: RealArray
+    """The mean weight, (n_bins, n_parts)."""
+    sign_means: RealArray
+    """The mean of the weights' signs, (n_bins, n_parts)."""
+    spread: float
+    """A rough rms of the weights."""
+
+
+def measure_subintegrations(
+    x: StreamWithMeans,
+    y: StreamWithMeans,
+    polynomial: DelayPolynomial,
+    bins: Bins,
+    choice: CorrelatorChoice,
+    subint_lengths: tuple[int, int],
+) -> tuple[SubIntegrations, SliceLayout] | None:
+    """Return a pair's sub-integrations and their layout, or None without common valid samples.
+
+    `subint_lengths` are the samples in a short sub-integration and in a long one.
+    """
+    size = choice.transform_size(min(subint_lengths[0], int((bins.stops - bins.starts).max())))
+    block_length = 1 << 62 if choice.is_lag_correlator else size - choice.n_lags
+    layout = lay_out_slices(
+        x.signal, y.signal, polynomial, bins, subint_lengths, block_length, choice.n_lags
+    )
+    slices, n_subints = layout.slices, len(layout.bin_of_subint)
+    if not n_subints:
+        return None
+    signals, n_parts = (x.signal, y.signal), x.signal.n_parts
+    slice_bins, n = layout.bin_of_subint[slices.subint], slices.length.astype(float)
+    means = np.stack([side.means[slice_bins] * side.signal.unit for side in (x, y)], axis=1)
+    step = lag_products_reference.step_for(np.abs(slices.frequency).max())
+    slopes = lag_products_reference.phase_slopes(slices.frequency)
+    places = np.stack([slices.start, slices.start + slices.shift, slices.length, slopes], axis=1)
+
+    harmonics = _harmonics(slices)
+    mean_phasor = harmonics[:, 1].conj() / n if polynomial.rotates else np.ones(len(n))
+    # A slice's sums are relative to its middle, and each step's phase was taken as steady.
+    rotation = (
+        np.exp(-2j * np.pi * slices.turns * polynomial.rotates)
+        / lag_products_reference.PHASOR_SCALE
+    )
+    rotation /= np.sinc(np.minimum(np.abs(slices.frequency) * step, 0.5))
+    by_subint = partial(sum_by, groups=slices.subint, n_groups=n_subints)
+    subint_n, frequency = by_subint(n), by_subint(n * slices.frequency)
+
+    if choice.is_lag_correlator:
+        moments, lags = correlate_slices(signals, places, step)
+        x_sum, y_sum = (_as_complex(moments[:, :n_parts, side]) for side in (0, 1))
+        x_mean, y_mean = _as_complex(means).T
+        offsets = x_mean * y_sum.conj() + (x_sum - n * x_mean) * y_mean.conj()
+        cross = by_subint(
+            _complex_products(lags) * rotation[:, None] - (offsets * mean_phasor)[:, None]
+        )
+        # The phase was taken at lag 0, and y's sample k later has turned further.
+        lag_numbers = np.arange(-choice.n_lags, choice.n_lags + 1)
+        cross *= np.exp(-2j * np.pi * lag_numbers * frequency.sum() / subint_n.sum())
+        n_products, autos = subint_n[:, None], np.zeros((n_subints, 0, 0), complex)
+    else:
+        shape = (n_subints, 2 * choice.with_autos, choice.n_lags)
+        spreads = np.array([x.spread, y.spread])
+        fft_correlator = FftCorrelator(signals, spreads, polynomial.rotates, shape, size)
+        moments = _transform_slices(signals, slices, places, means, step, fft_correlator, size)
+        cross = fft_correlator.cross
+        n_products = fft_correlator.n_products
+        autos = fft_correlator.autos
+
+    sums = moments[:, :n_parts, :2].swapaxes(1, 2)
+    powers = moments[:, :n_parts, 2:4].sum(axis=1) - (
+        means * (2 * sums - n[:, None, None] * means)
+    ).sum(-1)
+    x_sign, y_sign = (_as_complex(side.sign_means[slice_bins]) for side in (x, y))
+    signs = (
+        _complex_products(moments[..., 4:]) * rotation - n * x_sign * y_sign.conj() * mean_phasor
+    )
+    fractions = np.stack([slices.fraction, slices.fraction**2 + slices.drift**2 / 12], axis=1)
+    subints = SubIntegrations(
+        n=subint_n,
+        cross=cross,
+        n_products=n_products,
+        autos=autos,
+        powers=by_subint(powers) / [signal.unit**2 for signal in signals],
+        signs=by_subint(signs),
+        harmonics=by_subint(harmonics),
+        fractions=by_subint(n[:, None] * fractions),
+        time=by_subint(n * (slices.start + (n - 1) / 2)),
+        frequency=frequency,
+    )
+    return subints, layout
+
+
+def _transform_slices(
+    signals: tuple[DecodedStream, DecodedStream],
+    slices: Slices,
+    places: IntArray,
+    means: RealArray,
+    step: int,
+    fft_correlator: FftCorrelator,
+    size: int,
+) -> IntArray:
+    """Run the FFT correlator on all slices, and return their moments, (n_slices, n_tables, 6)."""
+    sum_moments = lag_products_reference.sum_moments
+    if signals[0].compiled:
+        from qcorr_cli.correlator.kernels.lag_products import sum_moments
+    is_small = all(signal.unit * abs(signal.weights).max() <= 3 for signal in signals)
+    both_parts = np.zeros((len(means), 2, 2), np.float32)
+    both_parts[..., : means.shape[-1]] = means
+    moments, length = [], max(SAMPLES_AT_ONCE, 16 * size)
+    for chosen, (x, y), local_places in decoded_groups(signals, places, slices.block_start, length):
+        moments.append(
+            [sum_moments(x[i], y[j], local_places, step, is_small) for i, j in PARTS[: len(x) ** 2]]
+        )
+        fft_correlator.add((x, y), local_places, select(slices, chosen), both_parts[chosen])
+    fft_correlator.finish(slices)
+    return np.concatenate(moments, axis=1).swapaxes(0, 1)
+
+
+def _harmonics(slices: Slices) -> ComplexArray:
+    """Return Σ e^(ihφ) over each slice, (n_slices, N_PHASES / 2 + 1).
+
+    A harmonic of whole turns per sample aliases to a constant.
+    """
+    orders, n = np.arange(N_PHASES // 2 + 1), slices.length[:, None]
+    whole = np.rint(frequencies := np.outer(slices.frequency, orders))
+    aliased = frequencies - whole
+    turns = np.outer(slices.turns, orders) + whole * (n - 1) / 2
+    return n * np.sinc(aliased * n) / np.sinc(aliased) * np.exp(2j * np.pi * turns)
+
+
+def _as_complex(parts: IntArray | RealArray) -> ComplexArray:
+    """Return complex numbers from a last axis of one or two parts."""
+    return parts @ np.array([1, 1j])[: parts.shape[-1]]
+
+
+def _complex_products(sums: IntArray | RealArray) -> ComplexArray:
+    """Return Σ x y* e^(−iφ), from sums of (n_slices, n_tables, 2, …) weighted by cos and sin."""
+    factors = _TABLE_FACTORS[: sums.shape[1], None] * np.array([1, -1j])
+    return np.einsum("stp...,tp->s...", sums, factors)
