@@ -199,6 +199,17 @@ def test_each_scan_is_followed_and_time_outside_them_gets_a_note(tmp_path):
     assert columns["sky_freq"][::4].tolist() == [-1e8, -1.5e8]
 
 
+@pytest.mark.parametrize(("integration", "sky_freq"), [("1.5s", -1e8), ("1.75s", -1.5e8)])
+def test_a_row_across_a_retuning_has_the_sky_frequency_of_its_middle(
+    qcorr, tmp_path, integration, sky_freq
+):
+    """The mode changes 4 s into the data. The third row covers 3 to 4.5 s, or 3.5 to 5 s."""
+    paths = [write_vdif(tmp_path / name, late=-1, slots=400) for name in ("fd", "hn")]
+    vex = write_vex(tmp_path, ALL_VDIF)
+    rows = qcorr("correlate", *paths, "--vex", vex, "--pairs 0:0 --integration", integration).rows
+    assert rows.sky_freq[:3].tolist() == [-1e8, -1e8, sky_freq]
+
+
 def test_a_mode_that_cannot_be_followed_stops_only_data_that_reach_it(tmp_path):
     vex = write_vex(tmp_path, ALL_VDIF, ("80 ks", "160 ks"))
     paths = [write_vdif(tmp_path / name, late=2, slots=90) for name in ("fd", "hn")]

@@ -13,6 +13,7 @@ from astropy.time import Time
 from baseband.data import SAMPLE_VDIF
 
 from qcorr_cli.output.number_formatting import with_error
+from tests.support import make_vdif
 
 AWKWARD_NAME = "it's [bold]Ω\x1b[31m & \n# " + "long'" * 25 + "&.vdif"
 
@@ -47,6 +48,14 @@ def test_all_types_hold_the_same_rows(qcorr, command):
             units[1].verify_checksum(),
             units[1].verify_datasum(),
         ) == (True, 1, 1)
+
+
+def test_a_column_that_ends_as_it_began_keeps_the_values_between(qcorr, tmp_path):
+    made = make_vdif(slots=10)
+    del made.frames[4][0]
+    options = "--pairs 0:1 --sample-rate 16kHz --integration 0.1s"
+    rows = qcorr("correlate", made.write(tmp_path / "a"), options).rows
+    assert rows.n.tolist() == [n_frames * made.frame_samples for n_frames in (2, 2, 1, 2, 2)]
 
 
 @pytest.mark.skipif(not shutil.which("fitsverify"), reason="fitsverify is not installed")

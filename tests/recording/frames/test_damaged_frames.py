@@ -6,6 +6,7 @@ import threading
 
 import numpy as np
 import pytest
+from baseband.mark5b import Mark5BHeader
 
 from qcorr_cli.correlator import configuration
 from qcorr_cli.errors import QcorrError
@@ -77,6 +78,17 @@ def test_one_spoilt_mark5b_frame(tmp_path, kind, slot):
     made.frames[slot][0] = spoil(made.frames[slot][0], 16)
     made.lose(slot)
     assert words in check(made, tmp_path / "a", **MARK5B)[0] or slot == 0
+
+
+def test_a_mark5b_frame_stamped_with_a_leap_second_that_never_was(tmp_path):
+    """The last frame before midnight must not pass for one of the next day's first second."""
+    made = make_mark5b(tmp_path / "a", slots=8, time="2020-01-01T23:59:58")
+    frame = made.frames[7][0]
+    header = Mark5BHeader(list(struct.unpack_from("<4I", frame)), kday=58000)
+    header.update(bcd_seconds=0x86400)  # which also renews the CRC
+    made.frames[7][0] = struct.pack("<4I", *header.words) + frame[16:]
+    made.lose(7)
+    assert "bad time code" in check(made, tmp_path / "a", ref_time="2020-01-01", **MARK5B)[0]
 
 
 @pytest.mark.parametrize(("first", "last"), [(0, 10), (25, 50), (7, 12), (20, 22)])
