@@ -13,8 +13,8 @@ from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.input_opening import open_single_recording, opening_notes
 from qcorr_cli.observation.integration_grid import start_offset, whole_samples
 from qcorr_cli.observation.stream_properties import Stream
-from qcorr_cli.recording.description_and_hints import RecordingDescription
 from qcorr_cli.recording.loss_statistics import FRAME_LOSS_CAUSES, summarize_losses
+from qcorr_cli.recording.recording_interface import RecordingDescription
 
 _FIRST_CAUSES = "missing", "invalid", "fill", "cut", "bad_time", "wild_time", "late"
 """The causes of loss that open `lost_frames`. Users rely on their order, so any others follow."""

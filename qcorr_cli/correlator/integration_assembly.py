@@ -6,14 +6,18 @@ successive integrations that are estimated together.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
 from qcorr_cli.correlator.bandpass_preview import Preview, PreviewEffects
 from qcorr_cli.correlator.serial_correlation_snippets import Snippet, SnippetStore
+from qcorr_cli.errors import QcorrError
 from qcorr_cli.notes_and_progress import Reporter
-from qcorr_cli.observation.chunk_planning import assemble_integrations
+
+_MAX_EMPTY_INTEGRATIONS = 1000
+"""The longest gap, in integrations, for which rows are written. A longer one gets a note."""
 
 
 @dataclass(frozen=True)
@@ -89,4 +93,48 @@ def gather_batches(
         snippets = {at - offset: snippet for at, snippet in served.items()}
         yield IntegrationBatch(
             start, length, accumulation[:n_bins_reached], snippets, latest.effects, latest.preview
+        )
+
+
+def assemble_integrations(
+    parts: Iterable[tuple[dict[int, Any], int]],
+    unit: int,
+    integration_length: int,
+    reporter: Reporter,
+) -> Iterator[tuple[int, int, Any]]:
+    """Add up the chunks' sums, and yield (start, length, sum or None) for each unit of time.
+
+    A unit is `unit` samples, which make whole integrations. Each of `parts` holds a chunk's sums by
+    the number of their unit, and the position that valid data have reached. A unit is yielded once
+    the data pass its end, so the last one is cut at the last valid sample. If `parts` fails, the
+    whole integrations so far are yielded before the error is raised.
+    """
+    pending: dict[int, Any] = {}
+    index = reached = 0
+    failure = None
+    try:
+        for sums, reached in parts:
+            for number, value in sums.items():
+                pending[number] = pending[number] + value if number in pending else value
+            while (index + 1) * unit <= reached:
+                n_empty = min([*pending, reached // unit]) - index
+                if n_empty * (unit // integration_length) > _MAX_EMPTY_INTEGRATIONS:
+                    n_integrations = n_empty * (unit // integration_length)
+                    reporter.note(
+                        f"no rows are written for a gap of {n_integrations:,} integrations."
+                    )
+                    index += n_empty
+                else:
+                    yield index * unit, unit, pending.pop(index, None)
+                    index += 1
+    except QcorrError as error:
+        failure, reached = error, reached // integration_length * integration_length
+    if reached > index * unit:
+        yield index * unit, reached - index * unit, pending.get(index)
+    if failure:
+        raise failure
+    if reached <= 0:
+        raise QcorrError(
+            "the paired streams have no valid sample in common here. `qcorr info` shows their "
+            "times; check --start, --delay and --pairs. A bare number is in seconds."
         )

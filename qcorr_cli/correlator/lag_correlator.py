@@ -10,7 +10,7 @@ import numpy as np
 
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.correlator.kernels import lag_products_reference
-from qcorr_cli.correlator.kernels.count_tables_reference import PARTS
+from qcorr_cli.correlator.kernels.count_table_plan import PARTS
 from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream
 
 SAMPLES_AT_ONCE = 1 << 19

@@ -226,7 +226,7 @@ class DecodedStream:
         """Return the unfiltered weights at some positions, in the shape that `values` gives."""
         values = np.empty((self.n_parts, stop - start + SPARE_VALUES), np.int16)
         if self.compiled:
-            from qcorr_cli.correlator.kernels.lag_products import decode
+            from qcorr_cli.correlator.kernels.sample_decoding import decode
 
             decode(*self.kernel_stream, start, stop, values)
             return values

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qcorr_cli.array_helpers import ComplexArray, InexactArray, IntArray, RealArray, ratio
-from qcorr_cli.correlator.kernels.count_tables_reference import PARTS
+from qcorr_cli.correlator.kernels.count_table_plan import PARTS
 from qcorr_cli.correlator.level_weights_and_decoding import WeightScale
 from qcorr_cli.correlator.subintegrations import N_PHASES, SubIntegrations
 from qcorr_cli.stats import normal

@@ -12,7 +12,7 @@ import numpy as np
 from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, select, sum_by
 from qcorr_cli.correlator.fft_correlator import FftCorrelator
 from qcorr_cli.correlator.kernels import lag_products_reference
-from qcorr_cli.correlator.kernels.count_tables_reference import PARTS
+from qcorr_cli.correlator.kernels.count_table_plan import PARTS
 from qcorr_cli.correlator.lag_correlator import SAMPLES_AT_ONCE, correlate_slices, decoded_groups
 from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream
 from qcorr_cli.correlator.subintegrations import (

@@ -11,11 +11,8 @@ import numpy as np
 
 from qcorr_cli.array_helpers import IntArray, RealArray
 from qcorr_cli.correlator.chunk_loading import ChunkLoader, LoadedSamples
-from qcorr_cli.correlator.kernels.count_tables_reference import (
-    ReferenceCounter,
-    TablePlan,
-    intervals_to_count,
-)
+from qcorr_cli.correlator.kernels.count_table_plan import TablePlan, intervals_to_count
+from qcorr_cli.correlator.kernels.count_tables_reference import ReferenceCounter
 from qcorr_cli.correlator.level_weights_and_decoding import joined_runs, valid_runs
 from qcorr_cli.correlator.subintegrations import drift_length, whole_shifts
 from qcorr_cli.delay.polynomials import DelayPolynomial

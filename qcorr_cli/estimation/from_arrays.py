@@ -13,7 +13,7 @@ import numpy as np
 
 from qcorr_cli.array_helpers import Array, IntArray, RealArray, ratio
 from qcorr_cli.correlator.configuration import choose_method
-from qcorr_cli.correlator.kernels.count_tables_reference import PARTS
+from qcorr_cli.correlator.kernels.count_table_plan import PARTS
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.estimation.estimates import Estimates
 from qcorr_cli.estimation.flagging import MIN_INDEPENDENT_SAMPLES

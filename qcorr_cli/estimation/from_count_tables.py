@@ -17,7 +17,7 @@ from qcorr_cli.array_helpers import (
 from qcorr_cli.compilation.when_to_compile import FIT_COST, worth_compiling
 from qcorr_cli.correlator.accumulation import AccumulatorLayout
 from qcorr_cli.correlator.integration_assembly import IntegrationBatch
-from qcorr_cli.correlator.kernels.count_tables_reference import PARTS
+from qcorr_cli.correlator.kernels.count_table_plan import PARTS
 from qcorr_cli.estimation.estimates import Estimates, RhoShift
 from qcorr_cli.estimation.flagging import MIN_INDEPENDENT_SAMPLES
 from qcorr_cli.stats.bursts_and_bit_errors import without_strays

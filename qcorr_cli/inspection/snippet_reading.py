@@ -11,8 +11,8 @@ import numpy as np
 from qcorr_cli import interrupts
 from qcorr_cli.array_helpers import BoolArray, ByteArray
 from qcorr_cli.notes_and_progress import Reporter
-from qcorr_cli.recording.description_and_hints import RecordingDescription
 from qcorr_cli.recording.packed_samples import THREAD, PackedSamples
+from qcorr_cli.recording.recording_interface import RecordingDescription
 from qcorr_cli.recording.time_ordered_cursor import Cursor, Extent
 
 _DEFAULT_CHECKED_BYTES = 64 << 20

@@ -16,7 +16,7 @@ from qcorr_cli.inspection.tones_and_combs import StreamLines, examine_lines
 from qcorr_cli.job_request import ReadingSettings
 from qcorr_cli.observation.stream_properties import Stream
 from qcorr_cli.output.number_formatting import number_ranges
-from qcorr_cli.recording.description_and_hints import RecordingDescription
+from qcorr_cli.recording.recording_interface import RecordingDescription
 
 _MIN_SAMPLES_FOR_SWAP = 256
 """The fewest samples that can show swapped bits."""

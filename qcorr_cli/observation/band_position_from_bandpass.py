@@ -7,7 +7,7 @@ off where its two ends meet, so the spectrum dips either at 0 or at half the sam
 import numpy as np
 
 from qcorr_cli.array_helpers import IntArray, RealArray
-from qcorr_cli.recording.description_and_hints import Recording
+from qcorr_cli.recording.recording_interface import Recording
 
 _N_POINTS = 128
 """The number of points in the measured bandpass."""

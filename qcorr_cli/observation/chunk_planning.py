@@ -1,26 +1,21 @@
-"""Cut an observation into chunks for the workers, and add their sums up into integrations again.
+"""Cut an observation into chunks for the workers.
 
 A chunk is a range of positions, that is, of x's samples counted from the start of the first
 integration. It holds either whole integrations or a part of one, and one delay polynomial for each
 pair is valid throughout it.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from qcorr_cli import interrupts
 from qcorr_cli.delay.polynomials import DelayPolynomial
-from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.task_runner import Runner
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.recording.loss_statistics import summarize_losses
 from qcorr_cli.recording.packed_samples import PackedSamples
 from qcorr_cli.recording.time_ordered_cursor import Cursor, Extent
-
-_MAX_EMPTY_INTEGRATIONS = 1000
-"""The longest gap, in integrations, for which rows are written. A longer one gets a note."""
 
 
 @dataclass(frozen=True)
@@ -150,47 +145,3 @@ def _chunk_bounds(position: int, length: int, integration_length: int) -> tuple[
     integration_start = position // integration_length * integration_length
     start = position - (position - integration_start) % size
     return start, min(start + size, integration_start + integration_length)
-
-
-def assemble_integrations(
-    parts: Iterable[tuple[dict[int, Any], int]],
-    unit: int,
-    integration_length: int,
-    reporter: Reporter,
-) -> Iterator[tuple[int, int, Any]]:
-    """Add up the chunks' sums, and yield (start, length, sum or None) for each unit of time.
-
-    A unit is `unit` samples, which make whole integrations. Each of `parts` holds a chunk's sums by
-    the number of their unit, and the position that valid data have reached. A unit is yielded once
-    the data pass its end, so the last one is cut at the last valid sample. If `parts` fails, the
-    whole integrations so far are yielded before the error is raised.
-    """
-    pending: dict[int, Any] = {}
-    index = reached = 0
-    failure = None
-    try:
-        for sums, reached in parts:
-            for number, value in sums.items():
-                pending[number] = pending[number] + value if number in pending else value
-            while (index + 1) * unit <= reached:
-                n_empty = min([*pending, reached // unit]) - index
-                if n_empty * (unit // integration_length) > _MAX_EMPTY_INTEGRATIONS:
-                    n_integrations = n_empty * (unit // integration_length)
-                    reporter.note(
-                        f"no rows are written for a gap of {n_integrations:,} integrations."
-                    )
-                    index += n_empty
-                else:
-                    yield index * unit, unit, pending.pop(index, None)
-                    index += 1
-    except QcorrError as error:
-        failure, reached = error, reached // integration_length * integration_length
-    if reached > index * unit:
-        yield index * unit, reached - index * unit, pending.get(index)
-    if failure:
-        raise failure
-    if reached <= 0:
-        raise QcorrError(
-            "the paired streams have no valid sample in common here. `qcorr info` shows their "
-            "times; check --start, --delay and --pairs. A bare number is in seconds."
-        )

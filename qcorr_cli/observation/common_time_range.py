@@ -12,7 +12,7 @@ from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.notes_and_progress import Reporter
-from qcorr_cli.recording.description_and_hints import RecordingDescription
+from qcorr_cli.recording.recording_interface import RecordingDescription
 
 
 def thread_pairs(pairs: IntArray, x: RecordingDescription, y: RecordingDescription) -> IntArray:

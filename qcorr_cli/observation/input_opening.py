@@ -30,10 +30,10 @@ from qcorr_cli.observation.station_schedule import (
     stated_format,
 )
 from qcorr_cli.observation.stream_properties import Stream, StreamProperties
-from qcorr_cli.recording.description_and_hints import ReadingHints, Recording, RecordingDescription
 from qcorr_cli.recording.formats.format_strings import StatedFormat
 from qcorr_cli.recording.formats.registry import format_named
 from qcorr_cli.recording.opening import open_recordings
+from qcorr_cli.recording.recording_interface import ReadingHints, Recording, RecordingDescription
 from qcorr_cli.schedule.modes import StationSetup
 from qcorr_cli.schedule.scans import Scan, middle_of_schedule
 from qcorr_cli.schedule.stations import Station, read_stations

@@ -14,7 +14,7 @@ from qcorr_cli.array_helpers import Array, IntArray, RealArray
 from qcorr_cli.errors import UsageError
 from qcorr_cli.job_request import ENDLESS, Length, Start
 from qcorr_cli.notes_and_progress import Reporter
-from qcorr_cli.recording.description_and_hints import RecordingDescription
+from qcorr_cli.recording.recording_interface import RecordingDescription
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from qcorr_cli.observation.input_opening import Inputs
 from qcorr_cli.observation.integration_grid import IntegrationGrid
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
 from qcorr_cli.observation.stream_properties import Stream
-from qcorr_cli.recording.description_and_hints import Recording, RecordingDescription
+from qcorr_cli.recording.recording_interface import Recording, RecordingDescription
 
 Provenance = dict[str, str | int | float]
 """What a result records of how it was made, by FITS keyword."""

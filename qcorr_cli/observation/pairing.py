@@ -17,7 +17,7 @@ from qcorr_cli.job_request import Pairs
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.station_schedule import name_list
 from qcorr_cli.observation.stream_properties import Stream
-from qcorr_cli.recording.description_and_hints import RecordingDescription
+from qcorr_cli.recording.recording_interface import RecordingDescription
 
 MAX_PAIRS = 65536
 """The most pairs that --pairs may ask for."""

@@ -14,9 +14,9 @@ from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.notes_and_progress import Reporter
-from qcorr_cli.recording.description_and_hints import RecordingDescription
 from qcorr_cli.recording.formats.format_strings import FrameLayout, StatedFormat
 from qcorr_cli.recording.formats.registry import VDIF, format_named
+from qcorr_cli.recording.recording_interface import RecordingDescription
 from qcorr_cli.schedule.modes import Channel, StationSetup, Thread, read_setup
 from qcorr_cli.schedule.scans import Scan, SharedScans
 from qcorr_cli.schedule.stations import Station

@@ -6,7 +6,6 @@ from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import Files
 from qcorr_cli.recording.containers.file_grouping import open_source
 from qcorr_cli.recording.containers.pipes import Pipe
-from qcorr_cli.recording.description_and_hints import ReadingHints, Recording, RecordingDescription
 from qcorr_cli.recording.formats.format_strings import StatedFormat
 from qcorr_cli.recording.formats.registry import (
     HeaderKind,
@@ -15,6 +14,7 @@ from qcorr_cli.recording.formats.registry import (
     formats_with,
 )
 from qcorr_cli.recording.frames.framed_recording import open_framed, recognize_framed
+from qcorr_cli.recording.recording_interface import ReadingHints, Recording, RecordingDescription
 
 _TEXT_BYTES = 1 << 12
 """The bytes that are read to recognize a text header: a usual DADA one, or 51 GUPPI cards."""

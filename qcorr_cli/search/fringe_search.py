@@ -20,7 +20,7 @@ from qcorr_cli.correlator.bandpass_preview import ChunkTask, with_previews
 from qcorr_cli.correlator.chunk_loading import ChunkLoader, LoadedSamples
 from qcorr_cli.correlator.chunk_worker import measure_chunk
 from qcorr_cli.correlator.configuration import CorrelatorConfig, configure_correlator
-from qcorr_cli.correlator.integration_assembly import IntegrationBatch
+from qcorr_cli.correlator.integration_assembly import IntegrationBatch, assemble_integrations
 from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream, LevelWeights, valid_runs
 from qcorr_cli.correlator.pair_correlation import decoded_stream
 from qcorr_cli.delay.polynomials import DelayPolynomial
@@ -29,7 +29,7 @@ from qcorr_cli.estimation.estimator import Alignment, Estimator, n_overlapping
 from qcorr_cli.estimation.flagging import RaisedFlags, flag_fringes
 from qcorr_cli.execution.task_runner import Runner
 from qcorr_cli.notes_and_progress import NotesOnly, Reporter
-from qcorr_cli.observation.chunk_planning import assemble_integrations, plan_chunks
+from qcorr_cli.observation.chunk_planning import plan_chunks
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.recording.packed_samples import START
 from qcorr_cli.search import peak_finding

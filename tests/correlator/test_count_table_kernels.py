@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from qcorr_cli.checks.total_power import PowerBlockGrid, add_magnitudes
+from qcorr_cli.correlator.kernels.count_table_plan import TablePlan
 from qcorr_cli.correlator.kernels.count_tables import CompiledCounter
-from qcorr_cli.correlator.kernels.count_tables_reference import ReferenceCounter, TablePlan
+from qcorr_cli.correlator.kernels.count_tables_reference import ReferenceCounter
 from qcorr_cli.correlator.serial_correlation_snippets import take_snippets
 from qcorr_cli.recording.packed_samples import MARGIN, Coding, PackedSamples, pack
 from tests.correlator.random_samples import N_THREADS, random_packed_samples

@@ -18,7 +18,7 @@ from qcorr_cli.observation.input_opening import (
 from qcorr_cli.observation.observation_setup import observe
 from qcorr_cli.options.declarations import ModelOptions as ModelOptions
 from qcorr_cli.options.parsing import parse_model
-from qcorr_cli.recording.description_and_hints import StatedBand
+from qcorr_cli.recording.recording_interface import StatedBand
 from tests.schedule.schedules import SHARED, needs_shared, piped
 from tests.support import Notes, make_vdif, noise, quantize
 

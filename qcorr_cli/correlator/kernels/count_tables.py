@@ -1,7 +1,7 @@
 """Count tables of joint levels straight from packed bytes, with compiled kernels.
 
 `CompiledCounter` chooses a kernel and tells it where the codes lie. The kernels here count a sample
-at a time, at any depth, and the faster one for 1 and 2 bits is in `bit_planes.py`. The numpy
+at a time, at any depth, and the faster one for 1 and 2 bits is in `count_tables_simd.py`. The numpy
 implementation is in `count_tables_reference.py`.
 """
 
@@ -12,8 +12,8 @@ import numpy as np
 
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.compilation.kernel_cache import kernel
-from qcorr_cli.correlator.kernels.bit_planes import N_PLANES, VECTOR_BITS, count_planes
-from qcorr_cli.correlator.kernels.count_tables_reference import BIN, PARTS, TablePlan
+from qcorr_cli.correlator.kernels.count_table_plan import BIN, PARTS, TablePlan
+from qcorr_cli.correlator.kernels.count_tables_simd import N_PLANES, VECTOR_BITS, count_planes
 from qcorr_cli.correlator.kernels.valid_segments import (
     LENGTH,
     SEGMENT_BIN,

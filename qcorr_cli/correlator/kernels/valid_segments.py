@@ -7,7 +7,7 @@ import numpy as np
 
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.compilation.kernel_cache import kernel
-from qcorr_cli.correlator.kernels.count_tables_reference import BIN, END, FIRST, LAG
+from qcorr_cli.correlator.kernels.count_table_plan import BIN, END, FIRST, LAG
 from qcorr_cli.recording.packed_samples import BIT, MASK, START, STOP, THREAD
 
 SEGMENT_BIN, LENGTH, X_BIT, Y_BIT, X_MASK, Y_MASK = range(6)

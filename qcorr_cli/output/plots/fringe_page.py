@@ -14,20 +14,20 @@ from matplotlib.figure import Figure
 
 from qcorr_cli.array_helpers import InexactArray, RealArray, ratio
 from qcorr_cli.output.plot_data import FringeChannel, FringePage, FringePlane
-from qcorr_cli.output.plots.canvas import (
-    PHASE_AXIS,
-    delay_unit,
-    frequency_unit,
-    plain_text,
-    shortened,
-    time_unit,
-)
 from qcorr_cli.output.plots.fringe_page_text import (
     TextLine,
     answer,
     channel_tables,
     closing_lines,
     fitted_lines,
+)
+from qcorr_cli.output.plots.style_and_saving import (
+    PHASE_AXIS,
+    delay_unit,
+    frequency_unit,
+    plain_text,
+    shortened,
+    time_unit,
 )
 
 # Lengths are in inches, and fonts in points. With a few channels, the page is shaped like A4.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from qcorr_cli.output.number_formatting import plain, printable, sky_label, with_error
 from qcorr_cli.output.plot_data import FringeChannel, FringePage
-from qcorr_cli.output.plots.canvas import delay_unit, shortened
+from qcorr_cli.output.plots.style_and_saving import delay_unit, shortened
 
 _MAX_CHANNELS_IN_ONE_TABLE = 16
 """The most channels in a single table. More are listed in two, side by side."""

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from qcorr_cli.output.plot_data import NoiseFigure
-from qcorr_cli.output.plots.canvas import plain_text
+from qcorr_cli.output.plots.style_and_saving import plain_text
 
 
 @plain_text()

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qcorr_cli.array_helpers import BoolArray, RealArray
-from qcorr_cli.output.plots.canvas import PHASE_AXIS
+from qcorr_cli.output.plots.style_and_saving import PHASE_AXIS
 
 PanelScale = Literal["signed", "offset", "magnitude", "phase"]
 """The kind of a panel's values, which sets its limits and colours.

@@ -14,14 +14,14 @@ from matplotlib.figure import Figure
 from qcorr_cli.array_helpers import BoolArray, RealArray, ratio
 from qcorr_cli.output.columns import RowBatch
 from qcorr_cli.output.number_formatting import sky_label
-from qcorr_cli.output.plots.canvas import (
+from qcorr_cli.output.plots.panels import Panel, Points, amplitude_and_phase, draw_panels
+from qcorr_cli.output.plots.style_and_saving import (
     delay_unit,
     frequency_unit,
     plain_text,
     shortened,
     time_unit,
 )
-from qcorr_cli.output.plots.panels import Panel, Points, amplitude_and_phase, draw_panels
 from qcorr_cli.output.result_reader import StoredResult
 
 _MAX_SEPARATE_BINS = 8

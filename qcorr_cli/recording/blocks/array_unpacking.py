@@ -18,8 +18,8 @@ from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.blocks.block_finding_and_ordering import DataBlock, Finding, blocks_only
 from qcorr_cli.recording.blocks.zero_runs import ZeroFinder
 from qcorr_cli.recording.containers.byte_sources import ByteSource
-from qcorr_cli.recording.description_and_hints import MAX_STREAMS, ReadingHints
 from qcorr_cli.recording.packed_samples import MARGIN, MASK_BITS, Coding, pack, padded
+from qcorr_cli.recording.recording_interface import MAX_STREAMS, ReadingHints
 from qcorr_cli.recording.sixteen_bit_scaling import SixteenBitScaling, bits_to_drop, scaling_note
 
 _MAX_WHOLE_ROW_BYTES = 1 << 14

@@ -18,7 +18,6 @@ from qcorr_cli.array_helpers import ByteArray, IntArray
 from qcorr_cli.recording.blocks.block_finding_and_ordering import DataBlock, Finding, PipeWait
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
-from qcorr_cli.recording.description_and_hints import Mapper, RecordingDescription
 from qcorr_cli.recording.loss_statistics import Loss, LossStatistics
 from qcorr_cli.recording.packed_samples import (
     BIT,
@@ -30,6 +29,7 @@ from qcorr_cli.recording.packed_samples import (
     PackedSamples,
     padded,
 )
+from qcorr_cli.recording.recording_interface import Mapper, RecordingDescription
 from qcorr_cli.recording.time_ordered_cursor import ENDLESS, Cursor
 
 SECTION_BYTES = 16 << 20

@@ -33,7 +33,6 @@ from qcorr_cli.recording.blocks.block_recording import (
 )
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
-from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.formats.dada_guppi_headers import (
     HeaderValues,
     last_sample,
@@ -43,6 +42,7 @@ from qcorr_cli.recording.formats.dada_guppi_headers import (
 )
 from qcorr_cli.recording.formats.dada_layouts import choose_layout, shape_of, unless_refuted
 from qcorr_cli.recording.loss_statistics import Loss
+from qcorr_cli.recording.recording_interface import ReadingHints
 
 MAX_HEADER_BYTES = 1 << 20
 """The largest HDR_SIZE that is accepted."""

@@ -27,7 +27,6 @@ from qcorr_cli.recording.blocks.block_finding_and_ordering import (
 from qcorr_cli.recording.blocks.block_recording import BlockRecording, describe_blocks
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
-from qcorr_cli.recording.description_and_hints import ReadingHints, StatedBand
 from qcorr_cli.recording.formats.dada_guppi_headers import (
     HeaderValues,
     last_sample,
@@ -35,6 +34,7 @@ from qcorr_cli.recording.formats.dada_guppi_headers import (
     rate_from_interval,
     stated_bands,
 )
+from qcorr_cli.recording.recording_interface import ReadingHints, StatedBand
 
 MAX_CARDS = 2560
 """The most cards in a header: a little over the 2,304 of the status buffer that recorders copy."""

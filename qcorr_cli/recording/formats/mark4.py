@@ -30,10 +30,10 @@ from qcorr_cli.recording.blocks.block_finding_and_ordering import (
 from qcorr_cli.recording.blocks.block_recording import BlockRecording, describe_blocks
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
-from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.fill_pattern import FILL_BYTES
 from qcorr_cli.recording.formats.dada_guppi_headers import last_sample
 from qcorr_cli.recording.packed_samples import MARGIN, Coding, padded
+from qcorr_cli.recording.recording_interface import ReadingHints
 
 FRAME_WORDS = 20000
 """The words in a frame. A word has one bit of each track."""

@@ -12,7 +12,6 @@ from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.recording.containers.byte_sources import ByteSource
-from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.formats.format_strings import FrameLayout
 from qcorr_cli.recording.frames.frame_format import (
     SEQUENCE_BYTES,
@@ -27,6 +26,7 @@ from qcorr_cli.recording.frames.frame_format import (
 )
 from qcorr_cli.recording.frames.header_scan import HeaderScanner
 from qcorr_cli.recording.loss_statistics import BAD_TIME, GOOD, INVALID
+from qcorr_cli.recording.recording_interface import ReadingHints
 from qcorr_cli.recording.time_ordered_cursor import ENDLESS
 
 SYNC = (0xABADDEED).to_bytes(4, "little")

@@ -14,7 +14,6 @@ from qcorr_cli import timescale
 from qcorr_cli.array_helpers import BoolArray, IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.pipes import Pipe
-from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.formats.format_strings import FrameLayout
 from qcorr_cli.recording.frames.frame_format import (
     MAX_FRAME_BYTES,
@@ -29,6 +28,7 @@ from qcorr_cli.recording.frames.frame_format import (
 )
 from qcorr_cli.recording.loss_statistics import GOOD, INVALID
 from qcorr_cli.recording.packed_samples import MASK_BITS
+from qcorr_cli.recording.recording_interface import ReadingHints
 
 QCORR_BACK_END_NAME = b"qcorr\0\0\0"
 """The name that `qcorr simulate` writes where EDV 1 names the back end."""

@@ -2,7 +2,6 @@
 
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import ByteSource
-from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.fill_pattern import FILL_BYTES
 from qcorr_cli.recording.formats.registry import HeaderKind, format_named, formats_with
 from qcorr_cli.recording.frames.frame_format import (
@@ -12,6 +11,7 @@ from qcorr_cli.recording.frames.frame_format import (
     FrameFormat,
     NeedsFormat,
 )
+from qcorr_cli.recording.recording_interface import ReadingHints
 
 _SEARCH_SIZES = (1 << 12, 1 << 15, 1 << 18, 1 << 21, 3 * MAX_FRAME_BYTES)
 """The numbers of bytes in which headers are looked for, one after another."""

@@ -15,7 +15,6 @@ from qcorr_cli.compilation.when_to_compile import FILL_SEARCH_COST, worth_compil
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import ByteSource
 from qcorr_cli.recording.containers.pipes import Pipe
-from qcorr_cli.recording.description_and_hints import Mapper
 from qcorr_cli.recording.frames.frame_finding import (
     FoundFrames,
     FrameSearch,
@@ -43,6 +42,7 @@ from qcorr_cli.recording.frames.time_stamps import (
     stamp_tolerance,
 )
 from qcorr_cli.recording.loss_statistics import UNKNOWN_THREAD, WILD
+from qcorr_cli.recording.recording_interface import Mapper
 from qcorr_cli.recording.time_ordered_cursor import BRIEF_WAIT_SECONDS, ENDLESS, MAX_MISPLACED_UNITS
 
 _MAX_BATCH_FRAMES = 1 << 16

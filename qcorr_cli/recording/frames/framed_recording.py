@@ -13,14 +13,6 @@ from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files, end_to_end
 from qcorr_cli.recording.containers.file_grouping import RecordingPart, parts_of
 from qcorr_cli.recording.containers.pipes import Pipe
-from qcorr_cli.recording.description_and_hints import (
-    MAX_STREAMS,
-    Mapper,
-    ReadingHints,
-    Recording,
-    RecordingDescription,
-    StatedBand,
-)
 from qcorr_cli.recording.frames.file_arrangement import arrange_datastreams
 from qcorr_cli.recording.frames.format_detection import detect_frame_format
 from qcorr_cli.recording.frames.frame_format import (
@@ -45,6 +37,14 @@ from qcorr_cli.recording.frames.header_scan import (
 from qcorr_cli.recording.frames.payload_reading import Payloads, settle_coding
 from qcorr_cli.recording.frames.time_stamps import Timeline, clashing_share, shared_stamps
 from qcorr_cli.recording.packed_samples import Coding
+from qcorr_cli.recording.recording_interface import (
+    MAX_STREAMS,
+    Mapper,
+    ReadingHints,
+    Recording,
+    RecordingDescription,
+    StatedBand,
+)
 from qcorr_cli.recording.time_ordered_cursor import ENDLESS, Cursor
 
 _MAX_CLASHING_SHARE = 0.25

@@ -10,9 +10,9 @@ import numpy as np
 from qcorr_cli.array_helpers import BoolArray, IntArray, join, select
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import read_ranges
-from qcorr_cli.recording.description_and_hints import RecordingDescription
 from qcorr_cli.recording.frames.frame_format import FrameFormat, Frames
 from qcorr_cli.recording.frames.payload_reading import Payloads
+from qcorr_cli.recording.recording_interface import RecordingDescription
 
 UNRELATED = 1 << 30
 """The step in frame number that is given to a frame with no predecessor near it in time."""

@@ -11,8 +11,8 @@ from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.task_runner import INLINE
 from qcorr_cli.recording.blocks import array_unpacking, block_recording
 from qcorr_cli.recording.containers import byte_sources, pipes
-from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.opening import open_recordings
+from qcorr_cli.recording.recording_interface import ReadingHints
 from tests.recording.block_files import (
     dada,
     dada_parts,

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from qcorr_cli import timescale
-from qcorr_cli.recording.description_and_hints import ReadingHints, StatedBand
 from qcorr_cli.recording.formats import dada as dada_format
 from qcorr_cli.recording.opening import open_recordings
+from qcorr_cli.recording.recording_interface import ReadingHints, StatedBand
 from tests.recording.block_files import dada, dada_parts, piped, save, signed, sky, tables
 from tests.support import Notes, count
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from qcorr_cli import timescale
-from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.opening import open_recordings
+from qcorr_cli.recording.recording_interface import ReadingHints
 from tests.recording.block_files import guppi, save, signed, sky, tables
 from tests.support import Notes, assert_not_inflated, count, radiometer_error
 

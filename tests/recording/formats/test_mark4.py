@@ -8,9 +8,9 @@ from baseband import data, mark4
 
 from qcorr_cli import timescale
 from qcorr_cli.execution.task_runner import INLINE
-from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.loss_statistics import summarize_losses
 from qcorr_cli.recording.opening import open_recordings
+from qcorr_cli.recording.recording_interface import ReadingHints
 from tests.recording import block_files
 from tests.recording.block_files import mark4_noise, mark4_tracks, save
 from tests.support import FILL

@@ -11,12 +11,12 @@ from qcorr_cli.execution.task_runner import INLINE
 from qcorr_cli.job_request import Request
 from qcorr_cli.observation.input_opening import open_named_recordings
 from qcorr_cli.recording.containers.byte_sources import ByteSource
-from qcorr_cli.recording.description_and_hints import ReadingHints
 from qcorr_cli.recording.formats.format_strings import parse_format
 from qcorr_cli.recording.frames import frame_index
 from qcorr_cli.recording.frames.format_detection import detect_frame_format
 from qcorr_cli.recording.frames.frame_format import Datastream
 from qcorr_cli.recording.frames.framed_recording import FramedRecording
+from qcorr_cli.recording.recording_interface import ReadingHints
 from tests.support import Notes, correlated, count, make_vdif, quantize
 
 SYNC = 0xACABFEED
