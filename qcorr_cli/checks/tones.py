@@ -19,7 +19,7 @@ from qcorr_cli.array_helpers import (
     floor_power_of_two,
     ratio,
 )
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.intervals import true_intervals
 

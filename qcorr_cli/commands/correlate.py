@@ -26,7 +26,7 @@ from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.observation import Provenance
 from qcorr_cli.observation.observation_setup import observe
 from qcorr_cli.output.columns import CORRELATE, Result, RowBatch, with_extras
-from qcorr_cli.output.fits_tables import is_fits
+from qcorr_cli.output.fits_headers_and_tables import is_fits
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 
 

@@ -6,7 +6,7 @@ from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.task_runner import INLINE
 from qcorr_cli.frequency_band import COMPLEX
-from qcorr_cli.inspection.snippet_reading import read_snippets
+from qcorr_cli.inspection.frame_check_and_snippets import read_snippets
 from qcorr_cli.inspection.stream_findings import examine_streams
 from qcorr_cli.job_request import Request
 from qcorr_cli.notes_and_progress import Reporter

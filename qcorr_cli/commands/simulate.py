@@ -7,7 +7,7 @@ import numpy as np
 
 from qcorr_cli import interrupts
 from qcorr_cli.array_helpers import ByteArray, InexactArray
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.errors import UsageError
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.output.destination import Sink

@@ -33,7 +33,7 @@ from qcorr_cli.correlator.chunk_loading import ChunkLoader
 from qcorr_cli.correlator.configuration import CorrelatorConfig
 from qcorr_cli.correlator.kernels import lag_products_reference
 from qcorr_cli.correlator.level_weights_and_decoding import LevelWeights
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.observation.chunk_planning import Chunk

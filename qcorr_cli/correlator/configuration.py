@@ -10,7 +10,7 @@ from qcorr_cli.checks.tones import fft_size_for
 from qcorr_cli.compilation.when_to_compile import LAG_COST, worth_compiling
 from qcorr_cli.correlator.accumulation import AccumulatorLayout, accumulator_layout_of
 from qcorr_cli.correlator.kernels.lag_products_reference import N_LAGS
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.errors import UsageError
 from qcorr_cli.frequency_band import COMPLEX, REAL, Band
 from qcorr_cli.job_request import CleaningSettings, EstimatorSettings, Request

@@ -32,7 +32,7 @@ from qcorr_cli.correlator.subintegration_sums import (
     measure_subintegrations,
 )
 from qcorr_cli.correlator.subintegrations import MIN_SUBINT_SAMPLES
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.recording.packed_samples import PackedSamples
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod

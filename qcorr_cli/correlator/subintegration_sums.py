@@ -22,7 +22,7 @@ from qcorr_cli.correlator.subintegrations import (
     SubIntegrations,
     lay_out_slices,
 )
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.time_bins import Bins
 
 _TABLE_FACTORS = np.array([1, 1, 1j, -1j])

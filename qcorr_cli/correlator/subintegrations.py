@@ -11,7 +11,7 @@ import numpy as np
 
 from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, sum_by
 from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream, joined_runs
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.intervals import overlaps, split_evenly
 from qcorr_cli.time_bins import Bins
 

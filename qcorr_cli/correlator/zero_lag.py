@@ -15,7 +15,7 @@ from qcorr_cli.correlator.kernels.count_table_plan import TablePlan, intervals_t
 from qcorr_cli.correlator.kernels.count_tables_reference import ReferenceCounter
 from qcorr_cli.correlator.level_weights_and_decoding import joined_runs, valid_runs
 from qcorr_cli.correlator.subintegrations import drift_length, whole_shifts
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.intervals import overlaps
 from qcorr_cli.recording.packed_samples import PackedSamples
 from qcorr_cli.time_bins import Bins

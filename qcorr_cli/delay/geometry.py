@@ -16,7 +16,7 @@ from qcorr_cli import timescale
 from qcorr_cli.array_helpers import RealArray
 from qcorr_cli.delay.earth_orientation import EARTH_ROTATION_RATE, EarthOrientation
 from qcorr_cli.delay.mount_and_troposphere import Site
-from qcorr_cli.delay.station_delay import StationDelay
+from qcorr_cli.delay.station_and_baseline_delays import StationDelay
 from qcorr_cli.errors import QcorrError
 
 _C = erfa.CMPS

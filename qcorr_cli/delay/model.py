@@ -18,8 +18,8 @@ from math import ceil
 
 import numpy as np
 
-from qcorr_cli.delay.polynomials import DelayPolynomial
-from qcorr_cli.delay.station_delay import (
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
+from qcorr_cli.delay.station_and_baseline_delays import (
     MAX_DELAY_RATE,
     Baseline,
     ClockPolynomial,

@@ -27,7 +27,7 @@ from qcorr_cli.job_request import ENDLESS, Pairs, ReadingSettings, Request
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.integration_grid import IntegrationGrid, start_offset, whole_samples
 from qcorr_cli.output.destination import Sink
-from qcorr_cli.output.fits_tables import SealedHeader, add_cards, read_units, table_unit
+from qcorr_cli.output.fits_headers_and_tables import SealedHeader, add_cards, read_units, table_unit
 from qcorr_cli.recording.packed_samples import pack
 from qcorr_cli.stats.ideal_quantizer import bits_of
 

@@ -9,8 +9,8 @@ import numpy as np
 from qcorr_cli import interrupts
 from qcorr_cli.array_helpers import ratio
 from qcorr_cli.inspection.coding_faults import SWAPPED, coding_remedy, is_swapped
+from qcorr_cli.inspection.frame_check_and_snippets import DecodedSnippets
 from qcorr_cli.inspection.sampler_health import SamplerReport, examine_sampler
-from qcorr_cli.inspection.snippet_reading import DecodedSnippets
 from qcorr_cli.inspection.suggested_pairs import Partners, find_partners
 from qcorr_cli.inspection.tones_and_combs import StreamLines, examine_lines
 from qcorr_cli.job_request import ReadingSettings

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from qcorr_cli import interrupts
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.execution.task_runner import Runner
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.observation import Observation

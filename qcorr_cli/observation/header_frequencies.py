@@ -6,7 +6,7 @@ They can stand in for --sky-freq, and they can explain why a pair will not corre
 from fractions import Fraction
 
 from qcorr_cli.array_helpers import IntArray
-from qcorr_cli.delay.polynomials import SkyFreqs, mirror_of, mistuning
+from qcorr_cli.delay.sideband_tuning import SkyFreqs, mirror_of, mistuning
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.notes_and_progress import Reporter

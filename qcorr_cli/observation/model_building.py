@@ -10,12 +10,13 @@ from fractions import Fraction
 from functools import partial
 from math import degrees
 
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.delay.earth_orientation import EarthOrientation, orientation_for_baseline
 from qcorr_cli.delay.geometry import GeometricDelay, Source
 from qcorr_cli.delay.model import DelayModel, ScanModel
 from qcorr_cli.delay.mount_and_troposphere import Site
-from qcorr_cli.delay.polynomials import DelayPolynomial, given_sky_freqs, tuning_polynomials
-from qcorr_cli.delay.station_delay import ClockPolynomial, StationDelay
+from qcorr_cli.delay.sideband_tuning import given_sky_freqs, tuning_polynomials
+from qcorr_cli.delay.station_and_baseline_delays import ClockPolynomial, StationDelay
 from qcorr_cli.errors import UsageError
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.job_request import Geometry, ManualDelay

@@ -14,7 +14,7 @@ import numpy as np
 from qcorr_cli import __version__
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.model import DelayModel
-from qcorr_cli.delay.station_delay import ClockPolynomial
+from qcorr_cli.delay.station_and_baseline_delays import ClockPolynomial
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.job_request import ManualDelay, Request
 from qcorr_cli.notes_and_progress import Reporter

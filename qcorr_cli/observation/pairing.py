@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qcorr_cli.array_helpers import IntArray
-from qcorr_cli.delay.polynomials import SkyFreqs, mistuning
+from qcorr_cli.delay.sideband_tuning import SkyFreqs, mistuning
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.job_request import Pairs

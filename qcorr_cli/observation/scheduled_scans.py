@@ -16,8 +16,8 @@ from qcorr_cli.delay.earth_orientation import EarthOrientation, orientation_for_
 from qcorr_cli.delay.geometry import Source
 from qcorr_cli.delay.model import ScanModel, manual_clock
 from qcorr_cli.delay.mount_and_troposphere import Site
-from qcorr_cli.delay.polynomials import SkyFreqs, given_sky_freqs, tuning_polynomials
-from qcorr_cli.delay.station_delay import ClockPolynomial, StationDelay
+from qcorr_cli.delay.sideband_tuning import SkyFreqs, given_sky_freqs, tuning_polynomials
+from qcorr_cli.delay.station_and_baseline_delays import ClockPolynomial, StationDelay
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.job_request import ManualDelay
 from qcorr_cli.observation.pairing import polarizations_of, sky_freqs_of

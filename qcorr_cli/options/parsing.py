@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qcorr_cli import job_request
-from qcorr_cli.delay.station_delay import MAX_DELAY, MAX_DELAY_RATE
+from qcorr_cli.delay.station_and_baseline_delays import MAX_DELAY, MAX_DELAY_RATE
 from qcorr_cli.errors import UsageError
 from qcorr_cli.job_request import Length, ManualDelay, TheoryRequest
 from qcorr_cli.options import declarations

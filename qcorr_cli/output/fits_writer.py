@@ -13,7 +13,7 @@ from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.output.columns import Column, Result, RowBatch, result_metadata
 from qcorr_cli.output.destination import Sink
-from qcorr_cli.output.fits_tables import BLOCK_BYTES, SealedHeader, add_cards, word_sum
+from qcorr_cli.output.fits_headers_and_tables import BLOCK_BYTES, SealedHeader, add_cards, word_sum
 
 _NUMBER_TYPES = {"time": ("D", ">f8"), "float": ("D", ">f8"), "int": ("K", ">i8")}
 

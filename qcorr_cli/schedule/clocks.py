@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from math import factorial, floor
 
-from qcorr_cli.delay.station_delay import MAX_DELAY, MAX_DELAY_RATE, ClockPolynomial
+from qcorr_cli.delay.station_and_baseline_delays import MAX_DELAY, MAX_DELAY_RATE, ClockPolynomial
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.schedule.stations import Station
 from qcorr_cli.schedule.vex_file import TIME, Statement, VexFile, per, write_epoch

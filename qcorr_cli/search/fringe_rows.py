@@ -3,7 +3,7 @@
 import numpy as np
 
 from qcorr_cli.array_helpers import RealArray
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.estimation.flagging import flags_as_text
 from qcorr_cli.observation.integration_grid import IntegrationGrid
 from qcorr_cli.output.columns import RowBatch

@@ -23,7 +23,7 @@ from qcorr_cli.correlator.configuration import CorrelatorConfig, configure_corre
 from qcorr_cli.correlator.integration_assembly import IntegrationBatch, assemble_integrations
 from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream, LevelWeights, valid_runs
 from qcorr_cli.correlator.pair_correlation import decoded_stream
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.estimation.estimates import Estimates
 from qcorr_cli.estimation.estimator import Alignment, Estimator, n_overlapping
 from qcorr_cli.estimation.flagging import RaisedFlags, flag_fringes

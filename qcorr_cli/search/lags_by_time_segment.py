@@ -12,7 +12,7 @@ from qcorr_cli.correlator.fft_correlator import fft_plan_for
 from qcorr_cli.correlator.kernels.lag_products_reference import SPARE_VALUES
 from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream, joined_runs
 from qcorr_cli.correlator.subintegrations import drift_length
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.intervals import overlaps, split_evenly
 from qcorr_cli.search.search_window import Tile, points_per_lag

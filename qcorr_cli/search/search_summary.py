@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qcorr_cli.array_helpers import RealArray
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM
 from qcorr_cli.job_request import ManualDelay
 from qcorr_cli.observation.observation import Observation

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from math import ceil
 
-from qcorr_cli.delay.station_delay import MAX_DELAY_RATE
+from qcorr_cli.delay.station_and_baseline_delays import MAX_DELAY_RATE
 from qcorr_cli.errors import UsageError
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.observation.observation import Observation

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from qcorr_cli.array_helpers import ComplexArray, InexactArray, IntArray, RealArray
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.simulation.tone_and_pulse_parameters import InjectedSignals
 

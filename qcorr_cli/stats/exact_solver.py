@@ -10,6 +10,8 @@ import numpy as np
 from qcorr_cli.array_helpers import BoolArray, RealArray
 from qcorr_cli.stats import likelihood, moment_estimators
 from qcorr_cli.stats.cell_probabilities import CellModel, cell_probabilities
+from qcorr_cli.stats.influence_functions import influence_and_bound
+from qcorr_cli.stats.misfit_tests import contrast_of, misfit_of
 from qcorr_cli.stats.solver_interface import (
     UNCORRECTED,
     Solution,
@@ -19,10 +21,6 @@ from qcorr_cli.stats.solver_interface import (
     mean_over,
     variance_over,
 )
-from qcorr_cli.stats.threshold_fitting import Levels
-
-Contrast = tuple[RealArray, RealArray]
-"""The difference between two estimates of ρ, and that difference's variance, each (n_tables,)."""
 
 MODEL_SAMPLES = 32
 """The samples' worth of the model that is added to the observed table before the variance is taken,
@@ -68,7 +66,7 @@ def solve_exactly(batch: TableBatch, estimator: str, sigma_fitted: bool) -> Solu
         held_influence, held_bound = influence_and_bound(held_model, estimator, sigma_fitted=False)
         bound = held_bound + batch.fitted_share * (fitted_bound - held_bound)
         mismatch = disagreement(
-            *_contrast(free_model, fitted_influence, held_influence, n), inner_rho
+            *contrast_of(free_model, fitted_influence, held_influence, n), inner_rho
         )
 
     terms = influence_terms(held_influence, fitted_influence, batch.fitted_share)
@@ -83,87 +81,10 @@ def solve_exactly(batch: TableBatch, estimator: str, sigma_fitted: bool) -> Solu
         bias=reported - rho,
         boundary=boundary & (estimator not in UNCORRECTED),
         converged=converged,
-        misfit=_misfit(free_model, estimator, fitted_influence, n) * ~boundary,
+        misfit=misfit_of(free_model, estimator, fitted_influence, n) * ~boundary,
         mismatch=mismatch,
         influence=terms,
     )
-
-
-def influence_and_bound(
-    model: CellModel, estimator: str, sigma_fitted: bool
-) -> tuple[RealArray, RealArray]:
-    """Return an estimator's influence, and n × the Cramér–Rao variance, under the model.
-
-    The influence is (n_x_levels, n_y_levels, n_tables), and the bound is (n_tables,).
-    """
-    efficient, bound = likelihood.efficient_influence(model)
-    if estimator == "mle":
-        return efficient, bound
-    gradient = _statistic_influence(model, moment_estimators.statistic_of(estimator, sigma_fitted))
-    if estimator in UNCORRECTED:
-        return gradient - mean_over(model.probability, gradient), bound
-    return moment_estimators.corrected_influence(gradient, model), bound
-
-
-def _statistic_influence(model: CellModel, statistic: str) -> RealArray:
-    """Return each cell's influence on an uncorrected statistic, up to a constant."""
-    w, v = model.x.weights[:, None], model.y.weights[None]
-    return moment_estimators.statistic_gradient(
-        statistic, w, v, mean_over(model.probability, w * v)
-    )
-
-
-def _misfit(model: CellModel, estimator: str, influence: RealArray, n: RealArray) -> RealArray:
-    """Return the `disagreement`, (2, n_tables), between estimators on the same table.
-
-    Estimators that agree on Gaussian noise react differently to anything else. The one in use,
-    which has this `influence`, is compared with the most robust, which sees only the samples'
-    signs. The MLE is also compared with Van Vleck's corrected mean product, and that product stands
-    in for the other moment estimators. A 1-bit table has only signs, and so no misfit.
-    """
-    if model.shares.shape[:2] == (2, 2):
-        return np.zeros((2, len(n)))
-    signs = _signs(model.x)[:, None] * _signs(model.y)[None]
-    by_signs = moment_estimators.corrected_influence(signs, model)
-    if estimator == "vanvleck":
-        return disagreement(*_contrast(model, by_signs, influence, n), model.rho)
-    by_products = moment_estimators.corrected_influence(
-        _statistic_influence(model, "pearson"), model
-    )
-    if estimator != "mle":
-        return disagreement(*_contrast(model, by_signs, by_products, n), model.rho)
-    first, second = (_contrast(model, other, influence, n) for other in (by_signs, by_products))
-    return mle_misfit(first, second, variance_over(model.probability, influence) / n, model.rho)
-
-
-def mle_misfit(
-    by_signs: Contrast, by_products: Contrast, variance: RealArray, rho: RealArray
-) -> RealArray:
-    """Return the more significant of the MLE's two disagreements, (2, n_tables).
-
-    The contrasts are with the estimates from signs and from mean products. `variance` is that of
-    the MLE itself, (n_tables,).
-    """
-    first, second = disagreement(*by_signs, rho), disagreement(*by_products, rho)
-    # Van Vleck nearly is the MLE at small ρ, so only a shift beyond the error bar may count.
-    second *= second[0] ** 2 > variance
-    return np.where(first[1] > second[1], first, second)
-
-
-def _signs(levels: Levels) -> RealArray:
-    """Return ±1 for each level, (n_levels, n_tables), changing at the threshold nearest zero."""
-    middle = np.abs(levels.thresholds).argmin(axis=0)
-    return np.where(np.arange(len(levels.weights))[:, None] > middle, 1.0, -1.0)
-
-
-def _contrast(model: CellModel, first: RealArray, second: RealArray, n: RealArray) -> Contrast:
-    """Return the contrast between two estimators, from their influences `first` and `second`.
-
-    To first order their estimates differ by the observed mean of first − second, whose expectation
-    is 0 for Gaussian noise.
-    """
-    difference = first - second
-    return mean_over(model.shares, difference), variance_over(model.probability, difference) / n
 
 
 def _rho_one_sample_from_limit(model: CellModel, n: RealArray, at_limit: BoolArray) -> RealArray:

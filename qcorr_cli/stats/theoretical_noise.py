@@ -14,8 +14,8 @@ from scipy.special import gammaln
 from qcorr_cli.array_helpers import IntArray, RealArray, join
 from qcorr_cli.stats import likelihood, moment_estimators
 from qcorr_cli.stats.cell_probabilities import CellModel, cell_probabilities
-from qcorr_cli.stats.exact_solver import influence_and_bound
 from qcorr_cli.stats.ideal_quantizer import centroids, efficiency, uniform_thresholds
+from qcorr_cli.stats.influence_functions import influence_and_bound
 from qcorr_cli.stats.many_bit_solver import many_bit_bound
 from qcorr_cli.stats.solver_interface import UNCORRECTED, mean_over, variance_over
 from qcorr_cli.stats.threshold_fitting import FINE_LEVELS, Levels, make_levels

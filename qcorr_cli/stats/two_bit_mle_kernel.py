@@ -24,8 +24,9 @@ import numpy as np
 from qcorr_cli.array_helpers import BoolArray, RealArray
 from qcorr_cli.compilation.kernel_cache import kernel
 from qcorr_cli.stats.cell_probabilities import RARE_PROBABILITY
-from qcorr_cli.stats.exact_solver import MODEL_SAMPLES, mle_misfit
+from qcorr_cli.stats.exact_solver import MODEL_SAMPLES
 from qcorr_cli.stats.likelihood import LIKELIHOOD_ROUNDING, MIN_TOLERANCE_SAMPLES, STEP_TOLERANCE
+from qcorr_cli.stats.misfit_tests import mle_misfit
 from qcorr_cli.stats.normal import FAR, QUADRATURE_ORDERS, unit_quadrature
 from qcorr_cli.stats.solver_interface import Solution, TableBatch
 
@@ -141,7 +142,7 @@ def _solve_all(
             _variance(scratch, cell_influence),
             _variance(probability, cell_influence),
         )
-        # The contrasts follow `exact_solver._misfit`.
+        # The contrasts follow `misfit_tests.misfit_of`.
         for contrast in (_SIGNS, _PRODUCTS):
             _statistic_influence(contrast == _SIGNS, point, weights[t], probability, scratch)
             _correct_influence(scratch, point, probability, slopes, margins, responses)

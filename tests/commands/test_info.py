@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from baseband import data
 
-from qcorr_cli.inspection import snippet_reading
+from qcorr_cli.inspection import frame_check_and_snippets
 from qcorr_cli.output.info_report import describe_recording
 from tests.support import FILL, VGOS, correlated, make_vdif, needs_vgos, noise, quantize
 
@@ -126,7 +126,7 @@ def test_lines_lie_in_the_streams_own_band(qcorr, tmp_path, zero, line):
 
 
 def test_a_comb_too_faint_for_one_snippet_is_reported(qcorr, tmp_path, monkeypatch):
-    monkeypatch.setattr(snippet_reading, "_SNIPPET_LENGTH_RANGE", (64, 1 << 16))
+    monkeypatch.setattr(frame_check_and_snippets, "_SNIPPET_LENGTH_RANGE", (64, 1 << 16))
     teeth = np.arange(100, 8000, 1000)[:, None] / 16000
     comb = np.cos(2 * np.pi * teeth * np.arange(160) + 1e3 * teeth**2).sum(axis=0)
     values = noise(np.random.default_rng(0), (1, 1 << 19)) + np.resize(0.05 * comb, 1 << 19)
@@ -180,7 +180,7 @@ def test_nothing_past_the_duration_is_examined(qcorr, tmp_path):
 
 
 def test_fill_is_found_beyond_the_snippets(qcorr, tmp_path, monkeypatch):
-    monkeypatch.setattr(snippet_reading, "_SNIPPET_LENGTH_RANGE", (64, 800))
+    monkeypatch.setattr(frame_check_and_snippets, "_SNIPPET_LENGTH_RANGE", (64, 800))
     vdif = make_vdif()
     vdif.frames[50][1] = vdif.frames[50][1][:-64] + FILL * 16
     report = run_info(qcorr, vdif.write(tmp_path / "a"))

@@ -17,7 +17,7 @@ from qcorr_cli.correlator.subintegration_sums import (
     StreamWithMeans,
     measure_subintegrations,
 )
-from qcorr_cli.delay.polynomials import DelayPolynomial
+from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.recording.packed_samples import MARGIN, Coding, PackedSamples
 from qcorr_cli.time_bins import Bins
 from tests.correlator.random_samples import N_THREADS, random_packed_samples

@@ -15,7 +15,7 @@ from qcorr_cli import timescale
 from qcorr_cli.delay.earth_orientation import EarthOrientation, bundled_orientation
 from qcorr_cli.delay.geometry import GeometricDelay, Source, arrivals
 from qcorr_cli.delay.mount_and_troposphere import Site
-from qcorr_cli.delay.station_delay import Baseline
+from qcorr_cli.delay.station_and_baseline_delays import Baseline
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.frequency_band import REAL
 from qcorr_cli.job_request import Geometry, ManualDelay

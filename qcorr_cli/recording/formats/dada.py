@@ -9,13 +9,7 @@ from itertools import pairwise
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.blocks.array_unpacking import (
-    ArrayLayout,
-    first_blocks_with_data,
-    make_packing,
-    settle_sign,
-    some_raw_samples,
-)
+from qcorr_cli.recording.blocks.array_unpacking import ArrayLayout
 from qcorr_cli.recording.blocks.block_finding_and_ordering import (
     MAX_BLOCK_BYTES,
     BlockSorter,
@@ -30,6 +24,12 @@ from qcorr_cli.recording.blocks.block_recording import (
     SECTION_BYTES,
     BlockRecording,
     describe_blocks,
+)
+from qcorr_cli.recording.blocks.coding_detection import (
+    first_blocks_with_data,
+    make_packing,
+    settle_sign,
+    some_raw_samples,
 )
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe

@@ -7,7 +7,8 @@ import numpy as np
 
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.recording.blocks.array_unpacking import ArrayLayout, codes_of
+from qcorr_cli.recording.blocks.array_unpacking import ArrayLayout
+from qcorr_cli.recording.blocks.coding_detection import codes_of
 from qcorr_cli.recording.formats.dada_guppi_headers import HeaderValues
 
 _MAX_AXIS_LENGTH = 1 << 30

@@ -7,14 +7,7 @@ from itertools import pairwise
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.blocks.array_unpacking import (
-    ArrayLayout,
-    ArrayPacking,
-    first_blocks_with_data,
-    make_packing,
-    settle_sign,
-    some_raw_samples,
-)
+from qcorr_cli.recording.blocks.array_unpacking import ArrayLayout, ArrayPacking
 from qcorr_cli.recording.blocks.block_finding_and_ordering import (
     MAX_BLOCK_BYTES,
     BlockFinder,
@@ -25,6 +18,12 @@ from qcorr_cli.recording.blocks.block_finding_and_ordering import (
     parts_in_time_order,
 )
 from qcorr_cli.recording.blocks.block_recording import BlockRecording, describe_blocks
+from qcorr_cli.recording.blocks.coding_detection import (
+    first_blocks_with_data,
+    make_packing,
+    settle_sign,
+    some_raw_samples,
+)
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
 from qcorr_cli.recording.formats.dada_guppi_headers import (

@@ -28,7 +28,7 @@ from qcorr_cli.recording.frames.frame_losses import (
     FrameLosses,
 )
 from qcorr_cli.recording.frames.payload_reading import FrameExtent
-from qcorr_cli.recording.frames.time_stamps import (
+from qcorr_cli.recording.frames.time_stamps_and_duplicates import (
     MASK,
     N_TABLE_ROWS,
     OFFSET,

@@ -12,7 +12,7 @@ from qcorr_cli.array_helpers import IntArray, RealArray, join, select
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.frames.frame_finding import FoundFrames
 from qcorr_cli.recording.frames.frame_format import Datastream
-from qcorr_cli.recording.frames.time_stamps import (
+from qcorr_cli.recording.frames.time_stamps_and_duplicates import (
     DIGEST,
     MASK,
     SLOT,

@@ -34,8 +34,13 @@ from qcorr_cli.recording.frames.header_scan import (
     scan_file_headers,
     scan_pipe_headers,
 )
-from qcorr_cli.recording.frames.payload_reading import Payloads, settle_coding
-from qcorr_cli.recording.frames.time_stamps import Timeline, clashing_share, shared_stamps
+from qcorr_cli.recording.frames.payload_reading import Payloads
+from qcorr_cli.recording.frames.sign_and_scale_detection import settle_coding
+from qcorr_cli.recording.frames.time_stamps_and_duplicates import (
+    Timeline,
+    clashing_share,
+    shared_stamps,
+)
 from qcorr_cli.recording.packed_samples import Coding
 from qcorr_cli.recording.recording_interface import (
     MAX_STREAMS,

@@ -23,7 +23,7 @@ from qcorr_cli.recording.frames.frame_finding import (
     lookahead,
 )
 from qcorr_cli.recording.frames.frame_format import MAX_THREAD_IDS, Datastream, FrameFormat, Frames
-from qcorr_cli.recording.frames.time_stamps import StampCheck, stamp_tolerance
+from qcorr_cli.recording.frames.time_stamps_and_duplicates import StampCheck, stamp_tolerance
 
 _END_BYTES = 4 << 20
 """The bytes that are read at each end of a datastream."""
