@@ -9,7 +9,7 @@ import os
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -116,14 +116,18 @@ def is_within_limits(outcome: Outcome) -> bool:
 
 
 def _case(rho: float, bits: int, is_complex: bool, coloured: bool) -> Case:
-    """With σ known, Van Vleck's error on fine levels is about 1.4 / √n even at ρ = 0.99. Those
-    cases need longer integrations, or the estimate is often cut off at 1."""
-    case = Case(rho, bits, is_complex, coloured, int(os.environ.get("ROWS", 1000)))
-    return (
-        replace(case, integration_length=1 << 19)
-        if rho > 0.9 and bits > 2 and not is_complex
-        else case
-    )
+    """8-bit tables take far longer to fit, so there are half as many."""
+    n_rows = int(os.environ.get("ROWS", 4000)) // (2 if bits == 8 else 1)
+    return Case(rho, bits, is_complex, coloured, n_rows, 1 << 13)
+
+
+def _is_within_5_percent(outcome: Outcome) -> bool:
+    return is_within_limits(outcome) and all(abs(ratio - 1) < 0.05 for ratio in outcome.ratios)
+
+
+def _is_cut_off(outcome: Outcome) -> bool:
+    """With σ assumed, Van Vleck is so noisy at ρ = 0.99 that it often ends at 1, and says so."""
+    return outcome.flags == ["boundary"] and outcome.flagged > 0.01
 
 
 def main(depths: list[int]) -> None:
@@ -137,19 +141,21 @@ def main(depths: list[int]) -> None:
         results = pool.map(run, [_case(rho, *kind) for kind in kinds for rho in RHOS])
         for bits, is_complex, coloured in kinds:
             outcomes = [outcome for _ in RHOS for outcome in next(results)]
+            misses += [o for o in outcomes if _is_cut_off(o) or not _is_within_5_percent(o)]
+            outcomes = [outcome for outcome in outcomes if not _is_cut_off(outcome)]
             ratios = [ratio for outcome in outcomes for ratio in outcome.ratios]
             bounds = [o.to_bound for o in outcomes if o.estimator == "mle"]
             print(
                 f"| {bits} | {'complex' if is_complex else 'real'} "
                 f"| {'coloured' if coloured else 'white'} | {min(ratios):.2f}–{max(ratios):.2f} "
                 f"| {max(abs(bias) for o in outcomes for bias in o.biases):.2f} "
-                f"| {max(o.flagged for o in outcomes):.1%} | {min(bounds):.2f}–{max(bounds):.2f} |",
+                f"| {max(o.flagged for o in outcomes):.2%} | {min(bounds):.2f}–{max(bounds):.2f} |",
                 flush=True,
             )
-            misses += [outcome for outcome in outcomes if not is_within_limits(outcome)]
     for miss in misses:
+        kind = "Cut off" if _is_cut_off(miss) else "Outside the limits"
         print(
-            f"Outside the limits: {miss.case}, {miss.estimator}, {miss.sigma}: ratio "
+            f"{kind}: {miss.case}, {miss.estimator}, {miss.sigma}: ratio "
             f"{np.round(miss.ratios, 2)}, bias {np.round(miss.biases, 2)}, "
             f"{miss.flagged:.1%} flagged {' or '.join(miss.flags)}"
         )

@@ -1,6 +1,7 @@
 """Flags and remedies on real signals, as Markdown: python -m benchmarks.signals [SIGNAL ...]
 
-The samples are made with numpy alone, and the truth is that of the analogue samples.
+The samples are made with numpy alone, and the truth is that of the analogue samples without the
+interference.
 """
 
 import itertools
@@ -59,6 +60,11 @@ class Sky:
         waves = np.resize(waves * np.sqrt(2 * share / len(frequencies)), self.n)
         return waves if self.is_complex else waves.real
 
+    def sweep(self, frequency, drift, share):
+        """A carrier whose frequency drifts by so many Hz per second."""
+        wave = np.exp(2j * np.pi * (frequency + drift * self.time / 2) * self.time)
+        return np.sqrt(2 * share) * (wave if self.is_complex else wave.real)
+
     def strays(self, values, share):
         """What replaces a few of y's samples with unrelated ones."""
         chosen = self.random.random(self.n) < share
@@ -73,6 +79,14 @@ class Signal:
     interference: Callable | None = None
     """From a `Sky` and the wanted samples."""
     options: dict = field(default_factory=dict)
+    variants: tuple = tuple(itertools.product((2, 4, 8), (False, True), (False, True)))
+    """The bits, whether the samples are complex, and whether they follow a delay model."""
+    sizes: dict = field(default_factory=dict)
+    """Fields of its `Case`s that differ from the usual."""
+    offset: float = 0.0
+    """The samplers' offset, in σ."""
+    is_steady: bool = True
+    """False if ρ differs between short integrations, so that their scatter means nothing."""
 
 
 def _line(frequency):
@@ -86,31 +100,59 @@ def _maser(share):
     return Signal(make, (), options={"keep_tones": True})
 
 
-def _with_tones(frequencies, share):
+def _with_tones(frequencies, share, **more):
     return Signal(
         lambda sky: sky.steady(0.01),
         ({"remove": "tones"},),
         lambda sky, _: sky.tones(frequencies, share),
+        **more,
     )
 
 
-def _pulses(period, duty, power, rho):
-    return Signal(lambda sky: sky.pulsed(sky.time / period % 1 < duty, power, rho), (WINDOW,))
+def _pulses(period, duty, power, rho, **more):
+    return Signal(
+        lambda sky: sky.pulsed(sky.time / period % 1 < duty, power, rho), (WINDOW,), **more
+    )
 
 
+def _changing(interference, remedy="tones"):
+    """Interference that changes over three long integrations, none of which may borrow."""
+    return Signal(
+        lambda sky: sky.steady(0.01),
+        ({"remove": remedy},),
+        lambda sky, _: interference(sky),
+        variants=(*TWO_BITS, (4, True, False), (2, True, True)),
+        sizes={"n": 6_336_000, "integration_lengths": (64_000, 2_112_000)},
+        is_steady=False,
+    )
+
+
+def _radar(sky):
+    return sky.tones([5.3e6], 1000) * (np.arange(sky.n) % 32007 < 96)
+
+
+def _station(sky):
+    """A band that falls by 10 dB, and a noise diode that adds 5% to both inputs at 80 Hz."""
+    diode = 0.05**0.5 * (sky.time * 80 % 1 < 0.5) * noise(sky.random, sky.n, sky.is_complex)
+    return sky.filtered(0.01, lambda f: 10 ** (-f / 32e6)) + diode
+
+
+COMB = 1e4 + 1e6 * np.arange(16)
+TWO_BITS = (2, False, False), (2, False, True)
+MANY_STREAMS = {"variants": TWO_BITS, "sizes": {"n_channels": 16}}
 SIGNALS = {
     "white": Signal(lambda sky: sky.steady(0.3)),
     "coloured": Signal(lambda sky: sky.filtered(0.3, lambda f: 10 ** (-f / 16e6))),
     "drift": Signal(lambda sky: sky.steady(0.3) * np.linspace(0.95, 1.05, sky.n)),
-    "comb": _with_tones(1e4 + 1e6 * np.arange(16), 0.02),
+    "comb": _with_tones(COMB, 0.02),
     "carrier": _with_tones([5.31e6], 0.005),
     "pulsar": _pulses(2e-3, 0.08, 2, 0.8),
     "diode": _pulses(2e-3, 0.5, 0.2, 1),
-    "burst": _pulses(32e-3, 0.008, 9, 0.8),
+    "burst": _pulses(32e-3, 0.008, 9, 0.8, is_steady=False),
     "radar": Signal(
         lambda sky: sky.steady(0.01),
         ({"remove": "bursts"},),
-        lambda sky, _: sky.tones([5.3e6], 1000) * (np.arange(sky.n) % 32007 < 96),
+        lambda sky, _: _radar(sky),
     ),
     "maser 5%": _maser(0.05),
     "maser 20%": _maser(0.2),
@@ -118,6 +160,23 @@ SIGNALS = {
         lambda sky: sky.steady(0.999),
         ({"remove": "bursts"},),
         lambda sky, wanted: sky.strays(wanted, 1e-4),
+        variants=tuple(itertools.product((2, 4, 8), (False, True), (False,))),
+    ),
+    "carrier starts": _changing(lambda sky: sky.tones([5.29e6], 0.01) * (sky.time > 0.09)),
+    "carrier stops": _changing(lambda sky: sky.tones([5.29e6], 0.01) * (sky.time < 0.11)),
+    "carrier drifts": _changing(lambda sky: sky.sweep(5.29e6, 6e4, 0.01)),
+    "radar starts": _changing(lambda sky: _radar(sky) * (sky.time > 0.09), "bursts"),
+    "radar stops": _changing(lambda sky: _radar(sky) * (sky.time < 0.11), "bursts"),
+    "comb 0.2%": _with_tones(COMB, 0.002, **MANY_STREAMS),
+    "comb 0.5%": _with_tones(COMB, 0.005, **MANY_STREAMS),
+    "comb 2%": _with_tones(COMB, 0.02, **MANY_STREAMS),
+    "station": Signal(
+        _station,
+        ({"remove": "tones"}, {"remove": "tones"} | WINDOW),
+        lambda sky, _: sky.tones(COMB, 0.01),
+        variants=TWO_BITS,
+        sizes={"n": 2 * RATE, "integration_lengths": (RATE,)},
+        offset=0.1,
     ),
 }
 
@@ -130,18 +189,20 @@ class Case:
     has_model: bool = False
     n: int = 2_048_000
     integration_lengths: tuple[int, ...] = 64_000, 2_048_000
+    n_channels: int = 1
 
     def write(self, folder):
-        """The two files, and the analogue samples with and without the interference."""
+        """The two files, and the (2, n_channels, n) analogue samples without the interference."""
         signal = SIGNALS[self.signal]
         seed = list(SIGNALS).index(self.signal), self.bits, self.is_complex, self.has_model
         sky = Sky(np.random.default_rng([int(each) for each in seed]), self.n, self.is_complex)
-        whole = wanted = signal.wanted(sky)
-        if signal.interference:
-            whole = wanted + signal.interference(sky, wanted)
+        wanted, xs, ys = [signal.wanted(sky) for _ in range(self.n_channels)], [], []
+        for own in wanted:
+            x, y = own + signal.interference(sky, own) if signal.interference else own
+            xs.append(x + signal.offset)
+            ys.append((_along_model(y) if self.has_model else y) + signal.offset)
         step = 0.05 if self.bits == 8 else None  # with room for pulses, as stations leave
-        y = _along_model(whole[1]) if self.has_model else whole[1]
-        return write_pair(Path(folder), whole[0], y, self.bits, step=step), whole, wanted
+        return write_pair(Path(folder), xs, ys, self.bits, step=step), np.stack(wanted, axis=1)
 
     def correlate(self, paths, integration_length, **options):
         options |= SIGNALS[self.signal].options | (MODEL if self.has_model else {})
@@ -160,9 +221,9 @@ def _along_model(y):
 
 
 def true_rho(values, integration_length):
-    """The real part of each row's Σxy* / √(Σ|x|² Σ|y|²)."""
-    x, y = values.reshape(2, -1, integration_length)
-    return np.vecdot(y, x).real / np.sqrt(np.vecdot(x, x).real * np.vecdot(y, y).real)
+    """The real part of each row's Σxy* / √(Σ|x|² Σ|y|²), by time and then by any channel."""
+    x, y = values.reshape(*values.shape[:-1], -1, integration_length)
+    return (np.vecdot(y, x).real / np.sqrt(np.vecdot(x, x).real * np.vecdot(y, y).real)).T.ravel()
 
 
 @dataclass(frozen=True)
@@ -187,13 +248,13 @@ def run(case: Case) -> tuple[Rows, Rows | None]:
     """As recorded, and with each remedy."""
     plain, cured = [], []
     with tempfile.TemporaryDirectory() as folder:
-        paths, whole, wanted = case.write(folder)
+        paths, wanted = case.write(folder)
         for length in case.integration_lengths:
             for remedy in ({}, *SIGNALS[case.signal].remedies):
                 rows = case.correlate(paths, length, **remedy)
-                true = true_rho(wanted if remedy else whole, length)
+                true = true_rho(wanted, length)
                 share = TOLERANCE * (1 - true**2) + MODEL_TOLERANCE * case.has_model
-                allowed = np.abs(true) * (share + WINDOW_TOLERANCE * (remedy is WINDOW))
+                allowed = np.abs(true) * (share + WINDOW_TOLERANCE * ("sigma_window" in remedy))
                 rho, error = np.array(rows["rho"]), np.array(rows["rho_err"])
                 (cured if remedy else plain).append(
                     Rows(
@@ -202,7 +263,7 @@ def run(case: Case) -> tuple[Rows, Rows | None]:
                         np.array(rows["flags"], str),
                         np.maximum(np.abs(rho - true) - allowed, 0) / error,
                         np.abs(rho - plain[-1].rho) / error if remedy else 0 * rho,
-                        np.full(len(rho), length == case.integration_lengths[0]),
+                        np.full(len(rho), length < 1_000_000),
                     )
                 )
     return Rows.joined(plain), Rows.joined(cured) if cured else None
@@ -211,18 +272,18 @@ def run(case: Case) -> tuple[Rows, Rows | None]:
 def _line_of(name: str, outcomes: list[tuple[Rows, Rows | None]]) -> tuple[str, np.ndarray]:
     """A line of the table, and how far out each unflagged row is."""
     plain = Rows.joined([own for own, _ in outcomes])
-    squares = [
-        np.var(own.rho[own.is_short], ddof=1) / np.mean(own.error[own.is_short] ** 2)
-        for own, _ in outcomes
-    ]
+    short = [(own.rho[own.is_short], own.error[own.is_short]) for own, _ in outcomes]
     flagged, unflagged = plain.flags != "", [plain.beyond[plain.flags == ""]]
     cells = [
         name,
-        f"{flagged[plain.is_short].mean():.1%}",
+        f"{flagged[plain.is_short].mean():.1%}" if plain.is_short.any() else "–",
         f"{flagged[~plain.is_short].mean():.0%}",
         f"{unflagged[0].max():.1f}" if len(unflagged[0]) else "–",
-        "–" if name == "burst" else f"{np.sqrt(np.mean(squares)):.2f}",
+        "–",
     ]
+    if SIGNALS[name].is_steady and plain.is_short.any():
+        squares = [np.var(rho, ddof=1) / np.mean(error**2) for rho, error in short]
+        cells[-1] = f"{np.sqrt(np.mean(squares)):.2f}"
     if SIGNALS[name].remedies:
         cured = Rows.joined([own for _, own in outcomes])
         unflagged.append(cured.beyond[cured.flags == ""])
@@ -239,8 +300,7 @@ def main(names: list[str]) -> None:
     unflagged = []
     with ProcessPoolExecutor() as pool:
         for name in names:
-            models = (False,) if name == "strays" else (False, True)
-            cases = [Case(name, *each) for each in itertools.product((2, 4, 8), (0, 1), models)]
+            cases = [Case(name, *each, **SIGNALS[name].sizes) for each in SIGNALS[name].variants]
             outcomes = list(pool.map(run, cases))
             line, own = _line_of(name, outcomes)
             print(line, flush=True)
@@ -251,7 +311,8 @@ def main(names: list[str]) -> None:
                         print(f"  {n} unflagged rows beyond 5σ, {kind}: {case}", file=sys.stderr)
     beyond = np.concatenate(unflagged)
     print(
-        f"\n{np.sum(beyond > 5)} of {len(beyond):,} unflagged rows lie beyond 5σ and the tolerance."
+        f"\nOf {len(beyond):,} unflagged rows, {np.sum(beyond > 5)} lie beyond 5σ and the "
+        f"tolerance, and {np.sum(beyond > 6)} beyond 6σ."
     )
 
 

@@ -1,5 +1,6 @@
 """Name the types of arrays, and provide the small array operations that every package uses."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -78,3 +79,20 @@ def sum_by(values: Array, groups: IntArray, n_groups: int) -> Array:
     firsts = np.flatnonzero(np.append(True, groups[1:] != groups[:-1]))
     sums[groups[firsts]] = values if len(firsts) == len(groups) else np.add.reduceat(values, firsts)
     return sums
+
+
+def map_arrays(function: Callable[..., Array], *records: Any) -> Any:
+    """Apply `function` to the matching arrays of dataclasses of one type, and return another.
+
+    Nested dataclasses are followed. A record of None stands for zeros.
+    """
+    first = next((record for record in records if record is not None), None)
+    if first is None:
+        return None
+    if isinstance(first, np.ndarray):
+        return function(*(np.zeros_like(first) if record is None else record for record in records))
+    mapped = {
+        name: map_arrays(function, *(record and getattr(record, name) for record in records))
+        for name in vars(first)
+    }
+    return type(first)(**mapped)

@@ -1,5 +1,6 @@
-"""Look for what spoils a correlation: narrow lines, bursts and changing power.
+"""Check whether the samples are the steady Gaussian noise that the estimators assume.
 
-These modules measure each effect and supply its remedy. `estimation.flagging` decides from their
-measurements which flags to raise.
+There is a module for each check: `levels`, `tones`, `bursts` and `changing_power`. It
+defines what the check accumulates from an integration's own samples, and the test that raises its
+flag. The other modules measure for them, or carry out their remedies.
 """

@@ -1,170 +1,221 @@
-"""Find short bursts of RFI, and mask them or measure what they do to ρ.
+"""Check whether the samples are Gaussian enough for the estimators, which `misfit` reports.
 
-For --remove bursts, blocks of samples with more power than noise ever has are marked as invalid.
-For the flag `misfit`, a preview is searched for bursts that saturate both inputs again and again,
-as a radar's do. A short integration holds too few of those to fail a test of its own, but a preview
-holds many.
+Short bursts of RFI, such as a radar's, are the usual cause of a misfit, and --remove bursts in
+`burst_blanking` is their remedy. The evidence is in the count tables: estimators that agree on
+Gaussian noise disagree, or the two inputs are large together too often.
+
+A pulsar or a noise diode leaves the same evidence, and blanking would erase it. So the check also
+accumulates how the inputs' power varies together from block to block. If that explains the
+evidence, the cause is changing power, which has another flag and another remedy.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import betainccinv
 
-from qcorr_cli.array_helpers import BoolArray, InexactArray, IntArray, RealArray
-from qcorr_cli.checks.total_power import magnitude_of_level
-from qcorr_cli.intervals import overlaps
-from qcorr_cli.recording.packed_samples import BIT, MASK, START, STOP, THREAD, PackedSamples
+from qcorr_cli.array_helpers import (
+    Array,
+    BoolArray,
+    IntArray,
+    RealArray,
+    any_along_last,
+    ratio,
+    sum_by,
+)
+from qcorr_cli.checks.total_power import TotalPower, magnitude_of_level
+from qcorr_cli.estimates import SIGNIFICANT_SIGMAS, Estimates
+from qcorr_cli.stats.bursts_and_bit_errors import shared_magnitude_excess
+from qcorr_cli.stats.ideal_quantizer import bits_of
+from qcorr_cli.stats.solver_interface import TOLERATED_SHIFT
+from qcorr_cli.time_bins import Bins
 
-_GRAIN_SAMPLES = 8
-"""The samples in a grain, which is the shortest block and the resolution of a mask."""
-_MAX_BURST_SAMPLES = 1024
-"""The longest block tested for a burst. Longer changes of power are for --sigma-window."""
-_FALSE_BURST_CHANCE = 1e-8
-"""The chance that a block of noise is taken for a burst, by the fitted distribution.
+_HINT_SIGMAS = 3.0
+"""The significance of a misfit from which the inputs are tested for being large together."""
+_MAX_SERIES_RHO = 0.8
+"""The |ρ| above which that test needs too many terms, and the misfit is keen enough alone."""
+_SHIFT_PER_EXCESS = 1.4
+"""What saturating bursts add to ρ at 2 bits, over the correlation of magnitudes that they add."""
+_ROTATION_EXCESS = 0.05
+"""The excess, over ρ⁴, that is allowed for a fringe which rotates within complex tables."""
+_COMB_PEAKEDNESS = 8.0
+"""The shift from a comb of some 50 tones in phase, over the square of its share of the power."""
+_MAX_NOISE_GAIN = 2.0
+"""The most by which samples that are large in both inputs may raise the variance of ρ."""
+_MIN_SLOW_SHARE = 0.22
+"""The share of the excess that blocks of 2,048 samples must show, for the cause to count as slow.
 
-Its tail is a little thinner than the true one.
+A polarized noise diode gives 0.37, since its changing ρ adds to the excess. A burst gives about
+its length over 2,700 samples.
 """
-_MIN_BLOCKS = 64
-"""The fewest blocks that show how the power of noise scatters."""
-_SATURATION_BLOCK = 32
-"""The values in a block that is tested for saturation. A complex sample has two."""
-_SATURATED, _NEARLY_SATURATED = 30, 24
-"""The values beyond 1σ that make a block saturated, and nearly so.
-
-White noise reaches these once in 10¹² blocks and once in 10⁶.
-"""
-_PREVIEW_DIVISIONS, _MIN_DIVISIONS = 8, 4
-"""The divisions of a preview, and how many of them must hold a burst.
-
-With fewer, later integrations may well have none.
-"""
 
 
-def without_bursts(samples: PackedSamples, streams: IntArray, within: range) -> PackedSamples:
-    """Return the same packed samples, with the bursts of `streams` marked as invalid.
+@dataclass(frozen=True)
+class BlockPowers:
+    """The sums over blocks of their mean magnitudes, each times its n: (n_bins, n_pairs) arrays."""
 
-    `within` is the range of the recording's sample numbers to search.
-    """
-    coding = samples.coding
-    start = within.start // _GRAIN_SAMPLES * _GRAIN_SAMPLES
-    stop = -(-within.stop // _GRAIN_SAMPLES) * _GRAIN_SAMPLES
-    if coding.bits == 1 or start >= stop:
-        return samples
-    masks: dict[int, IntArray] = {}
-    for stream, thread, _, mask_bit in zip(streams, *coding.locate(streams), strict=True):
-        (levels,), (valid,) = samples.decode([stream], start, stop)
-        valid = valid.reshape(-1, _GRAIN_SAMPLES).all(axis=1)
-        if (
-            valid.any()
-            and (in_burst := _find_bursts(_grain_powers(levels, valid, coding.bits), valid)).any()
-        ):
-            mask = masks.setdefault(int(thread), np.full(len(in_burst), -1))
-            mask[in_burst] &= ~(np.int64(1) << mask_bit)
-    if not masks:
-        return samples
-    threads = samples.runs[:, THREAD]
-    by_thread = [
-        _masked_runs(samples.runs[threads == thread], masks.get(thread), start, coding.sample_bits)
-        for thread in np.unique(threads).tolist()
-    ]
-    return replace(samples, runs=np.concatenate(by_thread))
+    n: RealArray
+    x: RealArray
+    y: RealArray
+    product: RealArray
+    """The sum of n × x's mean magnitude × y's."""
 
-
-def _grain_powers(levels: IntArray, valid: BoolArray, bits: int) -> RealArray:
-    """Return each grain's mean power, from 0 to 1. At 2 bits that is its share of outer levels."""
-    by_level = magnitude_of_level(bits).astype(np.float32)
-    if bits > 2:
-        centre = np.median(levels.reshape(len(levels), -1, _GRAIN_SAMPLES)[:, valid, 0]) + 0.5
-        by_level = (np.arange(1 << bits, dtype=np.float32) + 0.5 - np.float32(centre)) ** 2
-    powers = (by_level / by_level.max()).take(levels).reshape(len(levels), -1, _GRAIN_SAMPLES)
-    return (powers @ np.full(_GRAIN_SAMPLES, 1 / _GRAIN_SAMPLES, np.float32)).mean(axis=0)
-
-
-def _find_bursts(powers: RealArray, valid: BoolArray) -> BoolArray:
-    """Return which grains lie in or beside a block of excess power, of any length tested."""
-    in_burst, size, n_grains = np.zeros(len(valid), bool), 1, len(valid)
-    while size * _GRAIN_SAMPLES <= _MAX_BURST_SAMPLES and np.count_nonzero(valid) >= _MIN_BLOCKS:
-        if (loud := valid & (powers > _burst_threshold(powers[valid]))).any():
-            # A burst's ends spill into the blocks beside it. Longer blocks need not see it again.
-            loud = np.convolve(loud, np.ones(3), "same") > 0
-            in_burst[: len(loud) * size] |= np.repeat(loud, size)[:n_grains]
-            valid = valid & ~loud
-        even = len(valid) // 2 * 2
-        powers = (powers[:even:2] + powers[1:even:2]) / 2
-        valid, size = valid[:even:2] & valid[1:even:2], 2 * size
-    return in_burst
-
-
-def _burst_threshold(powers: RealArray) -> float:
-    """Return the power above which a block is a burst.
-
-    It lies in the tail of a beta distribution with the noise's mean and variance. Those are
-    measured, because coloured noise scatters more. In a block so short that noise itself comes near
-    to filling the outer levels, nothing is a burst.
-    """
-    sample = powers[:: max(len(powers) // 16384, 1)]
-    middle, high = np.quantile(sample, [0.5, 0.9])
-    noise = sample[sample <= high + 3 * (high - middle)]  # 5σ of a normal distribution
-    mean, variance = float(noise.mean()), float(noise.var())
-    if not 0 < variance < mean * (1 - mean):
-        return np.inf
-    scale = mean * (1 - mean) / variance - 1
-    # The allowance is for the error of a variance from few blocks.
-    scale /= 1 + 4 * np.sqrt(2 / len(noise))
-    limit = float(betainccinv(mean * scale, (1 - mean) * scale, _FALSE_BURST_CHANCE))
-    return limit if limit < 0.96 else np.inf
-
-
-def _masked_runs(runs: IntArray, mask: IntArray | None, start: int, width: int) -> IntArray:
-    """Return one thread's runs, cut wherever its mask changes. The mask has an entry per grain."""
-    if mask is None:
-        return runs
-    mask = np.pad(mask, 1, constant_values=-1)
-    changes = np.flatnonzero(np.diff(mask))
-    edges = np.concatenate([[-(1 << 62)], start + _GRAIN_SAMPLES * changes, [1 << 62]])
-    starts, stops, run_numbers, mask_numbers = overlaps(
-        runs[:, START], runs[:, STOP], edges[:-1], edges[1:]
-    )
-    cut = runs[run_numbers]
-    cut[:, BIT] += (starts - cut[:, START]) * width
-    cut[:, START], cut[:, STOP] = starts, stops
-    cut[:, MASK] &= mask[np.append(0, changes + 1)][mask_numbers]
-    return cut
-
-
-def loud_counts(values: InexactArray) -> IntArray:
-    """Return how many values in each block lie beyond 1σ, for a stream whose rms is 1."""
-    parts = values.reshape(-1).view(np.float32)
-    sigma = np.float32(0.5**0.5 if np.iscomplexobj(values) else 1)
-    is_loud = np.abs(parts[: len(parts) // _SATURATION_BLOCK * _SATURATION_BLOCK]) > sigma
-    return np.bitwise_count(np.packbits(is_loud).view(np.uint32))
-
-
-def saturation_shift(
-    values: tuple[InexactArray, InexactArray], counts: tuple[IntArray, IntArray]
-) -> float:
-    """Return the most that recurring bursts add to ρ: Σ |x| |y| within them, over n.
-
-    `counts` are the `loud_counts` of x and of y.
-    """
-    in_both = np.minimum(*counts)
-    bursts = np.flatnonzero(in_both >= _SATURATED)
-    # A narrow band fills the outer levels by itself, but far more often nearly than wholly.
-    is_sudden = 2 * len(bursts) > np.count_nonzero(in_both >= _NEARLY_SATURATED)
-    if (
-        not is_sudden
-        or len(np.unique(bursts * _PREVIEW_DIVISIONS // len(in_both))) < _MIN_DIVISIONS
-    ):
-        return 0.0
-    # A burst's ends lie in the blocks beside it.
-    bursts = np.unique(np.clip(bursts[:, None] + [-1, 0, 1], 0, len(in_both) - 1))
-    x, y = (
-        np.abs(
-            series.reshape(-1)
-            .view(np.float32)[: len(in_both) * _SATURATION_BLOCK]
-            .reshape(-1, _SATURATION_BLOCK)[bursts]
+    @classmethod
+    def of(cls, sides: list[TotalPower], indices: IntArray, bins: Bins) -> "BlockPowers":
+        """Return the sums for the pairs of streams at `indices` in the first and last `sides`."""
+        n_blocks = sides[0].sums.shape[1]
+        crossed = bins.crossed(sides[0].bins(np.arange(n_blocks), n_blocks))
+        numbers, blocks = np.divmod(crossed.numbers, n_blocks)
+        x, y = (
+            ratio(side.sums, side.n_values)[streams].T
+            for side, streams in zip((sides[0], sides[-1]), indices.T, strict=True)
         )
-        for series in values
-    )
-    return float((x * y).sum() / values[0].size)
+        is_valid = (sides[0].n_values[indices[:, 0]] > 0) & (sides[-1].n_values[indices[:, 1]] > 0)
+        n = (crossed.stops - crossed.starts)[:, None] * is_valid.T[blocks]
+        terms = (1.0, x[blocks], y[blocks], (x * y)[blocks])
+        return cls(*(sum_by(n * term, numbers, bins.n_bins) for term in terms))
+
+    def covariance(self, chosen: BoolArray, axis: int | tuple[()] = ()) -> RealArray:
+        """Return the covariance of the magnitudes in the `chosen` bins, pooled on `axis`."""
+        n, x, y, product = ((values * chosen).sum(axis=axis) for values in vars(self).values())
+        return ratio(product, n) - ratio(x * y, n**2)
+
+
+def noise_gain(tables: IntArray, x: Array, y: Array, rho: RealArray) -> RealArray:
+    """Return the factor by which samples that are large in both inputs raise the variance of ρ.
+
+    `tables` are (…, 1 or 4, n_x_levels, n_y_levels), x and y are the levels' weights, and `rho` is
+    |ρ|. The factor is 1 unless it is significantly more than Gaussian noise would give.
+    """
+    n = tables[..., 0, :, :].sum(axis=(-2, -1), dtype=float)
+    # The sums of x^i y^j for i, j = 0, 1, 2, from which the means are then taken out.
+    sums = np.vander(x * 1.0, 3, True).T @ (tables @ np.vander(y * 1.0, 3, True))
+    moments = ratio(sums, n[..., None, None, None])
+    a, b, zero = -moments[..., 1, 0], -moments[..., 0, 1], 0 * moments[..., 0, 0]
+    x_square, y_square = (np.stack([m * m, 2 * m, zero + 1], axis=-1) for m in (a, b))
+    both = np.einsum("...i,...ij,...j->...", x_square, moments, y_square)
+    powers = (moments[..., 2, 0] - a * a) * (moments[..., 0, 2] - b * b)
+    squared = ratio((moments[..., 1, 1] - a * b) ** 2, powers).mean(axis=-1)
+    gaussian = 2 * np.maximum(squared, rho**2 / np.sqrt(tables.shape[-3]))
+    excess = ratio(both, powers, 1.0).mean(axis=-1) - 1 - gaussian
+    # x² y² has a relative variance of 8 for independent Gaussians, and far more at high ρ.
+    return 1 + excess * (excess * np.sqrt(n) > SIGNIFICANT_SIGMAS * np.sqrt(8 + 88 * rho**2))
+
+
+def spike_gain(tables: IntArray, rho: RealArray, colour: RealArray) -> RealArray:
+    """Return the `noise_gain` of recorded tables where it is high enough to flag, or else 1."""
+    if min(tables.shape[-2:]) <= 4:  # so few levels clip any spike
+        return np.ones(rho.shape)
+    x, y = (np.arange(n_levels) - n_levels / 2 for n_levels in tables.shape[-2:])
+    gain = noise_gain(tables, x, y, rho)
+    return np.where(gain > _MAX_NOISE_GAIN * colour, gain, 1)
+
+
+def find_misfits(
+    estimates: Estimates,
+    tables: IntArray,
+    blocks: BlockPowers | None,
+    changes_power: BoolArray,
+    colour: RealArray,
+    has_spikes: BoolArray,
+    block_length: int,
+) -> tuple[BoolArray, BoolArray, RealArray]:
+    """Return where samples are not Gaussian, where changing power explains that, and ρ's shift.
+
+    `colour` is the factor by which each pair's bandpasses raise a variance. The estimates' own
+    factor will not do, since a burst in a snippet passes for dependence.
+    """
+    estimates = replace(estimates, rho=estimates.rho - np.nan_to_num(estimates.bias))
+    misfit, size = estimates.misfit, np.minimum(np.abs(estimates.complex_rho), 1)
+    is_misfit, is_slow = misfit.moves_rho, np.zeros(size.shape, bool)
+    shift = np.nan_to_num(estimates.error[..., 0]) * np.nan_to_num(misfit.in_errors.max(axis=-1))
+    if min(tables.shape[-2:]) <= 2:
+        return is_misfit, is_slow, shift
+    is_misfit = is_misfit | has_spikes
+
+    # Bursts move ρ by twice as much as the estimators differ, so a hint of that is followed up.
+    hint = misfit.significance * np.sqrt(estimates.serial / colour)[..., None]
+    has_hint = any_along_last((hint > _HINT_SIGMAS) & (misfit.in_errors > 0))
+    is_testable = (size < _MAX_SERIES_RHO) & ~estimates.dead
+    parts = np.abs(np.nan_to_num(estimates.rho))
+    if (asked := (is_misfit | has_hint) & is_testable).any():
+        excess, _, sigmas = _excess(tables[asked], parts[asked])
+        is_misfit = is_misfit.copy()
+        is_misfit[asked] |= sigmas > SIGNIFICANT_SIGMAS * np.sqrt((colour + 0 * size)[asked])
+        if blocks is not None:
+            is_slow[asked] = blocks.covariance(asked)[asked] > _MIN_SLOW_SHARE * np.abs(excess)
+    is_slow = np.where(is_testable, is_slow, blocks is not None) & changes_power & is_misfit
+    if blocks is not None:
+        passed = is_testable & ~is_misfit
+        by_bursts = _faint_bursts(estimates, tables, blocks, block_length, passed, colour)
+        is_misfit, shift = is_misfit | (by_bursts > 0), np.maximum(shift, by_bursts)
+    return is_misfit, is_slow, shift
+
+
+def shift_by_tones(power: RealArray, size: RealArray) -> RealArray:
+    """Return the most that tones with this share of the power can add to a misfit's shift.
+
+    They are not Gaussian, least of all where a comb's tones peak together. And once they are
+    removed, the count tables still hold more correlation than |ρ|, which is `size`.
+    """
+    return np.minimum(_COMB_PEAKEDNESS * power**2, power) + 2 * size * power
+
+
+def _faint_bursts(
+    estimates: Estimates,
+    tables: IntArray,
+    blocks: BlockPowers,
+    block_length: int,
+    passed: BoolArray,
+    colour: RealArray,
+) -> RealArray:
+    """Return what bursts add to ρ in bins where that matters, though the estimators agree.
+
+    They are sought in the whole batch. Only the bins that `passed` their own test are pooled, so a
+    lone burst flags no neighbour.
+    """
+    weights = estimates.n * passed
+    n = weights.sum(axis=0)
+    squares = np.einsum("bp,bpi->pi", weights, np.nan_to_num(estimates.rho) ** 2)
+    shifts = np.zeros(len(n))
+    if (asked := n > 0).any():
+        pooled = tables.sum(axis=0, dtype=np.int64, where=passed[..., None, None, None])
+        parts = np.sqrt(squares[asked] / n[asked, None])
+        excess, correlation, sigmas = _excess(pooled[asked], parts)
+        by_blocks, sigmas = blocks.covariance(passed, axis=0)[asked], sigmas / colour[asked] ** 0.5
+        # Only the part of the excess counts that slow changes of power cannot explain.
+        sigmas = sigmas * np.clip(1 - ratio(by_blocks, _MIN_SLOW_SHARE * excess), 0, 1)
+        # A burst of tens of samples stands out more in its block than sample by sample. Gaussian
+        # noise gives the blocks' magnitudes a correlation of less than ρ².
+        variance = ratio(excess, correlation) * colour[asked] / (block_length * _n_parts(tables))
+        block_correlation = ratio(by_blocks, variance) - (parts**2).sum(axis=1)
+        block_sigmas = block_correlation * np.sqrt(n[asked] / block_length)
+        is_significant = (sigmas > SIGNIFICANT_SIGMAS) | (
+            (sigmas > _HINT_SIGMAS) & (block_sigmas > SIGNIFICANT_SIGMAS)
+        )
+        shifts[asked] = _SHIFT_PER_EXCESS * correlation * is_significant
+    size = np.abs(estimates.complex_rho)
+    tolerance = TOLERATED_SHIFT * size * (1 - size**2) + _ROTATION_EXCESS * size**4
+    return shifts * passed * (shifts > np.maximum(np.sqrt(ratio(colour, estimates.n)), tolerance))
+
+
+def _n_parts(tables: IntArray) -> int:
+    """Return 2 for the tables of complex samples, and 1 for those of real ones."""
+    return 1 + (tables.shape[-3] > 1)
+
+
+def _excess(tables: IntArray, parts: RealArray) -> tuple[RealArray, RealArray, RealArray]:
+    """Return how much more the magnitudes of x and y vary together than Gaussian ones would.
+
+    `tables` are (n, 1 or 4, n_x_levels, n_y_levels), and `parts` are the sizes of Re ρ and Im ρ.
+    The results are (n,): a covariance, a correlation, and standard errors of independent samples.
+    """
+    n_parts = _n_parts(tables)  # each part of a complex ρ has two tables
+    if n_parts == 1:  # along a model, the table holds any part of ρ, or both in turn
+        parts = np.hypot(*parts.T)[:, None]
+    magnitudes = (magnitude_of_level(bits_of(n_levels)) for n_levels in tables.shape[-2:])
+    counts = np.moveaxis(tables.reshape(-1, *tables.shape[-2:]), 0, -1)
+    by_table = shared_magnitude_excess(counts, np.repeat(parts[:, :n_parts], n_parts), *magnitudes)
+    covariance, correlation = (values.reshape(len(tables), -1).mean(axis=1) for values in by_table)
+    # The four tables of complex samples use each value twice.
+    n = tables[:, 0].sum(axis=(-2, -1)) * n_parts
+    return covariance, correlation, correlation * np.sqrt(n)

@@ -1,375 +1,379 @@
-"""Find narrow lines, such as phase-calibration tones, RFI and masers, and filter them out.
+"""Check whether narrow lines that both inputs share move ρ, which the flag `tone` reports.
 
-This module also measures what a pair's lines do to ρ and to its error. Here a bin is a frequency
-bin of an FFT of `size` points, and frequencies are in turns per sample.
+Broad-band noise stops correlating within a few samples, and a tone does not. So the check
+accumulates the products of the samples' signs at eight distant lags. It uses every sample, and its
+sensitivity grows as the integration's error shrinks. The lags are whole microseconds, at which all
+the tones of a phase-calibration comb add up.
+
+The remedy is --remove tones, whose filters are designed in `spectral_lines`. The same check then
+runs on the filtered samples.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from fractions import Fraction
+from math import ceil
+from types import ModuleType
 
 import numpy as np
-from scipy import fft, ndimage, special
+from scipy import special
 
 from qcorr_cli.array_helpers import (
+    Array,
     BoolArray,
+    ByteArray,
     ComplexArray,
     InexactArray,
     IntArray,
     RealArray,
     floor_power_of_two,
+    map_arrays,
     ratio,
+    sum_by,
 )
+from qcorr_cli.checks.kernels import sign_products_reference
+from qcorr_cli.checks.kernels.sign_products_reference import PHASOR_SCALE, SPARE_BYTES
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
-from qcorr_cli.frequency_band import Band
-from qcorr_cli.intervals import true_intervals
+from qcorr_cli.recording.packed_samples import PackedSamples
+from qcorr_cli.time_bins import Bins
 
-MAX_RESOLUTION = 16384
-"""The longest FFT in which lines are sought.
+_LAG_STEP_SECONDS = Fraction(5, 10**6)
+"""The unit of the distant lags. Combs whose spacing is a multiple of 200 kHz add up at them."""
+_MIN_LAG_STEP, _MAX_LAG_STEP = 160, 1 << 15
+"""The range of that unit in samples. Below it, several units are taken as one."""
+_DISTANT_STEPS = np.array([1, 2, 3, 4, 5, 6, 7, 9])
+"""The distant lags in that unit. No frequency has a small cosine at all of them."""
+_NEAR_LAGS = np.array([11, 17, 23, 30])
+"""The lags in samples that show the tail of a band with sharp edges, which falls as 1 / lag."""
+N_CHECK_LAGS = len(_NEAR_LAGS) + len(_DISTANT_STEPS)
+_TAIL_MARGIN = 3.0
+"""The multiple of the expected tail that is allowed at a distant lag, since the tail oscillates.
 
-At 32 MHz sampling its bins are 2 kHz wide, and a comb with 0.5% of the power doubles the power in
-its bins.
+It sets the width from which a feature counts as bandpass: about 1/140 of the sample rate.
 """
-_BASELINE_BINS = 49
-"""The least width of the baseline's running median, unless that is over an eighth of all bins."""
-_BASELINE_DIVISOR = 64
-"""The baseline is a median over 1/64 of all bins. The snippets measure wider features."""
-_FALSE_LINE_CHANCE = 1e-4
-"""The chance that noise shows a line anywhere in one stream."""
-MIN_FFT_BLOCKS = 4
-"""The fewest FFT blocks whose summed spectrum is searched for lines."""
-_HANN_WIDTH = 2.08
-"""The width (Σ P)² / Σ P² of a steady line in bins, which the Hann window adds to any line's."""
-_MIN_LINE_WIDTH = 0.5
-"""The least width taken for a line, in bins.
+_RINGING_MARGIN = 1.3
+"""The multiple of the filters' expected ringing that is allowed, as the coherence may be uneven."""
+_AUTO_LAGS = np.array([181, 421, 587])
+"""The lags at which a stream's own signs show a strong line. A comb's tones cancel there."""
+_STRONG_LINE = 1.5e-3
+"""The rms of those correlations from a line with 0.35% of the power.
 
-The noise of a narrower one cannot be told, and is underestimated.
+A weaker line adds under a tenth to the variance of ρ, unless it is narrower than 1/10,000 of the
+sample rate.
 """
-_NOISE_LIKE = 0.3
-"""The variance of a line's power, over its mean squared, above which the line counts as noise.
-
-A steady tone has 0, and Gaussian noise has 1.
-"""
-
-
-def fft_size_for(n_samples: int) -> int:
-    """Return the length of FFT that leaves at least 32 blocks to average, within its limits."""
-    return int(np.clip(floor_power_of_two(n_samples / 32), 64, MAX_RESOLUTION))
-
-
-def hann(size: int) -> RealArray:
-    """Return a periodic Hann window of `size` points."""
-    return np.hanning(size + 1)[:-1].astype(np.float32)
+_INTERVAL_SAMPLES = 256, 8192
+"""The range of lengths of the intervals whose scatter gives the noise of the sums."""
+_MIN_INTERVALS, _AIMED_INTERVALS = 4, 12
+"""The fewest intervals that allow a test, and the number beyond which more cost time for little."""
+_INTERVALS_PER_GROUP = 16
+"""The intervals that are tested together for a fast drift. At 32 MHz they last up to 4 ms."""
+_FALSE_TONE_CHANCE = 1e-4
+"""The chance that noise fails one test."""
+_MIN_NOISE_SHARE = 0.03
+"""The least noise taken along any axis of a complex sum, as a share of the whole."""
+_PART_PAIRS = np.array([(0, 0), (1, 1), (1, 0), (0, 1)])
+_PART_FACTORS = np.array([1, 1, 1j, -1j])
+"""The factor with which the product of each of those parts of x and y enters x y*."""
 
 
-def power_spectrum(
-    values: InexactArray, valid: BoolArray | None, size: int
-) -> tuple[RealArray, int]:
-    """Return the summed power at all `size` frequencies, and the number of blocks in the sum.
+def check_lags(sample_rate: Fraction | None) -> IntArray:
+    """Return the lags of the check in samples: the near ones, and then the distant ones."""
+    step = (sample_rate or 0) * _LAG_STEP_SECONDS or Fraction(_MIN_LAG_STEP)
+    step = min(step * ceil(_MIN_LAG_STEP / step), Fraction(_MAX_LAG_STEP))
+    return np.append(_NEAR_LAGS, [round(step * n) for n in _DISTANT_STEPS.tolist()])
 
-    A block that holds an invalid sample is left out.
+
+def check_intervals(positions: range, integration_length: int, lags: IntArray) -> Bins:
+    """Return the intervals in which a chunk's products are summed, numbered by integration.
+
+    Only samples within the chunk are paired. Integrations that are too short to be tested alone
+    leave their sums to the first one.
     """
-    n_blocks = len(values) // size
-    blocks = values[: n_blocks * size].reshape(n_blocks, size)
-    if valid is not None:
-        blocks = blocks[valid[: n_blocks * size].reshape(n_blocks, size).all(axis=1)]
-    return (np.abs(fft.fft(blocks * hann(size))) ** 2).sum(axis=0, dtype=float), len(blocks)
+    paired = range(positions.start, max(positions.stop - int(lags[-1]), positions.start))
+    bins = Bins.regular(positions, integration_length)
+    if integration_length < _MIN_INTERVALS * _INTERVAL_SAMPLES[0]:
+        bins = Bins(bins.starts[:1], bins.stops[-1:], bins.numbers[:1], bins.n_bins)
+    length = np.clip(
+        floor_power_of_two(bins.lengths().max() / _AIMED_INTERVALS), *_INTERVAL_SAMPLES
+    )
+    return bins.within(paired).split(int(length))
 
 
-def baseline_of(power: RealArray) -> RealArray:
-    """Return the continuum under (…, size) spectra: a running median, which keeps sharp edges."""
-    size = power.shape[-1]
-    reach = max(min(_BASELINE_BINS, size // 8), size // _BASELINE_DIVISOR) // 2
-    wrapped = np.concatenate([power[..., -reach:], power, power[..., :reach]], axis=-1)
-    # scipy's median is fast only in one dimension.
-    medians = ndimage.median_filter(wrapped.ravel(), 2 * reach + 1)
-    return medians.reshape(wrapped.shape)[..., reach:-reach]
+@dataclass(frozen=True)
+class DistantLags:
+    """The sums from which shared tones are detected. Every array is (n_bins, n_pairs, …)."""
+
+    n: RealArray
+    """The number of samples that were paired."""
+    products: ComplexArray
+    """The correlation at each of `check_lags`, corrected for quantization, times n."""
+    noise: ComplexArray
+    """The expected |z|² and z² of the noise z in one distant lag of `products`, on a last axis."""
+    n_intervals: RealArray
+    """The number of intervals on whose scatter `noise` rests."""
+    incoherent: RealArray
+    """The χ², its degrees of freedom and n × the tones' amplitude², on a last axis of (…, 2, 3).
+
+    They are summed over chunks, and over groups of intervals. A tone that drifts in frequency
+    cancels in `products`, but not in the first of these, nor a fast one in the second.
+    """
+
+    @classmethod
+    def from_intervals(
+        cls,
+        products: ComplexArray,
+        n: RealArray,
+        intervals: Bins,
+        lags: IntArray,
+        allowed: RealArray | float = 0.0,
+    ) -> "DistantLags":
+        """Add up `products` of (n_intervals, n_pairs, n_lags), each over n valid samples.
+
+        `allowed` is the size of correlation at each lag that is no sign of a tone.
+        """
+        numbers = intervals.numbers
+        sums = cls._by_bin(products, n, numbers, intervals.n_bins, lags, allowed)
+        if np.bincount(numbers).max() >= 2 * _INTERVALS_PER_GROUP:
+            places = np.arange(len(numbers)) - np.searchsorted(numbers, numbers)
+            is_first = places % _INTERVALS_PER_GROUP == 0
+            in_group = np.cumsum(is_first) - 1
+            groups = cls._by_bin(products, n, in_group, int(in_group[-1]) + 1, lags, allowed)
+            by_group = groups.incoherent[..., 0, :]
+            sums.incoherent[..., 1, :] = sum_by(by_group, numbers[is_first], intervals.n_bins)
+        return sums
+
+    @classmethod
+    def _by_bin(
+        cls,
+        products: ComplexArray,
+        n: RealArray,
+        numbers: IntArray,
+        n_bins: int,
+        lags: IntArray,
+        allowed: RealArray | float,
+    ) -> "DistantLags":
+        """Add up intervals by their bins' `numbers`, and fill in the first of `incoherent`."""
+
+        def by_bin(values: Array) -> Array:
+            return sum_by(values, numbers, n_bins)
+
+        n_total, total, n_intervals = by_bin(n).real, by_bin(products), by_bin(1.0 * (n > 0)).real
+        distant = slice(len(_NEAR_LAGS), None)
+        means = ratio(total[..., distant], n_total[..., None])
+        left = products[..., distant] - means[numbers] * n[..., None]
+        squares = [np.einsum("ipk,ipk->ip", left, other) for other in (left.conj(), left)]
+        scale = ratio(n_intervals, n_intervals - 1) / len(_DISTANT_STEPS)
+        noise: Array = by_bin(np.stack(squares, axis=-1)) * scale[..., None]
+        total = total * np.maximum(1 - ratio(n_total[..., None] * allowed, np.abs(total)), 0)
+        sums = cls(n_total, total, noise, n_intervals, np.zeros((*n_total.shape, 2, 3)))
+        chi_squared, dof, amplitude = sums.chi_squared(lags)
+        # A χ² whose variance is measured reads high by 2 / its degrees of freedom.
+        chi_squared *= 1 - ratio(2, len(_DISTANT_STEPS) * (n_intervals - 1))
+        sums.incoherent[..., 0, :] = np.stack([chi_squared, dof, n_total * amplitude**2], axis=-1)
+        return sums
+
+    def chi_squared(self, lags: IntArray) -> tuple[RealArray, RealArray, RealArray]:
+        """Return the χ² of the distant lags, its degrees of freedom, and the tones' amplitude.
+
+        The amplitude is a generous estimate of what the tones add to |ρ|.
+        """
+        near, distant = np.split(self.products, [len(_NEAR_LAGS)], axis=-1)
+        tail = np.sqrt(np.mean(np.abs(near * _NEAR_LAGS) ** 2, axis=-1, keepdims=True))
+        beyond_tail = np.abs(distant) - _TAIL_MARGIN * tail / lags[len(_NEAR_LAGS) :]
+        # Real samples whose phase hardly turns have all their noise along one axis.
+        total, lopsided = self.noise[..., 0].real, self.noise[..., 1]
+        major, minor = (total + np.abs(lopsided)) / 2, (total - np.abs(lopsided)) / 2
+        floor = np.maximum(minor, _MIN_NOISE_SHARE * total)
+        angles = np.angle(distant) - np.angle(lopsided)[..., None] / 2
+        squares = np.maximum(beyond_tail, 0) ** 2
+        chi_squared = ratio((squares * np.cos(angles) ** 2).sum(axis=-1), major)
+        chi_squared += ratio((squares * np.sin(angles) ** 2).sum(axis=-1), floor)
+        n_axes = (1 + ratio(np.maximum(minor, 0), floor)) * (self.n_intervals >= _MIN_INTERVALS)
+        # Along one axis a tone shows as a cosine, whose mean square over the lags is 3/8 or more.
+        mean_square = np.mean(np.abs(distant) ** 2, axis=-1) * np.where(n_axes < 1.5, 3, 1.5)
+        amplitude = ratio(np.sqrt(mean_square), self.n)
+        return chi_squared * (n_axes > 0), n_axes * len(_DISTANT_STEPS), amplitude
+
+    def significant_amplitude(self, lags: IntArray) -> RealArray:
+        """Return what shared tones add to |ρ|, or 0 where noise could have made the sums."""
+        chi_squared, dof, amplitude = self.chi_squared(lags)
+        noise_dof = np.maximum(dof * (self.n_intervals - 1), 1)
+        chance = special.fdtrc(np.maximum(dof, 1), noise_dof, ratio(chi_squared, dof))
+        steady = amplitude * (chance < _FALSE_TONE_CHANCE)
+
+        summed, summed_dof, power = np.moveaxis(self.incoherent, -1, 0)
+        drifts = special.chdtrc(np.maximum(summed_dof, 1), summed) < _FALSE_TONE_CHANCE
+        signal_share = np.maximum(1 - ratio(summed_dof, summed, 1.0), 0)
+        drifting = np.sqrt(ratio(power, self.n[..., None]) * signal_share)
+        drifting *= drifts & (summed_dof > 1.5 * dof[..., None])
+        return np.maximum(steady, drifting.max(axis=-1))
 
 
-def find_lines(
-    power: RealArray, n_blocks: int | IntArray, baseline: RealArray | None = None
+def tone_amplitudes(sums: DistantLags, lags: IntArray, n_phase_bins: int) -> RealArray:
+    """Return what shared tones add to |ρ| in each bin and pair of a batch, or 0 if none show.
+
+    A tone that is too faint for one short integration may still show in its whole batch.
+    """
+    by_integration: DistantLags = map_arrays(lambda array: array[::n_phase_bins], sums)
+    amplitudes = by_integration.significant_amplitude(lags)
+    if len(amplitudes) > 1:
+        pooled = map_arrays(lambda array: array.sum(axis=0), by_integration)
+        amplitudes = np.maximum(amplitudes, pooled.significant_amplitude(lags))
+    return np.repeat(amplitudes, n_phase_bins, axis=0)
+
+
+class SignBits:
+    """The signs of some streams of one recording, a bit each, over a range of positions."""
+
+    def __init__(
+        self, streams: IntArray, n_parts: int, origin: int, positions: range, compiled: bool
+    ) -> None:
+        """Make room for ascending `streams`. `origin` is the recording's number for position 0."""
+        self.streams, self.n_parts, self._origin = streams, n_parts, origin
+        self._first = (origin + positions.start) // 8 * 8
+        n_bytes = (origin + positions.stop - self._first) // 8 + SPARE_BYTES
+        self.bits: ByteArray = np.zeros((len(streams) * n_parts, n_bytes), np.uint8)
+        self.kernels: ModuleType = sign_products_reference
+        if compiled:
+            from qcorr_cli.checks.kernels import sign_products
+
+            self.kernels = sign_products
+
+    def add(self, samples: PackedSamples, positions: range) -> None:
+        """Take the signs at `positions`, which must follow those that were added before."""
+        start, stop = self._origin + positions.start, self._origin + positions.stop
+        self.kernels.pack_signs(samples, self.streams, start, stop, self._first, self.bits)
+
+    def bit_of(self, positions: IntArray) -> IntArray:
+        """Return the numbers of the bits that hold the signs at `positions`."""
+        return positions + (self._origin - self._first)
+
+    def rows_of(self, streams: IntArray, parts: IntArray) -> IntArray:
+        """Return the rows of `bits` that hold some parts of some streams, (n_streams, n_parts)."""
+        return np.searchsorted(self.streams, streams)[:, None] * self.n_parts + parts
+
+    def line_strengths(self, streams: IntArray, positions: range, means: RealArray) -> RealArray:
+        """Return the mean square of the streams' own correlations at distant lags, less its noise.
+
+        `means` are the mean signs of the streams' real parts.
+        """
+        n = len(positions) - int(_AUTO_LAGS[-1])
+        if n <= 0:
+            return np.zeros(len(streams))
+        first = int(self.bit_of(np.array(positions.start)))
+        rows, whole = self.rows_of(streams, np.zeros(2, int)), np.array([[first, first, n, 0, 0]])
+        sums = self.kernels.sum_sign_products(self.bits, self.bits, rows, whole, _AUTO_LAGS)[0]
+        return np.maximum(np.mean((sums / n - means[:, None] ** 2) ** 2, axis=1) - 1 / n, 0)
+
+
+def has_strong_lines(
+    signs: tuple[SignBits, SignBits],
+    pairs: IntArray,
+    positions: tuple[range, range],
+    means: RealArray,
 ) -> BoolArray:
-    """Return which bins of (…, size) spectra stand further above the baseline than noise would.
+    """Return True for each pair whose inputs may both have lines that add noise of their own.
 
-    `n_blocks` is the number of blocks summed in each spectrum.
+    `means` are the mean signs, (n_pairs, x and y, n_parts).
     """
-    size, n_summed = power.shape[-1], np.asarray(n_blocks)[..., None]
-    # A real signal's end bins have half the degrees of freedom, and the baseline has noise too.
-    dof = np.maximum(n_summed, 1) * np.array([0.8, 0.4])
-    limits = special.gammainccinv(dof, _FALSE_LINE_CHANCE / size) / special.gammaincinv(dof, 0.5)
-    limit = np.maximum(limits, 1.1)[..., (np.arange(size) % (size // 2) == 0).astype(int)]
-    # Aliasing can double the power at the very edges of the band.
-    at_edge = np.abs(np.abs(fft.fftfreq(size)) - 0.25) > 0.246
-    baseline = baseline_of(power) if baseline is None else baseline
-    return (power > baseline * limit * np.where(at_edge, 2.2, 1)) & (n_summed >= MIN_FFT_BLOCKS)
-
-
-def widened(lines: BoolArray, n_freq_bins: int) -> BoolArray:
-    """Return the mask `lines`, grown by `n_freq_bins` on either side and wrapping at its ends."""
-    return ndimage.maximum_filter1d(lines, 2 * n_freq_bins + 1, axis=-1, mode="wrap")
-
-
-def line_frequencies(power: RealArray, lines: BoolArray, is_complex: bool) -> RealArray:
-    """Return the frequency of each line's peak in turns per sample, strongest first."""
-    peaks = [
-        low + power[low:high].argmax() for low, high in zip(*true_intervals(lines), strict=True)
-    ]
-    frequencies = fft.fftfreq(len(power))[sorted(peaks, key=lambda peak: -power[peak])]
-    return (
-        frequencies
-        if is_complex
-        else np.abs(frequencies[(frequencies >= 0) | (frequencies == -0.5)])
+    x, y = (
+        signs[side].line_strengths(pairs[:, side], positions[side], means[:, side, 0])
+        for side in (0, 1)
     )
+    return np.sqrt(x * y) > max(_STRONG_LINE**2, 4 / len(positions[0]))
 
 
-def notch_for(lines: BoolArray) -> RealArray:
-    """Return a notch filter's gain in each bin: 0 on a line and beside it, rising over two more.
-
-    That takes in a Hann window's main lobe, and smooth edges keep the filter short.
-    """
-    gains = np.ones(len(lines), np.float32)
-    for distance, gain in ((3, 0.85), (2, 0.15), (1, 0.0)):
-        gains[widened(lines, distance)] = gain
-    return gains
-
-
-@lru_cache(maxsize=4)
-def _interpolated_gains(notch: bytes, size: int) -> RealArray:
-    """Return a notch filter's gains, given as bytes of float32, for an FFT of another size."""
-    gains = np.frombuffer(notch, np.float32)
-    freq_bins = np.arange(size) * (len(gains) / size)
-    return np.interp(freq_bins, np.arange(len(gains) + 1), np.append(gains, gains[0])).astype(
-        np.float32
-    )
-
-
-def notched(series: InexactArray, notch: RealArray) -> InexactArray:
-    """Return the notch-filtered series. Its first and last len(notch) / 2 samples are unsettled."""
-    is_complex, size = np.iscomplexobj(series), fft.next_fast_len(len(series), real=True)
-    gain = _interpolated_gains(notch.tobytes(), size)[: None if is_complex else size // 2 + 1]
-    forward, back = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
-    return back(forward(series, size) * gain, size)[: len(series)]
-
-
-def notch_loss(notch: RealArray) -> RealArray:
-    """Return the share of the noise power that `notched` takes out round each bin."""
-    before, after = np.roll(notch, 1), np.roll(notch, -1)
-    # The mean square of a gain that runs straight from bin to bin.
-    return 1 - (4 * notch**2 + notch * (before + after)) / 6
-
-
-@dataclass(frozen=True)
-class StreamSpectrum:
-    """One stream's samples in a preview, and their spectrum at all `size` frequencies."""
-
-    blocks: InexactArray
-    """The samples, scaled to unit variance, (n_blocks, size)."""
-    usable: BoolArray
-    """True for each block that has enough valid samples, (n_blocks,)."""
-    power: RealArray
-    """The power in each bin, with a mean of 1."""
-    baseline: RealArray
-    """The continuum under `power`."""
-    lines: BoolArray
-    """True for each bin that holds a line."""
-    gain: float
-    """The correlation of the samples with the analogue signal."""
-
-    @property
-    def excess(self) -> RealArray:
-        """Each bin's share of the analogue power, above the baseline."""
-        return (self.power - self.baseline) / (len(self.power) * self.gain**2)
-
-    @property
-    def suspect(self) -> BoolArray:
-        """True for each bin that is 3σ high, which counts as a line if the other input has one."""
-        return self.power > self.baseline * (1 + 3 / np.sqrt(max(self.usable.sum(), 1)))
-
-
-def band_frequency_bins(size: int, band: Band) -> tuple[IntArray, RealArray]:
-    """Return an FFT's bins from edge to edge of the band, and their frequencies."""
-    numbers = np.arange(round(band.low * size), round(band.high * size) + 1)
-    return numbers % size, numbers / size
-
-
-def frequency_shifted(values: RealArray | BoolArray, n_freq_bins: int, band: Band) -> RealArray:
-    """Return (…, size) values by bin, as they lie once the signal is raised by `n_freq_bins`."""
-    size = values.shape[-1]
-    freq_bins = (
-        np.arange(size) if band.is_complex else np.abs(np.fft.fftfreq(size, 1 / size)).astype(int)
-    )
-    return values[..., (freq_bins - n_freq_bins) % size]  # type: ignore[return-value]
-
-
-def noise_form(cross: ComplexArray, x: RealArray, y: RealArray) -> ComplexArray:
-    """Return the four terms from which `gaussian_variance` follows, along a new first axis.
-
-    They come from a cross spectrum and the powers of x and y, and add over bins.
-    """
-    return np.stack([x * y, cross**2, cross * (x + y), x**2 + y**2 + 2 * np.abs(cross) ** 2])
-
-
-def gaussian_variance(
-    form: ComplexArray, rho: ComplexArray, direction: ComplexArray | complex
-) -> RealArray:
-    """Return the variance that one independent sample of a spectrum adds to ρ along a direction.
-
-    For complex Gaussian X and Y and the direction d, it is the variance of Re(X Y* d*) − r (|X|² +
-    |Y|²) / 2, where r = Re(ρ d*).
-    """
-    back = np.conj(direction)
-    part = (rho * back).real
-    variance = (form[0] + form[1] * back**2).real / 2 - part * (form[2] * back).real
-    return np.maximum(variance + part**2 * form[3].real / 4, 0)
-
-
-@dataclass(frozen=True)
-class PairLines:
-    """The narrow lines in either input of a pair.
-
-    Powers are shares of the whole analogue power. Arrays have an entry for each bin that lies in a
-    line.
-    """
-
-    notches: tuple[RealArray, RealArray]
-    """The notch filters for x and y, which take the same part of the sky's band out of both."""
-    shared_powers: tuple[float, float]
-    """The power of x and of y in the lines that both have."""
-    frequencies: RealArray
-    spectra: ComplexArray
-    """The lines' cross spectrum along the delay model, and their powers in x and y: (3, n)."""
-    continuum: ComplexArray
-    """The cross spectrum and the powers of the continuum under the lines, (3, n)."""
-    is_shared: BoolArray
-    """True for each bin of a line that both inputs have at the same sky frequency."""
-    n_samples: RealArray
-    """The samples per independent sample of each bin.
-
-    It is 0 for a steady tone, which adds no noise of its own.
-    """
-
-    @property
-    def cross(self) -> complex:
-        """The contribution to ρ of the lines that both inputs have."""
-        return complex(self.spectra[0, self.is_shared].sum())
-
-    @property
-    def form(self) -> ComplexArray:
-        """The terms from which `gaussian_variance` gives n × the variance that lines add to ρ."""
-        return noise_form(self.spectra[0], *self.spectra[1:].real) @ self.n_samples
-
-    @property
-    def coherence_time(self) -> float:
-        """The coherence time of the lines that add the most noise, in samples."""
-        strength = np.abs(self.spectra[1] + self.spectra[2]) * (self.n_samples > 0)
-        return float(ratio(strength**2 @ self.n_samples, strength.sum() ** 2))
-
-
-def measure_lines(
-    x: StreamSpectrum,
-    y: StreamSpectrum,
+def correlate_signs(
+    signs: tuple[SignBits, SignBits],
+    pairs: IntArray,
     polynomial: DelayPolynomial,
-    start: int,
-    shift: int,
-    band: Band,
-) -> PairLines:
-    """Measure a pair's lines, and design the filters that remove them.
+    intervals: Bins,
+    lags: IntArray,
+    means: RealArray,
+    valid_shares: RealArray,
+) -> DistantLags:
+    """Return the distant lags of some pairs that have the same delay polynomial.
 
-    The blocks of x begin at position `start`, and those of y `shift` samples later.
+    `means` are the mean signs after any conjugation, (n_bins, n_pairs, x and y, n_parts).
+    `valid_shares` are the shares of the samples that are valid in both, (n_bins, n_pairs).
     """
-    size = x.blocks.shape[1]
-    frequency_shift = round(float(polynomial.frequency_at(start + shift)) * size)
-    y_lines, y_suspect = (
-        frequency_shifted(mask, frequency_shift, band) > 0 for mask in (y.lines, y.suspect)
+    x, y = signs
+    parts, factors = _PART_PAIRS[: x.n_parts**2], _PART_FACTORS[: x.n_parts**2]
+    if polynomial.conjugate:
+        factors = factors * (1 - 2 * parts[:, 1])
+    rows = np.stack([signs[i].rows_of(pairs[:, i], parts[:, i]).ravel() for i in (0, 1)], axis=1)
+    lengths, (y_starts, turns, frequencies) = (
+        intervals.stops - intervals.starts,
+        _along(polynomial, intervals),
     )
-    either = x.lines | y_lines
-    # A maser is shared at one sky frequency, and a station's own tones at one recorded frequency.
-    along_model = _shared_lines(x.lines, x.suspect, y_lines, y_suspect)
-    at_same_frequency = _shared_lines(x.lines, x.suspect, y.lines, y.suspect)
-    shared_powers = (
-        max(float(x.excess[along_model | at_same_frequency].sum()), 0),
-        max(
-            float(
-                y.excess[
-                    (frequency_shifted(along_model, -frequency_shift, band) > 0) | at_same_frequency
-                ].sum()
-            ),
-            0,
-        ),
+    phases = np.rint(np.stack([turns + 3.5 * frequencies, frequencies], axis=1) % 1 * 2.0**32)
+    places = np.column_stack(
+        [x.bit_of(intervals.starts), y.bit_of(y_starts), lengths, phases.astype(np.int64)]
     )
-
-    freq_bins, frequencies = band_frequency_bins(size, band)
-    if band.is_complex:
-        freq_bins, frequencies = freq_bins[:size], frequencies[:size]
-    usable = np.flatnonzero(x.usable & y.usable)
-    firsts = start + size * usable
-    rotated = y.blocks[usable]
+    shape = len(lengths), len(pairs), len(parts), len(lags)
     if polynomial.rotates:
-        turns = polynomial.turns_at((firsts + shift)[:, None] + np.arange(size)) % 1
-        rotated = rotated * np.exp(2j * np.pi * turns.astype(np.float32))
-    taper = hann(size)
-    # So that |X|² is a bin's share of the analogue power.
-    taper = taper / np.sqrt(size * band.width * (taper @ taper), dtype=np.float32)
-    a, b = (
-        fft.fft(blocks * taper)[:, freq_bins] / np.float32(side.gain)
-        for blocks, side in ((x.blocks[usable], x), (rotated, y))
-    )
-    fractions, which = np.unique(
-        polynomial.shift_at(firsts + size / 2) - shift, return_inverse=True
-    )
-    turns = np.outer(fractions, frequencies) + polynomial.turns_at(start) % 1 * (
-        not polynomial.rotates
-    )
-    cross = a * b.conj() * np.exp(-2j * np.pi * turns.astype(np.float32))[which]
-    cross = cross.sum(axis=0, dtype=complex) / max(len(usable), 1)
+        sums = x.kernels.sum_rotated_sign_products(x.bits, y.bits, rows, places, lags)
+        sums = (sums[..., 0] - 1j * sums[..., 1]) / PHASOR_SCALE
+    else:
+        sums = x.kernels.sum_sign_products(x.bits, y.bits, rows, places, lags)
+    products = np.einsum("iptk,t->ipk", sums.reshape(shape), factors)
 
-    in_line = widened(either, 1)[freq_bins]
-    floors = np.stack(
-        [x.baseline / x.gain**2, frequency_shifted(y.baseline, frequency_shift, band) / y.gain**2]
-    )
-    floors = floors[:, freq_bins] / (size * band.width)
-    even = np.sqrt(floors[0] * floors[1])
-    coherence = cross[~in_line].sum() / max(even[~in_line].sum(), 1e-30)
-    continuum = np.vstack([coherence * even, floors])[:, in_line]
-    powers = np.abs(np.stack([a[:, in_line], b[:, in_line]])).astype(float) ** 2
-    means = powers.sum(axis=1) / max(len(usable), 1)
-    excess = np.maximum(means - continuum[1:].real, 0)
-    scatter = ((powers - means[:, None]) ** 2).sum(axis=1) / max(len(usable) - 1, 1)
-    return PairLines(
-        notches=(
-            notch_for(either),
-            notch_for(frequency_shifted(either, -frequency_shift, band) > 0),
-        ),
-        shared_powers=shared_powers,
-        frequencies=frequencies[in_line],
-        spectra=np.vstack([(cross[in_line] - continuum[0]) * bool(len(usable)), excess]),
-        continuum=continuum,
-        is_shared=along_model[freq_bins][in_line],
-        n_samples=size
-        * _noisiness(np.flatnonzero(in_line), excess, scatter - means**2 + excess**2),
-    )
+    n = lengths[:, None] * valid_shares[intervals.numbers]
+    mean_signs = means @ np.array([1, 1j])[: x.n_parts]
+    offsets = (mean_signs[..., 0] * mean_signs[..., 1].conj())[intervals.numbers] * n
+    if polynomial.rotates:
+        middles = turns + frequencies * (lengths - 1) / 2
+        offsets *= (np.exp(-2j * np.pi * middles) * np.sinc(frequencies * lengths))[:, None]
+    # A sign follows its signal by the slope of the normal distribution at the threshold.
+    thresholds = special.ndtri((1 + np.clip(means, -0.9, 0.9)) / 2)
+    gains = np.exp(-(thresholds**2) / 2).sum(axis=-1).prod(axis=-1) * 2 / np.pi / x.n_parts
+    gains /= _amplitude_factor(polynomial, x.n_parts)
+    products = (products - offsets[..., None]) / gains[intervals.numbers][..., None]
+    return DistantLags.from_intervals(products, n, intervals, lags)
 
 
-def _shared_lines(
-    x: BoolArray, x_suspect: BoolArray, y: BoolArray, y_suspect: BoolArray
-) -> BoolArray:
-    """Return the bins round which one input has a line and the other at least a suspect bin."""
-    return widened(x & y_suspect | y & x_suspect, 2)
+def correlate_filtered(
+    x: InexactArray,
+    y: InexactArray,
+    starts: tuple[int, int],
+    polynomial: DelayPolynomial,
+    intervals: Bins,
+    lags: IntArray,
+    gain: float,
+    valid_shares: RealArray,
+    ringing: RealArray,
+) -> DistantLags:
+    """Return the distant lags of one pair whose lines have been filtered out.
 
-
-def _noisiness(freq_bins: IntArray, excess: RealArray, own_variance: RealArray) -> RealArray:
-    """Return for each bin how much the Hann window has lowered its line's Σ P², or 0 if steady.
-
-    A steady line L on noise N has a variance of (L + N)² − L², and a noise-like one L² more: that
-    is `own_variance`. It and `excess` are (2, n_freq_bins), for x and y.
+    A filter hardly changes the signs of quantized samples, so here their values are multiplied. x
+    and y have no mean, and begin at the positions `starts`. `gain` is their product's mean at ρ = 1
+    were the quantizer's response straight. `valid_shares` is (n_bins, 1). The filters
+    also cut into the correlated continuum, which then has a correlation of `ringing` at each lag.
     """
-    line = np.cumsum(np.diff(freq_bins, prepend=-2) > 1) - 1
+    lengths = intervals.stops - intervals.starts
+    products = np.zeros((len(lengths), 1, len(lags)), complex)
+    ramp, ramp_frequency = np.ones(lengths.max(), np.float32), 0.0
+    places = zip(intervals.starts - starts[0], lengths, *_along(polynomial, intervals), strict=True)
+    for product, (x_at, length, y_start, turns, frequency) in zip(products, places, strict=True):
+        if abs(frequency - ramp_frequency) * len(ramp) > 0.01:
+            ramp_frequency = frequency
+            ramp = np.exp(-2j * np.pi * frequency * np.arange(len(ramp))).astype(np.complex64)
+        turned, y_at = x[x_at : x_at + length] * ramp[:length], y_start - starts[1]
+        later = y[y_at : y_at + length + lags[-1]].astype(turned.dtype, copy=False)
+        product[0] = [np.vdot(later[lag : lag + length], turned) for lag in lags.tolist()]
+        product *= np.exp(-2j * np.pi * turns * polynomial.rotates)
+    products *= _amplitude_factor(polynomial, 1 + np.iscomplexobj(x)) / gain
+    n = lengths[:, None] * valid_shares[intervals.numbers]
+    return DistantLags.from_intervals(products, n, intervals, lags, _RINGING_MARGIN * ringing)
 
-    def by_line(values: RealArray) -> RealArray:
-        return np.bincount(line, values.sum(axis=0)).astype(float)
 
-    is_noise = by_line(own_variance) > _NOISE_LIKE * by_line(excess**2)
-    both = excess.sum(axis=0, keepdims=True)
-    width = ratio(by_line(both) ** 2, by_line(both**2), 1)
-    return (is_noise * width / np.sqrt(np.maximum(width**2 - _HANN_WIDTH**2, _MIN_LINE_WIDTH**2)))[
-        line
-    ]
+def _along(polynomial: DelayPolynomial, intervals: Bins) -> tuple[IntArray, RealArray, RealArray]:
+    """Return where each interval begins in y, its fringe phase there, and its fringe rate."""
+    shifts = np.rint(polynomial.shift_at((intervals.starts + intervals.stops) / 2))
+    starts = intervals.starts + shifts.astype(np.int64)
+    middles = starts + (intervals.stops - intervals.starts) / 2
+    return starts, polynomial.turns_at(starts) % 1, polynomial.frequency_at(middles)
+
+
+def _amplitude_factor(polynomial: DelayPolynomial, n_parts: int) -> int:
+    """Return 2 for real samples that are fringe-rotated, which keep half of their amplitude."""
+    return 2 if polynomial.rotates and n_parts == 1 else 1

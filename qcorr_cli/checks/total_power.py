@@ -4,7 +4,7 @@ Power is measured by magnitudes. A sample's magnitude is the number of levels be
 middle of the range, which at 2 bits is 1 for an outer level and 0 for an inner one. One bit has no
 magnitude, and its level stands in: that shows no power, but does show a stuck input.
 
-Magnitudes are summed here in numpy, or by the compiled kernels in `total_power_kernels.py`.
+Magnitudes are summed here in numpy, or by the compiled kernels in `kernels/magnitude_sums.py`.
 """
 
 from dataclasses import dataclass
@@ -95,7 +95,7 @@ def add_magnitudes(
             PackedSamples(coding, samples.data, runs), streams, within, grid, n_read, totals
         )
         return
-    from qcorr_cli.checks.total_power_kernels import add_folded, add_two_bit, clip_runs
+    from qcorr_cli.checks.kernels.magnitude_sums import add_folded, add_two_bit, clip_runs
 
     # Runs are in order of thread, and `totals` may be too short for the last threads.
     n_runs = np.searchsorted(samples.runs[:, THREAD], totals.shape[1] // coding.n_channels)

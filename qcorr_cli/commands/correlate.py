@@ -17,8 +17,9 @@ from qcorr_cli.correlator.configuration import (
 )
 from qcorr_cli.correlator.integration_assembly import IntegrationBatch, gather_batches
 from qcorr_cli.correlator.pipeline import correlate_batches, expected_rows
-from qcorr_cli.estimation.estimator import Alignment, Estimator, estimator_for
+from qcorr_cli.estimation.estimator import Estimator, estimator_for
 from qcorr_cli.estimation.flagging import note_if_only_noise
+from qcorr_cli.estimation.from_count_tables import TableEstimator
 from qcorr_cli.estimation.result_rows import correlation_rows
 from qcorr_cli.estimation.saved_counts import SavedCounts, check_can_save, save_batches
 from qcorr_cli.job_request import Request
@@ -80,8 +81,8 @@ def _from_recordings(request: Request, reporter: Reporter, is_saved: bool) -> _C
     observation = observe(request, reporter)
     config = replace(configure_correlator(observation, reporter), weighs_every_integration=is_saved)
     if is_saved:
-        check_can_save(config)
-    provenance = observation.provenance() | ({"complex": True} if config.has_model else {})
+        check_can_save(config, observation.has_model)
+    provenance = observation.provenance() | ({"complex": True} if observation.has_model else {})
     if request.cleaning.remove_bursts:
         provenance["blanked"] = True
     if folding := request.folding:
@@ -113,7 +114,9 @@ def _from_saved_counts(request: Request, reporter: Reporter) -> _CorrelationInpu
             layout.integrations_per_batch(sigma_window.n_integrations),
             reporter,
         ),
-        Estimator(layout, method, sigma_window, cleaning, Alignment()),
+        Estimator(
+            layout, TableEstimator(layout, method, sigma_window, cleaning).estimate, cleaning
+        ),
         {"creator": f"qcorr {__version__}", **saved.provenance, "counts": request.names[0]},
         [saved.path],
     )

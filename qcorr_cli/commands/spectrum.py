@@ -8,7 +8,7 @@ from qcorr_cli.correlator.cross_spectra import lags_for_points
 from qcorr_cli.correlator.pipeline import correlate_batches, expected_rows
 from qcorr_cli.errors import UsageError
 from qcorr_cli.estimation.estimator import estimator_for
-from qcorr_cli.estimation.result_rows import SpectrumRows
+from qcorr_cli.estimation.result_rows import spectrum_rows
 from qcorr_cli.job_request import Request
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.observation import Observation
@@ -32,12 +32,11 @@ def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
         reporter.note("`freq` is empty without --sample-rate; the points are in rising order.")
     batches = correlate_batches(observation, config, reporter)
     estimator = estimator_for(observation, config)
-    rows = SpectrumRows(config.layout, config.band, request.cleaning)
 
     def row_batches() -> Iterator[RowBatch]:
         with closing(batches):  # type: ignore[type-var]
             for batch in batches:
-                yield rows(batch, estimator.estimates(batch))
+                yield spectrum_rows(batch, estimator.estimates(batch), config)
 
     return Result(
         "spectrum",

@@ -1,6 +1,6 @@
 """Give numba kernels SIMD vectors of 32 integers, so that they can keep sums in registers.
 
-A *lane* is one of a vector's integers. Vectors of equal type take the operators + − * & ^ << >>,
+A *lane* is one of a vector's integers. Vectors of equal type take the operators + − * & | ^ << >>,
 lane by lane, and wrap round on overflow. LLVM lowers them to whatever registers the processor has.
 No load or store checks its bounds. The functions that kernels call are listed near the end.
 """
@@ -181,6 +181,36 @@ sum_lanes: Any = _sum_lanes
 """sum_lanes(vector) returns the sum of the lanes, in their own type."""
 
 
+@intrinsic
+def _count_bits(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        function_type = ir.FunctionType(vector.llvm, [vector.llvm])
+        name = f"llvm.ctpop.v{LANES}i{vector.element.bitwidth}"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, function_type, name), arguments
+        )
+
+    return vector(vector), generate
+
+
+@intrinsic
+def _store_nonzero(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        is_set = builder.icmp_unsigned("!=", arguments[2], ir.Constant(vector.llvm, None))
+        word = ir.IntType(LANES)
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        target = builder.bitcast(builder.gep(data, [arguments[1]]), word.as_pointer())
+        builder.store(builder.bitcast(is_set, word), target, align=1)
+
+    return types.void(array, types.int64, vector), generate
+
+
+count_bits: Any = _count_bits
+"""count_bits(vector) returns the number of set bits in each lane."""
+store_nonzero: Any = _store_nonzero
+"""store_nonzero(array, index, vector) writes a bit for each lane, set where the lane is not 0."""
+
+
 def _define_operators(operators: list[Callable[..., Any]], unsigned: str, signed: str) -> None:
     """Make Python operators on vectors emit the LLVM instruction named for their signedness."""
 
@@ -206,5 +236,6 @@ _define_operators([operator.sub], "sub", "sub")
 _define_operators([operator.mul], "mul", "mul")
 _define_operators([operator.and_], "and_", "and_")
 _define_operators([operator.xor], "xor", "xor")
+_define_operators([operator.or_], "or_", "or_")
 _define_operators([operator.lshift], "shl", "shl")
 _define_operators([operator.rshift], "lshr", "ashr")

@@ -4,7 +4,6 @@ A bin is an integration, or under --fold one phase bin of an integration. Accumu
 chunks, threads and machines.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -12,21 +11,24 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.array_helpers import Array, IntArray, RealArray
-from qcorr_cli.checks.power_weighting import PowerWeightedSums
+from qcorr_cli.array_helpers import Array, IntArray, RealArray, floor_power_of_two, map_arrays
+from qcorr_cli.checks.bursts import BlockPowers
+from qcorr_cli.checks.changing_power import PowerWeightedSums
+from qcorr_cli.checks.spectral_lines import LineSums
+from qcorr_cli.checks.tones import DistantLags
 from qcorr_cli.correlator.band_average import BandAccumulation
 from qcorr_cli.correlator.cross_spectra import SpectrumAccumulation
-from qcorr_cli.correlator.serial_correlation_snippets import (
-    SnippetPlan,
-    batch_samples,
-    snippet_length,
-)
+from qcorr_cli.correlator.serial_correlation_snippets import N_SNIPPETS, snippet_length
 from qcorr_cli.errors import UsageError
 from qcorr_cli.job_request import FoldSettings
 from qcorr_cli.observation.integration_grid import IntegrationGrid
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.time_bins import Bins, Fold
 
+MAX_BORROWED_SAMPLES = 1 << 21
+"""The distance in samples within which short integrations share their checks and error model."""
+_SNIPPET_GRID_SAMPLES = 1 << 48
+"""The period of the snippets' grid, which is a multiple of every stride."""
 _MAX_BATCH_CELLS = 1 << 21
 """The most count-table cells in a batch, unless a single integration has more."""
 _MAX_BATCH_TABLES = 1 << 14
@@ -49,21 +51,34 @@ class AccumulatorLayout:
     header_share: float
     """The share of a pair's samples that frame headers overwrite, as in Mark4."""
     snippet_offset: int = 0
-    """The position of this grid's start on the grid for which the snippets were taken."""
+    """The place of position 0 on the grid of the snippets."""
     fold: Fold | None = None
     n_points: int = 0
     """The number of points in each pair's spectrum, or 0 if no spectrum is wanted."""
+    saved_batch_samples: int = 0
+    """What took the place of `MAX_BORROWED_SAMPLES` when older counts were saved, or else 0."""
+
+    @property
+    def max_borrowed(self) -> int:
+        """The furthest that the other integrations of a batch reach from any one of them."""
+        limit = self.saved_batch_samples or MAX_BORROWED_SAMPLES
+        # A slow recording's rows should not wait for more than a second.
+        return min(limit, floor_power_of_two(float(self.grid.sample_rate or limit)))
+
+    def snippet_stride(self, batch_start: int, position: int) -> int:
+        """Return the samples from one snippet to the next, in a batch that has reached `position`.
+
+        A short last batch of short integrations keeps the stride of those before it, as it then
+        needs no snippet that saved counts lack.
+        """
+        is_short = self.grid.integration_length < self.max_borrowed
+        span = max(position - batch_start, min(position, self.max_borrowed) * is_short)
+        return max(self.snippet_length, floor_power_of_two(span // N_SNIPPETS))
 
     @property
     def n_phase_bins(self) -> int:
         """The number of bins in one integration, which is 1 without --fold."""
         return self.fold.n_phase_bins if self.fold else 1
-
-    @property
-    def snippet_plan(self) -> SnippetPlan:
-        """The rule for where snippets are taken."""
-        reach = max(self.grid.integration_length, batch_samples(self.grid.sample_rate))
-        return SnippetPlan(self.snippet_length, reach)
 
     @property
     def cells_per_integration(self) -> int:
@@ -100,21 +115,23 @@ class AccumulatorLayout:
                 + ", or give fewer --bins" * bool(self.fold)
                 + (", or shorten --sigma-window." if integrations_per_sigma > 1 else ".")
             )
-        n_integrations = min(
-            -(-self.snippet_plan.reach // self.grid.integration_length),
-            self.integrations_that_fit(),
-        )
+        n_near = -(-self.max_borrowed // self.grid.integration_length)
+        n_integrations = min(n_near, self.integrations_that_fit())
         return -(-n_integrations // integrations_per_sigma) * integrations_per_sigma
 
 
 def accumulator_layout_of(observation: Observation, n_points: int = 0) -> AccumulatorLayout:
     """Return the layout for an observation, with spectra of `n_points` unless that is 0."""
     x, y, folding = observation.x, observation.y, observation.request.folding
+    grid = observation.grid
     return AccumulatorLayout(
-        observation.grid,
+        grid,
         (x.coding.n_parts**2, x.coding.n_levels, y.coding.n_levels),
         snippet_length(max(x.n_streams, y.n_streams) * x.coding.n_parts),
         x.header_share + y.header_share * (x is not y),
+        round(grid.start_time * grid.sample_rate) % _SNIPPET_GRID_SAMPLES
+        if grid.sample_rate
+        else observation.skipped,
         fold=_fold(folding, observation) if folding else None,
         n_points=n_points,
     )
@@ -145,23 +162,6 @@ def _fold(folding: FoldSettings, observation: Observation) -> Fold:
     return Fold(bin_length, folding.n_phase_bins, -lead * grid.sample_rate)
 
 
-def map_arrays(function: Callable[..., Array], *records: Any) -> Any:
-    """Apply `function` to the matching arrays of dataclasses of one type, and return another.
-
-    Nested dataclasses are followed. A record of None stands for zeros.
-    """
-    first = next((record for record in records if record is not None), None)
-    if first is None:
-        return None
-    if isinstance(first, np.ndarray):
-        return function(*(np.zeros_like(first) if record is None else record for record in records))
-    mapped = {
-        name: map_arrays(function, *(record and getattr(record, name) for record in records))
-        for name in vars(first)
-    }
-    return type(first)(**mapped)
-
-
 def stack_pairs(records: list[Any]) -> Any:
     """Stack one record for each pair into a single record, whose arrays have pairs on axis 1."""
     return map_arrays(lambda *arrays: np.stack(arrays, axis=1), *records)
@@ -183,6 +183,14 @@ class Accumulation:
     """The number of samples in blocks in which either input was stuck."""
     blanked: RealArray | None = None
     """The number of valid samples that --remove bursts took out."""
+    distant_lags: DistantLags | None = None
+    """The sums that the flag `tone` tests."""
+    lines: LineSums | None = None
+    """What strong lines add to the noise, or leave behind when they are removed."""
+    format_2_evidence: RealArray | None = None
+    """What saved counts of format 2 hold in place of `distant_lags`. See `saved_counts`."""
+    block_powers: BlockPowers | None = None
+    """The sums that tell changing power from bursts."""
     by_power_class: PowerWeightedSums | None = None
     """The power-weighted sums over intervals of like power, which the flag `unsteady` tests."""
     by_sigma_window: PowerWeightedSums | None = None

@@ -21,8 +21,8 @@ from qcorr_cli.array_helpers import (
     sum_by,
 )
 from qcorr_cli.correlator.kernels.lag_products_reference import MAX_FRINGE_FREQUENCY
-from qcorr_cli.correlator.level_weights_and_decoding import WeightScale
 from qcorr_cli.correlator.quantization_correction import PairCorrelations
+from qcorr_cli.correlator.subintegrations import SliceLayout
 from qcorr_cli.frequency_band import Band
 
 _FRACTIONS = np.linspace(-0.5, 0.5, 9)
@@ -46,8 +46,6 @@ _MIN_NOISE_SHARE = 0.1
 """The share of the uncorrelated noise that quantization leaves, however high ρ is."""
 _MAX_POOLED_SUBINTS = 64
 """The most sub-integrations that other integrations count for when scatter is pooled."""
-_SIGNIFICANT_SCATTER = 4.0
-"""The standard errors by which the scatter must depart from the formula to overrule it."""
 _NEARLY_LINEAR_RHO = 0.35
 """The |ρ| below which the quantization correction hardly changes the scatter.
 
@@ -204,8 +202,6 @@ class BandAccumulation:
     """The moments ∫ ν^j S dν for j = 0, 1, 2 on a last axis. The first is ρ."""
     uncorrected: ComplexArray
     """The value of ρ without the quantization correction."""
-    nearest: ComplexArray
-    """The weight in ρ of the correlation at the nearest whole lag."""
     times: RealArray
     """The time t and its square on a last axis, in samples from the integration's start."""
     timed_rho: ComplexArray
@@ -216,6 +212,10 @@ class BandAccumulation:
     """The number of successive differences in `scatter`."""
     noise: RealArray
     """The moments ∫ ν^j N dν, where N is n × the variance of one part of S if uncorrelated."""
+    colour: RealArray
+    """The factor by which the bandpasses raise that variance."""
+    quantization_share: RealArray
+    """The share of that variance which quantization adds."""
     breadth: RealArray
     """The moments of S that a coherence of 1 across the whole band would give."""
     by_signs: ComplexArray
@@ -237,7 +237,10 @@ class BandAccumulation:
         """Return the share of the uncorrelated variance that ρ's part along `phase` retains."""
         power = np.minimum(np.abs(self.rho) ** 2, 1)
         aligned = np.minimum((self.rho * np.exp(-1j * phase)).real ** 2, 1)
-        return np.maximum((1 - power) * (1 - aligned), _MIN_NOISE_SHARE)
+        # Quantization's own noise falls far more slowly with ρ than that of the signal.
+        quantized = ratio(self.quantization_share, self.n)
+        left = (1 - quantized) * (1 - power) * (1 - aligned) + quantized * np.sqrt(1 - aligned)
+        return np.maximum(left, _MIN_NOISE_SHARE)
 
     def expected_variances(self) -> RealArray:
         """Return the variances of Re ρ and Im ρ, on a last axis, that the bandpasses predict.
@@ -248,13 +251,14 @@ class BandAccumulation:
         return ratio(self.noise[..., 0], self.n**2)[..., None] * shares
 
     def variance(
-        self, phase: RealArray | float, centre: RealArray | None = None, pooled: bool = False
+        self, phase: RealArray | float, centre: RealArray | None = None, period: int = 0
     ) -> RealArray:
         """Return the variance of ρ's part along `phase`, which is in radians.
 
         With `centre`, return that of the same part of ∫ (ν − centre) S dν. Weak signals have the
         noise of uncorrelated ones, which is known well. For strong ones the scatter between
-        neighbouring sub-integrations decides. `pooled` lets each pair's bins share their scatter.
+        neighbouring sub-integrations decides. With a `period`, bins that are so many apart share
+        their scatter. They are one phase bin's, and so have a like ρ.
         """
         ones = np.ones(self.n.shape)
         a, b = (ones, 0 * ones) if centre is None else (-centre * ones, ones)
@@ -265,16 +269,11 @@ class BandAccumulation:
         expected = ratio(by_bandpass, self.n) * self._noise_share_left(phase)
 
         excess, n_own = ratio(scatter, expected), self.n_differences
-        excess_in_all, n_all = (
-            values.sum(axis=0) if pooled else values for values in (excess, n_own)
-        )
+        excess_in_all, n_all = excess, n_own
+        if period:
+            groups = np.arange(len(excess)) % period
+            excess_in_all, n_all = (sum_by(own, groups, period)[groups] for own in (excess, n_own))
         trust = 1 + 100 * _WEAK_RHO**8 / (power**4 + 1e-12)
-        # Successive differences have a variance of 3 / their number. Noise that is plainly not as
-        # expected is measured, however weak the signal.
-        surprise = np.abs(np.log(ratio(excess_in_all, n_all, 1.0) + 1e-9)) * np.sqrt(n_all / 3)
-        trust = np.where(
-            (surprise > _SIGNIFICANT_SCATTER) & (n_all > _MAX_POOLED_SUBINTS / 2), 1, trust
-        )
         share = np.minimum(ratio(_MAX_POOLED_SUBINTS, n_all - n_own), 1)
         n_others, excess_in_others = (n_all - n_own) * share, (excess_in_all - excess) * share
         factor = (trust + excess + excess_in_others) / (trust + n_own + n_others)
@@ -291,26 +290,25 @@ class BandSetting:
     n_lags: int
     """The lags to use on either side, which are no more than the sub-integrations have."""
     noise: RealArray
-    """The band's mean of ν^j P_x P_y for j = 0, 1, 2, from the preview."""
+    """The band's mean of ν^j P_x P_y for j = 0, 1, 2."""
     breadth: RealArray
-    """The band's mean of ν^j √(P_x P_y) for j = 0, 1, 2, from the preview."""
+    """The band's mean of ν^j √(P_x P_y) for j = 0, 1, 2."""
     integration_starts: IntArray
     """The position at which each bin's integration starts."""
-    sign_scales: tuple[WeightScale, WeightScale] | None
-    """The scales of the signs of x and y, or None if the samples have nothing but signs."""
+    is_uncorrected: bool
+    """True if the noise is to be that of ρ without the quantization correction."""
     history: tuple[int, int]
     """The number of time bins in the history, and the integration's length in samples."""
 
 
 def accumulate_band(
-    short: PairCorrelations, long_subint_of: IntArray, setting: BandSetting
+    short: PairCorrelations, layout: SliceLayout, setting: BandSetting
 ) -> BandAccumulation:
     """Return one pair's band-averaged sums, without an axis for pairs.
 
-    Noise biases the quantization correction of a short sub-integration, but only many of them show
-    their scatter. So the scatter comes from the `short` ones, and ρ from the long ones into which
-    `long_subint_of` groups them.
+    ρ comes from the long sub-integrations into which the layout groups the `short` ones.
     """
+    long_subint_of = layout.long_subint_of
     is_merged = long_subint_of.max() + 1 < len(long_subint_of)
     long = short.merged(long_subint_of) if is_merged else short
     moments, uncorrected, nearest, at_nearest = _moments(long, setting)
@@ -319,19 +317,22 @@ def accumulate_band(
     def by_bin(values: Array) -> Array:
         return sum_by(values * n.reshape(-1, *[1] * (values.ndim - 1)), bin_numbers, long.n_bins)
 
-    short_moments, short_n = moments, short.subints.n
+    short_moments, short_uncorrected, short_n = moments, uncorrected, short.subints.n
     if is_merged:
         is_weak = np.abs(moments[:, 0]).max() < _NEARLY_LINEAR_RHO
-        short_moments = _moments(replace(short, is_linear=is_weak), setting)[0]
+        short_moments, short_uncorrected, *_ = _moments(replace(short, is_linear=is_weak), setting)
     follows = short.bin_numbers[1:] == short.bin_numbers[:-1]
-    changes = np.diff(short_moments[:, :2], axis=0)
+    follows &= layout.is_short[1:] & layout.is_short[:-1]
+    changes = np.diff(
+        (short_uncorrected if setting.is_uncorrected else short_moments)[:, :2], axis=0
+    )
     changes = changes / np.sqrt(1 / short_n[1:] + 1 / short_n[:-1])[:, None]
     steps: RealArray = np.ascontiguousarray(changes[follows]).view(float)
     step_bins = short.bin_numbers[1:][follows]
     is_noise = _is_noise(steps[:, 0] ** 2 + steps[:, 1] ** 2, step_bins)
     steps, step_bins = steps[is_noise], step_bins[is_noise]
     short_time = short.subints.time / short_n - setting.integration_starts[short.bin_numbers]
-    gain = long.gains.prod(axis=1)
+    gain = long.gains.prod(axis=1) ** (not setting.is_uncorrected)
     n_parts = 1 + setting.band.is_complex
 
     def short_by_bin(values: Array) -> Array:
@@ -346,13 +347,14 @@ def accumulate_band(
     return BandAccumulation(
         n=short_by_bin(short_n),
         moments=by_bin(moments),
-        uncorrected=by_bin(uncorrected),
-        nearest=by_bin(nearest),
+        uncorrected=by_bin(uncorrected[:, 0]),
         times=short_by_bin(short_n[:, None] * np.stack([short_time, short_time**2], axis=1)),
         timed_rho=short_by_bin(short_sums * short_time),
         scatter=sum_by(steps[:, :, None] * steps[:, None], step_bins, long.n_bins),
         n_differences=np.bincount(step_bins, minlength=long.n_bins).astype(float),
         noise=by_bin(setting.noise / (n_parts * gain[:, None] ** 2)),
+        colour=short_by_bin(short_n) * setting.noise[0],
+        quantization_share=by_bin((1 - long.gains.prod(axis=1) ** 2) / max(setting.noise[0], 1)),
         breadth=by_bin(np.tile(setting.breadth, (len(n), 1))),
         by_signs=by_bin(_by_signs(long, setting, nearest, at_nearest)),
         history=short_by_bin(short_sums[:, None] * in_history_bin),
@@ -387,20 +389,25 @@ def _moments(
 ) -> tuple[ComplexArray, ComplexArray, ComplexArray, ComplexArray]:
     """Return each sub-integration's band averages.
 
-    They are its three moments, its uncorrected ρ, and the weight and the value of its nearest lag.
+    They are its three moments, the same uncorrected, and the weight and the value of its nearest
+    lag.
     """
     subints, n_lags = pair.subints, setting.n_lags
     lags = slice(subints.n_lags - n_lags, subints.n_lags + n_lags + 1)
     measured, true = (values[:, lags] for values in pair.measured_and_true())
     fraction = subints.fraction
     moments, nearest = band_moments(np.stack([true, measured], axis=1), fraction, setting.band)
-    moments, uncorrected = moments[:, 0], moments[:, 1, 0]
+    moments, uncorrected = moments[:, 0], moments[:, 1]
     # A drift d within a sub-integration loses 1 − sinc(ν d) at each frequency.
     moments[:, 0] += (np.pi * subints.drift) ** 2 / 6 * moments[:, 2]
     mirror = pair.phases[:, 2].conj()
     if not pair.rotates:
         back = pair.phases[:, 1].conj()
-        moments, uncorrected, nearest = moments * back[:, None], uncorrected * back, nearest * back
+        moments, uncorrected, nearest = (
+            moments * back[:, None],
+            uncorrected * back[:, None],
+            nearest * back,
+        )
     if setting.loss:
         restored = setting.loss.restore(moments[:, 0], fraction, mirror)
         # What the lag window lost is taken to have lain at the signal's own frequencies.
@@ -416,7 +423,7 @@ def _by_signs(
     The weights' estimate is the more efficient, so the variance of the difference is the difference
     of the variances: π²/4 for signs, less 1 / gain², at small ρ, and less beyond.
     """
-    subints, scales = pair.subints, setting.sign_scales
+    subints, scales = pair.subints, pair.sign_scales
     if (
         scales is None
         or pair.filtered

@@ -10,7 +10,7 @@ from math import ceil
 
 import numpy as np
 
-from qcorr_cli.checks.bursts import without_bursts
+from qcorr_cli.checks.burst_blanking import without_bursts
 from qcorr_cli.correlator.configuration import CorrelatorConfig
 from qcorr_cli.observation.chunk_planning import Chunk
 from qcorr_cli.recording.packed_samples import PackedSamples
@@ -41,10 +41,27 @@ class ChunkLoader:
     chunk: Chunk
     config: CorrelatorConfig
     positions: range
+    y_reach: int = 0
+    """The further samples of y at both ends of `whole`, over which a search looks."""
+    pairs: tuple[int, ...] = ()
+    """The pairs whose delays the samples of y must serve, or none for all of them."""
+
+    @property
+    def is_compiled(self) -> bool:
+        """True if the compiled kernels are to be used."""
+        return self.config.is_compiled(self.chunk.reached)
+
+    def shifts(self, positions: range) -> tuple[int, int]:
+        """Return the least and the greatest whole delay of any pair at some positions."""
+        polynomials = [self.chunk.polynomials[i] for i in self.pairs] or self.chunk.polynomials
+        delays = {(p.delay, p.rate, p.accel): p for p in polynomials}
+        ends = np.linspace(positions.start, positions.stop, 3)
+        shifts = np.rint([polynomial.shift_at(ends) for polynomial in delays.values()])
+        return int(shifts.min()), int(shifts.max())
 
     def load_in_turn(self) -> Iterator[LoadedSamples]:
-        """Yield the whole chunk if lags may be summed, or else loads that fit the CPU's cache."""
-        if self.config.may_need_lags:
+        """Yield the whole chunk if lags are summed, or else loads that fit the CPU's cache."""
+        if self.config.sums_lags:
             yield self.whole
             return
         per_recording = self.config.bytes_per_sample / len(self.chunk.extents)
@@ -57,21 +74,14 @@ class ChunkLoader:
     @cached_property
     def whole(self) -> LoadedSamples:
         """All of the chunk's samples, with the halo that lags and filters need at both ends."""
-        return self.load(self.positions, self.config.halo)
+        return self.load(self.positions, self.config.halo, self.y_reach)
 
     def load(self, positions: range, halo: int, y_reach: int = 0) -> LoadedSamples:
         """Load `positions` and `halo` samples more at both ends, and for y `y_reach` more."""
         chunk, pairs = self.chunk, self.config.layout.grid.pairs
-        delays = {
-            (polynomial.delay, polynomial.rate, polynomial.accel): polynomial
-            for polynomial in chunk.polynomials
-        }
-        ends = np.linspace(positions.start, positions.stop, 3)
-        shifts = np.rint([polynomial.shift_at(ends) for polynomial in delays.values()]).astype(int)
+        least, most = self.shifts(positions)
         x_range = range(positions.start - halo, positions.stop + halo)
-        y_range = range(
-            x_range.start + int(shifts.min()) - y_reach, x_range.stop + int(shifts.max()) + y_reach
-        )
+        y_range = range(x_range.start + least - y_reach, x_range.stop + most + y_reach)
         x = chunk.load(0, x_range.start, x_range.stop)
         is_shared = len(chunk.extents) == 1 and x_range == y_range
         y = x if is_shared else chunk.load(1, y_range.start, y_range.stop)

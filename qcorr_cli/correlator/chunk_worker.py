@@ -1,274 +1,186 @@
 """Accumulate one chunk, which is the task that each worker runs.
 
-One pass over the samples gives the count tables, the total power and the snippets. Products at many
-lags follow if the job needs them, and pairs whose power changes are counted again by class of
-power.
+One pass over the samples gives the count tables and all that the checks need. The job's correlator
+then adds its own sums, and pairs whose power changes are correlated again by class of power. There
+is a class here for each of the three correlators.
 """
 
-from dataclasses import dataclass, field, replace
+from abc import ABC, abstractmethod
+from dataclasses import replace
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
-from qcorr_cli.array_helpers import IntArray, RealArray, sum_by
-from qcorr_cli.checks.power_weighting import (
+from qcorr_cli.array_helpers import (
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    map_arrays,
+    ratio,
+    sum_by,
+)
+from qcorr_cli.checks.bursts import BlockPowers
+from qcorr_cli.checks.changing_power import (
     PowerWeightedSums,
     fitted_rho,
     level_counts,
     van_vleck_rho,
 )
-from qcorr_cli.checks.total_power import (
-    PowerBlockGrid,
-    TotalPower,
-    add_magnitudes,
-    power_class_bins,
-)
-from qcorr_cli.correlator.accumulation import Accumulation, map_arrays, stack_pairs
+from qcorr_cli.checks.tones import DistantLags
+from qcorr_cli.checks.total_power import power_class_bins
+from qcorr_cli.correlator.accumulation import Accumulation, stack_pairs
 from qcorr_cli.correlator.band_average import BandAccumulation
-from qcorr_cli.correlator.bandpass_preview import ChunkTask
-from qcorr_cli.correlator.chunk_loading import ChunkLoader, LoadedSamples
-from qcorr_cli.correlator.configuration import CorrelatorConfig
-from qcorr_cli.correlator.cross_spectra import SpectrumAccumulation
+from qcorr_cli.correlator.bandpass import PairSpectra
+from qcorr_cli.correlator.chunk_checks import ChunkSigns, ChunkSnippets, ChunkTotalPower
+from qcorr_cli.correlator.chunk_loading import ChunkLoader
+from qcorr_cli.correlator.configuration import Correlator, CorrelatorConfig
 from qcorr_cli.correlator.integration_assembly import ChunkResult
-from qcorr_cli.correlator.pair_correlation import LagSetting, PairInput, measure_pair
-from qcorr_cli.correlator.serial_correlation_snippets import Snippet, take_snippets
+from qcorr_cli.correlator.pair_correlation import ChunkPair, PairBins
+from qcorr_cli.correlator.serial_correlation_snippets import Snippet
 from qcorr_cli.correlator.zero_lag import ChunkTables, count_recorded
+from qcorr_cli.observation.chunk_planning import Chunk
+from qcorr_cli.stats.solver_interface import UNCORRECTED
 from qcorr_cli.time_bins import Bins
 
 _MAX_CLASS_CELLS = 1 << 22
 """The most cells that the count tables of one pair's power classes may hold at once."""
 
-
-class ChunkTotalPower:
-    """An accumulator of the total power of x's and y's streams over one chunk.
-
-    Its blocks begin at multiples of their length.
-    """
-
-    def __init__(self, loader: ChunkLoader, block_length: int) -> None:
-        config, chunk, positions = loader.config, loader.chunk, loader.positions
-        self._length, self._start = block_length, positions.start // block_length * block_length
-        n_blocks = -(-(positions.stop - self._start) // block_length)
-        shift = round(chunk.polynomials[0].shift_at((positions.start + positions.stop) / 2))
-        self._origins = chunk.origins[0], chunk.origins[1] + shift
-        self._grids = [
-            PowerBlockGrid((origin + self._start) // 8 * 8, block_length, n_blocks)
-            for origin in self._origins
-        ]
-        self._compiled, self._codings = config.is_compiled(chunk.reached), config.codings
-        pairs = config.layout.grid.pairs
-        self._is_shared = len(chunk.extents) == 1 and config.is_static and not shift
-        sides = [pairs] if self._is_shared else list(pairs.T)
-        self._streams = [np.unique(side) for side in sides]
-        self._totals = [
-            np.zeros(
-                (2, (streams[-1] // coding.n_channels + 1) * coding.n_channels, n_blocks), np.int64
-            )
-            for streams, coding in zip(self._streams, config.codings, strict=False)
-        ]
-        self.indices = np.stack(
-            [np.searchsorted(self._streams[-side], pairs[:, side]) for side in (0, 1)], axis=1
-        )
-        """The indices of each pair's two streams within `sides()`, (n_pairs, 2)."""
-
-    def add(self, loaded: LoadedSamples) -> None:
-        """Add the magnitudes of the loaded samples to their blocks."""
-        for side, (streams, totals) in enumerate(zip(self._streams, self._totals, strict=True)):
-            ends = (
-                self._origins[side] + loaded.positions.start,
-                self._origins[side] + loaded.positions.stop,
-            )
-            samples, grid = loaded.samples[side], self._grids[side]
-            add_magnitudes(samples, streams, range(*ends), grid, totals, self._compiled)
-
-    def sides(self) -> list[TotalPower]:
-        """Return the total power of x and of y, or a single one if it serves both."""
-        return [
-            TotalPower(
-                self._start, self._length, totals[0, streams], totals[1, streams], coding.bits
-            )
-            for streams, totals, coding in zip(
-                self._streams, self._totals, self._codings, strict=False
-            )
-        ]
+Measured = tuple[ComplexArray, RealArray]
+"""The ρ of some intervals, and n × the variances of its two parts on a last axis."""
 
 
-@dataclass
-class ChunkSnippets:
-    """A collector of one chunk's snippets.
-
-    It takes none unless the delay is a whole number of samples and the phase is zero.
-    """
-
-    loader: ChunkLoader
-    snippets: dict[int, Snippet] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        chunk, config = self.loader.chunk, self.loader.config
-        self._plan = config.layout.snippet_plan
-        known_length = min(chunk.reached, config.layout.grid.integration_length)
-        wanted = self._plan.positions(chunk.start, chunk.reached, known_length)
-        self._positions = wanted if config.is_aligned else []
-
-    def add(self, loaded: LoadedSamples) -> None:
-        """Copy out whatever the loaded samples hold of each wanted snippet."""
-        chunk, length, within = self.loader.chunk, self._plan.length, loaded.positions
-        if near := [at for at in self._positions if within.start - length < at < within.stop]:
-            origins = chunk.origins[0], chunk.origins[1] + round(chunk.polynomials[0].delay)
-            pairs = self.loader.config.layout.grid.pairs
-            taken = take_snippets(loaded.samples, origins, pairs, near, length, within)
-            for at, snippet in zip(near, taken, strict=True):
-                self.snippets[at] = self.snippets[at] + snippet if at in self.snippets else snippet
-
-
-def measure_chunk(config: CorrelatorConfig, task: ChunkTask) -> ChunkResult:
+def measure_chunk(
+    config: CorrelatorConfig, chunk: Chunk, spectra: list[PairSpectra] | None = None
+) -> ChunkResult:
     """Return the sums of every integration that a chunk touches.
 
-    The caller attaches the preview to the result.
+    A search gives each pair's `spectra`, which it has already measured.
     """
-    chunk = task.chunk
     first_integration = chunk.start // config.layout.grid.integration_length
     if chunk.reached <= chunk.start:
         return ChunkResult(first_integration, None, {}, chunk.reached)
-    work = _ChunkWork(config, task)
-    return ChunkResult(
-        first_integration, work.accumulate(), work.snippet_taker.snippets, chunk.reached
-    )
+    work = _WORK[config.correlator](config, chunk, spectra)
+    return ChunkResult(first_integration, work.accumulate(), work.snippets, chunk.reached)
 
 
-class _ChunkWork:
-    """The state that the steps of accumulating one chunk share."""
+class _ChunkWork(ABC):
+    """The steps of accumulating one chunk that all correlators share."""
 
-    def __init__(self, config: CorrelatorConfig, task: ChunkTask) -> None:
-        self._config, self._chunk, self._preview = config, task.chunk, task.preview
-        layout, positions = config.layout, range(task.chunk.start, task.chunk.reached)
-        self._loader = ChunkLoader(task.chunk, config, positions)
-        self._bins = layout.bins(positions)
+    def __init__(
+        self, config: CorrelatorConfig, chunk: Chunk, spectra: list[PairSpectra] | None
+    ) -> None:
+        self._config, self._chunk, self._spectra = config, chunk, spectra
+        layout, positions = config.layout, range(chunk.start, chunk.reached)
+        self._loader, self._bins = ChunkLoader(chunk, config, positions), layout.bins(positions)
         self._all_pairs = list(range(len(layout.grid.pairs)))
         self._integrations = positions.start // layout.grid.integration_length + (
             np.arange(self._bins.n_bins) // layout.n_phase_bins
         )
-        self.snippet_taker = ChunkSnippets(self._loader)
+        self._collectors: list[Any] = []
+        """Whatever else takes each load of samples."""
+        self.snippets: dict[int, Snippet] = {}
+
+    @abstractmethod
+    def _correlate(self, pair: ChunkPair, tables: IntArray) -> dict[str, Any]:
+        """Return one pair's sums beyond its count tables, by their names in `Accumulation`."""
+
+    @abstractmethod
+    def _measure_classes(
+        self, pair: int, bins: Bins, parents: IntArray, tables: IntArray, is_estimate: bool
+    ) -> Measured | None:
+        """Correlate a pair in bins of like power, which are parts of the bins `parents`."""
+
+    @abstractmethod
+    def _measure_whole(
+        self, accumulation: Accumulation, chosen: BoolArray, is_estimate: bool
+    ) -> Measured | None:
+        """Return the ρ of the `chosen` bins and pairs, from what has been accumulated."""
 
     def accumulate(self) -> Accumulation:
         """Read the chunk's samples, and return all that the job accumulates from them."""
         config, loader, bins = self._config, self._loader, self._bins
-        counter = ChunkTables(loader, self._all_pairs, bins)
+        counter, signs = ChunkTables(loader, self._all_pairs, bins), ChunkSigns(loader)
         total_power = ChunkTotalPower(loader, config.layout.snippet_length)
-        sigma_block_length = min(
-            config.sigma_window.block_length, -(-len(loader.positions) // 8) * 8
-        )
-        sigma_window_power = (
-            ChunkTotalPower(loader, sigma_block_length) if sigma_block_length else None
-        )
+        window = min(config.sigma_window.block_length, -(-len(loader.positions) // 8) * 8)
+        window_power = ChunkTotalPower(loader, window) if window else None
         recorded = np.zeros((bins.n_bins, len(self._all_pairs)))
         for loaded in loader.load_in_turn():
-            counter.add(loaded)
-            total_power.add(loaded)
-            self.snippet_taker.add(loaded)
-            if sigma_window_power:
-                sigma_window_power.add(loaded)
-            if config.cleaning.remove_bursts:
-                for pair, streams in enumerate(config.layout.grid.pairs):
-                    timing = self._chunk.origins, self._chunk.polynomials[pair]
-                    recorded[:, pair] += count_recorded(loaded, bins, streams, *timing)
+            for collector in filter(
+                None, [counter, signs, total_power, window_power, *self._collectors]
+            ):
+                collector.add(loaded)
+            for index in self._all_pairs if config.cleaning.remove_bursts else ():
+                place = config.layout.grid.pairs[index], self._chunk.origins
+                recorded[:, index] += count_recorded(
+                    loaded, bins, *place, self._chunk.polynomials[index]
+                )
+
         tables = counter.tables()
-        accumulation = Accumulation(tables, stuck=self._count_stuck(total_power))
-        if config.cleaning.remove_bursts:
-            accumulation = replace(
-                accumulation, blanked=recorded - tables[:, :, 0].sum(axis=(-2, -1))
-            )
-        if config.may_need_lags:
-            by_pair = [self._correlate_bins(pair, tables[:, pair]) for pair in self._all_pairs]
-            band, spectra = (
-                stack_pairs([pair_sums and pair_sums[kind] for pair_sums in by_pair])
-                for kind in (0, 1)
-            )
-            accumulation = replace(accumulation, band=band, spectra=spectra)
-        if sigma_window_power:
-            accumulation = replace(
-                accumulation,
-                by_sigma_window=self._weigh(accumulation, sigma_window_power, is_estimate=True),
-            )
+        n = tables[:, :, 0].sum(axis=(-2, -1), dtype=float)
+        self._pairs = [
+            ChunkPair(loader, pair, is_strong, self._spectra[pair] if self._spectra else None)
+            for pair, is_strong in enumerate(signs.has_strong_lines(tables).tolist())
+        ]
+        by_pair = []
+        filtered: dict[tuple[int, ...], DistantLags] = {}
+        for index, pair in enumerate(self._pairs):
+            by_pair.append(self._correlate(pair, tables[:, index]))
+            by_pair[-1]["lines"] = pair.line_sums(n[:, index])
+            if pair.removed_lines and len(signs.intervals.starts):
+                shares = signs.valid_shares(tables[:, [index]])
+                band = by_pair[-1]["band"]
+                size = float(ratio(np.abs(band.rho) @ band.n, band.n.sum())) if band else 0.0
+                filtered[index,] = pair.distant_lags_left(signs.intervals, signs.lags, shares, size)
+            pair.release()
+        accumulation = Accumulation(
+            tables,
+            stuck=total_power.count_stuck(bins),
+            blanked=recorded - n if config.cleaning.remove_bursts else None,
+            distant_lags=self._distant_lags(signs, tables, filtered),
+            block_powers=BlockPowers.of(total_power.sides(), total_power.indices, bins),
+            **{name: stack_pairs([sums[name] for sums in by_pair]) for name in by_pair[0]},
+        )
+        if window_power:
+            weighted = self._weigh(accumulation, window_power, is_estimate=True)
+            accumulation = replace(accumulation, by_sigma_window=weighted)
         if not 0 < config.sigma_window.block_length <= config.layout.snippet_length:
-            accumulation = replace(
-                accumulation,
-                by_power_class=self._weigh(accumulation, total_power, is_estimate=False),
-            )
+            weighted = self._weigh(accumulation, total_power, is_estimate=False)
+            accumulation = replace(accumulation, by_power_class=weighted)
         return accumulation
 
-    def _count_stuck(self, total_power: ChunkTotalPower) -> RealArray | None:
-        """Return the samples in which an input stuck, (n_bins, n_pairs), or None if none did."""
-        sides = total_power.sides()
-        stuck = [side.stuck() for side in sides]
-        if not any(of_side.any() for of_side in stuck):
+    def _distant_lags(
+        self, signs: ChunkSigns, tables: IntArray, filtered: dict[tuple[int, ...], DistantLags]
+    ) -> DistantLags | None:
+        """Return the tone check's sums, which lie in the first phase bin of each integration."""
+        if not len(signs.intervals.starts):
             return None
-        n_stuck = np.zeros((self._bins.n_bins, len(self._all_pairs)))
-        for pair, (x, y) in enumerate(total_power.indices.tolist()):
-            if (blocks := stuck[0][x] | stuck[-1][y]).any():
-                n_stuck[:, pair] = self._bins.crossed(sides[0].bins(blocks * 1, 2)).lengths()[1::2]
-        return n_stuck
+        unfiltered = [pair for pair in self._all_pairs if (pair,) not in filtered]
+        groups = filtered | signs.distant_lags(tables, unfiltered)
+        order = np.argsort(np.concatenate(list(groups)))
 
-    def _has_tones_removed(self, pair: int) -> bool:
-        return self._config.cleaning.remove_tones and self._preview.pairs[pair].lines is not None
+        def in_place(*arrays: Any) -> Any:
+            by_pair = np.concatenate(arrays, axis=1)[:, order]
+            by_bin = np.zeros((len(tables), *by_pair.shape[1:]), by_pair.dtype)
+            by_bin[:: self._config.layout.n_phase_bins] = by_pair
+            return by_bin
 
-    def _correlate_bins(
-        self, pair: int, tables: IntArray
-    ) -> tuple[BandAccumulation, SpectrumAccumulation | None] | None:
-        """Return a pair's band average and spectra in the chunk's bins, if it needs lags."""
-        config, layout = self._config, self._config.layout
-        if not (config.needs_lags or self._has_tones_removed(pair)):
-            return None
-        bin_length = min(
-            layout.grid.integration_length, config.expected_length or layout.grid.integration_length
-        )
-        setting = self._lag_setting(bin_length // layout.n_phase_bins)
-        groups = None
+        return map_arrays(in_place, *groups.values())
+
+    def _pair_bins(self, tables: IntArray) -> PairBins:
+        """Return the chunk's own bins, for a pair with these count tables."""
+        config, layout, held = self._config, self._config.layout, None
+        integration_length = layout.grid.integration_length
         if config.sigma_window.n_integrations > 1:
-            sigma_windows = self._integrations // config.sigma_window.n_integrations
+            windows = self._integrations // config.sigma_window.n_integrations
             phase_bins = np.arange(len(tables)) % layout.n_phase_bins
-            groups = (sigma_windows - sigma_windows[0]) * layout.n_phase_bins + phase_bins
-        setting = replace(
-            setting, n_points=layout.n_points, history=(config.n_history_bins, bin_length)
-        )
-        return self._correlate_pair(pair, self._bins, self._integrations, tables, setting, groups)
-
-    def _lag_setting(self, bin_length: int) -> LagSetting:
-        config = self._config
-        compiled = config.is_compiled(self._chunk.reached)
-        return LagSetting(
-            config.band, config.method, bin_length, config.cleaning.remove_tones, compiled
-        )
-
-    def _correlate_pair(
-        self,
-        pair: int,
-        bins: Bins,
-        integrations: IntArray,
-        tables: IntArray,
-        setting: LagSetting,
-        groups: IntArray | None = None,
-    ) -> tuple[BandAccumulation, SpectrumAccumulation | None] | None:
-        """Return a pair's band average and spectra in any `bins`, or None without valid samples.
-
-        `integrations`, `tables` and `groups` have an entry for each bin. Bins in the same group
-        share their sampler levels.
-        """
-        grid = self._config.layout.grid
-        x, y = (
-            PairInput(
-                self._loader.whole.samples[side],
-                int(grid.pairs[pair, side]),
-                self._chunk.origins[side],
-                counts,
-                None if groups is None else sum_by(counts, groups, groups.max() + 1)[groups],
-            )
-            for side, counts in enumerate(level_counts(tables))
-        )
-        polynomial, preview = self._chunk.polynomials[pair], self._preview.pairs[pair]
-        return measure_pair(
-            (x, y), polynomial, bins, integrations * grid.integration_length, preview, setting
-        )
+            groups = (windows - windows[0]) * layout.n_phase_bins + phase_bins
+            held = sum_by(tables, groups, groups.max() + 1)[groups]
+        # The last integration of a recording may be short, and that of `all` has no known length.
+        length = min(integration_length, config.expected_length or integration_length)
+        starts = self._integrations * integration_length
+        return PairBins(self._bins, tables, starts, length // layout.n_phase_bins, held)
 
     def _weigh(
         self, accumulation: Accumulation, total_power: ChunkTotalPower, is_estimate: bool
@@ -284,42 +196,29 @@ class _ChunkWork:
             return None
         sides = total_power.sides()
         classes = [side.classes() for side in sides]
-        integration_length = config.layout.grid.integration_length
-        is_partial = chunk.start % integration_length or (
-            chunk.stop % integration_length and chunk.stop == chunk.reached
-        )
-        weighs_whole = config.weighs_every_integration or bool(is_partial)
         by_pair: list[PowerWeightedSums | None] = [None] * len(self._all_pairs)
-        is_whole, by_lags = np.zeros((2, len(by_pair)), bool)
+        is_steady = np.ones((n_bins, len(by_pair)), bool)
         for pair, (x, y) in enumerate(total_power.indices.tolist()):
-            # The estimate needs both parts of ρ, but the check uses the tables where it can.
-            needs_lags = config.needs_lags if is_estimate else not config.is_aligned
-            by_lags[pair] = needs_lags or self._has_tones_removed(pair)
             if x in classes[0] or y in classes[-1]:
                 inner = power_class_bins(sides[0], classes[0].get(x), classes[-1].get(y))
-                by_pair[pair] = self._weigh_classes(pair, inner, by_lags[pair], is_estimate)
-            else:
-                is_whole[pair] = weighs_whole
-        weighted = stack_pairs(by_pair)
-        for from_lags in (False, True):
-            chosen = np.tile(is_whole & (by_lags == from_lags), (n_bins, 1))
-            if not chosen.any() or (from_lags and accumulation.band is None):
-                continue
-            place = accumulation.tables[chosen], np.flatnonzero(chosen), chosen.size
-            if from_lags:
-                whole = _weigh_band(map_arrays(itemgetter(chosen), accumulation.band), *place)
-            else:
-                whole = self._weigh_tables(*place, is_estimate)
-            whole = map_arrays(lambda array: array.reshape(n_bins, -1, *array.shape[1:]), whole)
-            weighted = map_arrays(np.add, weighted, whole)
-        return weighted
+                by_pair[pair], is_steady[:, pair] = self._weigh_classes(pair, inner, is_estimate), 0
+        weighted, length = stack_pairs(by_pair), config.layout.grid.integration_length
+        is_partial = chunk.start % length or (chunk.stop % length and chunk.stop == chunk.reached)
+        if not (is_steady.any() and (is_partial or config.weighs_every_integration)):
+            return weighted
+        if not (measured := self._measure_whole(accumulation, is_steady, is_estimate)):
+            return weighted
+        counts = level_counts(accumulation.tables[is_steady])
+        whole = PowerWeightedSums.of(*measured, counts, np.flatnonzero(is_steady), is_steady.size)
+        whole = map_arrays(lambda array: array.reshape(n_bins, -1, *array.shape[1:]), whole)
+        return map_arrays(np.add, weighted, whole)
 
     def _weigh_classes(
-        self, pair: int, classes: Bins, by_lags: bool, is_estimate: bool
+        self, pair: int, classes: Bins, is_estimate: bool
     ) -> PowerWeightedSums | None:
         """Correlate a pair again in each of the power `classes`, and sum the results by bin."""
         bins, old_numbers = self._bins.crossed(classes).compacted()
-        n_bins, weighted = self._bins.n_bins, None
+        weighted = None
         step = max(_MAX_CLASS_CELLS // int(np.prod(self._config.layout.table_shape)), 1)
         for first in range(0, bins.n_bins, step):
             class_bins = bins.only(range(first, min(first + step, bins.n_bins)))
@@ -327,36 +226,85 @@ class _ChunkWork:
             counter = ChunkTables(self._loader, [pair], class_bins)
             for loaded in self._loader.load_in_turn():
                 counter.add(loaded)
-            tables, share = counter.tables()[:, 0], None
-            if not by_lags:
-                share = self._weigh_tables(tables, parents, n_bins, is_estimate)
-            else:
-                setting = self._lag_setting(int(class_bins.lengths().max()))
-                if not is_estimate:
-                    setting = replace(setting, method=replace(setting.method, sigma="fit"))
-                if measured := self._correlate_pair(
-                    pair, class_bins, self._integrations[parents], tables, setting
-                ):
-                    share = _weigh_band(measured[0], tables, parents, n_bins)
-            weighted = map_arrays(np.add, weighted, share)
+            tables = counter.tables()[:, 0]
+            if measured := self._measure_classes(pair, class_bins, parents, tables, is_estimate):
+                counts, n_bins = level_counts(tables), self._bins.n_bins
+                share = PowerWeightedSums.of(*measured, counts, parents, n_bins)
+                weighted = map_arrays(np.add, weighted, share)
+        self._pairs[pair].release()
         return weighted
 
-    def _weigh_tables(
-        self, tables: IntArray, bin_numbers: IntArray, n_bins: int, is_estimate: bool
-    ) -> PowerWeightedSums:
-        """Weight the ρ of each interval's count tables by its power, and sum the results by bin."""
+
+class _ZeroLagWork(_ChunkWork):
+    """The zero-lag correlator, which needs only snippets beside the count tables."""
+
+    def __init__(
+        self, config: CorrelatorConfig, chunk: Chunk, spectra: list[PairSpectra] | None
+    ) -> None:
+        super().__init__(config, chunk, spectra)
+        self._collectors = [collector := ChunkSnippets(self._loader)]
+        self.snippets = collector.snippets
+
+    def _correlate(self, pair: ChunkPair, tables: IntArray) -> dict[str, Any]:
+        if not self._config.sums_lags:
+            return {}
+        return {"band": pair.band_average(self._pair_bins(tables), self._config.method)}
+
+    def _measure_classes(
+        self, pair: int, bins: Bins, parents: IntArray, tables: IntArray, is_estimate: bool
+    ) -> Measured:
+        return self._measure_tables(tables, is_estimate)
+
+    def _measure_whole(
+        self, accumulation: Accumulation, chosen: BoolArray, is_estimate: bool
+    ) -> Measured:
+        return self._measure_tables(accumulation.tables[chosen], is_estimate)
+
+    def _measure_tables(self, tables: IntArray, is_estimate: bool) -> Measured:
         if is_estimate:
-            rho, variances = fitted_rho(tables, self._config.method)
-        else:
-            rho, variances = van_vleck_rho(tables), np.zeros((len(tables), 2))
-        return PowerWeightedSums.of(rho, variances, level_counts(tables), bin_numbers, n_bins)
+            return fitted_rho(tables, self._config.method)
+        return van_vleck_rho(tables), np.zeros((len(tables), 2))
 
 
-def _weigh_band(
-    band: BandAccumulation, tables: IntArray, bin_numbers: IntArray, n_bins: int
-) -> PowerWeightedSums:
-    """Weight each interval's band-averaged ρ by its power, and sum the results by bin."""
-    variances = np.stack([band.variance(phase) for phase in (0, np.pi / 2)], axis=1)
-    return PowerWeightedSums.of(
-        band.rho, variances * band.n[:, None], level_counts(tables), bin_numbers, n_bins
-    )
+class _LagWork(_ChunkWork):
+    """The lag correlator, which averages products at many lags over the band."""
+
+    def _correlate(self, pair: ChunkPair, tables: IntArray) -> dict[str, Any]:
+        where, config = self._pair_bins(tables), self._config
+        return {"band": pair.band_average(where, config.method, config.n_history_bins)}
+
+    def _measure_classes(
+        self, pair: int, bins: Bins, parents: IntArray, tables: IntArray, is_estimate: bool
+    ) -> Measured | None:
+        starts = self._integrations[parents] * self._config.layout.grid.integration_length
+        method = self._config.method if is_estimate else replace(self._config.method, sigma="fit")
+        where = PairBins(bins, tables, starts, int(bins.lengths().max()))
+        band = self._pairs[pair].band_average(where, method)
+        return self._measure_band(band, is_estimate) if band else None
+
+    def _measure_whole(
+        self, accumulation: Accumulation, chosen: BoolArray, is_estimate: bool
+    ) -> Measured | None:
+        band = map_arrays(itemgetter(chosen), accumulation.band)
+        return self._measure_band(band, is_estimate) if band else None
+
+    def _measure_band(self, band: BandAccumulation, is_estimate: bool) -> Measured:
+        variances = np.stack([band.variance(phase) for phase in (0, np.pi / 2)], axis=1)
+        is_uncorrected = is_estimate and self._config.method.estimator in UNCORRECTED
+        rho = ratio(band.uncorrected, band.n) if is_uncorrected else band.rho
+        return rho, variances * band.n[:, None]
+
+
+class _SpectrumWork(_LagWork):
+    """The FFT correlator, which keeps the spectra as well as their average over the band."""
+
+    def _correlate(self, pair: ChunkPair, tables: IntArray) -> dict[str, Any]:
+        band, spectra = pair.cross_spectra(self._pair_bins(tables)) or (None, None)
+        return {"band": band, "spectra": spectra}
+
+
+_WORK: dict[Correlator, type[_ZeroLagWork] | type[_LagWork]] = {
+    Correlator.ZERO_LAG: _ZeroLagWork,
+    Correlator.LAGS: _LagWork,
+    Correlator.SPECTRA: _SpectrumWork,
+}

@@ -5,8 +5,8 @@ cluster.
 """
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
-from qcorr_cli.checks.tones import fft_size_for
 from qcorr_cli.compilation.when_to_compile import LAG_COST, worth_compiling
 from qcorr_cli.correlator.accumulation import AccumulatorLayout, accumulator_layout_of
 from qcorr_cli.correlator.kernels.lag_products_reference import N_LAGS
@@ -18,23 +18,18 @@ from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.integration_grid import whole_samples
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.recording.packed_samples import Coding
+from qcorr_cli.spectral_stage import fft_size_for
 from qcorr_cli.stats.ideal_quantizer import bits_of
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 
 MIN_SIGMA_WINDOW_SAMPLES = 64
 """The shortest --sigma-window. At 2 bits, so many samples give the power to a quarter."""
-MAX_LAG_CHUNK_SAMPLES = 1 << 24
-"""The longest chunk if lags are summed. Summing it takes ten times the Python overhead."""
-_MAX_PREVIEW_BYTES = 32 << 20
-"""The most bytes of the recordings that one preview reads."""
+MAX_CHUNK_SAMPLES = 1 << 23
+"""The longest chunk. Correlating it takes several times as long as the Python overhead."""
+MAX_CHUNK_BYTES = 128 << 20
+"""The most bytes in one chunk. It shortens chunks only beyond 64 streams of 2 bits."""
 _MAX_BINS_PER_CHUNK = 1 << 15
 """The most time bins in one chunk. It bounds memory under --fold and a short --sigma-window."""
-_MAX_PREVIEW_VALUES = 1 << 23
-"""The most values in a preview, over all streams. Their spectra take about 0.2 s."""
-_PREVIEW_SAMPLES = 4096, 1 << 22
-"""The least and the greatest length of a preview in samples, if its bytes allow."""
-MAX_CHUNK_BYTES = 64 << 20
-"""The most bytes in one chunk. Counting them takes far longer than the Python overhead."""
 
 
 @dataclass(frozen=True)
@@ -120,27 +115,33 @@ def method_provenance(method: EstimationMethod, request: Request) -> dict[str, s
     return {name: value for name, value in given.items() if value}
 
 
+class Correlator(Enum):
+    """The correlator from which a job's ρ, its errors and its tests come."""
+
+    ZERO_LAG = auto()
+    """Count tables, for a delay of whole samples at zero phase. They allow every estimator."""
+    LAGS = auto()
+    """Products at many lags along the delay model, averaged over the band."""
+    SPECTRA = auto()
+    """Transforms, which give a cross spectrum and both power spectra."""
+
+
 @dataclass(frozen=True)
 class CorrelatorConfig:
     """The settings by which every chunk of a job is correlated."""
 
     layout: AccumulatorLayout
     codings: tuple[Coding, Coding]
+    correlator: Correlator
     method: EstimationMethod
     sigma_window: SigmaWindow
     cleaning: CleaningSettings
     band: Band
-    has_model: bool
-    """True if a delay model was given, even one of zero delay."""
-    is_static: bool
-    """True if no pair's delay or phase changes with time."""
-    is_aligned: bool
-    """True if the delay is a whole number of samples and the phase is zero throughout."""
+    wants_imaginary_part: bool
+    """True for complex samples, and under any delay model, even one of zero delay."""
     bytes_per_sample: float
     expected_length: int
     """The job's length in samples, or 0 if that is not known."""
-    preview_length: int
-    """The length of a preview, in samples."""
     weighs_every_integration: bool = False
     """True to keep power-weighted sums of steady integrations too, as saved counts need.
 
@@ -152,93 +153,100 @@ class CorrelatorConfig:
     """The cells of a fringe search's plane per sample, which add to the cost of a job."""
 
     @property
-    def needs_lags(self) -> bool:
-        """True if every pair needs products at many lags, beside its count tables.
+    def sums_lags(self) -> bool:
+        """True if products are summed at many lags.
 
-        Under any delay model real samples do, since Im ρ lies beside the nearest lag.
+        Beside the zero-lag correlator they are for Im ρ of real samples, which no table holds.
         """
-        has_all_in_tables = self.is_aligned and (self.band.is_complex or not self.has_model)
-        return bool(self.layout.n_points) or not has_all_in_tables
-
-    @property
-    def may_need_lags(self) -> bool:
-        """True if any pair may need products at many lags, if only to have its tones removed."""
-        return self.needs_lags or self.cleaning.remove_tones
+        lacks_imaginary_part = self.wants_imaginary_part and not self.band.is_complex
+        return self.correlator is not Correlator.ZERO_LAG or lacks_imaginary_part
 
     @property
     def halo(self) -> int:
         """The number of samples past each end of a chunk that lags and notch filters use."""
-        settling = fft_size_for(self.preview_length) // 2 * self.cleaning.remove_tones
-        return (settling + 2 * N_LAGS) * self.may_need_lags
+        settling = fft_size_for(self.chunk_length) // 2 * self.cleaning.remove_tones
+        return (settling + 2 * N_LAGS) * self.sums_lags
 
     def is_compiled(self, reached: int) -> bool:
         """Return True if a job that has reached this position is worth compiling kernels for."""
         n_tables = len(self.layout.grid.pairs) * self.layout.table_shape[0]
         n_entries = max(self.expected_length, reached) * n_tables
         return worth_compiling(
-            n_entries * (LAG_COST + self.search_cells_per_sample if self.may_need_lags else 1)
+            n_entries * (LAG_COST + self.search_cells_per_sample if self.sums_lags else 1)
         )
 
-    def chunk_length(self, is_piped: bool) -> int:
-        """Return the samples in one chunk: as many as every limit on memory allows."""
+    @property
+    def chunk_length(self) -> int:
+        """The most samples in one chunk, which is a batch or an equal part of one.
+
+        Lines, bursts and classes of power are found chunk by chunk. So the length follows from the
+        options alone, and not from the pairs, the workers or a pipe, unless memory forbids.
+        """
         layout, integration_length = self.layout, self.layout.grid.integration_length
-        n_bytes = MAX_CHUNK_BYTES // (2 if is_piped else 1)  # a pipe's are held whole
+        per_sigma = self.sigma_window.n_integrations
         lengths = [
-            n_bytes / self.bytes_per_sample,
-            layout.integrations_that_fit() * integration_length,
+            MAX_CHUNK_SAMPLES,
+            MAX_CHUNK_BYTES / self.bytes_per_sample,
+            layout.integrations_per_batch(per_sigma) * integration_length,
         ]
-        if is_piped:
-            lengths.append(layout.integrations_per_batch() * integration_length)
-        if self.may_need_lags:
-            lengths.append(MAX_LAG_CHUNK_SAMPLES)
         if layout.fold:
             lengths.append(float(_MAX_BINS_PER_CHUNK * layout.fold.bin_length))
         if self.sigma_window.n_samples:
             lengths.append(_MAX_BINS_PER_CHUNK * self.sigma_window.block_length)
         length = max(int(min(lengths)), 1, min(16 * layout.n_points, integration_length))
         # Levels that are held over several integrations are pooled within a chunk.
-        held = self.sigma_window.n_integrations * integration_length
-        return length // held * held if self.may_need_lags and length >= held else length
+        held = per_sigma * integration_length
+        return length // held * held if length >= held else length
 
 
 def configure_correlator(
-    observation: Observation, reporter: Reporter, n_points: int = 0
+    observation: Observation, reporter: Reporter, n_points: int = 0, is_search: bool = False
 ) -> CorrelatorConfig:
     """Return the configuration for an observation, with spectra of `n_points` unless that is 0."""
     request, layout = observation.request, accumulator_layout_of(observation, n_points)
-    x, y = observation.x.coding, observation.y.coding
-    # At zero lag it makes no difference where a complex band lies.
-    plain_band = COMPLEX["centre"] if x.is_complex else REAL
-    polynomials = observation.delay_model.polynomials(0, 1)
-    is_static = not observation.has_geometry and not any(t.rotates or t.drifts for t in polynomials)
-    config = CorrelatorConfig(
-        layout=layout,
-        codings=(x, y),
-        method=choose_method(request.estimating, layout.table_shape[1:]),
-        sigma_window=choose_sigma_window(request.estimating, layout, reporter),
-        cleaning=request.cleaning,
-        band=observation.band if observation.has_model or n_points else plain_band,
-        has_model=observation.has_model,
-        is_static=is_static,
-        is_aligned=is_static and all(map(_is_aligned, polynomials)),
-        bytes_per_sample=observation.bytes_per_sample,
-        expected_length=observation.expected_length or 0,
-        preview_length=_preview_length(observation),
-    )
+    x, y, cleaning = observation.x.coding, observation.y.coding, request.cleaning
+    method = choose_method(request.estimating, layout.table_shape[1:])
+    sigma_window = choose_sigma_window(request.estimating, layout, reporter)
     if min(x.bits, y.bits) == 1 and (
-        request.cleaning.remove_bursts or request.folding or config.sigma_window.n_samples
+        cleaning.remove_bursts or request.folding or sigma_window.n_samples
     ):
         reporter.note("1-bit samples do not show their power, so its changes cannot be followed.")
-    if config.is_static and not (config.sigma_window.n_samples and config.may_need_lags):
-        return config
-    return replace(config, method=_method_for_lags(config.method))
+    if is_search:  # tones that both stations have would pass for a fringe
+        cleaning = replace(cleaning, remove_tones=not cleaning.keep_tones)
+    has_model = observation.has_model or is_search
+    # Each class of power needs both parts of ρ from one correlator.
+    weighs_quadrature = has_model and sigma_window.n_samples and not x.is_complex
+    correlator = Correlator.ZERO_LAG
+    if n_points:
+        correlator = Correlator.SPECTRA
+    elif is_search or cleaning.remove_tones or weighs_quadrature or not _is_aligned(observation):
+        correlator = Correlator.LAGS
+    # At zero lag it makes no difference where a complex band lies.
+    plain_band = COMPLEX["centre"] if x.is_complex else REAL
+    return CorrelatorConfig(
+        layout=layout,
+        codings=(x, y),
+        correlator=correlator,
+        method=_method_for_lags(method) if correlator is Correlator.LAGS else method,
+        sigma_window=sigma_window,
+        cleaning=cleaning,
+        band=observation.band if has_model or n_points else plain_band,
+        wants_imaginary_part=has_model or x.is_complex,
+        bytes_per_sample=observation.bytes_per_sample,
+        expected_length=observation.expected_length or 0,
+    )
 
 
-def _is_aligned(polynomial: DelayPolynomial) -> bool:
-    """Return True if a static delay is a whole number of samples, at zero phase, unconjugated."""
-    turns = polynomial.turns_at(0.0)
-    off = max(abs(polynomial.delay - round(polynomial.delay)), abs(turns - round(turns)))
-    return off < 1e-7 and not polynomial.conjugate
+def _is_aligned(observation: Observation) -> bool:
+    """Return True if every delay is a whole number of samples and the phase is zero throughout."""
+
+    def is_aligned(polynomial: DelayPolynomial) -> bool:
+        turns = polynomial.turns_at(0.0)
+        off = max(abs(polynomial.delay - round(polynomial.delay)), abs(turns - round(turns)))
+        return off < 1e-7 and not (polynomial.conjugate or polynomial.rotates or polynomial.drifts)
+
+    polynomials = observation.delay_model.polynomials(0, 1)
+    return not observation.has_geometry and all(map(is_aligned, polynomials))
 
 
 def _method_for_lags(method: EstimationMethod) -> EstimationMethod:
@@ -248,16 +256,3 @@ def _method_for_lags(method: EstimationMethod) -> EstimationMethod:
     """
     needs_tables = method.estimator == "mle" or (method.estimator, method.sigma) == ("rq", "known")
     return replace(method, estimator="vanvleck") if needs_tables else method
-
-
-def _preview_length(observation: Observation) -> int:
-    """Return the length of a preview, in samples."""
-    n_streams = sum(len(set(side)) for side in observation.grid.pairs.T.tolist())
-    lengths = [
-        max(_MAX_PREVIEW_VALUES // (n_streams * observation.x.coding.n_parts), _PREVIEW_SAMPLES[0]),
-        _PREVIEW_SAMPLES[1],
-        _MAX_PREVIEW_BYTES / observation.bytes_per_sample,
-    ]
-    if observation.is_piped:  # the first rows wait for it
-        lengths.append(float(observation.grid.sample_rate or _PREVIEW_SAMPLES[1]))
-    return max(int(min(lengths)), 1)

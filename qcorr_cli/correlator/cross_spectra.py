@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from qcorr_cli.array_helpers import BoolArray, ComplexArray, InexactArray, RealArray, ratio, sum_by
-from qcorr_cli.checks.tones import PairLines, gaussian_variance, noise_form
+from qcorr_cli.checks.spectral_lines import PairLines, gaussian_variance, noise_form
 from qcorr_cli.correlator.quantization_correction import (
     PairCorrelations,
     undo_quantization,
@@ -84,6 +84,10 @@ class SpectrumAccumulation:
     (1, 0), since they take in what lies beyond, aliased or mirrored. The last two terms are the
     mean square and the mean squared magnitude of the response within a point.
     """
+    line_noise: RealArray
+    """n² × the variance that narrow lines add, along the coherence and across it."""
+    line_share: RealArray
+    """The part of each point's power that is in lines which both inputs have."""
 
     def _means(self, sums: ComplexArray) -> ComplexArray:
         """Divide `sums` by the samples, and move their axis of spectra or terms to the front."""
@@ -141,10 +145,15 @@ class SpectrumAccumulation:
             variance += part**2 * (xx**2 + yy**2 + 2 * cross_size) / 4 - part * along * (xx + yy)
             share = self.variance[..., 0, :] + mirror * self.variance[..., 1, :]
             variances.append(ratio(np.maximum(variance * share, 0), self.n**2))
-        return coherence, np.stack(variances)
+        along = np.cos(np.angle(coherence)) ** 2
+        radial, tangential = np.moveaxis(self.line_noise, -2, 0)
+        added = radial * np.stack([along, 1 - along]) + tangential * np.stack([1 - along, along])
+        return coherence, np.stack(variances) + ratio(added, self.n**2)
 
 
-def accumulate_spectra(pair: PairCorrelations, n_points: int, band: Band) -> SpectrumAccumulation:
+def accumulate_spectra(
+    pair: PairCorrelations, n_points: int, band: Band, lines: PairLines | None
+) -> SpectrumAccumulation:
     """Return one pair's summed spectra, without an axis for pairs."""
     subints, frequencies = pair.subints, band_frequencies(n_points, band)
     lag_window, n, gains = bohman_window(subints.n_lags), subints.n[:, None], pair.gains
@@ -198,8 +207,17 @@ def accumulate_spectra(pair: PairCorrelations, n_points: int, band: Band) -> Spe
     squares = direct**2 + (1 - direct) ** 2, np.abs(direct) ** 2 + np.abs(1 - direct) ** 2
     response = np.concatenate([response, np.stack(squares, axis=1)], axis=1)
     n_by_bin = by_bin(n).real
+    no_lines = np.zeros((2, n_points)), np.zeros(n_points)
+    line_noise, line_share = _lines_at_points(lines, n_points, band) if lines else no_lines
     return SpectrumAccumulation(
-        n_by_bin, corrected, noisy, n_by_bin * kept, variance, by_bin(response * n[..., None])
+        n_by_bin,
+        corrected,
+        noisy,
+        n_by_bin * kept,
+        variance,
+        by_bin(response * n[..., None]),
+        n_by_bin[..., None] * line_noise,
+        n_by_bin * line_share,
     )
 
 
@@ -238,7 +256,7 @@ def _flat_response(
     return response
 
 
-def lines_at_points(lines: PairLines, n_points: int, band: Band) -> tuple[RealArray, RealArray]:
+def _lines_at_points(lines: PairLines, n_points: int, band: Band) -> tuple[RealArray, RealArray]:
     """Return what narrow lines do to each point's coherence.
 
     The first result is n × the variance that they add beyond a smooth spectrum's, along the

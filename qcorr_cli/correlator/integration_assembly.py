@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
-from qcorr_cli.correlator.bandpass_preview import Preview, PreviewEffects
 from qcorr_cli.correlator.serial_correlation_snippets import Snippet, SnippetStore
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.notes_and_progress import Reporter
@@ -28,12 +27,9 @@ class ChunkResult:
     accumulation: Accumulation | None
     """The sums of the bins from `first_integration` on, or None if the chunk held no samples."""
     snippets: dict[int, Snippet]
-    """The chunk's snippets, or its shares of them, by their positions."""
+    """The chunk's snippets, or its shares of them, by their places on the snippets' grid."""
     reached: int
     """The position that the chunk's samples reached."""
-    effects: PreviewEffects | None = None
-    preview: Preview | None = None
-    """The preview that served the chunk. It is None for saved counts, which keep only `effects`."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +44,6 @@ class IntegrationBatch:
     accumulation: Accumulation
     snippets: dict[int, Snippet]
     """The snippets for that measurement, by their positions. Some may lie before `start`."""
-    effects: PreviewEffects | None = None
-    preview: Preview | None = None
 
 
 def gather_batches(
@@ -61,15 +55,16 @@ def gather_batches(
     """Yield each batch as soon as valid samples have passed its end."""
     grid, offset, n_phase_bins = layout.grid, layout.snippet_offset, layout.n_phase_bins
     count_type = np.uint32 if grid.integration_length < 1 << 32 else np.int64
-    store, n_bins = SnippetStore(layout.snippet_plan), integrations_per_batch * n_phase_bins
-    latest = ChunkResult(0, None, {}, 0)
+    store, n_bins = SnippetStore(layout.snippet_length), integrations_per_batch * n_phase_bins
+    batch_length = integrations_per_batch * grid.integration_length
 
     def by_batch() -> Iterator[tuple[dict[int, Accumulation], int]]:
         """Yield each chunk's share of every batch that it touches, and the position it reached."""
-        nonlocal latest
+        passed = 0
         for result in chunk_results:
-            store.add(result.snippets, latest.reached + offset)
-            latest, shares, first = result, {}, result.first_integration * n_phase_bins
+            start = passed - passed % batch_length
+            store.add(result.snippets, start + offset, layout.snippet_stride(start, passed))
+            passed, shares, first = result.reached, {}, result.first_integration * n_phase_bins
             if result.accumulation is not None:
                 accumulation = replace(
                     result.accumulation,
@@ -81,7 +76,6 @@ def gather_batches(
                         shares[index] = share.placed(max(skip, 0), n_bins)
             yield shares, result.reached
 
-    batch_length = integrations_per_batch * grid.integration_length
     for start, length, accumulation in assemble_integrations(
         by_batch(), batch_length, grid.integration_length, reporter
     ):
@@ -89,11 +83,10 @@ def gather_batches(
         accumulation = accumulation or Accumulation(
             np.zeros((n_bins_reached, len(grid.pairs), *layout.table_shape), count_type)
         )
-        served = store.serve(start + offset, start + length + offset)
+        stride = layout.snippet_stride(start, start + length)
+        served = store.serve(start + offset, start + length + offset, stride, layout.max_borrowed)
         snippets = {at - offset: snippet for at, snippet in served.items()}
-        yield IntegrationBatch(
-            start, length, accumulation[:n_bins_reached], snippets, latest.effects, latest.preview
-        )
+        yield IntegrationBatch(start, length, accumulation[:n_bins_reached], snippets)
 
 
 def assemble_integrations(

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from qcorr_cli.array_helpers import ByteArray, IntArray, RealArray, ratio
-from qcorr_cli.checks.tones import notched
+from qcorr_cli.array_helpers import BoolArray, ByteArray, InexactArray, IntArray, RealArray, ratio
+from qcorr_cli.checks.spectral_lines import notched
 from qcorr_cli.correlator.kernels.lag_products_reference import SPARE_VALUES
 from qcorr_cli.recording.packed_samples import BIT, MASK, START, STOP, THREAD, PackedSamples
 from qcorr_cli.stats import normal
@@ -30,6 +30,9 @@ products.
 """
 _MIN_GAIN = 0.03
 """The floor on a stream's gain, which keeps a dead input from being divided by zero."""
+_FILTERED_AT_ONCE = 1 << 19
+_LEVEL_SNIPPETS, _LEVEL_SNIPPET_SAMPLES = 8, 4096
+"""The number and length of the snippets whose levels stand for those of a whole chunk."""
 _FILTERED_RANGE = 700
 """The size to which filtered values are scaled before rounding.
 
@@ -154,6 +157,25 @@ def valid_runs(samples: PackedSamples, stream: int, origin: int) -> IntArray:
     return runs
 
 
+def sample_level_counts(
+    samples: PackedSamples, stream: int, origin: int, within: range
+) -> IntArray:
+    """Return a stream's level counts in a few of its valid snippets, (n_parts, n_levels)."""
+    runs, coding = valid_runs(samples, stream, origin), samples.coding
+    starts, stops = np.clip(joined_runs(runs), within.start, within.stop)
+    counts, ends = np.zeros((coding.n_parts, coding.n_levels), np.int64), np.cumsum(stops - starts)
+    if not ends.any():
+        return counts
+    # The snippets begin at even steps through the valid samples, so none lies in a gap.
+    elapsed = np.arange(0, ends[-1], max(ends[-1] // _LEVEL_SNIPPETS + 1, _LEVEL_SNIPPET_SAMPLES))
+    run = np.searchsorted(ends, elapsed, side="right")
+    for start in (stops[run] - ends[run] + elapsed).tolist():
+        stop = min(start + _LEVEL_SNIPPET_SAMPLES, within.stop)
+        (levels,), (valid,) = samples.decode([stream], origin + start, origin + stop)
+        counts += [np.bincount(part[valid], minlength=coding.n_levels) for part in levels]
+    return counts
+
+
 def joined_runs(runs: IntArray) -> tuple[IntArray, IntArray]:
     """Return the starts and stops of runs, taking those that touch as one."""
     apart = runs[1:, START] > runs[:-1, STOP]
@@ -174,6 +196,8 @@ class DecodedStream:
     compiled: bool
     notch: RealArray | None = None
     """A notch filter's gain at the frequencies of an FFT of its length, or None for no filter."""
+    kept: tuple[int, IntArray] | None = None
+    """A first position and the values from there on, if they are held in memory."""
 
     @property
     def n_parts(self) -> int:
@@ -197,6 +221,30 @@ class DecodedStream:
         """
         return replace(self, notch=notch)
 
+    def held(self, positions: range) -> "DecodedStream":
+        """Return the same stream with its values at `positions` worked out once, and kept."""
+        values = np.zeros((self.n_parts, len(positions)), np.int16)
+        for at in range(0, len(positions), _FILTERED_AT_ONCE):
+            some = positions[at : at + _FILTERED_AT_ONCE]
+            values[:, at : at + len(some)] = self.values(some.start, some.stop)[:, : len(some)]
+        return replace(self, kept=(positions.start, values))
+
+    def centred(self, start: int, stop: int) -> tuple[InexactArray, BoolArray]:
+        """Return the values as floats less their mean, and which are not zero.
+
+        No weight is zero, so in a stream without a filter those are the valid samples.
+        """
+        values = self.values(start, stop)[:, : stop - start]
+        valid = values[0] != 0
+        n_valid = np.count_nonzero(valid)
+        series = np.empty((stop - start, self.n_parts), np.float32)
+        for index, part in enumerate(values):
+            mean = np.float32(part.sum(dtype=np.int64) / max(n_valid, 1))
+            np.subtract(part, mean, out=series[:, index])
+        if n_valid < len(valid):
+            series *= values.T != 0
+        return series.view(np.complex64 if self.n_parts == 2 else np.float32)[:, 0], valid
+
     def values(self, start: int, stop: int) -> IntArray:
         """Return the values at some positions, as int16 of (n_parts, stop − start + SPARE_VALUES).
 
@@ -204,11 +252,14 @@ class DecodedStream:
         """
         if self.notch is None:
             return self._weights(start, stop)
+        values = np.zeros((self.n_parts, stop - start + SPARE_VALUES), np.int16)
+        if self.kept and 0 <= start - self.kept[0] <= self.kept[1].shape[1] - (stop - start):
+            values[:, :-SPARE_VALUES] = self.kept[1][:, start - self.kept[0] : stop - self.kept[0]]
+            return values
         reach = len(self.notch) // 2
         parts = self._weights(start - reach, stop + reach)[:, :-SPARE_VALUES].astype(np.float32)
         series = notched(parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1], self.notch)
         series = series[reach : reach + stop - start] * self.unit
-        values = np.zeros((self.n_parts, stop - start + SPARE_VALUES), np.int16)
         for part, filtered_part in zip(values, (series.real, series.imag), strict=False):
             part[:-SPARE_VALUES] = np.clip(
                 np.rint(filtered_part), -1.4 * _FILTERED_RANGE, 1.4 * _FILTERED_RANGE

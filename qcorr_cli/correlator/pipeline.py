@@ -1,15 +1,12 @@
 """Run the correlator: send an observation's chunks to workers, and gather batches of sums."""
 
-from collections import deque
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from functools import partial
 
-from qcorr_cli.correlator.bandpass_preview import ChunkTask, Preview, with_previews
 from qcorr_cli.correlator.chunk_worker import measure_chunk
 from qcorr_cli.correlator.configuration import CorrelatorConfig
-from qcorr_cli.correlator.integration_assembly import ChunkResult, IntegrationBatch, gather_batches
+from qcorr_cli.correlator.integration_assembly import IntegrationBatch, gather_batches
 from qcorr_cli.execution.task_runner import Runner, start_runner
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.chunk_planning import plan_chunks
@@ -35,34 +32,13 @@ def correlate_batches(
 
     def batches() -> Iterator[IntegrationBatch]:
         with runner_for(observation, reporter) as runner:
-            chunk_results = _chunk_results(observation, config, runner, reporter)
+            chunks = plan_chunks(observation, config.chunk_length, runner, reporter, config.halo)
+            chunk_results = runner.map(partial(measure_chunk, config), chunks)
             yield from gather_batches(
                 chunk_results, config.layout, integrations_per_batch, reporter
             )
 
     return batches()
-
-
-def _chunk_results(
-    observation: Observation, config: CorrelatorConfig, runner: Runner, reporter: Reporter
-) -> Iterator[ChunkResult]:
-    """Yield each chunk's result in order, with the preview that served it."""
-    length = config.chunk_length(observation.is_piped)
-    chunks = plan_chunks(observation, length, runner, reporter, config.halo)
-    previews: deque[Preview] = deque()
-
-    def tasks() -> Iterator[ChunkTask | None]:
-        for task in with_previews(chunks, config):
-            if task:
-                previews.append(task.preview)
-            # At zero lag only the estimator uses the preview, so workers are not sent it.
-            yield (
-                task if task is None or config.may_need_lags else ChunkTask(task.chunk, Preview([]))
-            )
-
-    for result in runner.map(partial(measure_chunk, config), tasks()):
-        preview = previews.popleft()
-        yield replace(result, effects=preview.effects, preview=preview)
 
 
 def expected_rows(observation: Observation, per_pair: int) -> int | None:

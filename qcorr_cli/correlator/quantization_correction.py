@@ -236,6 +236,8 @@ class PairCorrelations:
     bin_numbers: IntArray
     """The bin of each sub-integration."""
     scales: tuple[WeightScale, WeightScale]
+    sign_scales: tuple[WeightScale, WeightScale] | None
+    """The scales of the signs of x and y, or None if the samples have nothing but signs."""
     rotates: bool
     """True if the fringe phase changes with time."""
     is_normalized: bool
@@ -308,7 +310,9 @@ class PairCorrelations:
         loss = self.filtered.loss.mean()
         gains = self.gains
         gain = gains.prod(axis=1, keepdims=True)
-        true = without_lines(true, measured / gain, left / gain, loss)
+        # The quantizer's distortion of the lines is itself in lines, and went out with them.
+        distortion = self.analogue(measured - left) - (measured - left) / gain
+        true = without_lines(true, measured / gain, left / gain, loss) - distortion
         kept = ratio(self.filtered.subints.powers, self.subints.powers, 1.0)
         powers = np.maximum(without_lines(1.0, gains**-2, kept / gains**2, loss), 1e-3)
         return (

@@ -1,12 +1,12 @@
 """Keep short snippets of samples, from which the dependence between samples is measured.
 
 Count tables forget the order of the samples, which the error bars of coloured noise need. Snippets
-lie at multiples of a power-of-two stride that grows with the integration. So the choice depends on
-no chunk or worker, and a longer integration needs only snippets that a shorter one kept.
+lie on a grid that is fixed in time, at a power-of-two stride that grows with the integration. So
+the choice depends on no chunk, worker or option, and a longer integration needs only snippets that
+shorter ones kept. Here a snippet is known by its place on that grid.
 """
 
 from dataclasses import dataclass, replace
-from fractions import Fraction
 
 import numpy as np
 
@@ -15,24 +15,14 @@ from qcorr_cli.recording.packed_samples import SNIPPET_GAP, PackedSamples
 
 N_SNIPPETS = 15
 """The number of snippets on which an error bar rests. It may use up to twice as many."""
-_MAX_BATCH_SAMPLES = 1 << 23
-"""The most samples over which short integrations share one measurement of dependence."""
-
-
-def batch_samples(sample_rate: Fraction | None) -> int:
-    """Return the samples over which short integrations share one measurement of dependence.
-
-    It is a power of two, and no more than a second.
-    """
-    return min(_MAX_BATCH_SAMPLES, floor_power_of_two(float(sample_rate or _MAX_BATCH_SAMPLES)))
 
 
 def snippet_length(n_inputs: int) -> int:
     """Return the samples in a snippet.
 
-    They are fewer in recordings with many inputs, whose streams are slower.
+    To bound memory, they are fewer in recordings of over 256 inputs.
     """
-    return int(np.clip(floor_power_of_two(2048 * 64 / n_inputs), 256, 2048))
+    return int(np.clip(floor_power_of_two(2048 * 256 / n_inputs), 256, 2048))
 
 
 @dataclass(frozen=True)
@@ -101,61 +91,41 @@ def take_snippets(
     ]
 
 
-@dataclass(frozen=True)
-class SnippetPlan:
-    """The rule for where snippets of `length` samples are taken."""
-
-    length: int
-    reach: int
-    """The samples in an integration, or `batch_samples` if that is more."""
-
-    def stride(self, position: int) -> int:
-        """Return the samples from one snippet to the next, once a job has reached `position`."""
-        return max(self.length, floor_power_of_two(min(position, self.reach) // N_SNIPPETS))
-
-    def positions(self, start: int, stop: int, known_length: int) -> list[int]:
-        """Return the positions of the snippets that overlap the interval from `start` to `stop`.
-
-        `known_length` is a length that the batch round it is sure to reach, which spares snippets
-        that would only be thinned out.
-        """
-        positions = []
-        position = start // self.length * self.length
-        while position < stop:
-            stride = self.stride(max(position, known_length))
-            if position % stride == 0:
-                positions.append(position)
-            position = (position // stride + 1) * stride
-        return positions
-
-
 class SnippetStore:
     """The snippets that are held until the batches that need them are finished."""
 
-    def __init__(self, plan: SnippetPlan) -> None:
-        self._plan = plan
+    def __init__(self, length: int) -> None:
+        self._length = length
         self._snippets: dict[int, Snippet] = {}
 
-    def add(self, snippets: dict[int, Snippet], passed: int) -> None:
+    def add(self, snippets: dict[int, Snippet], batch_start: int, stride: int) -> None:
         """Store a chunk's snippets, and drop those that the growing stride has left out.
 
-        `passed` is a position before which no batch that is still to be served ends.
+        The batch under way began at `batch_start`, and is known to need no finer `stride`.
         """
-        stride = self._plan.stride(passed)
-        self._snippets = {at: kept for at, kept in self._snippets.items() if at % stride == 0}
+        self._snippets = {
+            at: kept for at, kept in self._snippets.items() if at % stride == 0 or at < batch_start
+        }
         for at, snippet in snippets.items():
             self._snippets[at] = self._snippets[at] + snippet if at in self._snippets else snippet
 
-    def serve(self, start: int, stop: int) -> dict[int, Snippet]:
-        """Return a batch's own snippets, made up to N_SNIPPETS with the latest before it."""
-        length, stride = self._plan.length, self._plan.stride(stop)
-        ready = sorted(
-            at for at in self._snippets if at % stride == 0 and (at + length <= stop or at == 0)
-        )
-        n_within = sum(at + length > start for at in ready)
-        served = {at: self._snippets[at] for at in ready[-max(n_within, N_SNIPPETS) :]}
-        for at in ready[: -2 * N_SNIPPETS - 1]:
+    def serve(self, start: int, stop: int, stride: int, max_borrowed: int) -> dict[int, Snippet]:
+        """Return the snippets that lie within a batch.
+
+        A batch too short for N_SNIPPETS makes them up with the latest of those that begin at most
+        `max_borrowed` samples before its end. Failing those, it takes what it has of any other.
+        """
+        length = self._length
+        whole = sorted(at for at in self._snippets if at % stride == 0 and at + length <= stop)
+        n_within = sum(at >= start for at in whole)
+        near = [at for at in whole if at >= min(start, stop - max_borrowed)]
+        served = {at: self._snippets[at] for at in near[-max(n_within, N_SNIPPETS - 1) :]}
+        if not served:
+            served = {
+                at: snippet.cut_to(stop - at)
+                for at, snippet in sorted(self._snippets.items())
+                if start - length < at < stop
+            }
+        for at in [at for at in self._snippets if at + length <= stop and at not in served]:
             del self._snippets[at]
-        if stop < length and served:
-            served[0] = served[0].cut_to(stop)
         return served

@@ -20,6 +20,7 @@ from qcorr_cli.correlator.subintegrations import (
     SliceLayout,
     Slices,
     SubIntegrations,
+    SubintLengths,
     lay_out_slices,
 )
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
@@ -49,9 +50,6 @@ class CorrelatorChoice:
         return min(size, 1 << (subint_length + self.n_lags - 1).bit_length())
 
 
-LAG_CORRELATOR = CorrelatorChoice(lag_products_reference.N_LAGS, is_lag_correlator=True)
-
-
 @dataclass(frozen=True)
 class StreamWithMeans:
     """One stream of a pair, with the means that the correlator subtracts from it."""
@@ -71,13 +69,10 @@ def measure_subintegrations(
     polynomial: DelayPolynomial,
     bins: Bins,
     choice: CorrelatorChoice,
-    subint_lengths: tuple[int, int],
+    subint_lengths: SubintLengths,
 ) -> tuple[SubIntegrations, SliceLayout] | None:
-    """Return a pair's sub-integrations and their layout, or None without common valid samples.
-
-    `subint_lengths` are the samples in a short sub-integration and in a long one.
-    """
-    size = choice.transform_size(min(subint_lengths[0], int((bins.stops - bins.starts).max())))
+    """Return a pair's sub-integrations and their layout, or None without common valid samples."""
+    size = choice.transform_size(min(subint_lengths.medium, int((bins.stops - bins.starts).max())))
     block_length = 1 << 62 if choice.is_lag_correlator else size - choice.n_lags
     layout = lay_out_slices(
         x.signal, y.signal, polynomial, bins, subint_lengths, block_length, choice.n_lags

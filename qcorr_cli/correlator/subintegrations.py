@@ -9,10 +9,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, sum_by
+from qcorr_cli.array_helpers import BoolArray, ComplexArray, IntArray, RealArray, sum_by
 from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream, joined_runs
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
-from qcorr_cli.intervals import overlaps, split_evenly
+from qcorr_cli.intervals import index_pairs, overlaps, split_evenly
 from qcorr_cli.time_bins import Bins
 
 N_PHASES = 32
@@ -31,6 +31,42 @@ MIN_SUBINT_SAMPLES = 1024
 """The shortest length to which a bin is cut into sub-integrations."""
 _MAX_PHASE_BEND_TURNS = 5e-4
 """The most by which the fringe phase may depart from a straight line within a slice."""
+
+
+_MEDIUM_PER_BIN, _MAX_MEDIUM_SAMPLES = 64, 1 << 18
+"""The number and the greatest length of the medium sub-integrations of a bin."""
+_LONG_PER_BIN = 8
+"""The long sub-integrations in a bin. The noise in one biases ρ by under a tenth of the error."""
+_SHORT_PER_MEDIUM = 3
+"""The short sub-integrations with which each medium one begins. They give an error bar to 7%."""
+
+
+@dataclass(frozen=True)
+class SubintLengths:
+    """The samples in the three kinds of sub-integration, each of which holds those of the last.
+
+    The differences between adjacent short ones give the noise. They are so close in time that a ρ
+    which changes, as under a noise diode, hardly adds to that. The medium ones follow the phase in
+    time. The long ones give ρ, since noise biases the quantization correction of shorter ones.
+    """
+
+    short: int
+    medium: int
+    long: int
+
+    @classmethod
+    def for_bins(cls, bin_length: int, n_lags: int) -> "SubintLengths":
+        """Return the lengths for bins that have so many samples in all."""
+        least = max(MIN_SUBINT_SAMPLES, 4 * n_lags)
+        medium = min(bin_length // _MEDIUM_PER_BIN, _MAX_MEDIUM_SAMPLES)
+        short = max(least, min(medium // 8, 2 * MIN_SUBINT_SAMPLES))
+        medium = medium if medium >= 2 * _SHORT_PER_MEDIUM * short else short
+        return cls(short, medium, max(bin_length // _LONG_PER_BIN, 8 * least))
+
+    @classmethod
+    def whole(cls) -> "SubintLengths":
+        """Return lengths so great that they never divide a bin."""
+        return cls(1 << 40, 1 << 40, 1 << 40)
 
 
 @dataclass(frozen=True)
@@ -132,7 +168,9 @@ class SliceLayout:
     bin_of_subint: IntArray
     """The bin of each sub-integration. Sub-integrations are in order of bin, and then of time."""
     long_subint_of: IntArray
-    """The number of the long sub-integration to which each short one belongs."""
+    """The number of the long sub-integration to which each one belongs."""
+    is_short: BoolArray
+    """True for each short sub-integration. The others are the rest of a medium one."""
 
 
 def drift_length(polynomial: DelayPolynomial, bins: Bins) -> int:
@@ -155,21 +193,20 @@ def lay_out_slices(
     y: DecodedStream,
     polynomial: DelayPolynomial,
     bins: Bins,
-    subint_lengths: tuple[int, int],
+    lengths: SubintLengths,
     block_length: int,
     n_lags: int,
 ) -> SliceLayout:
     """Cut the samples that are valid in both x and y into slices, and group the slices.
 
-    `subint_lengths` are the samples in a short sub-integration and in a long one. `block_length` is
-    the most samples in one FFT block.
+    `block_length` is the most samples in one FFT block.
     """
-    steady = bins.split(min(max(drift_length(polynomial, bins), 2 * n_lags), subint_lengths[0]))
+    by_time, bin_of_slot, long_of_slot, is_short = _divide_in_time(bins, lengths)
+    steady = by_time.split(max(drift_length(polynomial, bins), 2 * n_lags))
     shifts = whole_shifts(polynomial, steady)
-    subints, bin_of_subint, long_subint_of = _group_into_subints(
-        steady, polynomial, shifts, subint_lengths
-    )
-
+    fraction = polynomial.shift_at((steady.starts + steady.stops - 1) / 2) - shifts
+    fraction_bin = np.clip(((fraction + 0.5) * FRACTION_BINS).astype(int), 0, FRACTION_BINS - 1)
+    subints = steady.numbers * FRACTION_BINS + fraction_bin
     block_starts, block_stops, parents = split_evenly(steady.starts, steady.stops, block_length)
     starts, stops, in_block, _ = overlaps(block_starts, block_stops, *joined_runs(x.runs))
     shift = shifts[parents[in_block]]
@@ -194,36 +231,38 @@ def lay_out_slices(
         turns=polynomial.turns_at(y_time) % 1,
         frequency=polynomial.frequency_at(y_time),
     )
-    long_subints = np.unique(long_subint_of[used], return_inverse=True)[1]
-    return SliceLayout(slices, bin_of_subint[used], long_subints)
+    slot, fraction_bin = np.divmod(used, FRACTION_BINS)
+    long = np.unique(long_of_slot[slot] * FRACTION_BINS + fraction_bin, return_inverse=True)[1]
+    return SliceLayout(slices, bin_of_slot[slot], long, is_short[slot])
 
 
-def _group_into_subints(
-    steady: Bins, polynomial: DelayPolynomial, shifts: IntArray, subint_lengths: tuple[int, int]
-) -> tuple[IntArray, IntArray, IntArray]:
-    """Group intervals of nearly steady delay into sub-integrations.
+def _divide_in_time(
+    bins: Bins, lengths: SubintLengths
+) -> tuple[Bins, IntArray, IntArray, BoolArray]:
+    """Divide each bin's samples into slots of time, which the fractional delay may divide again.
 
-    Return each interval's sub-integration, each sub-integration's bin, and a label for the long
-    sub-integration round it.
+    Return the slots, and for each its bin, its long sub-integration, and whether it is short.
     """
-    lengths = steady.stops - steady.starts
-    order = np.argsort(steady.numbers, kind="stable")
-    bin_lengths = steady.lengths()
-    # Count the bin's own samples up to the middle of each interval.
-    elapsed = np.empty_like(lengths)
-    elapsed[order] = np.cumsum(lengths[order]) - (lengths[order] + 1) // 2
-    elapsed -= (np.cumsum(bin_lengths) - bin_lengths)[steady.numbers]
-    bin_length = bin_lengths[steady.numbers]
-    n_long = np.maximum(bin_length // subint_lengths[1], 1)
-    per_long = np.maximum(-(-bin_length // subint_lengths[0]) // n_long, 1)
-    slot = elapsed * (n_long * per_long) // bin_length
-
-    fraction = polynomial.shift_at((steady.starts + steady.stops - 1) / 2) - shifts
-    fraction_bin = np.clip(((fraction + 0.5) * FRACTION_BINS).astype(int), 0, FRACTION_BINS - 1)
-    n_slots = int(slot.max()) + 1
-
-    def number(time: IntArray) -> IntArray:
-        return (steady.numbers * n_slots + time) * FRACTION_BINS + fraction_bin
-
-    _, first, subints = np.unique(number(slot), return_index=True, return_inverse=True)
-    return subints, steady.numbers[first], number(slot // per_long)[first]
+    # The work is done with each bin's intervals laid end to end, and the bins one after another.
+    order, bin_lengths = np.argsort(bins.numbers, kind="stable"), bins.lengths()
+    ends = np.cumsum((bins.stops - bins.starts)[order])
+    n_long = np.maximum(bin_lengths // lengths.long, 1)
+    per_long = np.maximum(-(-bin_lengths // lengths.medium) // n_long, 1)
+    bin_numbers, index = index_pairs(n_long * per_long * (bin_lengths > 0))
+    low, high = (
+        (np.cumsum(bin_lengths) - bin_lengths)[bin_numbers]
+        + bin_lengths[bin_numbers] * (index + end) // (n_long * per_long)[bin_numbers]
+        for end in (0, 1)
+    )
+    long = (np.cumsum(n_long) - n_long)[bin_numbers] + index // per_long[bin_numbers]
+    n_short = _SHORT_PER_MEDIUM * (lengths.medium > lengths.short)
+    edges = np.minimum(low[:, None] + lengths.short * np.arange(n_short + 1), high[:, None]).ravel()
+    starts, stops, interval, slot = overlaps(
+        np.append(0, ends[:-1]), ends, edges, np.append(edges[1:], ends[-1])
+    )
+    offsets = (bins.stops[order] - ends)[interval]
+    kept = np.argsort(starts + offsets, kind="stable")
+    kept = kept[(stops > starts)[kept]]
+    slots = Bins((starts + offsets)[kept], (stops + offsets)[kept], slot[kept], len(edges))
+    is_short = np.tile(np.arange(n_short + 1) < max(n_short, 1), len(low))
+    return slots, np.repeat(bin_numbers, n_short + 1), np.repeat(long, n_short + 1), is_short

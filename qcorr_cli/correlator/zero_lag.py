@@ -52,7 +52,7 @@ class ChunkTables:
         by_delay = defaultdict(list)
         for index, polynomial in enumerate(self._polynomials):
             by_delay[polynomial.delay, polynomial.rate, polynomial.accel].append(index)
-        pairs, compiled = config.layout.grid.pairs[chosen], config.is_compiled(loader.chunk.reached)
+        pairs, compiled = config.layout.grid.pairs[chosen], loader.is_compiled
         self._groups = [
             (group, make_counter(TablePlan(*config.codings, pairs[group], bins.n_bins), compiled))
             for group in by_delay.values()

@@ -1,64 +1,39 @@
-"""Estimate ρ and its error from a batch's accumulation, for every command and delay model.
+"""Estimate ρ and its error from a batch's accumulation, and run the checks on the result.
 
-The count tables give a first estimate. The band average replaces it where they do not hold the
-whole answer, and then changing power and narrow lines are allowed for.
+The job's correlator decides where the estimate comes from: `from_count_tables` or `from_lags`. A
+short --sigma-window and the noise of narrow lines then apply to either alike.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from qcorr_cli.array_helpers import Array, BoolArray, IntArray, RealArray, ratio
-from qcorr_cli.checks.power_weighting import van_vleck_rho
-from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout, map_arrays
-from qcorr_cli.correlator.configuration import CorrelatorConfig, SigmaWindow
+from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray, any_along_last, ratio
+from qcorr_cli.checks.bursts import find_misfits, shift_by_tones, spike_gain
+from qcorr_cli.checks.changing_power import is_unsteady
+from qcorr_cli.checks.tones import check_lags, tone_amplitudes
+from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
+from qcorr_cli.correlator.configuration import Correlator, CorrelatorConfig
 from qcorr_cli.correlator.integration_assembly import IntegrationBatch
-from qcorr_cli.estimation.estimates import Estimates
+from qcorr_cli.estimates import ErrorModel, Estimates, RhoShift
 from qcorr_cli.estimation.from_count_tables import TableEstimator
-from qcorr_cli.estimation.from_lags import band_estimates
-from qcorr_cli.estimation.power_and_tone_effects import (
-    changes_power,
-    common_bursts,
-    is_weighted,
-    line_shift,
-    unsteadiness,
-    with_line_noise,
-    with_sigma_windows,
-)
+from qcorr_cli.estimation.from_lags import LagEstimator, with_imaginary_part
+from qcorr_cli.estimation.saved_counts import format_2_flags
 from qcorr_cli.job_request import CleaningSettings
 from qcorr_cli.observation.observation import Observation
-from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 
-_PULSED_POWER_RMS = 0.03
-"""The relative rms of the power above which a signal counts as pulsed.
-
-A polarized step of that size widens the error from the snippets by a fifth.
-"""
 _MAX_HEADER_SAMPLES = 2 * 640
 """The samples under one Mark4 header of each input.
 
-An integration may lose so many beyond its even share.
+Headers do not fall evenly into integrations, so one may lose this many more than the average.
 """
 _DELAY_ROUNDING_SAMPLES = 3
 """The samples at a recording's ends that a delay may cost by its rounding."""
 
-
-@dataclass(frozen=True)
-class Alignment:
-    """What the estimator needs to know of the delay model. The default is zero lag."""
-
-    has_model: bool = False
-    """True if a delay model was given, even one of zero delay."""
-    is_static: bool = True
-    """True if no pair's delay or phase changes with time."""
-    is_aligned: bool = True
-    """True if the delay is a whole number of samples and the phase is zero throughout."""
-    n_overlapping: Callable[[IntArray, IntArray], RealArray] = lambda starts, lengths: lengths * 1.0
-    """A function from integrations' starts and lengths to their samples within y's recording."""
-    fringe_frequencies: Callable[[int], RealArray] = lambda position: np.zeros(1)
-    """A function from a position to each pair's fringe rate there, in turns per sample."""
+Overlap = Callable[[IntArray, IntArray], RealArray]
+"""A function from integrations' starts and lengths to their samples within y's recording."""
 
 
 class Estimator:
@@ -67,182 +42,169 @@ class Estimator:
     def __init__(
         self,
         layout: AccumulatorLayout,
-        method: EstimationMethod,
-        sigma_window: SigmaWindow,
+        estimate: Callable[[IntegrationBatch], tuple[Estimates, ErrorModel]],
         cleaning: CleaningSettings,
-        alignment: Alignment,
+        n_overlapping: Overlap = lambda starts, lengths: lengths * 1.0,
     ) -> None:
-        self._layout, self._method, self._cleaning = layout, method, cleaning
-        self._alignment = alignment
-        self._tables = TableEstimator(
-            layout, method, sigma_window.n_integrations, cleaning.remove_bursts
-        )
+        """`estimate` is the estimator of the job's correlator."""
+        self._layout, self._estimate, self._cleaning = layout, estimate, cleaning
+        self._n_overlapping = n_overlapping
 
     def estimates(self, batch: IntegrationBatch) -> Estimates:
-        """Return the estimates of every bin and pair in a batch, with the evidence for flags."""
+        """Return the estimates of every bin and pair in a batch, with the checks' verdicts."""
         accumulation = batch.accumulation
-        effects = batch.effects
-        is_aligned = self._alignment.is_aligned
-        by_tables = self._tables.estimates(
-            batch, *self._serial_from_bandpass(batch), not self._alignment.is_static
-        )
-        has_tones_removed = self._has_tones_removed(batch)
-        by_lags = has_tones_removed | (not is_aligned)
-        estimates = self._with_lags(by_tables, accumulation, by_lags, has_tones_removed)
-
-        dependence = self._tables.dependence
-        factor = dependence.between_tables * dependence.between_samples
-        plain = estimates.rho - np.nan_to_num(estimates.bias)
-        if accumulation.by_power_class is not None and not by_lags.all():
-            plain = np.where(by_lags[:, None], plain, self._unweighted_rho(estimates, accumulation))
-        if accumulation.by_sigma_window is not None:
-            has_lags = by_lags | (accumulation.band is not None and self._alignment.has_model)
-            estimates = with_sigma_windows(
-                estimates, accumulation.by_sigma_window, np.where(has_lags[:, None], 1, factor)
-            )
-            plain = np.where(
-                is_weighted(accumulation.by_sigma_window, estimates)[..., None],
-                estimates.rho,
-                plain,
-            )
-
-        starts, lengths = self._layout.grid.integration_bounds(batch.start, batch.length)
-        bin_lengths = np.repeat(lengths, self._layout.n_phase_bins).astype(float)
-        if effects is not None and not self._cleaning.remove_tones:
-            alone = np.minimum(effects.serial[:, None] / dependence.between_samples, 1)
-            plain_variance = estimates.error**2 * alone
-            if accumulation.band is not None:
-                expected = np.minimum(accumulation.band.expected_variances(), estimates.error**2)
-                plain_variance = np.where(by_lags[:, None], expected, plain_variance)
-            estimates = with_line_noise(estimates, effects, plain_variance, bin_lengths)
-            if not self._cleaning.keep_tones:
-                frequencies = np.abs(self._alignment.fringe_frequencies(batch.start))
-                turns = bin_lengths[:, None] * frequencies
-                estimates = replace(estimates, by_lines=line_shift(estimates, effects, turns))
-        if accumulation.by_power_class is not None:
-            estimates = replace(
-                estimates, unsteady=unsteadiness(estimates, accumulation.by_power_class, plain)
-            )
-        colour = estimates.serial if effects is None else np.maximum(effects.serial, 1)
+        estimates, errors = self._estimate(batch)
         n = accumulation.tables[:, :, 0].sum(axis=(-2, -1), dtype=float)
+        starts, lengths = self._layout.grid.integration_bounds(batch.start, batch.length)
+        unweighted, is_weighted = errors.unweighted_rho, np.zeros(n.shape, bool)
+        if (weighted := accumulation.by_sigma_window) is not None:
+            is_weighted, no_value = weighted.covers(estimates.n), 0 * estimates.rho
+            used, error = is_weighted[..., None], np.sqrt(weighted.variance * errors.class_factor)
+            estimates = replace(
+                estimates,
+                rho=np.where(used, weighted.rho + no_value, estimates.rho),
+                error=np.where(used, error + no_value, estimates.error),
+            )
+            unweighted = np.where(used, estimates.rho - np.nan_to_num(estimates.bias), unweighted)
+        bin_lengths = np.repeat(lengths, self._layout.n_phase_bins)[:, None]
+        estimates = _with_line_noise(estimates, errors, accumulation, bin_lengths)
+        estimates = self._checked(estimates, errors, accumulation, unweighted, is_weighted)
+        n_recorded = n if accumulation.blanked is None else n + accumulation.blanked
         return replace(
             estimates,
             n=n,
-            # The estimate's own error is not used, since a burst in a snippet widens it.
-            by_saturation=ratio(effects.saturation if effects else 0, np.sqrt(ratio(colour, n))),
-            common_bursts=common_bursts(estimates, accumulation.tables, colour),
-            n_missing=self._n_missing(
-                n if accumulation.blanked is None else n + accumulation.blanked, starts, lengths
-            ),
+            n_missing=self._n_missing(n_recorded, starts, lengths),
             n_stuck=estimates.n_stuck if accumulation.stuck is None else accumulation.stuck,
         )
 
-    def _serial_from_bandpass(self, batch: IntegrationBatch) -> tuple[RealArray, BoolArray]:
-        """Return each pair's variance factor from its bandpasses, and whether to use it.
-
-        It replaces the snippets' factor along a moving delay model, where no snippets are taken. It
-        also does for a pulsed signal, since in a snippet a pulse would pass for dependence.
-        """
-        accumulation, n_pairs = batch.accumulation, len(self._layout.grid.pairs)
-        if batch.effects is None:
-            return np.ones(n_pairs), np.zeros(n_pairs, bool)
-        serial, replaces = batch.effects.serial, np.full(n_pairs, not self._alignment.is_aligned)
-        for weighted in filter(None, (accumulation.by_power_class, accumulation.by_sigma_window)):
-            is_pulsed = weighted.power_spread > _PULSED_POWER_RMS**2
-            replaces |= (is_pulsed & changes_power(weighted, serial)).any(axis=0)
-        return serial, replaces
-
-    def _has_tones_removed(self, batch: IntegrationBatch) -> BoolArray:
-        """Return True for each pair from which lines were filtered out, (n_pairs,)."""
-        if (
-            not self._cleaning.remove_tones
-            or batch.preview is None
-            or batch.accumulation.band is None
-        ):
-            return np.zeros(len(self._layout.grid.pairs), bool)
-        has_lines = np.array([preview.lines is not None for preview in batch.preview.pairs])
-        return has_lines & (batch.accumulation.band.n > 0).any(axis=0)
-
-    def _with_lags(
+    def _checked(
         self,
-        by_tables: Estimates,
+        estimates: Estimates,
+        errors: ErrorModel,
         accumulation: Accumulation,
-        by_lags: BoolArray,
-        has_tones_removed: BoolArray,
+        unweighted: RealArray,
+        is_weighted: BoolArray,
     ) -> Estimates:
-        """Return the estimates, taken from the band average in the pairs `by_lags`.
-
-        Under a delay model, the imaginary part of real samples comes from it too.
-        """
-        if accumulation.band is None or not (self._alignment.has_model or by_lags.any()):
-            return by_tables
-        from_lags = band_estimates(
-            by_tables,
-            accumulation.band,
+        """Run the checks, and give each misfit to the flag whose remedy will cure it."""
+        nowhere = np.zeros(estimates.n.shape, bool)
+        changes, unsteady = nowhere, nowhere
+        for weighted in filter(None, (accumulation.by_power_class, accumulation.by_sigma_window)):
+            changes = changes | weighted.covers(estimates.n) & weighted.changes(errors.colour)
+        if accumulation.by_power_class is not None:
+            # A maser's power varies from block to block as its noise does, and that is no fault.
+            with_lines = ratio(estimates.error[..., 0] ** 2, errors.white_variance[..., 0])
+            serial = np.fmax(estimates.serial, with_lines)
+            unsteady = is_unsteady(estimates, accumulation.by_power_class, unweighted, serial)
+        size = np.minimum(np.abs(estimates.complex_rho), 1)
+        gain = spike_gain(accumulation.tables, size, errors.colour)
+        is_misfit, is_slow, shift = find_misfits(
+            estimates,
             accumulation.tables,
-            self._method,
-            self._alignment.is_static,
+            accumulation.block_powers,
+            changes,
+            errors.colour,
+            gain > 1,
+            self._layout.snippet_length,
         )
-        if not self._alignment.is_aligned:
-            return from_lags
-
-        def chosen(of_tables: Array, of_lags: Array) -> Array:
-            return np.where(by_lags.reshape(-1, *[1] * (of_tables.ndim - 2)), of_lags, of_tables)
-
-        estimates = map_arrays(chosen, by_tables, from_lags)
-        # The tables of real samples have no imaginary part, which only a model asks for.
-        if self._layout.table_shape[0] == 1:
-            for name in ("rho", "error", "bias"):
-                imaginary = getattr(from_lags, name)[..., 1]
-                getattr(estimates, name)[..., 1] = (
-                    imaginary if self._alignment.has_model else np.nan
-                )
+        has_tones, tone_power = self._find_tones(estimates, accumulation)
+        if accumulation.format_2_evidence is not None:
+            has_tones, has_bursts = format_2_flags(
+                estimates, accumulation.format_2_evidence, errors
+            )
+            is_misfit = is_misfit | has_bursts
+        # A spectrum flags only the points that hold tones, unless they were to be removed.
+        if self._cleaning.keep_tones or (self._layout.n_points and not self._cleaning.remove_tones):
+            has_tones = nowhere
+        is_by_tones = shift_by_tones(tone_power, size) > np.maximum(shift, gain - 1)
+        is_by_tones &= has_tones | self._cleaning.remove_tones
+        # A few spikes cannot show how their noise divides between Re ρ and Im ρ, so both get half.
+        by_spikes = (estimates.bound * np.sqrt(gain * errors.colour))[..., None] + 0 * estimates.rho
+        has_spikes = (gain > 1) & ~is_slow & ~is_by_tones
         return replace(
             estimates,
-            min_samples=np.where(has_tones_removed, estimates.min_samples, by_tables.min_samples),
+            error=np.where(has_spikes[..., None], by_spikes, estimates.error),
+            is_misfit=is_misfit & ~is_slow & ~is_by_tones,
+            is_unsteady=unsteady | (is_slow & ~is_weighted),
+            has_tones=has_tones,
         )
 
-    def _unweighted_rho(self, estimates: Estimates, accumulation: Accumulation) -> RealArray:
-        """Return ρ without power weighting, by the check's own estimator where a bin was split."""
-        assert accumulation.by_power_class is not None
-        plain, checked = estimates.rho.copy(), accumulation.by_power_class.n_intervals > 1.5
-        if checked.any():
-            rho = van_vleck_rho(accumulation.tables[checked])
-            plain[checked] = np.stack([rho.real, rho.imag], axis=-1)
-        return plain
+    def _find_tones(
+        self, estimates: Estimates, accumulation: Accumulation
+    ) -> tuple[BoolArray, RealArray]:
+        """Return where tones move ρ by more than its error, and their share of the power."""
+        power: RealArray = np.zeros(estimates.n.shape)
+        shift = power
+        if accumulation.distant_lags is not None:
+            lags = check_lags(self._layout.grid.sample_rate)
+            shift = power = tone_amplitudes(
+                accumulation.distant_lags, lags, self._layout.n_phase_bins
+            )
+        if (lines := accumulation.lines) is not None:
+            shift = shift + lines.removal_bias(estimates.complex_rho, estimates.n)
+            power = np.maximum(power, ratio(lines.shared_power, estimates.n))
+        return any_along_last(shift[..., None] > estimates.error), power
 
     def _n_missing(self, n: RealArray, starts: IntArray, lengths: IntArray) -> RealArray:
         """Return the samples lost from each bin's whole integration, (n_bins, n_pairs)."""
         n_phase_bins = self._layout.n_phase_bins
         headers = self._layout.header_share * lengths
-        expected = self._alignment.n_overlapping(starts, lengths) - headers
+        expected = self._n_overlapping(starts, lengths) - headers
         expected -= np.minimum(headers / 2, _MAX_HEADER_SAMPLES)
         n_by_integration = n.reshape(len(starts), n_phase_bins, -1).sum(axis=1)
         missing = np.maximum(expected[:, None] - n_by_integration, n_by_integration == 0)
         return np.repeat(missing, n_phase_bins, axis=0)
 
 
-def estimator_for(observation: Observation, config: CorrelatorConfig) -> Estimator:
-    """Return the estimator for an observation's recordings."""
-    alignment = Alignment()
-    if config.has_model:
-        alignment = Alignment(
-            True,
-            config.is_static,
-            config.is_aligned,
-            partial(n_overlapping, observation),
-            partial(_fringe_frequencies, observation),
+def _with_line_noise(
+    estimates: Estimates, errors: ErrorModel, accumulation: Accumulation, lengths: IntArray
+) -> Estimates:
+    """Widen the errors by the noise of lines too narrow for snippets or sub-integrations to see.
+
+    An error that is already larger stays.
+    """
+    if (lines := accumulation.lines) is None or not lines.form.any():
+        return estimates
+    rho, error = estimates.complex_rho, estimates.error.copy()
+    for part, direction in enumerate((1, 1j)):
+        white = errors.white_variance[..., part]
+        error[..., part] = lines.widened_error(
+            error[..., part], white, rho, direction, estimates.n, lengths * 1.0
         )
-    return Estimator(config.layout, config.method, config.sigma_window, config.cleaning, alignment)
+    # Tests between estimators rest on the same few independent samples of the lines.
+    widening = ratio(error[..., 0], estimates.error[..., 0], 1.0)[..., None]
+
+    def widened(shift: RhoShift) -> RhoShift:
+        return RhoShift(shift.in_errors / widening, shift.significance)
+
+    misfit, level_mismatch = widened(estimates.misfit), widened(estimates.level_mismatch)
+    return replace(estimates, error=error, misfit=misfit, level_mismatch=level_mismatch)
 
 
-def n_overlapping(
-    observation: Observation, starts: IntArray, lengths: IntArray, beyond: float = 0
+def estimator_for(
+    observation: Observation, config: CorrelatorConfig, beyond: float = 0
+) -> Estimator:
+    """Return the estimator for an observation's recordings.
+
+    `beyond` is the most by which the delay may differ from the model's, in samples.
+    """
+    tables = TableEstimator(config.layout, config.method, config.sigma_window, config.cleaning)
+    estimate: Callable[[IntegrationBatch], tuple[Estimates, ErrorModel]] = tables.estimate
+    if config.correlator is not Correlator.ZERO_LAG:
+        estimate = LagEstimator(tables, config.method, config.wants_imaginary_part).estimate
+    elif config.sums_lags:
+        estimate = partial(with_imaginary_part, tables, config.method)
+    if not (observation.has_model or config.n_history_bins):
+        return Estimator(config.layout, estimate, config.cleaning)
+    overlap = partial(_n_overlapping, observation, beyond=beyond)
+    return Estimator(config.layout, estimate, config.cleaning, overlap)
+
+
+def _n_overlapping(
+    observation: Observation, starts: IntArray, lengths: IntArray, beyond: float
 ) -> RealArray:
     """Return how many of each integration's samples the delay model pairs with y's recording.
 
-    The others do not count as lost. `beyond` is the most by which the delay may differ from the
-    model's, in samples.
+    The others do not count as lost.
     """
     y, origin, delay_model = observation.y, observation.origins[1], observation.delay_model
     stops = starts + lengths
@@ -251,9 +213,3 @@ def n_overlapping(
     last = max(y.stops) - origin - late - beyond if y.stops else np.inf
     slack = _DELAY_ROUNDING_SAMPLES * bool(early or late or beyond)
     return np.minimum(stops, last) - np.maximum(starts, first) - slack
-
-
-def _fringe_frequencies(observation: Observation, position: int) -> RealArray:
-    """Return each pair's fringe rate at a position, in turns per sample."""
-    polynomials = observation.delay_model.polynomials(position, position + 1)
-    return np.array([polynomial.frequency_at(position) for polynomial in polynomials])

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from qcorr_cli.array_helpers import Array, BoolArray, RealArray, any_along_last, ratio
-from qcorr_cli.estimation.estimates import Estimates, RhoShift
+from qcorr_cli.array_helpers import Array, BoolArray, RealArray, ratio
+from qcorr_cli.checks.levels import is_badly_set, sticks
+from qcorr_cli.estimates import SIGNIFICANT_SIGMAS, Estimates
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.output.columns import RowBatch
 
@@ -21,7 +22,7 @@ FLAG_MEANINGS = {
     "lost": "samples were lost; `qcorr info` says how",
     "few": "too few independent samples; lengthen --integration",
     "levels": "a sampler is badly set; mend its gain, and use --sigma fit",
-    "misfit": "not Gaussian; cure any `unsteady`, else --remove bursts",
+    "misfit": "not Gaussian; --remove bursts, or --remove tones if there are lines",
     "biased": "quantization bias exceeds the error; use --estimator mle",
     "boundary": "the estimate is at ±1; check --pairs, or lengthen --integration",
     "unconverged": "the fit did not converge; try --estimator vanvleck",
@@ -36,8 +37,6 @@ FLAG_MEANINGS = {
 """Each flag's meaning and remedy, in the order in which a row lists its flags."""
 RaisedFlags = dict[str, Any]
 """A mask for each flag, by its name. The masks broadcast to the shape of the rows."""
-SIGNIFICANT_SIGMAS = 5.0
-"""The standard errors that a test must reach, so that clean data are seldom flagged."""
 MIN_INDEPENDENT_SAMPLES = 16
 """The fewest independent samples for an error bar. With fewer, it is uncertain by a fifth."""
 MIN_SAMPLES_ALONG_MODEL = 1024
@@ -45,8 +44,6 @@ MIN_SAMPLES_ALONG_MODEL = 1024
 
 A shorter integration has no scatter to measure, and cuts off lags that matter.
 """
-MAX_STUCK_SHARE = 0.005
-"""The greatest share of stuck samples that passes. They lower ρ by a little more than that."""
 MIN_POWER_SIGMAS = 3.0
 """The standard errors that a point's power must reach.
 
@@ -78,32 +75,22 @@ def flags_as_text(shape: tuple[int, ...], raised: dict[str, Any]) -> Array:
     return np.array(words)[index.ravel()]
 
 
-def _moves_rho(shift: RhoShift) -> BoolArray:
-    """Return where any test moves ρ both significantly and by more than its error bar."""
-    return any_along_last((shift.significance > SIGNIFICANT_SIGMAS) & (shift.in_errors > 1))
-
-
 def flag_correlations(estimates: Estimates) -> RaisedFlags:
     """Return the flags of `correlate`, each (n_bins, n_pairs)."""
     few, alive = estimates.n < estimates.min_samples, ~estimates.dead
     tested = alive & ~few
-    mismatched = _moves_rho(estimates.mismatch) & tested
-    # Power scatters about twice as much with dependence as a weak product does.
-    badly_set = estimates.level_fault > SIGNIFICANT_SIGMAS * np.sqrt(2 * estimates.serial)
-    misfits = _moves_rho(estimates.misfit) | (estimates.common_bursts > SIGNIFICANT_SIGMAS)
-    misfits |= estimates.by_saturation > 1
-    sticks = estimates.n_stuck > MAX_STUCK_SHARE * estimates.n
+    mismatched = estimates.level_mismatch.moves_rho & tested
     return {
         "dead": estimates.dead & (estimates.n >= MIN_INDEPENDENT_SAMPLES),
         "lost": estimates.n_missing > 0,
         "few": few & ((estimates.n > 0) | (estimates.n_missing <= 0)),
-        "levels": (badly_set & alive) | mismatched,
-        "misfit": (misfits & ~mismatched | sticks) & tested,
+        "levels": (is_badly_set(estimates) & alive) | mismatched,
+        "misfit": (estimates.is_misfit & ~mismatched | sticks(estimates)) & tested,
         "biased": (np.abs(estimates.bias) > estimates.error).any(axis=-1),
         "boundary": estimates.boundary & alive,
         "unconverged": ~estimates.converged & alive,
-        "tone": (estimates.by_lines > 1) & tested,
-        "unsteady": _moves_rho(estimates.unsteady) & tested,
+        "tone": estimates.has_tones & tested,
+        "unsteady": estimates.is_unsteady & tested,
     }
 
 
@@ -135,7 +122,7 @@ def flag_spectra(
         "faint": (((power_significance < MIN_POWER_SIGMAS) & ~few) | (~has_value & ~at_edge))
         & has_samples,
         "edge": at_edge,
-        "tone": by_lines > 1,
+        "tone": (by_lines > 1) | estimates.has_tones[..., None],
     }
 
 
@@ -155,7 +142,7 @@ def flag_fringes(
     detected = false_alarm <= MAX_FALSE_ALARM
     return flag_inputs(estimates) | {
         "few": ~searched & (estimates.n > 0) & ~estimates.dead,
-        "tone": has_lines & searched,
+        "tone": (has_lines | estimates.has_tones) & searched,
         "no_fringe": searched & ~detected,
         "window": (detected & outside[0]) | outside[1],
         "incoherent": detected & (wander[0] > MAX_WANDER_LOSS) & (wander[1] > SIGNIFICANT_SIGMAS),

@@ -15,7 +15,7 @@ from qcorr_cli.array_helpers import Array, IntArray, RealArray, ratio
 from qcorr_cli.correlator.configuration import choose_method
 from qcorr_cli.correlator.kernels.count_table_plan import PARTS
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.estimation.estimates import Estimates
+from qcorr_cli.estimates import Estimates
 from qcorr_cli.estimation.flagging import MIN_INDEPENDENT_SAMPLES
 from qcorr_cli.estimation.from_count_tables import describe_fits
 from qcorr_cli.estimation.result_rows import measured_columns

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, ratio
-from qcorr_cli.checks.power_weighting import fitted_rho, level_counts
+from qcorr_cli.checks.changing_power import level_counts
 from qcorr_cli.correlator.band_average import BandAccumulation
-from qcorr_cli.estimation.estimates import Estimates, RhoShift
+from qcorr_cli.correlator.integration_assembly import IntegrationBatch
+from qcorr_cli.estimates import ErrorModel, Estimates, RhoShift
 from qcorr_cli.estimation.flagging import MIN_SAMPLES_ALONG_MODEL
+from qcorr_cli.estimation.from_count_tables import TableEstimator
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod, choose_levels, is_dead
 from qcorr_cli.stats.solver_interface import TOLERATED_SHIFT, UNCORRECTED, disagreement
 from qcorr_cli.stats.theoretical_noise import cramer_rao_variance
@@ -17,54 +19,81 @@ _BOUNDARY_RHO = 1 - 1e-6
 """The |ρ| from which an estimate is flagged as `boundary`."""
 
 
-def band_estimates(
-    by_tables: Estimates,
-    band: BandAccumulation,
-    tables: IntArray,
-    method: EstimationMethod,
-    is_static: bool,
-) -> Estimates:
-    """Return `by_tables`, with ρ, its errors and its tests taken from the band average instead.
+class LagEstimator:
+    """The estimator of the lag and FFT correlators.
 
-    The tables still give n, the levels and the inputs' health.
+    The count tables at the nearest lag give only n, the levels and the inputs' health.
     """
-    rho = band.rho
-    error = np.sqrt(np.stack([band.variance(phase, pooled=True) for phase in (0, np.pi / 2)], -1))
-    if is_static and method.estimator in ("mle", "rq"):
-        # At the nearest lag the chosen estimator replaces Van Vleck's.
-        flat = tables.reshape(-1, *tables.shape[2:])
-        van_vleck = fitted_rho(flat, replace(method, estimator="vanvleck"))[0].reshape(rho.shape)
-        rho = rho + ratio(band.nearest, band.n) * (by_tables.complex_rho - van_vleck)
-    reported = rho
-    if method.estimator in UNCORRECTED:
-        reported = ratio(band.uncorrected, band.n)
-        error = error * np.clip(ratio(np.abs(reported), np.abs(rho), 1.0), 0.5, 1)[..., None]
 
-    dead = by_tables.dead | (band.n == 0)
-    blank = np.where(dead, np.nan, 1.0)
-    counts = [side.reshape(-1, side.shape[-1]).T for side in level_counts(tables)]
-    x, y = (choose_levels(np.where(is_dead(side), 1.0, side), method)[0] for side in counts)
-    n_parts = counts[0].shape[1] // rho.size
-    bound = cramer_rao_variance(x, y, np.repeat(np.nan_to_num(rho.real).ravel(), n_parts))
-    bound = bound.reshape(*rho.shape, n_parts).mean(axis=-1)
-    size = np.minimum(np.abs(rho), 1)
-    amplitude_error = np.sqrt(band.variance(np.angle(rho), pooled=True))
+    def __init__(
+        self, tables: TableEstimator, method: EstimationMethod, wants_imaginary_part: bool
+    ) -> None:
+        self._tables, self._method = tables, method
+        self._wanted = np.array([1, 1 if wants_imaginary_part else np.nan])
 
-    def parts(values: ComplexArray) -> RealArray:
-        return np.stack([values.real, values.imag], axis=-1) * blank[..., None]
+    def estimate(self, batch: IntegrationBatch) -> tuple[Estimates, ErrorModel]:
+        """Return a batch's estimates from its band averages, and what is known of their noise."""
+        band, tables, method = batch.accumulation.band, batch.accumulation.tables, self._method
+        if band is None:  # no pair has a valid sample
+            return self._tables.estimate(batch)
+        n_total = band.n.sum(axis=0)
+        colour = np.maximum(ratio(band.colour.sum(axis=0), n_total), 1)
+        by_tables = self._tables.levels_alone(batch, colour)
+        rho, dead = band.rho, by_tables.dead | (band.n == 0)
+        reported = _reported_rho(band, method)
+        blank = np.where(dead, np.nan, 1.0)
+        part_blank = blank[..., None] * self._wanted
 
-    return replace(
-        by_tables,
-        rho=parts(reported),
-        error=error * blank[..., None],
-        bound=np.sqrt(ratio(bound, by_tables.n * n_parts)) * blank,
-        min_samples=np.maximum(by_tables.min_samples, MIN_SAMPLES_ALONG_MODEL),
-        boundary=np.abs(rho) >= _BOUNDARY_RHO,
-        converged=np.ones(rho.shape, bool),
-        bias=parts(reported - rho),
-        mismatch=_level_mismatch(tables, method, size, amplitude_error, by_tables.serial),
-        misfit=_misfit(band, size, amplitude_error, by_tables.serial),
-    )
+        counts = [side.reshape(-1, side.shape[-1]).T for side in level_counts(tables)]
+        x, y = (choose_levels(np.where(is_dead(side), 1.0, side), method)[0] for side in counts)
+        n_parts = counts[0].shape[1] // rho.size
+        bound = cramer_rao_variance(x, y, np.repeat(np.nan_to_num(rho.real).ravel(), n_parts))
+        bound = bound.reshape(*rho.shape, n_parts).mean(axis=-1)
+        size, serial = np.minimum(np.abs(rho), 1), by_tables.serial
+        amplitude_error = np.sqrt(band.variance(np.angle(rho), period=self._tables.n_phase_bins))
+        estimates = replace(
+            by_tables,
+            rho=_parts(reported) * part_blank,
+            error=_errors(band, self._tables.n_phase_bins) * part_blank,
+            bound=np.sqrt(ratio(bound, by_tables.n * n_parts)) * blank,
+            min_samples=np.maximum(by_tables.min_samples, MIN_SAMPLES_ALONG_MODEL),
+            boundary=np.abs(rho) >= _BOUNDARY_RHO,
+            converged=np.ones(rho.shape, bool),
+            bias=_parts(reported - rho) * part_blank,
+            level_mismatch=_level_mismatch(tables, method, size, amplitude_error, serial),
+            misfit=_misfit(band, size, amplitude_error, serial),
+        )
+        white = ratio(band.expected_variances(), ratio(band.colour, band.n)[..., None])
+        return estimates, ErrorModel(colour, white, 1.0, _parts(rho) * part_blank)
+
+
+def with_imaginary_part(
+    tables: TableEstimator, method: EstimationMethod, batch: IntegrationBatch
+) -> tuple[Estimates, ErrorModel]:
+    """Return the zero-lag estimates of real samples, and beside them Im ρ from the other lags."""
+    estimates, errors = tables.estimate(batch)
+    if (band := batch.accumulation.band) is not None:
+        no_value, reported = 0 * estimates.rho[..., 0], _reported_rho(band, method)
+        estimates.rho[..., 1] = reported.imag + no_value
+        estimates.error[..., 1] = _errors(band, tables.n_phase_bins)[..., 1] + no_value
+        estimates.bias[..., 1] = (reported - band.rho).imag + no_value
+        errors.white_variance[..., 1] = errors.white_variance[..., 0]
+    return estimates, errors
+
+
+def _reported_rho(band: BandAccumulation, method: EstimationMethod) -> ComplexArray:
+    """Return ρ, without the quantization correction for the estimators that make none."""
+    return ratio(band.uncorrected, band.n) if method.estimator in UNCORRECTED else band.rho
+
+
+def _errors(band: BandAccumulation, n_phase_bins: int) -> RealArray:
+    """Return the standard errors of Re ρ and Im ρ, on a last axis."""
+    variances = [band.variance(phase, period=n_phase_bins) for phase in (0, np.pi / 2)]
+    return np.sqrt(np.stack(variances, axis=-1))
+
+
+def _parts(values: ComplexArray) -> RealArray:
+    return np.stack([values.real, values.imag], axis=-1)
 
 
 def _misfit(

@@ -3,15 +3,13 @@
 import numpy as np
 
 from qcorr_cli.array_helpers import Array, RealArray, ratio
-from qcorr_cli.checks.power_weighting import level_counts, powers_from_counts
+from qcorr_cli.checks.changing_power import level_counts, powers_from_counts
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
-from qcorr_cli.correlator.cross_spectra import band_frequencies, lines_at_points
+from qcorr_cli.correlator.configuration import CorrelatorConfig
+from qcorr_cli.correlator.cross_spectra import band_frequencies
 from qcorr_cli.correlator.integration_assembly import IntegrationBatch
-from qcorr_cli.estimation.estimates import Estimates
+from qcorr_cli.estimates import Estimates
 from qcorr_cli.estimation.flagging import flag_correlations, flag_spectra, flags_as_text
-from qcorr_cli.estimation.power_and_tone_effects import changes_power, is_weighted
-from qcorr_cli.frequency_band import Band
-from qcorr_cli.job_request import CleaningSettings
 from qcorr_cli.output.columns import RowBatch
 from qcorr_cli.stats.ideal_quantizer import bits_of
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
@@ -85,67 +83,35 @@ def _powers(accumulation: Accumulation, estimates: Estimates, side: int) -> Real
     weighted = accumulation.by_sigma_window or accumulation.by_power_class
     if weighted is None:
         return powers
-    is_mixed = is_weighted(weighted, estimates) & changes_power(weighted, estimates.serial)
+    is_mixed = weighted.covers(estimates.n) & weighted.changes(estimates.serial)
     return np.where(is_mixed, ratio(weighted.powers[..., side], weighted.n), powers)
 
 
-class SpectrumRows:
-    """A maker of the rows of `spectrum`, which remembers the effects of the latest lines."""
-
-    def __init__(self, layout: AccumulatorLayout, band: Band, cleaning: CleaningSettings) -> None:
-        self._layout, self._band, self._cleaning = layout, band, cleaning
-        rate = float(layout.grid.sample_rate or np.nan)
-        self._frequencies = band_frequencies(layout.n_points, band) * rate
-        self._preview: object = None
-        self._line_noise = np.zeros((2, len(layout.grid.pairs), layout.n_points))
-        self._line_share = np.zeros(self._line_noise.shape[1:])
-
-    def __call__(self, batch: IntegrationBatch, estimates: Estimates) -> RowBatch:
-        """Return a batch's rows, in order of time, then pair, then frequency."""
-        grid = self._layout.grid
-        n_points = self._layout.n_points
-        spectra = batch.accumulation.spectra
-        shape = (*estimates.n.shape, n_points)
-        if spectra is None:
-            nothing = np.zeros(shape)
-            values: RowBatch = dict.fromkeys(_POINT_COLUMNS, nothing + np.nan)
-            raised = flag_spectra(estimates, nothing, nothing, nothing > 0, nothing > 0, nothing)
-        else:
-            self._update_line_effects(batch)
-            rho, variances = spectra.coherence()
-            along = np.cos(np.angle(rho)) ** 2
-            added = self._line_noise[0] * np.stack([along, 1 - along])
-            added += self._line_noise[1] * np.stack([1 - along, along])
-            errors: RealArray = np.sqrt(variances + ratio(added, spectra.n))
-            measured = (
-                rho.real,
-                errors[0],
-                rho.imag,
-                errors[1],
-                np.abs(rho),
-                np.angle(rho, deg=True),
-            )
-            blank = np.where(estimates.dead, np.nan, 1.0)[..., None]
-            named = zip(_POINT_COLUMNS, (*measured, *spectra.powers), strict=True)
-            values = {name: column * blank for name, column in named}
-            by_lines = ratio(self._line_share, np.nan_to_num(errors.max(axis=0)))
-            tests = spectra.n_spectra, spectra.power_significance, spectra.at_edge(), ~np.isnan(rho)
-            raised = flag_spectra(estimates, *tests, by_lines * (not self._cleaning.keep_tones))
-        return {
-            **grid.leading_columns(*grid.integration_bounds(batch.start, batch.length), n_points),
-            "freq": np.tile(self._frequencies, estimates.n.size),
-            "n": np.repeat(estimates.n.astype(np.int64).ravel(), n_points),
-            **{name: column.ravel() for name, column in values.items()},
-            "flags": flags_as_text(shape, raised),
-        }
-
-    def _update_line_effects(self, batch: IntegrationBatch) -> None:
-        """Work out what the lines do to each point, if the batch brings a new preview."""
-        if batch.preview is None or batch.preview is self._preview or self._cleaning.remove_tones:
-            return
-        self._preview = batch.preview
-        for pair, preview in enumerate(batch.preview.pairs):
-            effects = preview.lines and lines_at_points(
-                preview.lines, self._layout.n_points, self._band
-            )
-            self._line_noise[:, pair], self._line_share[pair] = effects or (0, 0)
+def spectrum_rows(
+    batch: IntegrationBatch, estimates: Estimates, config: CorrelatorConfig
+) -> RowBatch:
+    """Return a batch's rows of `spectrum`, in order of time, then pair, then frequency."""
+    grid, n_points = config.layout.grid, config.layout.n_points
+    spectra, shape = batch.accumulation.spectra, (*estimates.n.shape, n_points)
+    if spectra is None:
+        nothing = np.zeros(shape)
+        values: RowBatch = dict.fromkeys(_POINT_COLUMNS, nothing + np.nan)
+        raised = flag_spectra(estimates, nothing, nothing, nothing > 0, nothing > 0, nothing)
+    else:
+        rho, variances = spectra.coherence()
+        errors: RealArray = np.sqrt(variances)
+        measured = rho.real, errors[0], rho.imag, errors[1], np.abs(rho), np.angle(rho, deg=True)
+        blank = np.where(estimates.dead, np.nan, 1.0)[..., None]
+        named = zip(_POINT_COLUMNS, (*measured, *spectra.powers), strict=True)
+        values = {name: column * blank for name, column in named}
+        by_lines = ratio(spectra.line_share, spectra.n * np.nan_to_num(errors.max(axis=0)))
+        tests = spectra.n_spectra, spectra.power_significance, spectra.at_edge(), ~np.isnan(rho)
+        raised = flag_spectra(estimates, *tests, by_lines * (not config.cleaning.keep_tones))
+    frequencies = band_frequencies(n_points, config.band) * float(grid.sample_rate or np.nan)
+    return {
+        **grid.leading_columns(*grid.integration_bounds(batch.start, batch.length), n_points),
+        "freq": np.tile(frequencies, estimates.n.size),
+        "n": np.repeat(estimates.n.astype(np.int64).ravel(), n_points),
+        **{name: column.ravel() for name, column in values.items()},
+        "flags": flags_as_text(shape, raised),
+    }

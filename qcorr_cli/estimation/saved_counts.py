@@ -1,8 +1,7 @@
 """Write the files of --save-counts, and read them back as if the recordings were counted again.
 
-A file is FITS. Each batch of integrations has three tables in it: COUNTS holds the count tables and
-the evidence for flags, PROBE the snippets, and LINES the effects from the preview. See
-docs/counts.md.
+A file is FITS. Each batch of integrations has two tables in it: COUNTS holds the count tables and
+all that the checks accumulate, and PROBE the snippets. See docs/counts.md.
 """
 
 from collections.abc import Iterator
@@ -15,14 +14,25 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli import interrupts, timescale
-from qcorr_cli.array_helpers import Array, IntArray, RealArray
-from qcorr_cli.checks.power_weighting import PowerWeightedSums
-from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout, map_arrays
-from qcorr_cli.correlator.bandpass_preview import PreviewEffects
+from qcorr_cli.array_helpers import (
+    Array,
+    BoolArray,
+    IntArray,
+    RealArray,
+    any_along_last,
+    map_arrays,
+    ratio,
+)
+from qcorr_cli.checks.bursts import BlockPowers
+from qcorr_cli.checks.changing_power import PowerWeightedSums
+from qcorr_cli.checks.spectral_lines import LineSums
+from qcorr_cli.checks.tones import N_CHECK_LAGS, DistantLags
+from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
 from qcorr_cli.correlator.configuration import CorrelatorConfig, SigmaWindow, choose_sigma_window
 from qcorr_cli.correlator.integration_assembly import ChunkResult, IntegrationBatch
 from qcorr_cli.correlator.serial_correlation_snippets import Snippet
 from qcorr_cli.errors import QcorrError, UsageError
+from qcorr_cli.estimates import ErrorModel, Estimates
 from qcorr_cli.job_request import ENDLESS, Pairs, ReadingSettings, Request
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.integration_grid import IntegrationGrid, start_offset, whole_samples
@@ -31,7 +41,7 @@ from qcorr_cli.output.fits_headers_and_tables import SealedHeader, add_cards, re
 from qcorr_cli.recording.packed_samples import pack
 from qcorr_cli.stats.ideal_quantizer import bits_of
 
-COUNTS_VERSION = 2
+COUNTS_VERSION = 3
 """The version of the format that is written, which is also the latest that can be read."""
 KEPT_PROVENANCE = (
     *("input1", "format1", "station1", "input2", "format2", "station2"),
@@ -42,72 +52,119 @@ _N_POWER_VALUES = 8
 """The values per pair in POWER: the samples, the intervals, and three pairs of sums."""
 
 
-def check_columns(accumulation: Accumulation) -> dict[str, RealArray]:
-    """Return the columns of COUNTS that hold the evidence for flags.
+_CHECK_COLUMNS: dict[str, tuple[type, dict[str, tuple[str, tuple[int, ...], type]]]] = {
+    "distant_lags": (
+        DistantLags,
+        {
+            "n": ("LAG_N", (), float),
+            "products": ("LAG_SUMS", (N_CHECK_LAGS,), complex),
+            "noise": ("LAG_NOISE", (2,), complex),
+            "n_intervals": ("LAG_INTERVALS", (), float),
+            "incoherent": ("LAG_CHI2", (2, 3), float),
+        },
+    ),
+    "lines": (
+        LineSums,
+        {
+            "n": ("LINE_N", (), float),
+            "form": ("LINE_NOISE", (4,), complex),
+            "coherence_time": ("LINE_TIME", (), float),
+            "continuum_serial": ("LINE_SERIAL", (), float),
+            "shared_power": ("LINE_POWER", (), float),
+            "residue": ("LINE_RESIDUE", (), float),
+        },
+    ),
+    "block_powers": (
+        BlockPowers,
+        {name: (f"BLOCK_{name.upper()}", (), float) for name in ("n", "x", "y", "product")},
+    ),
+}
+"""For each check's part of an `Accumulation`: its class, and each array's column, shape and type.
 
-    STUCK and BLANKED are (n_integrations, n_pairs), and POWER is (n_integrations, n_pairs, 8).
-    """
+A batch leaves out the columns of a part that it does not have.
+"""
+_OLDER_BATCH_SAMPLES = 1 << 23
+"""The samples over which short integrations shared their snippets in formats 1 and 2."""
+
+
+def check_columns(accumulation: Accumulation) -> dict[str, RealArray]:
+    """Return the columns of COUNTS that the checks need, each (n_integrations, n_pairs, …)."""
     zeros, check = np.zeros(accumulation.tables.shape[:2]), accumulation.by_power_class
     power = np.zeros((*zeros.shape, _N_POWER_VALUES))
     if check is not None:
         counts = np.stack([check.n, check.n_intervals], axis=-1)
         power = np.concatenate([counts, check.covariance, check.powers, check.squares], axis=-1)
-    return {
+    columns = {
         "STUCK": zeros if accumulation.stuck is None else accumulation.stuck,
         "BLANKED": zeros if accumulation.blanked is None else accumulation.blanked,
         "POWER": power,
     }
+    for part, (_, arrays) in _CHECK_COLUMNS.items():
+        if (sums := getattr(accumulation, part)) is not None:
+            for name, (column, _, kind) in arrays.items():
+                columns[column] = np.ascontiguousarray(getattr(sums, name), kind).view(float)
+    return columns
 
 
-def accumulation_from(rows: Any, tables: Array) -> Accumulation:
-    """Return the accumulation that rows of COUNTS hold. Format 1 has the tables alone."""
-    if "POWER" not in rows.dtype.names:
+def accumulation_from(rows: Any, tables: Array, lines: Any) -> Accumulation:
+    """Return the accumulation that rows of COUNTS hold, with the table LINES of format 2."""
+    if "POWER" not in rows.dtype.names:  # format 1
         return Accumulation(tables)
-    shape = tables.shape[:2]
-    stuck, blanked = (rows[name].astype(float).reshape(shape) for name in ("STUCK", "BLANKED"))
-    power = rows["POWER"].astype(float).reshape(*shape, _N_POWER_VALUES)
-    no_noise = np.zeros((*shape, 2)), np.zeros((*shape, 3, 2))
-    pairs_of_values = power[..., 2:4], power[..., 4:6], power[..., 6:]
-    return Accumulation(
-        tables,
-        stuck,
-        blanked,
-        PowerWeightedSums(power[..., 0], power[..., 1], *pairs_of_values, *no_noise),
-    )
+
+    def read(column: str, shape: tuple[int, ...] = (), kind: type = float) -> Array:
+        values = np.ascontiguousarray(rows[column], float).reshape(len(rows), -1)
+        return values.view(kind).reshape(*tables.shape[:2], *shape)
+
+    power = read("POWER", (_N_POWER_VALUES,))
+    no_noise = np.zeros((*tables.shape[:2], 2)), np.zeros((*tables.shape[:2], 3, 2))
+    sums = power[..., 0], power[..., 1], power[..., 2:4], power[..., 4:6], power[..., 6:]
+    parts: dict[str, Any] = {"by_power_class": PowerWeightedSums(*sums, *no_noise)}
+    for part, (kind, arrays) in _CHECK_COLUMNS.items():
+        if arrays["n"][0] in rows.dtype.names:
+            parts[part] = kind(**{name: read(*column) for name, column in arrays.items()})
+    if lines is not None and len(lines):
+        parts |= _format_2_parts(lines, tables[:, :, 0].sum(axis=(-2, -1), dtype=float))
+    return Accumulation(tables, read("STUCK"), read("BLANKED"), **parts)
 
 
-def line_columns(effects: PreviewEffects) -> dict[str, RealArray]:
-    """Return the columns of LINES, which has a row for each pair."""
+def _format_2_parts(lines: Any, n: RealArray) -> dict[str, Any]:
+    """Turn the table LINES of format 2, with a row for each pair, into sums for bins of n samples.
+
+    Its values were measured on a few milliseconds of the recording, and served what followed.
+    """
+
+    def read(column: str) -> RealArray:
+        return np.ascontiguousarray(lines[column], float).reshape(len(lines), -1)
+
+    form, nothing = n[..., None] * read("NOISE").view(complex), np.zeros(n.shape)
+    times, serial = n * read("COHERENT")[:, 0], n * read("SERIAL")[:, 0]
+    evidence = np.hstack([read("CROSS"), read("SHARED"), read("BURSTS")])
     return {
-        "SERIAL": effects.serial,
-        "CROSS": np.ascontiguousarray(effects.cross[:, None]).view(float),
-        "SHARED": effects.shared_powers.T,
-        "NOISE": np.ascontiguousarray(effects.form.T).view(float),
-        "COHERENT": effects.coherence_time,
-        "BURSTS": effects.saturation,
+        "lines": LineSums(n, form, times, serial, nothing, nothing),
+        "format_2_evidence": n[..., None] * evidence,
     }
 
 
-def effects_from(rows: Any) -> PreviewEffects:
-    """Return the preview's effects that rows of LINES hold."""
+def format_2_flags(
+    estimates: Estimates, evidence: RealArray, errors: ErrorModel
+) -> tuple[BoolArray, BoolArray]:
+    """Return where the lines and the bursts that a file of format 2 recorded move ρ.
 
-    def column(name: str) -> RealArray:
-        return np.ascontiguousarray(rows[name], float).reshape(len(rows), -1)
-
-    return PreviewEffects(
-        column("SERIAL")[:, 0],
-        column("CROSS").view(complex)[:, 0],
-        column("SHARED").T,
-        column("NOISE").view(complex).T,
-        column("COHERENT")[:, 0],
-        column("BURSTS")[:, 0],
-    )
+    `evidence` is n times these on a last axis: what shared lines add to Re ρ and to Im ρ, their
+    share of the power of x and of y, and the most that bursts add to ρ.
+    """
+    real, imaginary, x, y, bursts = np.moveaxis(ratio(evidence, estimates.n[..., None]), -1, 0)
+    rho, left = estimates.complex_rho, (1 - np.minimum(x, 0.999)) * (1 - np.minimum(y, 0.999))
+    shift = rho - (rho - real - 1j * imaginary) / np.sqrt(left)
+    parts = np.abs(np.stack([shift.real, shift.imag], axis=-1))
+    weak_error = np.sqrt(ratio(errors.colour, estimates.n))
+    return any_along_last(parts > estimates.error), bursts > weak_error
 
 
-def check_can_save(config: CorrelatorConfig) -> None:
+def check_can_save(config: CorrelatorConfig, has_model: bool) -> None:
     """Refuse options that need more than one zero-lag table for each integration and pair."""
     unsaved = {
-        "a model": config.has_model,
+        "a model": has_model,
         "--fold": config.layout.fold,
         "--remove tones": config.cleaning.remove_tones,
         "a --sigma-window shorter than the integration": config.sigma_window.n_samples,
@@ -139,8 +196,8 @@ def save_batches(
     header["RATE"] = str(grid.sample_rate or 0), "samples per second; 0 if unknown"
     header["ROWLEN"] = grid.integration_length, "samples per integration"
     header["NTABLES"], header["NLEVELX"], header["NLEVELY"] = layout.table_shape
-    header["SNIPLEN"] = layout.snippet_length, "samples per probe snippet"
-    header["SNIPOFF"] = layout.snippet_offset, "START on the probe's grid, in samples"
+    header["SNIPLEN"] = layout.snippet_length, "samples per snippet"
+    header["SNIPOFF"] = layout.snippet_offset, "START on the snippets' grid, in samples"
     header["HDRSHARE"] = layout.header_share, "share of samples under frame headers"
     add_cards(header, {k: v for k, v in provenance.items() if k in ("creator", *KEPT_PROVENANCE)})
     primary = SealedHeader(header)
@@ -166,7 +223,7 @@ def save_batches(
 
 
 def _batch_tables(batch: IntegrationBatch, layout: AccumulatorLayout, number: int) -> bytes:
-    """Return one batch's COUNTS, PROBE and LINES tables as FITS bytes."""
+    """Return one batch's COUNTS and PROBE tables as FITS bytes."""
     starts, lengths = layout.grid.integration_bounds(batch.start, batch.length)
     largest = batch.accumulation.tables.max()
     count_type = next(t for t in ("u1", "i2", "i4", "i8") if largest <= np.iinfo(t).max)
@@ -176,9 +233,7 @@ def _batch_tables(batch: IntegrationBatch, layout: AccumulatorLayout, number: in
         "COUNTS": batch.accumulation.tables.astype(count_type),
     }
     counts |= check_columns(batch.accumulation)
-    snippets = {
-        at: s for at, s in batch.snippets.items() if at + layout.snippet_length > batch.start
-    }
+    snippets = batch.snippets
     snippet_rows: dict[str, Array] = {"START": np.array(list(snippets), np.int64)}
     for side, n_levels in zip("xy", layout.table_shape[1:], strict=True):
         if snippets:
@@ -188,8 +243,7 @@ def _batch_tables(batch: IntegrationBatch, layout: AccumulatorLayout, number: in
             snippet_rows[f"{side.upper()}_VALID"] = np.stack(
                 [pack(getattr(s, f"{side}_valid").view(np.uint8), 1) for s in snippets.values()]
             )
-    lines = line_columns(batch.effects) if batch.effects else {"SERIAL": np.zeros(0)}
-    tables = {"COUNTS": counts, "PROBE": snippet_rows, "LINES": lines}
+    tables = {"COUNTS": counts, "PROBE": snippet_rows}
     return b"".join(table_unit(name, columns, number) for name, columns in tables.items())
 
 
@@ -250,6 +304,8 @@ class SavedCounts:
         layout = AccumulatorLayout(
             grid, shape, header["SNIPLEN"], header["HDRSHARE"], header["SNIPOFF"]
         )
+        if header["FORMATV"] < 3:
+            layout = replace(layout, saved_batch_samples=_OLDER_BATCH_SAMPLES)
         provenance = {key: header[key] for key in KEPT_PROVENANCE if key in header}
         n_batches = header["NWINDOWS"] if header["COMPLETE"] else None
         return cls(Path(name), layout, provenance, n_batches, header["FORMATV"])
@@ -302,6 +358,11 @@ class SavedCounts:
                 f"{self.path} is of format 1, which kept no spectra or block powers. So `tone` and "
                 "`unsteady` are not checked, nor stuck inputs, and a maser's errors are low."
             )
+        if self.version == 2:
+            reporter.note(
+                f"{self.path} is of format 2, which sought tones and recurring bursts only at the "
+                "start of the recording. Those that came or went later are flagged wrongly."
+            )
         if self.n_batches is None:
             reporter.note(f"{self.path} was cut short; it holds the integrations finished by then.")
         return (
@@ -345,7 +406,7 @@ class SavedCounts:
             units = read_units(file, str(self.path))
             next(units), next(units)
             n_read = 0
-            per_batch = [units] * (2 if self.version == 1 else 3)
+            per_batch = [units] * (3 if self.version == 2 else 2)
             for (_, rows), (_, snippet_rows), *lines in zip(*per_batch, strict=False):
                 n_read += 1
                 interrupts.check()
@@ -359,15 +420,16 @@ class SavedCounts:
                 firsts = np.flatnonzero(np.diff(numbers, prepend=-1))
                 merged = map_arrays(
                     lambda array, firsts=firsts: np.add.reduceat(array[:, chosen], firsts),
-                    accumulation_from(rows, tables.astype(np.int64)),
+                    accumulation_from(
+                        rows, tables.astype(np.int64), lines[0][1] if lines else None
+                    ),
                 )
-                effects = effects_from(lines[0][1][chosen]) if lines and len(lines[0][1]) else None
                 snippets = {
                     int(row["START"]) + self.layout.snippet_offset: self._snippet(row, grid.pairs)
                     for row in snippet_rows
                 }
                 reached = int(starts[-1] + rows["LENGTH"][-1])
-                yield ChunkResult(int(numbers[0]), merged, snippets, reached, effects)
+                yield ChunkResult(int(numbers[0]), merged, snippets, reached)
         if n_read < (self.n_batches or 0):
             raise QcorrError(f"{self.path} has lost its end. Copy it again.")
 

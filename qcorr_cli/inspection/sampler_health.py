@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qcorr_cli.array_helpers import BoolArray, ByteArray, InexactArray, IntArray, RealArray
-from qcorr_cli.estimation.flagging import MIN_INDEPENDENT_SAMPLES, SIGNIFICANT_SIGMAS
+from qcorr_cli.estimates import SIGNIFICANT_SIGMAS
+from qcorr_cli.estimation.flagging import MIN_INDEPENDENT_SAMPLES
 from qcorr_cli.inspection.coding_faults import UNEVEN, WRONG_CODING, is_hollow, is_uneven
 from qcorr_cli.stats.level_choice_and_faults import is_dead, level_faults
 from qcorr_cli.stats.normal import FAR

@@ -8,6 +8,7 @@ import numpy as np
 
 from qcorr_cli.array_helpers import IntArray, RealArray
 from qcorr_cli.recording.recording_interface import Recording
+from qcorr_cli.spectral_stage import block_spectra, squared_magnitudes
 
 _N_POINTS = 128
 """The number of points in the measured bandpass."""
@@ -86,10 +87,8 @@ def _bandpass(recording: Recording) -> RealArray | None:
     bandpasses, n_spectra = [], 0
     for segments, segments_valid in zip(values, valid, strict=True):
         if (usable := segments_valid.all(axis=-1)).any():
-            tapered = (segments[usable] - segments[usable].mean()) * np.hanning(_N_POINTS).astype(
-                np.float32
-            )
-            power = np.mean(np.abs(np.fft.fft(tapered)) ** 2, axis=0)
+            centred = segments[usable] - segments[usable].mean()
+            power = squared_magnitudes(block_spectra(centred)).mean(axis=0)
             if (median := np.median(power)) > 1e-3:  # not stuck
                 bandpasses.append(power / median)
                 n_spectra += int(usable.sum())

@@ -5,12 +5,13 @@ quantization. Delays are in samples and fringe rates in turns per sample. Arrays
 each pair.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc, gammaln
 
 from qcorr_cli.array_helpers import BoolArray, ComplexArray, RealArray, ratio
+from qcorr_cli.checks.spectral_lines import LineSums
 from qcorr_cli.correlator.band_average import BandAccumulation
 
 _MAX_STEP = 0.1
@@ -109,6 +110,21 @@ def fit_fringes(
         frequency_error=frequency_error,
         snr=snr,
         false_alarm=chance,
+    )
+
+
+def with_line_noise(
+    fringes: FittedFringes, accumulation: BandAccumulation, lines: LineSums, length: int
+) -> FittedFringes:
+    """Widen the errors of amplitude and rate by the noise of narrow lines, such as masers."""
+    rho, n = accumulation.rho, accumulation.n
+    white = ratio(accumulation.expected_variances().mean(axis=-1), ratio(accumulation.colour, n))
+    along, across = np.exp(1j * np.angle(rho)), np.sqrt(accumulation.variance(np.angle(1j * rho)))
+    widening = ratio(lines.widened_error(across, white, rho, 1j * along, n, length), across, 1.0)
+    return replace(
+        fringes,
+        amplitude_error=lines.widened_error(fringes.amplitude_error, white, rho, along, n, length),
+        frequency_error=fringes.frequency_error * widening,
     )
 
 

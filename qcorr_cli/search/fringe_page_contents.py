@@ -6,9 +6,11 @@ import numpy as np
 
 from qcorr_cli import timescale
 from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, ratio
-from qcorr_cli.checks.power_weighting import level_counts, powers_from_counts
+from qcorr_cli.checks.changing_power import level_counts, powers_from_counts
+from qcorr_cli.correlator.configuration import Correlator
 from qcorr_cli.correlator.cross_spectra import band_frequencies
-from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM, MIN_POWER_SIGMAS, SIGNIFICANT_SIGMAS
+from qcorr_cli.estimates import SIGNIFICANT_SIGMAS
+from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM, MIN_POWER_SIGMAS
 from qcorr_cli.execution.task_runner import Runner
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.output.columns import RowBatch
@@ -42,7 +44,8 @@ def fringe_page(
     """
     (result, batch), rate = best, observation.delay_model.sample_rate
     integration, is_combined = result.integration, observation.request.search.combine
-    config = replace(searcher.config, layout=replace(searcher.config.layout, n_points=_N_POINTS))
+    layout = replace(searcher.config.layout, n_points=_N_POINTS)
+    config = replace(searcher.config, layout=layout, correlator=Correlator.SPECTRA)
     accumulation = searcher.accumulate_at_peaks(integration, result.peaks, config, runner)
     assert accumulation.spectra is not None
     cross, powers = accumulation.spectra.coherence()[0][0], accumulation.spectra.powers[:, 0]

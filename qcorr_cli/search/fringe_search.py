@@ -5,7 +5,7 @@ delay model plus the highest peak, which gives the amplitude, the errors and the
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -13,27 +13,29 @@ from operator import add
 import numpy as np
 
 from qcorr_cli import interrupts
-from qcorr_cli.array_helpers import BoolArray, RealArray
-from qcorr_cli.correlator.accumulation import Accumulation, map_arrays
+from qcorr_cli.array_helpers import BoolArray, RealArray, map_arrays
+from qcorr_cli.correlator.accumulation import Accumulation
 from qcorr_cli.correlator.band_average import BandAccumulation
-from qcorr_cli.correlator.bandpass_preview import ChunkTask, with_previews
-from qcorr_cli.correlator.chunk_loading import ChunkLoader, LoadedSamples
+from qcorr_cli.correlator.bandpass import PairSpectra
+from qcorr_cli.correlator.chunk_loading import ChunkLoader
 from qcorr_cli.correlator.chunk_worker import measure_chunk
 from qcorr_cli.correlator.configuration import CorrelatorConfig, configure_correlator
-from qcorr_cli.correlator.integration_assembly import IntegrationBatch, assemble_integrations
-from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream, LevelWeights, valid_runs
-from qcorr_cli.correlator.pair_correlation import decoded_stream
+from qcorr_cli.correlator.integration_assembly import (
+    ChunkResult,
+    IntegrationBatch,
+    assemble_integrations,
+)
+from qcorr_cli.correlator.pair_correlation import ChunkPair
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
-from qcorr_cli.estimation.estimates import Estimates
-from qcorr_cli.estimation.estimator import Alignment, Estimator, n_overlapping
+from qcorr_cli.estimates import Estimates
+from qcorr_cli.estimation.estimator import estimator_for
 from qcorr_cli.estimation.flagging import RaisedFlags, flag_fringes
 from qcorr_cli.execution.task_runner import Runner
 from qcorr_cli.notes_and_progress import NotesOnly, Reporter
-from qcorr_cli.observation.chunk_planning import plan_chunks
+from qcorr_cli.observation.chunk_planning import Chunk, plan_chunks
 from qcorr_cli.observation.observation import Observation
-from qcorr_cli.recording.packed_samples import START
 from qcorr_cli.search import peak_finding
-from qcorr_cli.search.fringe_fit import FittedFringes, fit_fringes, phase_wander
+from qcorr_cli.search.fringe_fit import FittedFringes, fit_fringes, phase_wander, with_line_noise
 from qcorr_cli.search.lags_by_time_segment import SegmentAccumulation
 from qcorr_cli.search.peak_finding import Peak
 from qcorr_cli.search.search_window import (
@@ -44,8 +46,6 @@ from qcorr_cli.search.search_window import (
     search_window_of,
 )
 
-_LEVEL_SAMPLES = 1 << 14
-"""The samples whose levels are counted to choose where --bits requantizes."""
 HISTORY_BINS = 64
 """The number of time bins in which the phase is followed through an integration."""
 _TASKS_PER_TILE = 16
@@ -62,8 +62,10 @@ class SearchIntegration:
     """One integration that is to be searched."""
 
     positions: range
-    tasks: list[ChunkTask]
-    """The integration's chunks that hold samples, each with its preview."""
+    chunks: list[Chunk]
+    """The integration's chunks that hold samples."""
+    spectra: list[list[PairSpectra]]
+    """Each pair's bandpasses and lines, in each of the chunks."""
 
     @property
     def middle(self) -> float:
@@ -73,21 +75,41 @@ class SearchIntegration:
     @property
     def polynomials(self) -> list[DelayPolynomial]:
         """Each pair's delay polynomial at the integration's middle."""
-        early = [task for task in self.tasks if task.chunk.start <= self.middle]
-        return (early[-1] if early else self.tasks[0]).chunk.polynomials
+        early = [chunk for chunk in self.chunks if chunk.start <= self.middle]
+        return (early[-1] if early else self.chunks[0]).polynomials
 
-    def offset_tasks(self, offsets: dict[int, tuple[float, float]]) -> list[ChunkTask]:
-        """Return the chunks' tasks, with a delay and a fringe rate added to some pairs' models.
+    def offset_chunks(
+        self, offsets: Mapping[int, tuple[float, float]]
+    ) -> Iterator[tuple[Chunk, list[PairSpectra]]]:
+        """Yield the chunks and their spectra, with a delay and a rate added to some pairs' models.
 
         `offsets` maps a pair to its delay in samples and its rate in turns per sample.
         """
-        tasks = []
-        for task in self.tasks:
-            polynomials = list(task.chunk.polynomials)
+        for chunk, spectra in zip(self.chunks, self.spectra, strict=True):
+            polynomials = list(chunk.polynomials)
             for pair, (delay, frequency) in offsets.items():
                 polynomials[pair] = polynomials[pair].adjusted(delay, frequency, self.middle)
-            tasks.append(replace(task, chunk=replace(task.chunk, polynomials=polynomials)))
-        return tasks
+            yield replace(chunk, polynomials=polynomials), spectra
+
+
+def _split_by_integration(chunk: Chunk, length: int) -> dict[int, list[tuple[Chunk, Chunk]]]:
+    """Return each integration's part of a chunk beside the whole, by the integration's number."""
+    parts = {}
+    for number in range(chunk.start // length, -(-chunk.reached // length)):
+        start, stop = max(chunk.start, number * length), min(chunk.stop, (number + 1) * length)
+        if (reached := min(chunk.reached, stop)) > start:
+            parts[number] = [(replace(chunk, start=start, stop=stop, reached=reached), chunk)]
+    return parts
+
+
+def _chunk_spectra(config: CorrelatorConfig, chunk: Chunk) -> list[PairSpectra]:
+    """Return each pair's bandpasses and lines in a chunk, which is a worker's task."""
+    loader = ChunkLoader(chunk, config, range(chunk.start, chunk.reached))
+    return [ChunkPair(loader, pair).spectra for pair in range(len(chunk.polynomials))]
+
+
+def _measure_chunk(config: CorrelatorConfig, task: tuple[Chunk, list[PairSpectra]]) -> ChunkResult:
+    return measure_chunk(config, *task)
 
 
 @dataclass(frozen=True)
@@ -113,9 +135,10 @@ def search_tile(
     by_pair = _correlate_segments(config, task)
     peaks, total, n_summed = [], None, 0
     for pair, segments in by_pair.items():
-        preview = task.integration.tasks[0].preview.pairs[pair]
-        noise = preview.continuum_noise if config.cleaning.remove_tones else preview.noise
-        scale = peak_finding.noise_scale(segments.overlap, noise[0], config.band)
+        spectra = [of_chunk[pair] for of_chunk in task.integration.spectra]
+        noises = [s.continuum_noise if config.cleaning.remove_tones else s.noise for s in spectra]
+        noise = np.average(noises, 0, [c.reached - c.start for c in task.integration.chunks])[0]
+        scale = peak_finding.noise_scale(segments.overlap, noise, config.band)
         power_at = peak_finding.plane_of(segments.sums, scale, axes, task.rate_ratios[pair] < 0)
         if not task.is_combined:
             fraction = task.integration.polynomials[pair].shift_at(task.integration.middle)
@@ -144,43 +167,14 @@ def _correlate_segments(config: CorrelatorConfig, task: TileTask) -> dict[int, S
         )
         for pair, ratio in ratios.items()
     }
-    for chunk_task in integration.offset_tasks(
-        {pair: (tile.delay, tile.frequency * r) for pair, r in ratios.items()}
-    ):
-        chunk, positions = chunk_task.chunk, range(chunk_task.chunk.start, chunk_task.chunk.reached)
-        searched_chunk = replace(chunk, polynomials=[chunk.polynomials[pair] for pair in ratios])
-        loaded = ChunkLoader(searched_chunk, config, positions).load(
-            positions, config.halo, tile.reach
-        )
+    offsets = {pair: (tile.delay, tile.frequency * ratio) for pair, ratio in ratios.items()}
+    for chunk, spectra in integration.offset_chunks(offsets):
+        positions = range(chunk.start, chunk.reached)
+        loader = ChunkLoader(chunk, config, positions, tile.reach, tuple(ratios))
         for pair, segments in by_pair.items():
-            x, y = (_stream_to_search(config, chunk_task, loaded, pair, side) for side in (0, 1))
+            x, y = map(ChunkPair(loader, pair, spectra=spectra[pair]).stream_to_search, (0, 1))
             segments.add(x, y, chunk.polynomials[pair], positions)
     return by_pair
-
-
-def _stream_to_search(
-    config: CorrelatorConfig, task: ChunkTask, loaded: LoadedSamples, pair: int, side: int
-) -> DecodedStream:
-    """Return a pair's x (side 0) or y (side 1), requantized and filtered as the job asks."""
-    samples, origin = loaded.samples[side], task.chunk.origins[side]
-    stream, coding = int(config.layout.grid.pairs[pair, side]), samples.coding
-    counts = np.ones((coding.n_levels, coding.n_parts), int)
-    is_conjugate = side == 1 and task.chunk.polynomials[pair].conjugate
-    is_requantized = config.method.n_levels(coding.n_levels) < coding.n_levels
-    if is_requantized and len(runs := valid_runs(samples, stream, 0)):
-        wanted = [stream], int(runs[0, START]), int(runs[0, START]) + _LEVEL_SAMPLES
-        (levels,), (valid,) = samples.decode(*wanted)
-        levels = levels[:, valid]
-        counts = np.stack([np.bincount(part, minlength=coding.n_levels) for part in levels], 1)
-        counts[:, 1:] = counts[:: -1 if is_conjugate else 1, 1:].copy()
-    weights = LevelWeights.choose(counts, config.method)
-    signal = decoded_stream(
-        samples, stream, origin, weights, is_conjugate, config.is_compiled(task.chunk.reached)
-    )
-    lines = task.preview.pairs[pair].lines
-    return (
-        signal.filtered(lines.notches[side]) if lines and config.cleaning.remove_tones else signal
-    )
 
 
 @dataclass(frozen=True)
@@ -211,17 +205,12 @@ class FringeSearcher:
         self._observation, self._reporter = observation, reporter
         self.search_window = search_window_of(observation)
         self._is_combined = observation.request.search.combine
-        config, cleaning = configure_correlator(observation, reporter), observation.request.cleaning
+        config = configure_correlator(observation, reporter, is_search=True)
         length = longest_integration(observation)
         tiles = self.search_window.tiles(length)
         n_cells = len(tiles) * tiles[0].n_segments * tiles[0].n_points(observation.band)
         self.config = replace(
             config,
-            cleaning=replace(cleaning, remove_tones=not cleaning.keep_tones),
-            band=observation.band,
-            has_model=True,
-            is_static=False,
-            is_aligned=False,
             n_history_bins=HISTORY_BINS,
             search_cells_per_sample=n_cells / length,
         )
@@ -253,25 +242,22 @@ class FringeSearcher:
         """Yield the observation's integrations, each with its chunks."""
         observation, config = self._observation, self.config
         integration_length = observation.grid.integration_length
-        length = min(config.chunk_length(observation.is_piped), integration_length)
         halo = config.halo + self.search_window.reach(longest_integration(observation))
-        chunks = plan_chunks(observation, length, runner, NotesOnly(self._reporter), halo)
-        by_chunk = (
-            (
-                {task.chunk.start // integration_length: [task]}
-                if task.chunk.reached > task.chunk.start
-                else {},
-                task.chunk.reached,
-            )
-            for task in with_previews(chunks, config)
-            if task
-        )
-        for start, n, tasks in assemble_integrations(
+        reporter = NotesOnly(self._reporter)
+        chunks = filter(None, plan_chunks(observation, config.chunk_length, runner, reporter, halo))
+        by_chunk = ((_split_by_integration(c, integration_length), c.reached) for c in chunks)
+        spectra: dict[int, list[PairSpectra]] = {}
+        for start, n, gathered in assemble_integrations(
             by_chunk, integration_length, integration_length, self._reporter
         ):
-            yield SearchIntegration(
-                range(start, start + n), [t for t in tasks or [] if t.chunk.start < start + n]
-            )
+            within = [(part, whole) for part, whole in gathered or [] if part.start < start + n]
+            # Short integrations share a chunk, in which lines stand out that none shows alone.
+            new = [whole for _, whole in within if whole.start not in spectra]
+            measured = runner.map(partial(_chunk_spectra, config), new)
+            spectra |= zip([whole.start for whole in new], measured, strict=True)
+            spectra = {whole.start: spectra[whole.start] for _, whole in within}
+            parts = [part for part, _ in within]
+            yield SearchIntegration(range(start, start + n), parts, list(spectra.values()))
 
     def rate_ratios(self, integration: SearchIntegration) -> RealArray:
         """Return each pair's fringe rate over the plane's, (n_pairs,).
@@ -285,7 +271,7 @@ class FringeSearcher:
 
     def _tile_tasks(self, integration: SearchIntegration) -> list[TileTask]:
         """Return the tasks that search an integration, or none if it is empty or too short."""
-        if not integration.tasks or len(integration.positions) < MIN_INTEGRATION_SAMPLES:
+        if not integration.chunks or len(integration.positions) < MIN_INTEGRATION_SAMPLES:
             return []
         ratios, tasks = list(enumerate(self.rate_ratios(integration).tolist())), []
         for tile in self.search_window.tiles(len(integration.positions)):
@@ -356,11 +342,11 @@ class FringeSearcher:
         runner: Runner,
     ) -> Accumulation:
         """Correlate an integration with each pair's delay model moved to its peak."""
-        tasks = integration.offset_tasks(
+        tasks = integration.offset_chunks(
             {pair: (peak.delay, peak.frequency) for pair, peak in enumerate(peaks)}
         )
         by_chunk = [
-            result.accumulation for result in runner.map(partial(measure_chunk, config), tasks)
+            result.accumulation for result in runner.map(partial(_measure_chunk, config), tasks)
         ]
         nothing = Accumulation(np.zeros((1, self._n_pairs, *config.layout.table_shape), np.int64))
         return reduce(add, filter(None, by_chunk), nothing)
@@ -371,22 +357,11 @@ class FringeSearcher:
         """Correlate an integration at its peaks, fit the fringes, and raise their flags."""
         config, length = self.config, len(integration.positions)
         accumulation = self.accumulate_at_peaks(integration, peaks, config, runner)
-        preview = integration.tasks[0].preview if integration.tasks else None
         beyond = max((abs(peak.delay) + 1 for peak in peaks), default=0)
-        alignment = Alignment(
-            True, False, False, partial(n_overlapping, self._observation, beyond=beyond)
-        )
-        # Lines are flagged for being there at all, below.
-        cleaning = replace(config.cleaning, keep_tones=True)
-        estimator = Estimator(
-            config.layout, config.method, config.sigma_window, cleaning, alignment
-        )
-        effects = preview.effects if preview else None
-        batch = IntegrationBatch(
-            integration.positions.start, length, accumulation, {}, effects, preview
-        )
+        estimator = estimator_for(self._observation, config, beyond)
+        batch = IntegrationBatch(integration.positions.start, length, accumulation, {})
         estimates, nothing = estimator.estimates(batch), np.zeros(self._n_pairs)
-        if not peaks or accumulation.band is None or preview is None:
+        if not peaks or accumulation.band is None:
             raised = flag_fringes(
                 estimates, nothing + np.nan, nothing > 0, (nothing > 0,) * 2, (nothing,) * 2
             )
@@ -397,6 +372,9 @@ class FringeSearcher:
         searched = 2 * self.search_window.max_shift, 2 * self.search_window.frequency_range(length)
         ratios = self.rate_ratios(integration) if self._is_combined else None
         fringes = fit_fringes(band, length, searched, usable, ratios)
+        if accumulation.lines is not None:
+            lines = map_arrays(lambda array: array[0], accumulation.lines)
+            fringes = with_line_noise(fringes, band, lines, length)
         polynomials = [
             polynomial.adjusted(peak.delay + delay, peak.frequency + frequency, integration.middle)
             for polynomial, peak, delay, frequency in zip(
@@ -408,7 +386,7 @@ class FringeSearcher:
             )
         ]
         asked = self._observation.request.cleaning
-        has_lines = np.array([pair_preview.lines is not None for pair_preview in preview.pairs])
+        has_lines = np.any([[s.lines is not None for s in row] for row in integration.spectra], 0)
         peak_power = np.array([peak.power for peak in peaks])
         power = (fringes.snr[usable] ** 2).sum() / 2 if self._is_combined else fringes.snr**2 / 2
         has_vanished = (peak_power > _ALIASED_POWER) & (power < peak_power / 4) & usable

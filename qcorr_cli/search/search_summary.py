@@ -8,6 +8,7 @@ import shlex
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import chdtrc
 
 from qcorr_cli.array_helpers import RealArray
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
@@ -33,6 +34,8 @@ _TURNS_WITHOUT_DRIFT = 30
 At 8 GHz and 32 MHz sampling, the delay drifts by an eighth of a sample over this many.
 """
 _ALL_OF = {1: "the one channel", 2: "both channels"}
+_CHANCE_SCATTER = 0.01
+"""The chance below which the channels' scatter is taken to be more than their noise."""
 _MAX_NAMED_CHANNELS = 8
 """The most channels without a fringe that a note names."""
 _MIN_RATE_SIGMAS = 3
@@ -198,8 +201,9 @@ def _robust_mean(values: RealArray, errors: RealArray, is_joint: bool) -> tuple[
     values, weights = values[near], np.maximum(errors[near], 1e-30) ** -2.0
     mean = np.average(values, weights=weights)
     # Channels differ by their own cables and filters, which no clock can mend.
-    scatter = weights @ (values - mean) ** 2 / max(len(values) - 1, 1)
-    return float(mean), float(np.sqrt(max(scatter, 1) / weights.sum()))
+    chi_square, dof = weights @ (values - mean) ** 2, max(len(values) - 1, 1)
+    scatter = chi_square / dof if chdtrc(dof, chi_square) < _CHANCE_SCATTER else 1
+    return float(mean), float(np.sqrt(scatter / weights.sum()))
 
 
 def _clock_notes(summary: SearchSummary, observation: Observation) -> list[str]:

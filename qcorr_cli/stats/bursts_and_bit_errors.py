@@ -40,34 +40,33 @@ _MAX_CELLS_PER_BATCH = 1 << 16
 """The most cells that are cleaned at once: one 8-bit table. It bounds the temporary arrays."""
 
 
-def shared_burst_significance(counts: IntArray, rho: RealArray) -> RealArray:
-    """Return the standard errors by which x and y are too often beyond 1σ together, (n_tables,).
+def shared_magnitude_excess(
+    counts: IntArray, rho: RealArray, x_magnitudes: IntArray, y_magnitudes: IntArray
+) -> tuple[RealArray, RealArray]:
+    """Return how much more the magnitudes of x and y vary together than Gaussian noise's would.
 
-    The counts are (n_x_levels, n_y_levels, n_tables), of independent samples, and `rho` is each
-    table's |ρ|. Gaussian noise gives the events |x| > σ and |y| > σ a covariance of Σ α_k β_k ρ^k,
+    The counts are (n_x_levels, n_y_levels, n_tables), `rho` is each table's |ρ|, and there is a
+    magnitude for each level. Gaussian noise gives the magnitudes a covariance of Σ α_k β_k ρ^k,
     where α and β are their Hermite coefficients. The odd terms count where levels are off centre,
     so ρ takes the sign that the table shows.
 
-    The standard error is that at ρ = 0, √(p (1 − p) q (1 − q) / n) for events of shares p and q.
-    With ρ from the same table, the result's scatter falls from 1 there to 0.75 at |ρ| = 0.8.
+    The excess is returned as a covariance and as a correlation, each (n_tables,). The correlation's
+    standard error is 1 / √n at ρ = 0, and with ρ from the same table a little less beyond.
     """
     n = counts.sum(axis=(0, 1))
-    events, weights, coefficients, variance = [], [], [], 1.0
-    for level_counts in (counts.sum(axis=1), counts.sum(axis=0)):
+    centred, weights, coefficients, variance = [], [], [], 1.0
+    for axis, magnitudes in ((1, x_magnitudes), (0, y_magnitudes)):
+        level_counts = counts.sum(axis=axis)
         levels = make_levels(measure_thresholds(level_counts.astype(float)))
-        is_large = np.abs(levels.weights) > 1
-        share = (level_counts * is_large).sum(axis=0) / n
-        events.append(is_large - share)
+        centred.append(magnitudes[:, None] - magnitudes @ level_counts / n)
         weights.append(levels.weights)
-        coefficients.append(
-            hermite_coefficients(levels.thresholds, is_large * 1.0, _N_HERMITE_TERMS)
-        )
-        variance = variance * share * (1 - share)
+        coefficients.append(hermite_coefficients(levels.thresholds, centred[-1], _N_HERMITE_TERMS))
+        variance = variance * (level_counts * centred[-1] ** 2).sum(axis=0) / n
     signed_rho = np.copysign(rho, np.einsum("ijt,it,jt->t", counts, *weights))
     powers = signed_rho ** np.arange(1, _N_HERMITE_TERMS + 1)[:, None]
     expected = (coefficients[0] * coefficients[1] * powers).sum(axis=0)
-    observed = np.einsum("ijt,it,jt->t", counts, *events) / n
-    return ratio(observed - expected, np.sqrt(variance / n))
+    excess = np.einsum("ijt,it,jt->t", counts, *centred) / n - expected
+    return excess, ratio(excess, np.sqrt(variance))
 
 
 def without_strays(counts: IntArray) -> RealArray:

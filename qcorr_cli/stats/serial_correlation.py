@@ -72,6 +72,19 @@ def measure_dependence(
     return VarianceFactors(np.maximum(joint, 1e-6), serial)
 
 
+def factor_between_tables(rho: RealArray, separate: RealArray) -> RealArray:
+    """Return `VarianceFactors.between_tables` from ρ alone, where it cannot be measured.
+
+    `separate` is n × the variance that independent tables would give. Both arrays have Re and Im on
+    a last axis. Quantization noise is nearly independent between tables, so their covariance is
+    that of unquantized samples. Up to |ρ| = 0.9 the error is then within 6% from 2 bits on. At 1
+    bit it is up to 17% too large there.
+    """
+    left = np.maximum(1 - rho**2, 0)
+    shared = ratio(rho[..., ::-1] ** 2 * left, np.maximum(2 * separate, left**2))
+    return np.maximum(1 - np.nan_to_num(shared), _MIN_SERIAL_FACTOR)
+
+
 def part_weights(n_tables: int) -> RealArray:
     """Return the weights, (n_parts, n_tables), that make ρ from a pair's one or four tables.
 

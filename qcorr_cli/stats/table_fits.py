@@ -43,7 +43,7 @@ class TableFits:
     step_y: RealArray
     """The spacing of y's thresholds, in σ."""
     level_fault: RealArray
-    """The greatest of either input's `sampler_levels.level_faults`, in standard errors."""
+    """The greatest of either input's `level_choice_and_faults.level_faults`, in standard errors."""
 
 
 def fit_tables(

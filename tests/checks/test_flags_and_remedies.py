@@ -78,6 +78,12 @@ def test_a_masers_errors_match_its_scatter(has_model):
     assert rows.error.mean() > 3 / np.sqrt(32_000)
 
 
+@pytest.mark.parametrize("has_model", [False, True])
+def test_a_maser_is_not_unsteady(has_model):
+    rows, _ = signals.run(Case("maser 20%", has_model=has_model, integration_lengths=(2_048_000,)))
+    assert rows.flags.tolist() == [""]
+
+
 def test_removing_many_tones_leaves_a_strong_continuum_whole(qcorr, tmp_path):
     sky = Sky(np.random.default_rng(1), N, False)
     paths = write_pair(tmp_path, *sky.steady(0.6) + sky.tones(1e4 + 2e5 * np.arange(80), 0.1))

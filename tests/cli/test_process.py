@@ -179,7 +179,6 @@ def test_a_recording_that_shrinks(qcorr, monkeypatch, recording):
     Path("a").write_bytes(recording)
     monkeypatch.setattr(configuration, "MAX_CHUNK_BYTES", 4000)
     monkeypatch.setattr(frame_index, "BATCH_BYTES", 4000)
-    monkeypatch.setattr(configuration, "_PREVIEW_SAMPLES", (4096, 4096))
     rows = byte_sources.Files.rows
 
     def shrink_once_under_way(*arguments):
@@ -228,7 +227,9 @@ def test_a_terminal_gets_a_table_and_progress(recording):
 def test_threads_that_really_overlap_give_the_same_rows(tmp_path):
     """The recording is large enough for compiled kernels to run side by side, beside the fits."""
     (path,) = data.write(data.Layout(FrameLayout("VDIF", 8000, 8, 2)), tmp_path, 384 << 20)
-    command = [*QCORR, "correlate", path, "--integration", "0.25s", "--strict", "--workers"]
+    # Its payloads repeat, so its spectrum really is made of lines.
+    options = "--integration 0.25s --keep-tones --strict --workers"
+    command = [*QCORR, "correlate", path, *options.split()]
     alone, *together = (
         subprocess.run([*command, n], cwd=ROOT, capture_output=True, check=True).stdout
         for n in ("1", "2", "5")

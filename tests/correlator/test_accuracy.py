@@ -25,10 +25,7 @@ def measured(qcorr, tmp_path, rho, shape, n=400_000, options="", **model):
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(("rho", "sky"), [(0.01, 8e9), (0.5, -8e9), (0.99, 8e9), (0.99, -8e9)])
-def test_bands_and_sidebands(qcorr, tmp_path, request, shape, rho, sky):
-    if (shape, rho) == ("narrow", 0.5):
-        reason = "before quantization, this seed's samples have an imaginary part of 4 error bars"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True, raises=AssertionError))
+def test_bands_and_sidebands(qcorr, tmp_path, shape, rho, sky):
     rows = measured(qcorr, tmp_path, rho, shape, delay=10.4 / RATE, rate=3e-7, sky=sky)
     assert miss(rows.iloc[0], rho, band_share(SHAPES[shape])) < 3
 

@@ -12,11 +12,11 @@ from qcorr_cli.correlator.kernels import (
 from qcorr_cli.correlator.lag_correlator import correlate_slices
 from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream
 from qcorr_cli.correlator.subintegration_sums import (
-    LAG_CORRELATOR,
     CorrelatorChoice,
     StreamWithMeans,
     measure_subintegrations,
 )
+from qcorr_cli.correlator.subintegrations import SubintLengths
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.recording.packed_samples import MARGIN, Coding, PackedSamples
 from qcorr_cli.time_bins import Bins
@@ -100,7 +100,11 @@ def test_lag_products_are_the_plain_sums_and_do_not_overflow():
     assert lag_products.sum_moments(filtered, filtered, place, 256, False)[0, 2] == 980**2 * n
 
 
-@pytest.mark.parametrize("choice", [LAG_CORRELATOR, CorrelatorChoice(1 << 17)], ids=["lag", "fft"])
+@pytest.mark.parametrize(
+    "choice",
+    [CorrelatorChoice(lag_products_reference.N_LAGS, True), CorrelatorChoice(1 << 17)],
+    ids=["lag", "fft"],
+)
 def test_a_long_interval_at_full_scale_does_not_overflow_32_bits(choice):
     """Every sample is ±3. For the FFT correlator, an all-pass filter also scales them up."""
     n, coding = 1 << 20, Coding(1, 1, False, (0, 1))
@@ -111,7 +115,7 @@ def test_a_long_interval_at_full_scale_does_not_overflow_32_bits(choice):
         signal = signal.filtered(np.ones(64, np.float32))
     side = StreamWithMeans(signal, np.zeros((1, 1)), np.zeros((1, 1)), 3.0)
     subints, _ = measure_subintegrations(
-        side, side, DelayPolynomial(), Bins.regular(range(n), n), choice, (n, n)
+        side, side, DelayPolynomial(), Bins.regular(range(n), n), choice, SubintLengths.whole()
     )
     assert subints.powers.sum(axis=0).tolist() == pytest.approx([9 * n] * 2, rel=1e-3)
     assert subints.cross[:, choice.n_lags].sum() == pytest.approx(9 * n, rel=1e-3)

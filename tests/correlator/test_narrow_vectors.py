@@ -18,7 +18,7 @@ def test_kernels_agree_without_wide_vectors():
     from numba.core.codegen import get_host_cpu_features
 
     has_avx2 = platform.machine() == "x86_64" and "+avx2" in get_host_cpu_features()
-    files = "tests/correlator/test_count_table_kernels.py", "tests/correlator/test_lag_kernels.py"
+    files = [f"tests/correlator/test_{kind}_kernels.py" for kind in ("count_table", "lag", "sign")]
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-n0", "-k", "agree and not fft", *files],
         cwd=ROOT,
@@ -26,4 +26,4 @@ def test_kernels_agree_without_wide_vectors():
         capture_output=True,
         text=True,
     )
-    assert "264 passed" in done.stdout, done.stdout
+    assert "332 passed" in done.stdout, done.stdout

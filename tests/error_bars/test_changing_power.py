@@ -49,14 +49,7 @@ FINE = {
 
 
 @pytest.mark.slow
-@each_column(
-    FINE,
-    lambda case: parts_of(FINE[case]),
-    {
-        ("real, polarized pulse", "rho"): "rho_err is 0.88 of the true error",
-        ("complex, polarized pulse", "rho"): "rho_err is 0.91 of the true error",
-    },
-)
+@each_column(FINE, lambda case: parts_of(FINE[case]))
 def test_a_short_window_at_8_bits_has_the_error_of_the_analogue_sum(measure, case, column):
     baseline = FINE[case]
     power = np.array([1, PULSE_POWER]) * 2 / (1 + PULSE_POWER)
@@ -78,15 +71,7 @@ WINDOWED = {
 
 
 @pytest.mark.slow
-@each_column(
-    WINDOWED,
-    lambda case: parts_of(WINDOWED[case]),
-    {
-        ("real, polarized pulse", "rho"): "rho_err is 0.92 of the scatter",
-        ("along a model, polarized pulse", "rho"): "rho_err is 0.84 of the scatter",
-        ("along a model, polarized pulse", "rho_imag"): "rho_imag_err is 0.89 of the scatter",
-    },
-)
+@each_column(WINDOWED, lambda case: parts_of(WINDOWED[case]))
 def test_errors_under_a_short_window_match_the_scatter(measure, case, column):
     rows = measure("correlate", WINDOWED[case], PULSE_PERIOD, sigma_window=WINDOW)
     assert_matches_scatter(rows[column], rows[f"{column}_err"])
@@ -113,18 +98,7 @@ FOLDED = {
 
 
 @pytest.mark.slow
-@each_column(
-    FOLDED,
-    lambda case: parts_of(FOLDED[case][0]),
-    {
-        ("along a model, polarized pulse, on", "rho"): "rho_err is 0.91 of the scatter",
-        ("along a model, polarized pulse, on", "rho_imag"): "rho_imag_err is 0.92 of the scatter",
-        ("complex, polarized pulse, on", "rho"): "rho_err is 1.06 times the scatter",
-        ("complex, polarized pulse, on", "rho_imag"): "rho_imag_err is 1.10 times the scatter",
-        ("complex, polarized pulse, off", "rho"): "rho_err is 0.94 of the scatter",
-        ("complex, polarized pulse, off", "rho_imag"): "rho_imag_err is 0.80 of the scatter",
-    },
-)
+@each_column(FOLDED, lambda case: parts_of(FOLDED[case][0]))
 def test_errors_of_phase_bins_match_the_scatter(measure, case, column):
     baseline, bins = FOLDED[case]
     rows = folded(measure, baseline, PULSE_PERIOD)

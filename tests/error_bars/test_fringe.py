@@ -12,7 +12,6 @@ from tests.error_bars.truth import (
     assert_matches_theory,
     each_column,
     efficiency,
-    known_fault,
 )
 from tests.support import write_pair
 
@@ -86,7 +85,6 @@ def test_the_snr_is_the_amplitude_over_the_noise_without_a_fringe(measure, case)
     assert_matches_theory(rows.amp / rows.snr, noise)
 
 
-@known_fault("amp_err of a maser under --keep-tones is 0.79 of the true error")
 def test_the_amplitude_of_a_maser_has_the_noise_of_its_line(measure):
     baseline = fringe(0.1, bits=8, masers=(5e6,), n_samples=4 * LONG)
     rows = search(measure, baseline, LONG, keep_tones=True)
@@ -202,7 +200,6 @@ def clocks_of_like_channels(run, record):
 
 
 @pytest.mark.slow
-@known_fault("the errors of the clock of four like channels are about 1.2 times the true ones")
 @pytest.mark.parametrize("quantity", ["offset", "rate"])
 def test_the_clock_of_like_channels_has_the_error_of_their_mean(clocks_of_like_channels, quantity):
     found, expected = clocks_of_like_channels

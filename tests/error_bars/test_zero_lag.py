@@ -27,7 +27,8 @@ def parts_of(baseline):
 @pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
 @pytest.mark.parametrize("bits", [1, 2, 4, 8])
 def test_the_mle_of_white_noise_reaches_the_bound(measure, bits, is_complex, rho, sigma, column):
-    baseline = Baseline(rho, bits, is_complex, n_channels=2, n_samples=LONG)
+    # Once in a few hundred rows, white noise passes for dependent. Four rows dilute that.
+    baseline = Baseline(rho, bits, is_complex, n_channels=4, n_samples=LONG)
     rows = measure("correlate", baseline, LONG, sigma=sigma)
     assert_matches_theory(rows[column], bound(rho, bits, sigma) / np.sqrt(LONG * (1 + is_complex)))
 

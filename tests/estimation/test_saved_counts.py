@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from astropy.io import fits
 
-from qcorr_cli.correlator import serial_correlation_snippets
+from qcorr_cli.correlator import accumulation
 from tests.support import count, vdif_header
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -22,7 +22,7 @@ def layout(request):
 
 @pytest.fixture
 def saved(qcorr, layout, monkeypatch):
-    monkeypatch.setattr(serial_correlation_snippets, "_MAX_BATCH_SAMPLES", 1 << 17)
+    monkeypatch.setattr(accumulation, "MAX_BORROWED_SAMPLES", 1 << 17)
     options, kept = layout
     if not kept:
         qcorr("simulate a.vdif --rho 0.2,0.8 --bandpass 1MHz:6MHz --duration 20.5ms", options)
@@ -40,7 +40,7 @@ def saved(qcorr, layout, monkeypatch):
     [
         "--integration 1ms --estimator rq --sigma known",
         "--integration 3ms --bits 1",
-        "--integration 5ms --pairs 2:3 --estimator vanvleck",
+        "--integration 5ms --duration 20ms --pairs 2:3 --estimator vanvleck",
         "--integration all --bits 2",
         "--integration 2ms --sigma-window 6ms",
     ],
@@ -49,6 +49,12 @@ def test_counts_give_what_the_recording_gives(qcorr, saved, options):
     direct = qcorr("correlate a.vdif", options)
     assert direct.rows.rho.notna().all()
     assert qcorr("correlate c.fits", options).out == direct.out
+
+
+def test_a_cut_last_integration_has_fewer_snippets_in_counts(qcorr, saved):
+    direct, redone = (qcorr("correlate --integration 5ms", n).rows for n in ("a.vdif", "c.fits"))
+    assert redone[:-2].equals(direct[:-2]) and redone.rho.equals(direct.rho)
+    assert redone.rho_err.tolist() == pytest.approx(direct.rho_err.tolist(), rel=0.15)
 
 
 def test_defaults_and_a_part_of_the_counts(qcorr, saved):
@@ -106,9 +112,9 @@ def test_damaged_counts(qcorr, saved):
     qcorr("correlate rows.fits").refused(1, "not saved counts")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_stored_counts_still_open(qcorr, version):
-    then = pd.read_csv(STORED / ("result_v1.csv" if version == 1 else "counts_v2.csv"))
+    then = pd.read_csv(STORED / ("result_v1.csv" if version == 1 else f"counts_v{version}.csv"))
     run = qcorr("correlate", STORED / f"counts_v{version}.fits")
     now = run.rows
     assert ("unsteady" in run.err.partition("flagged rows")[0]) == (version == 1)

@@ -96,7 +96,8 @@ def test_identical_to_a_local_run(qcorr, cluster, command):
 def large_pair(tmp_path_factory):
     layout = data.Layout(FrameLayout("VDIF", 8000, 16, 2), n_stations=2, fringe_turns=20)
     paths = data.write(layout, tmp_path_factory.mktemp("large"), 200 << 20)
-    yield paths, f"--pairs 5:5 --fringe-rate {layout.fringe_rate}"
+    # The payloads repeat, which makes lines that a search would filter out.
+    yield paths, f"--pairs 5:5 --fringe-rate {layout.fringe_rate} --keep-tones"
     for path in paths:
         path.unlink()
 

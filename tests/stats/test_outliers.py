@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from qcorr_cli.stats.bursts_and_bit_errors import shared_burst_significance, without_strays
+from qcorr_cli.stats.bursts_and_bit_errors import shared_magnitude_excess, without_strays
 from qcorr_cli.stats.cell_probabilities import cell_probabilities
 from qcorr_cli.stats.ideal_quantizer import uniform_thresholds
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
@@ -11,6 +11,12 @@ from qcorr_cli.stats.table_fits import fit_tables
 from tests.support import assert_not_inflated, real_rho_error
 
 N = 4_000_000
+
+
+def shared_burst_significance(counts, rho):
+    magnitudes = np.abs(2 * np.arange(len(counts)) - len(counts) + 1) // 2
+    correlation = shared_magnitude_excess(counts, rho, magnitudes, magnitudes)[1]
+    return correlation * np.sqrt(counts.sum(axis=(0, 1)))
 
 
 def shares(bits, rho, gain=1.0, offset=0.0, sigma=1.0):

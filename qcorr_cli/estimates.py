@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.array_helpers import BoolArray, ComplexArray, RealArray
+from qcorr_cli.array_helpers import BoolArray, ComplexArray, RealArray, any_along_last
+
+SIGNIFICANT_SIGMAS = 5.0
+"""The standard errors that a test must reach, so that clean data are seldom flagged."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,11 @@ class RhoShift:
     def none(cls, shape: tuple[int, ...]) -> "RhoShift":
         """Return a shift of zero for (n_bins, n_pairs) estimates."""
         return cls(np.zeros((*shape, 1)), np.zeros((*shape, 1)))
+
+    @property
+    def moves_rho(self) -> BoolArray:
+        """True where any test moves ρ both significantly and by more than its error bar."""
+        return any_along_last((self.significance > SIGNIFICANT_SIGMAS) & (self.in_errors > 1))
 
 
 @dataclass(frozen=True)
@@ -57,18 +65,16 @@ class Estimates:
     """The significance of the worst of `level_faults`, were the samples independent."""
     bias: RealArray
     """The amount that quantization adds to each part of an uncorrected estimate."""
-    mismatch: RhoShift
+    level_mismatch: RhoShift
     """The shift from measuring the sampler's levels instead of assuming them."""
     misfit: RhoShift
     """The shift between estimators that agree on Gaussian noise."""
-    unsteady: RhoShift
-    """The shift from weighting intervals by their power."""
-    common_bursts: RealArray
-    """The significance of large samples that the inputs share, where `misfit` hints at them."""
-    by_saturation: RealArray
-    """The shift that the preview's bursts would cause, in error bars of a weak ρ."""
-    by_lines: RealArray
-    """The shift from taking out the lines that both inputs have, in error bars."""
+    is_misfit: BoolArray
+    """True where the samples are not Gaussian, and no other flag explains why."""
+    is_unsteady: BoolArray
+    """True where changing power moves ρ."""
+    has_tones: BoolArray
+    """True where lines that both inputs have, or what their removal left, move ρ."""
     n_missing: RealArray
     """The number of samples lost from the bin's whole integration."""
     n_stuck: RealArray
@@ -78,3 +84,17 @@ class Estimates:
     def complex_rho(self) -> ComplexArray:
         """The estimate as a complex number, with 0 for a part that has no value."""
         return np.nan_to_num(self.rho) @ np.array([1, 1j])
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """What a correlator's estimator knows of its noise, which the checks need too."""
+
+    colour: RealArray
+    """The factor by which the bandpasses raise the variance of a weak ρ, (n_pairs,). It is ≥ 1."""
+    white_variance: RealArray
+    """The variances of Re ρ and Im ρ if the samples were independent, (n_bins, n_pairs, 2)."""
+    class_factor: RealArray | float
+    """The factor that the variances of classes of power still lack, for dependent samples."""
+    unweighted_rho: RealArray
+    """The corrected ρ without weighting by power, by the estimator that the power check uses."""

@@ -1,4 +1,8 @@
-"""Combine intervals of different power into the ρ that the analogue samples would have given.
+"""Check whether changing power moves ρ, which the flag `unsteady` reports, and allow for it.
+
+`total_power` sorts the samples into classes of like power, and each class is correlated with its
+own levels. The check compares their weighted ρ with the plain one. Under a short --sigma-window,
+which is the remedy, the weighted ρ is the result.
 
 With each interval's n samples, its own ρ and its powers P in the sampler's units (Jenet & Anderson
 1998),
@@ -19,13 +23,17 @@ from qcorr_cli.array_helpers import (
     ratio,
     sum_by,
 )
+from qcorr_cli.estimates import Estimates, RhoShift
 from qcorr_cli.stats import moment_estimators, normal
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod, is_dead
 from qcorr_cli.stats.many_bit_solver import series_expectation
 from qcorr_cli.stats.serial_correlation import part_weights
+from qcorr_cli.stats.solver_interface import TOLERATED_SHIFT
 from qcorr_cli.stats.table_fits import fit_tables
 from qcorr_cli.stats.threshold_fitting import FREE_LEVELS, Levels, make_levels, measure_thresholds
 
+_POWER_NOISE = 4.0
+"""The value of n × the relative variance of a power at 2 bits, which is the most at any depth."""
 _MIN_STEP_SIGMAS = 0.05
 """The floor on a 2-bit sampler's step, in σ.
 
@@ -97,7 +105,10 @@ class PowerWeightedSums:
     noise: RealArray
     """The sum Σ n P_x P_y v, where v is n × the variance of an interval's ρ."""
     leverage: RealArray
-    """The sums Σ n P_x P_y κ ρ^j for j = 0, 1, 2, where κ is n × the variance of ln √(P_x P_y)."""
+    """The sums Σ n P_x P_y × (κ, κ ρ + c, κ ρ² + 2 c ρ).
+
+    Here κ is n × the variance of ln √(P_x P_y), and c is n × its covariance with ρ.
+    """
 
     @classmethod
     def of(
@@ -117,8 +128,12 @@ class PowerWeightedSums:
         parts = np.nan_to_num(np.stack([rho.real, rho.imag], axis=1))
         powers = np.stack([powers_from_counts(side) for side in counts], axis=1)
         both = powers.prod(axis=1, keepdims=True)
-        kappa = sum(_power_noise(side, power) for side, power in zip(counts, powers.T, strict=True))
-        kappa = kappa * (1 + (parts**2).sum(axis=1)) / 4
+        kappa = _power_noise(counts[0], powers[:, 0]) + _power_noise(counts[1], powers[:, 1])
+        size = np.minimum((parts**2).sum(axis=1, keepdims=True), 1)
+        kappa = kappa[:, None] * (1 + size) / 4 + 0 * parts
+        # This is exact for unquantized samples, and within a tenth of the truth at 2 bits.
+        c = parts * (1 - size) / counts[0].shape[1] * (kappa > 0)
+        leverage = np.stack([kappa, kappa * parts + c, (kappa * parts + 2 * c) * parts], axis=1)
         terms = (
             np.ones(len(n)),
             ratio(1, n),
@@ -126,7 +141,7 @@ class PowerWeightedSums:
             powers,
             powers**2,
             both * np.nan_to_num(variances),
-            (both * kappa[:, None])[:, None] * parts[:, None] ** np.arange(3)[:, None],
+            both[:, None] * leverage,
         )
         return cls(*(sum_by((term.T * n).T, bin_numbers, n_bins) for term in terms))
 
@@ -142,13 +157,40 @@ class PowerWeightedSums:
         An interval's uncertain power matters as far as its ρ differs from `rho`.
         """
         rho, (zeroth, first, second) = self.rho, np.moveaxis(self.leverage, -2, 0)
-        total = self.noise + np.maximum(second - 2 * rho * first + rho**2 * zeroth, 0)
+        total = np.maximum(self.noise + second - 2 * rho * first + rho**2 * zeroth, self.noise / 2)
         return ratio(total, self.powers.prod(axis=-1, keepdims=True))
 
     @property
     def power_spread(self) -> RealArray:
         """The relative variance of the power, in the input where it is greater."""
         return (ratio(self.squares * self.n[..., None], self.powers**2, 1.0) - 1).max(axis=-1)
+
+    def covers(self, n: RealArray) -> BoolArray:
+        """Return where these sums hold most of the n samples of a bin."""
+        return self.n > n / 2
+
+    def changes(self, serial: RealArray) -> BoolArray:
+        """Return where the intervals' powers vary three times as much as their noise makes them."""
+        noise = _POWER_NOISE * np.maximum(serial, 1) * ratio(self.n_intervals, self.n)
+        return ratio(self.power_spread, 3 * noise) > 1
+
+
+def is_unsteady(
+    estimates: Estimates, weighted: PowerWeightedSums, plain: RealArray, serial: RealArray
+) -> BoolArray:
+    """Return where weighting by power moves ρ from `plain`, the same estimate without it.
+
+    The two share their samples, so their difference has only the noise of the uneven weights.
+    `serial` is the factor by which dependence between samples raises a variance.
+    """
+    rho = weighted.rho
+    shift = np.abs(np.nan_to_num(rho - plain))
+    size = np.minimum(np.hypot(*np.moveaxis(rho, -1, 0)), 1)[..., None]
+    is_real = weighted.covers(estimates.n) & weighted.changes(serial)
+    shift = shift * (shift > TOLERATED_SHIFT * size * (1 - size**2)) * is_real[..., None]
+    in_errors = ratio(shift, np.nan_to_num(estimates.error))
+    unevenness = np.sqrt(np.clip(weighted.power_spread, 1e-12, 0.5))[..., None]
+    return RhoShift(in_errors, in_errors / unevenness).moves_rho
 
 
 def _as_columns(tables: IntArray) -> IntArray:

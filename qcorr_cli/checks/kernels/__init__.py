@@ -1,0 +1,1 @@
+"""Hold the inner loops of the checks, which numba compiles, and their numpy references."""
