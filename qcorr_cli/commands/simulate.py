@@ -14,9 +14,9 @@ from qcorr_cli.output.destination import Sink
 from qcorr_cli.recording.formats.vdif import epoch_starts
 from qcorr_cli.simulation.channel_signal import ChannelSignal
 from qcorr_cli.simulation.frame_writer import FrameWriter
+from qcorr_cli.simulation.injected_signals import make_injected_signals
 from qcorr_cli.simulation.recording_plan import plan_recordings
 from qcorr_cli.simulation.settings import Simulation
-from qcorr_cli.simulation.tone_and_pulse_parameters import make_injected_signals
 from qcorr_cli.stats.ideal_quantizer import OPTIMAL_STEP
 
 _MAX_VALUES_PER_CHUNK = 1 << 22

@@ -26,7 +26,7 @@ def ranges_with_fill(
     The ranges begin at `places` and do not overlap, and their `sizes` are multiples of 8.
     """
     if is_compiled:
-        from qcorr_cli.recording.payload_kernels import find_fill
+        from qcorr_cli.recording.fill_pattern_kernel import find_fill
 
         return find_fill(data, places, sizes, np.uint64(FILL_PAIR))
     return _ranges_with_fill_reference(data, places, sizes)

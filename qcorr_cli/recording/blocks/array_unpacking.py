@@ -181,7 +181,7 @@ def _spread(raw: ByteArray, bits: int) -> ByteArray:
 
 def _copy_by_kernel(raw_samples: IntArray, copy: IntArray) -> None:
     """Copy raw samples into a (heap, time, polarization, channel) array, with a kernel."""
-    from qcorr_cli.recording.payload_kernels import copy_samples, weave_bytes
+    from qcorr_cli.recording.sample_reordering_kernels import copy_samples, weave_bytes
 
     n_polarizations, n_channels, n_heaps, length = raw_samples.shape
     n_steps = max(

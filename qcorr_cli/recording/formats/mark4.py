@@ -270,7 +270,7 @@ class TrackPacking:
         tables, data = _shuffles(self.track_of_bit), padded(len(raw))
         words = data[MARGIN:-MARGIN].view(tables.dtype)
         if worth_compiling(source.size * REORDER_COST):
-            from qcorr_cli.recording.payload_kernels import shuffle_bits
+            from qcorr_cli.recording.sample_reordering_kernels import shuffle_bits
 
             shuffle_bits(raw.view(tables.dtype), tables.ravel(), words)
         else:
