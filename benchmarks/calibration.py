@@ -51,6 +51,8 @@ class Outcome:
     """In error bars."""
     flagged: float
     flags: list[str]
+    at_boundary: float
+    """The share of the rows that are flagged `boundary` and nothing else."""
     to_bound: float
     """The real part's scatter over rho_crb."""
 
@@ -99,6 +101,7 @@ def run(case: Case, ways=ALL_WAYS) -> list[Outcome]:
                     [(np.mean(rows[name]) - parts[name]) / errors[name] for name in names],
                     np.mean(rows["flags"] != ""),
                     sorted(set(rows["flags"].tolist()) - {""}),
+                    np.mean(rows["flags"] == "boundary"),
                     np.std(rows["rho"]) / np.mean(rows["rho_crb"]),
                 )
             )
@@ -127,7 +130,7 @@ def _is_within_5_percent(outcome: Outcome) -> bool:
 
 def _is_cut_off(outcome: Outcome) -> bool:
     """With σ assumed, Van Vleck is so noisy at ρ = 0.99 that it often ends at 1, and says so."""
-    return outcome.flags == ["boundary"] and outcome.flagged > 0.01
+    return outcome.at_boundary > 0.01
 
 
 def main(depths: list[int]) -> None:
@@ -142,6 +145,7 @@ def main(depths: list[int]) -> None:
         for bits, is_complex, coloured in kinds:
             outcomes = [outcome for _ in RHOS for outcome in next(results)]
             misses += [o for o in outcomes if _is_cut_off(o) or not _is_within_5_percent(o)]
+            flagged = max(outcome.flagged - outcome.at_boundary for outcome in outcomes)
             outcomes = [outcome for outcome in outcomes if not _is_cut_off(outcome)]
             ratios = [ratio for outcome in outcomes for ratio in outcome.ratios]
             bounds = [o.to_bound for o in outcomes if o.estimator == "mle"]
@@ -149,7 +153,7 @@ def main(depths: list[int]) -> None:
                 f"| {bits} | {'complex' if is_complex else 'real'} "
                 f"| {'coloured' if coloured else 'white'} | {min(ratios):.2f}–{max(ratios):.2f} "
                 f"| {max(abs(bias) for o in outcomes for bias in o.biases):.2f} "
-                f"| {max(o.flagged for o in outcomes):.2%} | {min(bounds):.2f}–{max(bounds):.2f} |",
+                f"| {flagged:.2%} | {min(bounds):.2f}–{max(bounds):.2f} |",
                 flush=True,
             )
     for miss in misses:

@@ -160,6 +160,8 @@ class TableEstimator:
             for name in ("x", "y", "x_valid", "y_valid")
         )
         x_index, y_index = (np.unique(side, return_inverse=True)[1] for side in grid.pairs.T)
+        # Counts of formats 1 and 2 keep the error bars that they were first given.
+        with_tail = not self._layout.saved_batch_samples
         breaks = _breaks(list(batch.snippets), self._layout)
         lookup = np.ascontiguousarray(np.moveaxis(influence, -1, 1)).reshape(len(influence), -1)
         x_parts, y_parts = np.array(PARTS[:n_tables]).T
@@ -171,7 +173,7 @@ class TableEstimator:
             cells += y[y_index[pairs, None], y_parts]
             tables = (pairs[:, None] * n_tables + np.arange(n_tables)) * (n_x * n_y)
             measured = measure_dependence(
-                lookup.take(cells + tables[..., None], 1), valid, breaks, length
+                lookup.take(cells + tables[..., None], 1), valid, breaks, length, with_tail
             )
             usable = np.count_nonzero(valid, axis=1) >= _MIN_SNIPPET_SAMPLES
             dependence.between_tables[pairs[usable]] = measured.between_tables[usable]

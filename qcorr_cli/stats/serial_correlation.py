@@ -44,7 +44,7 @@ class VarianceFactors:
 
 
 def measure_dependence(
-    series: RealArray, valid: BoolArray, breaks: IntArray, length: int
+    series: RealArray, valid: BoolArray, breaks: IntArray, length: int, with_tail: bool = True
 ) -> VarianceFactors:
     """Return each pair's variance factors, from the influence of each sample on its estimate.
 
@@ -64,7 +64,7 @@ def measure_dependence(
     sums = autocovariance(snippets, autocovariance_lags(piece_length))
     sums = sums.reshape(len(series), n_pairs * len(weights), -1).sum(axis=0)
     n_valid = np.repeat(valid.sum(axis=1), len(weights))
-    serial = serial_factor(sums, n_valid, piece_length).reshape(n_pairs, -1)
+    serial = serial_factor(sums, n_valid, piece_length, with_tail).reshape(n_pairs, -1)
     if n_tables == 1:
         return VarianceFactors(np.ones_like(serial), serial)
     # The variance of each part, over what its tables would give if they were independent.
@@ -133,14 +133,17 @@ def autocovariance_lags(piece_length: float) -> int:
     return int(min(_MAX_LAG, piece_length // 8))
 
 
-def serial_factor(sums: RealArray, n_valid: IntArray, piece_length: float) -> RealArray:
+def serial_factor(
+    sums: RealArray, n_valid: IntArray, piece_length: float, with_tail: bool = True
+) -> RealArray:
     """Return the variance of each series' mean over that for independent samples, (n_series,).
 
         factor = 1 + 2 Σ r(k) for k = 1 … W
 
     `sums` is the `autocovariance`, (n_series, n_lags + 1), of `n_valid` samples in each series. The
     autocorrelation r is summed over the shortest of the windows W = 0, 1, 2, 4 … beyond which the
-    sum shows no significant change, so white noise gives exactly 1 and adds no jitter.
+    sum shows no significant change, so white noise gives exactly 1 and adds no jitter. `with_tail`
+    adds an estimate of what lies beyond the window.
     """
     n_lags = sums.shape[1] - 1
     if n_lags == 0:
@@ -161,5 +164,7 @@ def serial_factor(sums: RealArray, n_valid: IntArray, piece_length: float) -> Re
     shortest = settled.argmax(axis=1)
     # One window more takes in a tail that is real but too small to be significant.
     chosen = np.minimum(shortest + (shortest > 0), len(windows) - 1)
-    factor = factors[np.arange(len(sums)), chosen]
+    # Sharp band edges leave a tail of 1 / k², which has as much beyond W as between W / 2 and W.
+    series = np.arange(len(sums))
+    factor = 2 * factors[series, chosen] - factors[series, np.maximum(chosen - with_tail, 0)]
     return np.where(sums[:, 0] > 0, np.maximum(factor, _MIN_SERIAL_FACTOR), 1.0)
