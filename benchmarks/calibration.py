@@ -9,7 +9,7 @@ import os
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -53,6 +53,8 @@ class Outcome:
     flags: list[str]
     at_boundary: float
     """The share of the rows that are flagged `boundary` and nothing else."""
+    error: float
+    """The rms error bar of the real part."""
     to_bound: float
     """The real part's scatter over rho_crb."""
 
@@ -102,6 +104,7 @@ def run(case: Case, ways=ALL_WAYS) -> list[Outcome]:
                     np.mean(rows["flags"] != ""),
                     sorted(set(rows["flags"].tolist()) - {""}),
                     np.mean(rows["flags"] == "boundary"),
+                    errors["rho"],
                     np.std(rows["rho"]) / np.mean(rows["rho_crb"]),
                 )
             )
@@ -133,33 +136,46 @@ def _is_cut_off(outcome: Outcome) -> bool:
     return outcome.at_boundary > 0.01
 
 
+def _run_until_uncut(case: Case) -> list[Outcome]:
+    """Repeat the ways that are cut off at 1, in integrations that put 1 at 2.7σ from the truth."""
+    outcomes = run(case)
+    if not (cut_off := [outcome for outcome in outcomes if _is_cut_off(outcome)]):
+        return outcomes
+    factor = int(np.ceil((2.7 * cut_off[0].error / (1 - case.rho)) ** 2))
+    longer = replace(
+        case, integration_length=case.integration_length * factor, n_rows=min(case.n_rows, 2000)
+    )
+    print(f"Repeated as {longer}", file=sys.stderr, flush=True)
+    repeated = run(longer, [(outcome.estimator, outcome.sigma) for outcome in cut_off])
+    return [outcome for outcome in outcomes if not _is_cut_off(outcome)] + repeated
+
+
 def main(depths: list[int]) -> None:
     kinds = list(itertools.product(depths, (False, True), (False, True)))
     print(
-        "| Bits | Samples | Noise | Scatter ÷ error | Largest bias | Most flagged | MLE ÷ bound |"
+        "| Bits | Samples | Noise | Scatter ÷ error | Largest bias | Most flagged | Most at 1 "
+        "| MLE ÷ bound |\n|--:|---|---|---|--:|--:|--:|---|"
     )
-    print("|--:|---|---|---|--:|--:|---|")
     misses = []
     with ProcessPoolExecutor() as pool:
-        results = pool.map(run, [_case(rho, *kind) for kind in kinds for rho in RHOS])
+        results = pool.map(_run_until_uncut, [_case(rho, *kind) for kind in kinds for rho in RHOS])
         for bits, is_complex, coloured in kinds:
             outcomes = [outcome for _ in RHOS for outcome in next(results)]
-            misses += [o for o in outcomes if _is_cut_off(o) or not _is_within_5_percent(o)]
+            misses += [o for o in outcomes if not _is_within_5_percent(o)]
             flagged = max(outcome.flagged - outcome.at_boundary for outcome in outcomes)
-            outcomes = [outcome for outcome in outcomes if not _is_cut_off(outcome)]
+            at_boundary = max(outcome.at_boundary for outcome in outcomes)
             ratios = [ratio for outcome in outcomes for ratio in outcome.ratios]
             bounds = [o.to_bound for o in outcomes if o.estimator == "mle"]
             print(
                 f"| {bits} | {'complex' if is_complex else 'real'} "
                 f"| {'coloured' if coloured else 'white'} | {min(ratios):.2f}–{max(ratios):.2f} "
                 f"| {max(abs(bias) for o in outcomes for bias in o.biases):.2f} "
-                f"| {flagged:.2%} | {min(bounds):.2f}–{max(bounds):.2f} |",
+                f"| {flagged:.2%} | {at_boundary:.2%} | {min(bounds):.2f}–{max(bounds):.2f} |",
                 flush=True,
             )
     for miss in misses:
-        kind = "Cut off" if _is_cut_off(miss) else "Outside the limits"
         print(
-            f"{kind}: {miss.case}, {miss.estimator}, {miss.sigma}: ratio "
+            f"Outside the limits: {miss.case}, {miss.estimator}, {miss.sigma}: ratio "
             f"{np.round(miss.ratios, 2)}, bias {np.round(miss.biases, 2)}, "
             f"{miss.flagged:.1%} flagged {' or '.join(miss.flags)}"
         )
