@@ -97,4 +97,4 @@ class ErrorModel:
     class_factor: RealArray | float
     """The factor that the variances of classes of power still lack, for dependent samples."""
     unweighted_rho: RealArray
-    """The corrected ρ without weighting by power, by the estimator that the power check uses."""
+    """The ρ that the checks rest on: corrected, with σ fitted, and not weighted by power."""

@@ -9,7 +9,7 @@ accumulates how the inputs' power varies together from block to block. If that e
 evidence, the cause is changing power, which has another flag and another remedy.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from qcorr_cli.array_helpers import (
     ratio,
     sum_by,
 )
+from qcorr_cli.checks.changing_power import as_columns
 from qcorr_cli.checks.total_power import TotalPower, magnitude_of_level
 from qcorr_cli.estimates import SIGNIFICANT_SIGMAS, Estimates
 from qcorr_cli.stats.bursts_and_bit_errors import shared_magnitude_excess
@@ -121,10 +122,10 @@ def find_misfits(
 ) -> tuple[BoolArray, BoolArray, RealArray]:
     """Return where samples are not Gaussian, where changing power explains that, and ρ's shift.
 
-    `colour` is the factor by which each pair's bandpasses raise a variance. The estimates' own
-    factor will not do, since a burst in a snippet passes for dependence.
+    The estimates' ρ must be corrected for quantization. `colour` is the factor by which each pair's
+    bandpasses raise a variance. The estimates' own factor will not do, since a burst in a snippet
+    passes for dependence.
     """
-    estimates = replace(estimates, rho=estimates.rho - np.nan_to_num(estimates.bias))
     misfit, size = estimates.misfit, np.minimum(np.abs(estimates.complex_rho), 1)
     is_misfit, is_slow = misfit.moves_rho, np.zeros(size.shape, bool)
     shift = np.nan_to_num(estimates.error[..., 0]) * np.nan_to_num(misfit.in_errors.max(axis=-1))
@@ -213,8 +214,9 @@ def _excess(tables: IntArray, parts: RealArray) -> tuple[RealArray, RealArray, R
     if n_parts == 1:  # along a model, the table holds any part of ρ, or both in turn
         parts = np.hypot(*parts.T)[:, None]
     magnitudes = (magnitude_of_level(bits_of(n_levels)) for n_levels in tables.shape[-2:])
-    counts = np.moveaxis(tables.reshape(-1, *tables.shape[-2:]), 0, -1)
-    by_table = shared_magnitude_excess(counts, np.repeat(parts[:, :n_parts], n_parts), *magnitudes)
+    by_table = shared_magnitude_excess(
+        as_columns(tables), np.repeat(parts[:, :n_parts], n_parts), *magnitudes
+    )
     covariance, correlation = (values.reshape(len(tables), -1).mean(axis=1) for values in by_table)
     # The four tables of complex samples use each value twice.
     n = tables[:, 0].sum(axis=(-2, -1)) * n_parts

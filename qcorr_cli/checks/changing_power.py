@@ -193,7 +193,7 @@ def is_unsteady(
     return RhoShift(in_errors, in_errors / unevenness).moves_rho
 
 
-def _as_columns(tables: IntArray) -> IntArray:
+def as_columns(tables: IntArray) -> IntArray:
     """Return the tables as `stats` takes them: (n_x_levels, n_y_levels, n_tables)."""
     return np.moveaxis(tables.reshape(-1, *tables.shape[-2:]), 0, -1)
 
@@ -214,13 +214,13 @@ def _complex(values: RealArray, n_tables: int) -> ComplexArray:
 
 def fitted_rho(tables: IntArray, method: EstimationMethod) -> tuple[ComplexArray, RealArray]:
     """Return ρ of (n, 1 or 4, n_x_levels, n_y_levels) tables, and v for independent samples."""
-    solution, n_tables = fit_tables(_as_columns(tables), method).solution, tables.shape[1]
+    solution, n_tables = fit_tables(as_columns(tables), method).solution, tables.shape[1]
     return _complex(solution.rho, n_tables), _by_part(solution.variance, n_tables, 2)
 
 
 def van_vleck_rho(tables: IntArray) -> ComplexArray:
     """Return Van Vleck's ρ with fitted levels and no error bar, which is all that a check needs."""
-    counts = _as_columns(tables)
+    counts = as_columns(tables)
     sides = counts.sum(axis=1, dtype=float), counts.sum(axis=0, dtype=float)
     dead = is_dead(sides[0]) | is_dead(sides[1])
     x, y = (_rough_levels(side, dead) for side in sides)

@@ -29,7 +29,7 @@ MAX_BORROWED_SAMPLES = 1 << 21
 """The distance in samples within which short integrations share their checks and error model."""
 _SNIPPET_GRID_SAMPLES = 1 << 48
 """The period of the snippets' grid, which is a multiple of every stride."""
-_MAX_BATCH_CELLS = 1 << 21
+_MAX_BATCH_CELLS = 1 << 22
 """The most count-table cells in a batch, unless a single integration has more."""
 _MAX_BATCH_TABLES = 1 << 14
 """The most count tables in a batch, unless a single integration has more."""
@@ -57,6 +57,11 @@ class AccumulatorLayout:
     """The number of points in each pair's spectrum, or 0 if no spectrum is wanted."""
     saved_batch_samples: int = 0
     """What took the place of `MAX_BORROWED_SAMPLES` when older counts were saved, or else 0."""
+
+    @property
+    def is_of_older_counts(self) -> bool:
+        """True for saved counts of formats 1 and 2, which keep the errors that they first had."""
+        return self.saved_batch_samples > 0
 
     @property
     def max_borrowed(self) -> int:

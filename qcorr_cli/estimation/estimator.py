@@ -95,10 +95,11 @@ class Estimator:
             with_lines = ratio(estimates.error[..., 0] ** 2, errors.white_variance[..., 0])
             serial = np.fmax(estimates.serial, with_lines)
             unsteady = is_unsteady(estimates, accumulation.by_power_class, unweighted, serial)
-        size = np.minimum(np.abs(estimates.complex_rho), 1)
+        for_checks = replace(estimates, rho=unweighted)
+        size = np.minimum(np.abs(for_checks.complex_rho), 1)
         gain = spike_gain(accumulation.tables, size, errors.colour)
         is_misfit, is_slow, shift = find_misfits(
-            estimates,
+            for_checks,
             accumulation.tables,
             accumulation.block_powers,
             changes,

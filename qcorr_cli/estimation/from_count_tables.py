@@ -16,7 +16,7 @@ from qcorr_cli.array_helpers import (
     ratio,
     sum_by,
 )
-from qcorr_cli.checks.changing_power import van_vleck_rho
+from qcorr_cli.checks.changing_power import as_columns, van_vleck_rho
 from qcorr_cli.compilation.when_to_compile import FIT_COST, worth_compiling
 from qcorr_cli.correlator.accumulation import AccumulatorLayout
 from qcorr_cli.correlator.configuration import SigmaWindow
@@ -28,6 +28,7 @@ from qcorr_cli.job_request import CleaningSettings
 from qcorr_cli.spectral_stage import at_all_frequencies, block_spectra, squared_magnitudes
 from qcorr_cli.stats.bursts_and_bit_errors import without_strays
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod, is_dead
+from qcorr_cli.stats.moment_estimators import statistic_of
 from qcorr_cli.stats.serial_correlation import (
     VarianceFactors,
     centred,
@@ -91,11 +92,17 @@ class TableEstimator:
             between_tables = factor_between_tables(estimates.rho, per_sample)
             estimates = replace(estimates, error=np.sqrt(separate * between_tables))
 
-        unweighted = estimates.rho.copy()
-        classes = accumulation.by_power_class
-        if classes is not None and (is_split := classes.n_intervals > 1.5).any():
-            rho = van_vleck_rho(accumulation.tables[is_split])
-            unweighted[is_split] = np.stack([rho.real, rho.imag], axis=-1)
+        unweighted = estimates.rho - np.nan_to_num(estimates.bias)
+        # A mean product with σ assumed is too noisy at high ρ for the checks to rest on.
+        is_sigma_fitted = method.sigma == "fit" and self._integrations_per_sigma == 1
+        needs_own = ~estimates.dead & (
+            statistic_of(method.estimator, is_sigma_fitted) == "covariance"
+        )
+        if (classes := accumulation.by_power_class) is not None:
+            needs_own |= classes.n_intervals > 1.5
+        if needs_own.any():
+            rho = van_vleck_rho(accumulation.tables[needs_own])
+            unweighted[needs_own] = np.stack([rho.real, rho.imag], axis=-1)
         white = estimates.error**2 / dependence.between_samples
         factor = between_tables * dependence.between_samples
         return estimates, ErrorModel(np.maximum(colour, 1), white, factor, unweighted)
@@ -113,7 +120,7 @@ class TableEstimator:
         # The snippets are read against the whole batch's table, which is fitted as a last bin.
         if n_bins > 1 and batch.snippets:
             tables = np.concatenate([tables, tables.sum(axis=0, keepdims=True, dtype=np.int64)])
-        by_table = np.moveaxis(tables.reshape(-1, *tables.shape[-2:]), 0, -1)
+        by_table = as_columns(tables)
         held = self._held_levels(tables, n_bins) if self._integrations_per_sigma > 1 else None
         # Only the integrations so far decide, so that the last digits depend on nothing else.
         self._n_solved += by_table.shape[-1]
@@ -160,8 +167,7 @@ class TableEstimator:
             for name in ("x", "y", "x_valid", "y_valid")
         )
         x_index, y_index = (np.unique(side, return_inverse=True)[1] for side in grid.pairs.T)
-        # Counts of formats 1 and 2 keep the error bars that they were first given.
-        with_tail = not self._layout.saved_batch_samples
+        with_tail = not self._layout.is_of_older_counts
         breaks = _breaks(list(batch.snippets), self._layout)
         lookup = np.ascontiguousarray(np.moveaxis(influence, -1, 1)).reshape(len(influence), -1)
         x_parts, y_parts = np.array(PARTS[:n_tables]).T

@@ -51,6 +51,7 @@ class LagEstimator:
         bound = bound.reshape(*rho.shape, n_parts).mean(axis=-1)
         size, serial = np.minimum(np.abs(rho), 1), by_tables.serial
         amplitude_error = np.sqrt(band.variance(np.angle(rho), period=self._tables.n_phase_bins))
+        gain = _gain_of_assumed_levels(tables, method)
         estimates = replace(
             by_tables,
             rho=_parts(reported) * part_blank,
@@ -60,11 +61,11 @@ class LagEstimator:
             boundary=np.abs(rho) >= _BOUNDARY_RHO,
             converged=np.ones(rho.shape, bool),
             bias=_parts(reported - rho) * part_blank,
-            level_mismatch=_level_mismatch(tables, method, size, amplitude_error, serial),
+            level_mismatch=_level_mismatch(gain, by_tables.n / serial, size, amplitude_error),
             misfit=_misfit(band, size, amplitude_error, serial),
         )
         white = ratio(band.expected_variances(), ratio(band.colour, band.n)[..., None])
-        return estimates, ErrorModel(colour, white, 1.0, _parts(rho) * part_blank)
+        return estimates, ErrorModel(colour, white, 1.0, _parts(ratio(rho, gain)) * part_blank)
 
 
 def with_imaginary_part(
@@ -106,20 +107,20 @@ def _misfit(
     return RhoShift(ratio(shift, error)[..., None], significance[..., None])
 
 
-def _level_mismatch(
-    tables: IntArray, method: EstimationMethod, size: RealArray, error: RealArray, serial: RealArray
-) -> RhoShift:
-    """Return the shift that assumed levels cause under `--sigma known`.
-
-    They scale ρ by the rms of the weights, which should be 1.
-    """
-    if method.sigma != "known":
-        return RhoShift.none(size.shape)
-    gain, n = np.ones(size.shape), tables[:, :, 0].sum(axis=(-2, -1))
-    for side in level_counts(tables):
+def _gain_of_assumed_levels(tables: IntArray, method: EstimationMethod) -> RealArray:
+    """Return the factor by which `--sigma known` scales ρ: the rms of the weights, or else 1."""
+    gain = np.ones(tables.shape[:2])
+    for side in level_counts(tables) if method.sigma == "known" else ():
         counts = side.reshape(-1, side.shape[-1]).T
         weights = choose_levels(np.where(is_dead(counts), 1.0, counts), replace(method, bits=None))
         power = ratio((counts * weights[0].weights ** 2).sum(axis=0), counts.sum(axis=0), 1.0)
-        gain *= np.sqrt(power.reshape(*size.shape, -1).mean(axis=-1))
+        gain *= np.sqrt(power.reshape(*gain.shape, -1).mean(axis=-1))
+    return gain
+
+
+def _level_mismatch(
+    gain: RealArray, n_independent: RealArray, size: RealArray, error: RealArray
+) -> RhoShift:
+    """Return the shift of a ρ of this `size`, where assumed levels scale it by `gain`."""
     off = np.abs(gain - 1) * (np.abs(gain - 1) > TOLERATED_SHIFT)
-    return RhoShift(ratio(off * size, error)[..., None], (off * np.sqrt(n / serial))[..., None])
+    return RhoShift(ratio(off * size, error)[..., None], (off * np.sqrt(n_independent))[..., None])

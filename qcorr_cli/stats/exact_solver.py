@@ -74,6 +74,10 @@ def solve_exactly(batch: TableBatch, estimator: str, sigma_fitted: bool) -> Solu
     variance = np.sum([variance_over(steadied_shares, term) for term in terms], axis=0)
     if estimator not in UNCORRECTED:
         variance = np.where(boundary & (estimator == "mle"), n * (rho - inner_rho) ** 2, variance)
+    if moment_estimators.statistic_of(estimator, sigma_fitted) == "covariance":
+        misfit = _misfit_with_sigma_fitted(batch, inner_rho)
+    else:
+        misfit = misfit_of(free_model, estimator, fitted_influence, n)
     return Solution(
         rho=reported,
         variance=variance,
@@ -81,10 +85,23 @@ def solve_exactly(batch: TableBatch, estimator: str, sigma_fitted: bool) -> Solu
         bias=reported - rho,
         boundary=boundary & (estimator not in UNCORRECTED),
         converged=converged,
-        misfit=misfit_of(free_model, estimator, fitted_influence, n) * ~boundary,
+        misfit=misfit * ~boundary,
         mismatch=mismatch,
         influence=terms,
     )
+
+
+def _misfit_with_sigma_fitted(batch: TableBatch, guess: RealArray) -> RealArray:
+    """Return the misfit of Van Vleck's estimator at the ρ that it would give with σ fitted.
+
+    With σ assumed, the estimate is so noisy at high ρ that it may come close to 1 by chance, where
+    the test would expect far too little noise.
+    """
+    expectation = moment_estimators.exact_expectation(batch.x, batch.y)
+    rho = moment_estimators.invert(expectation, batch.moments.statistic("pearson"), guess)
+    rho = np.where(np.abs(rho) > likelihood.MAX_RHO, guess, rho)
+    model = CellModel(batch.x.freed(), batch.y.freed(), rho, batch.shares)
+    return misfit_of(model, "pearson", np.empty(0), batch.n)
 
 
 def _rho_one_sample_from_limit(model: CellModel, n: RealArray, at_limit: BoolArray) -> RealArray:

@@ -160,3 +160,13 @@ def test_the_header_names_the_estimator_of_the_rows(qcorr, model, name):
     with fits.open("rows.fits") as units:
         stated = {unit.header["ESTIMATR"] for unit in units if "ESTIMATR" in unit.header}
         assert stated == set(units[1].data["estimator"]) == {name}
+
+
+@pytest.mark.parametrize(
+    "case", [Case(0.99, 4, False, False, 1000, 1 << 13), Case(0.9, 8, False, True, 400, 1 << 12)]
+)
+def test_a_noisy_estimate_with_sigma_assumed_is_not_taken_for_a_misfit(case):
+    """Van Vleck's ρ then strays so far that a test which took it for the truth would fail."""
+    (outcome,) = calibration.run(case, [("vanvleck", "known")])
+    assert outcome.error > 0.4 * (1 - case.rho)
+    assert outcome.flags == ["boundary"]
