@@ -49,6 +49,8 @@ def ratio(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:
     The denominator is real. The result is complex if the numerator is.
     """
     usable = np.greater(denominator, 0)
+    if usable.all():
+        return np.asarray(np.divide(numerator, denominator))
     return np.where(usable, numerator / np.where(usable, denominator, 1), otherwise)
 
 
@@ -68,7 +70,9 @@ def sum_by(values: Array, groups: IntArray, n_groups: int) -> Array:
     `groups` has shape (n,), and gives the group of each value.
     """
     sums = np.zeros((n_groups, *values.shape[1:]), values.dtype)
-    if not len(groups):
+    if n_groups == 1:
+        values.sum(axis=0, out=sums[0, ...])
+    if n_groups == 1 or not len(groups):
         return sums
     if (groups[1:] < groups[:-1]).any():
         order = np.argsort(groups, kind="stable")

@@ -12,6 +12,8 @@ from astropy.utils import iers
 
 from qcorr_cli.cli import process_setup
 from qcorr_cli.cli.main import main
+from qcorr_cli.compilation import waiting
+from qcorr_cli.execution import processes
 from qcorr_cli.recording.containers import byte_sources
 
 iers.conf.auto_download = False
@@ -55,6 +57,8 @@ def qcorr(capfd, monkeypatch, tmp_path):
     """Run the command line in this process, in a scratch folder. Strings split at spaces."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(byte_sources, "_may_map", False)
+    monkeypatch.setattr(processes, "allow_forking", lambda _: None)  # pytest has threads
+    monkeypatch.setattr(waiting, "announce", lambda *_, **__: None)  # it depends on the cache
 
     def run(*parts):
         words = [

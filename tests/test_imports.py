@@ -99,7 +99,7 @@ def test_libraries_stay_in_their_packages(imports, library, packages):
 SETTERS = {
     *("signal.signal", "signal.setitimer", "gc.set_threshold", "gc.freeze", "os.dup2", "os.putenv"),
     *("sys.setswitchinterval", "os.environ.setdefault", "os.environ.update", "logging.disable"),
-    *("allow_mapping", "setLevel"),
+    *("allow_mapping", "allow_forking", "setLevel"),
 }
 
 

@@ -66,14 +66,13 @@ class BlockPowers:
         n_blocks = sides[0].sums.shape[1]
         crossed = bins.crossed(sides[0].bins(np.arange(n_blocks), n_blocks))
         numbers, blocks = np.divmod(crossed.numbers, n_blocks)
-        x, y = (
-            ratio(side.sums, side.n_values)[streams].T
-            for side, streams in zip((sides[0], sides[-1]), indices.T, strict=True)
-        )
-        is_valid = (sides[0].n_values[indices[:, 0]] > 0) & (sides[-1].n_values[indices[:, 1]] > 0)
-        n = (crossed.stops - crossed.starts)[:, None] * is_valid.T[blocks]
-        terms = (1.0, x[blocks], y[blocks], (x * y)[blocks])
-        return cls(*(sum_by(n * term, numbers, bins.n_bins) for term in terms))
+        x, y = sides[0].means[indices[:, 0]], sides[-1].means[indices[:, 1]]
+        n = (sides[0].n_values > 0)[indices[:, 0]] & (sides[-1].n_values > 0)[indices[:, 1]]
+        if not np.array_equal(blocks, np.arange(n_blocks)):
+            x, y, n = x.take(blocks, axis=1), y.take(blocks, axis=1), n.take(blocks, axis=1)
+        weights = n * (crossed.stops - crossed.starts + 0.0)
+        terms = weights, (by_x := weights * x), weights * y, by_x * y
+        return cls(*(sum_by(term.T, numbers, bins.n_bins) for term in terms))
 
     def covariance(self, chosen: BoolArray, axis: int | tuple[()] = ()) -> RealArray:
         """Return the covariance of the magnitudes in the `chosen` bins, pooled on `axis`."""

@@ -6,7 +6,7 @@ few independent samples, and so widens the error of ρ. Here a bin is a frequenc
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache
 
 import numpy as np
 from scipy import fft, ndimage, special
@@ -14,13 +14,14 @@ from scipy import fft, ndimage, special
 from qcorr_cli.array_helpers import (
     BoolArray,
     ComplexArray,
-    InexactArray,
     IntArray,
     RealArray,
     ratio,
 )
+from qcorr_cli.compilation.fft_plans import fft_plan_for
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.intervals import true_intervals
+from qcorr_cli.lazy_attributes import lazy
 
 _BASELINE_BINS = 49
 """The least width of the baseline's running median, unless that is over an eighth of all bins."""
@@ -30,6 +31,12 @@ _FALSE_LINE_CHANCE = 1e-4
 """The chance that noise shows a line anywhere in one stream."""
 MIN_FFT_BLOCKS = 4
 """The fewest FFT blocks whose summed spectrum is searched for lines."""
+_FILTER_BINS_PER_BIN = 4
+"""The length of a notch filter's FFT, over that of the spectrum in which the lines were found."""
+_MIN_BINS_FOR_RIPPLE = 2048
+"""The fewest bins in which the ripple of a spectrum is measured, which is then good to 7%."""
+_ROUGH_RATIO = 1.5
+"""The ratio of a spectrum's ripple to its noise, as variances, from which it counts as rough."""
 _HANN_WIDTH = 2.08
 """The width (Σ P)² / Σ P² of a steady line in bins, which the Hann window adds to any line's."""
 _MIN_LINE_WIDTH = 0.5
@@ -50,32 +57,74 @@ A steady tone has 0, and Gaussian noise has 1.
 """
 
 
+def _baseline_reach(size: int) -> int:
+    """Return the bins on either side over which the baseline is a median."""
+    return max(min(_BASELINE_BINS, size // 8), size // _BASELINE_DIVISOR) // 2
+
+
 def baseline_of(power: RealArray) -> RealArray:
     """Return the continuum under (…, size) spectra: a running median, which keeps sharp edges."""
-    size = power.shape[-1]
-    reach = max(min(_BASELINE_BINS, size // 8), size // _BASELINE_DIVISOR) // 2
+    reach = _baseline_reach(power.shape[-1])
     wrapped = np.concatenate([power[..., -reach:], power, power[..., :reach]], axis=-1)
     # scipy's median is fast only in one dimension.
     medians = ndimage.median_filter(wrapped.ravel(), 2 * reach + 1)
     return medians.reshape(wrapped.shape)[..., reach:-reach]
 
 
-def find_lines(
-    power: RealArray, n_blocks: int | IntArray, baseline: RealArray | None = None
-) -> BoolArray:
+def find_lines(power: RealArray, n_blocks: int | IntArray) -> BoolArray:
     """Return which bins of (…, size) spectra stand further above the baseline than noise would.
 
     `n_blocks` is the number of blocks summed in each spectrum.
     """
-    size, n_summed = power.shape[-1], np.asarray(n_blocks)[..., None]
+    is_enough = np.asarray(n_blocks)[..., None] >= MIN_FFT_BLOCKS
+    return (power > baseline_of(power) * _line_limits(power.shape[-1], n_blocks)) & is_enough
+
+
+def _line_limits(size: int, n_blocks: float | IntArray) -> RealArray:
+    """Return the multiple of the baseline above which each bin is a line, (…, size)."""
     # A real signal's end bins have half the degrees of freedom, and the baseline has noise too.
-    dof = np.maximum(n_summed, 1) * np.array([0.8, 0.4])
+    dof = np.maximum(np.asarray(n_blocks)[..., None], 1) * np.array([0.8, 0.4])
     limits = special.gammainccinv(dof, _FALSE_LINE_CHANCE / size) / special.gammaincinv(dof, 0.5)
-    limit = np.maximum(limits, 1.1)[..., (np.arange(size) % (size // 2) == 0).astype(int)]
+    limits = np.maximum(limits, 1.1)
+    by_bin = np.repeat(limits[..., :1], size, axis=-1)
+    by_bin[..., :: size // 2] = limits[..., 1:]
     # Aliasing can double the power at the very edges of the band.
-    at_edge = np.abs(np.abs(fft.fftfreq(size)) - 0.25) > 0.246
-    baseline = baseline_of(power) if baseline is None else baseline
-    return (power > baseline * limit * np.where(at_edge, 2.2, 1)) & (n_summed >= MIN_FFT_BLOCKS)
+    by_bin *= _edge_factors(size)
+    return by_bin
+
+
+@cache
+def _edge_factors(size: int) -> RealArray:
+    return np.where(np.abs(np.abs(fft.fftfreq(size)) - 0.25) > 0.246, 2.2, 1)
+
+
+def _blocks_by_ripple(power: RealArray) -> float:
+    """Return the number of independent blocks whose sum would have the ripple of this spectrum.
+
+    It is less than the number summed if a few loud blocks hold most of the power, or if the signal
+    repeats, which fills every bin with lines.
+    """
+    if len(power) < _MIN_BINS_FOR_RIPPLE:
+        return np.inf
+    # Bins that are three apart share no noise under a Hann window.
+    half = power[: len(power) // 2]
+    steps = np.abs(ratio(half[3::2] - half[:-3:2], half[3::2] + half[:-3:2]))
+    # For sums of n blocks a step has the variance 1 / (2 n + 1), and a median of 0.6745 σ.
+    return float(
+        ratio(0.6745**2 / 2, np.partition(steps, len(steps) // 2)[len(steps) // 2] ** 2, np.inf)
+    )
+
+
+def _lowest_baseline(power: RealArray) -> RealArray:
+    """Return a lower bound on `baseline_of` a spectrum, at a tenth of its cost."""
+    width = 2 * _baseline_reach(len(power))
+    if len(power) % width or width < _BASELINE_BINS:
+        return 0 * power
+    # A window is as long as one of these intervals, and so cannot have its median below the lower
+    # quartiles of both that it touches.
+    rank = width // 4 - 1
+    lows = np.partition(power.reshape(-1, width), rank)[:, rank]
+    return np.repeat(np.minimum(lows, np.minimum(np.roll(lows, 1), np.roll(lows, -1))), width)
 
 
 def widened(lines: BoolArray, n_freq_bins: int) -> BoolArray:
@@ -107,26 +156,38 @@ def notch_for(lines: BoolArray) -> RealArray:
     return gains
 
 
-@lru_cache(maxsize=4)
-def _interpolated_gains(notch: bytes, size: int) -> RealArray:
-    """Return a notch filter's gains, given as bytes of float32, for an FFT of another size."""
-    gains = np.frombuffer(notch, np.float32)
-    freq_bins = np.arange(size) * (len(gains) / size)
-    return np.interp(freq_bins, np.arange(len(gains) + 1), np.append(gains, gains[0])).astype(
-        np.float32
-    )
+class NotchFilter:
+    """A filter that applies a notch's gains to a series, in blocks that overlap."""
 
+    def __init__(self, notch: RealArray, is_complex: bool, compiled: bool) -> None:
+        """Prepare for gains at the frequencies of an FFT, which run straight from bin to bin."""
+        size, self.reach = _FILTER_BINS_PER_BIN * len(notch), len(notch) // 2
+        self.block_length = size - 2 * self.reach
+        """The most samples that one call gives. It takes `reach` more at both ends."""
+        self._forward, self._back = (
+            fft_plan_for("notch", 1, size, compiled, not is_complex, is_inverse)
+            for is_inverse in (False, True)
+        )
+        places = np.arange(self._forward.result.shape[1]) / _FILTER_BINS_PER_BIN
+        gains = np.interp(places, np.arange(len(notch) + 1), np.append(notch, notch[0]))
+        self._gains = np.repeat(gains / size, 2).astype(np.float32)
 
-def notched(series: InexactArray, notch: RealArray) -> InexactArray:
-    """Return the notch-filtered series. Its first and last len(notch) / 2 samples are unsettled."""
-    is_complex, size = np.iscomplexobj(series), fft.next_fast_len(len(series), real=True)
-    gain = _interpolated_gains(notch.tobytes(), size)[: None if is_complex else size // 2 + 1]
-    forward, back = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
-    return back(forward(series, size) * gain, size)[: len(series)]
+    def apply(self, parts: IntArray) -> RealArray:
+        """Return (n_parts, n) values, filtered and without their ends, as (n − 2 reach, n_parts).
+
+        The result is overwritten by the next call.
+        """
+        (n_parts, n), forward, back = parts.shape, self._forward, self._back
+        series = forward.source.view(np.float32).reshape(-1, n_parts)
+        series[:n], series[n:] = parts.T, 0
+        forward.run()
+        np.multiply(forward.result.view(np.float32), self._gains, out=back.source.view(np.float32))
+        back.run()
+        return back.result.view(np.float32).reshape(-1, n_parts)[self.reach : n - self.reach]
 
 
 def notch_loss(notch: RealArray) -> RealArray:
-    """Return the share of the noise power that `notched` takes out round each bin."""
+    """Return the share of the noise power that a `NotchFilter` takes out round each bin."""
     before, after = np.roll(notch, 1), np.roll(notch, -1)
     # The mean square of a gain that runs straight from bin to bin.
     return 1 - (4 * notch**2 + notch * (before + after)) / 6
@@ -134,35 +195,56 @@ def notch_loss(notch: RealArray) -> RealArray:
 
 @dataclass(frozen=True)
 class StreamSpectrum:
-    """One stream's mean spectrum at all `size` frequencies, and the lines in it."""
+    """One stream's spectrum at all `size` frequencies, and the lines in it."""
 
-    power: RealArray
-    """The power in each bin, with a mean of 1."""
-    variance: RealArray
-    """The variance of that power from block to block."""
-    baseline: RealArray
-    """The continuum under `power`."""
-    lines: BoolArray
-    """True for each bin that holds a line."""
+    sums: RealArray
+    """The power in each bin, summed over the blocks."""
+    squares: RealArray
+    """The sums of the squares of that power."""
     n_blocks: int
     gain: float
     """The correlation of the samples with the analogue signal."""
 
-    @classmethod
-    def of(
-        cls, sums: RealArray, squares: RealArray, n_blocks: int, gain: float
-    ) -> "StreamSpectrum":
-        """Return the spectrum from the blocks' summed powers and their squares, or a flat one."""
-        power = ratio(sums, sums.mean(), 1.0)
-        variance = ratio(squares * n_blocks - sums**2, sums.mean() ** 2) * ratio(
-            n_blocks, n_blocks - 1
-        )
-        baseline = baseline_of(power)
-        return cls(power, variance, baseline, find_lines(power, n_blocks, baseline), n_blocks, gain)
+    @lazy
+    def power(self) -> RealArray:
+        """The power in each bin with a mean of 1. It is flat if there is none."""
+        mean = self.sums.mean()
+        return self.sums / mean if mean > 0 else np.ones(len(self.sums))
+
+    @property
+    def variance(self) -> RealArray:
+        """The variance of `power` from block to block."""
+        spread = ratio(self.squares * self.n_blocks - self.sums**2, self.sums.mean() ** 2)
+        return spread * ratio(self.n_blocks, self.n_blocks - 1)
+
+    @lazy
+    def baseline(self) -> RealArray:
+        """The continuum under `power`."""
+        return baseline_of(self.power)
+
+    @lazy
+    def _n_independent(self) -> float:
+        return _blocks_by_ripple(self.power)
+
+    @property
+    def is_rough(self) -> bool:
+        """True if the ripple is not mostly noise, so that more blocks would show no more lines."""
+        return self.n_blocks > _ROUGH_RATIO * self._n_independent
+
+    @lazy
+    def lines(self) -> BoolArray:
+        """True for each bin that stands further above the baseline than the ripple explains."""
+        n_blocks = min(self.n_blocks, 1.2 * self._n_independent)
+        lowered = self.power / _line_limits(len(self.power), n_blocks)
+        if self.n_blocks < MIN_FFT_BLOCKS or not (lowered > _lowest_baseline(self.power)).any():
+            return np.zeros(len(self.power), bool)
+        return lowered > self.baseline
 
     @property
     def continuum(self) -> RealArray:
         """The power, with the baseline in place of each line."""
+        if not self.lines.any():
+            return self.power
         return np.where(widened(self.lines, 1), self.baseline, self.power)
 
     @property

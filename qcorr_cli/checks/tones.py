@@ -20,7 +20,6 @@ from scipy import special
 from qcorr_cli.array_helpers import (
     Array,
     BoolArray,
-    ByteArray,
     ComplexArray,
     InexactArray,
     IntArray,
@@ -31,9 +30,9 @@ from qcorr_cli.array_helpers import (
     sum_by,
 )
 from qcorr_cli.checks.kernels import sign_products_reference
-from qcorr_cli.checks.kernels.sign_products_reference import PHASOR_SCALE, SPARE_BYTES
+from qcorr_cli.checks.kernels.sign_products_reference import PHASOR_SCALE
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
-from qcorr_cli.recording.packed_samples import PackedSamples
+from qcorr_cli.recording.bit_planes import BitPlanes
 from qcorr_cli.time_bins import Bins
 
 _LAG_STEP_SECONDS = Fraction(5, 10**6)
@@ -52,10 +51,12 @@ It sets the width from which a feature counts as bandpass: about 1/140 of the sa
 """
 _RINGING_MARGIN = 1.3
 """The multiple of the filters' expected ringing that is allowed, as the coherence may be uneven."""
-_AUTO_LAGS = np.array([181, 421, 587])
+_AUTO_LAGS = np.array([lag for lag in np.geomspace(181, 700, 32).astype(int) if lag % 4])
 """The lags at which a stream's own signs show a strong line. A comb's tones cancel there."""
-_STRONG_LINE = 1.5e-3
-"""The rms of those correlations from a line with 0.35% of the power.
+_AUTO_SAMPLES, _AUTO_INTERVALS = 1 << 19, 32
+"""The samples of a chunk that are correlated at those lags, and the places where they lie."""
+_STRONG_LINE = 1.8e-3
+"""The rms of those correlations from a line with 0.4% of the power.
 
 A weaker line adds under a tenth to the variance of ρ, unless it is narrower than 1/10,000 of the
 sample rate.
@@ -66,6 +67,8 @@ _MIN_INTERVALS, _AIMED_INTERVALS = 4, 12
 """The fewest intervals that allow a test, and the number beyond which more cost time for little."""
 _INTERVALS_PER_GROUP = 16
 """The intervals that are tested together for a fast drift. At 32 MHz they last up to 4 ms."""
+_MAX_STEADY_TURNS = 0.1
+"""The most that the fringe may turn in an interval that is rotated as a whole. It loses 1.6%."""
 _FALSE_TONE_CHANCE = 1e-4
 """The chance that noise fails one test."""
 _MIN_NOISE_SHARE = 0.03
@@ -130,39 +133,39 @@ class DistantLags:
 
         `allowed` is the size of correlation at each lag that is no sign of a tone.
         """
-        numbers = intervals.numbers
-        sums = cls._by_bin(products, n, numbers, intervals.n_bins, lags, allowed)
-        if np.bincount(numbers).max() >= 2 * _INTERVALS_PER_GROUP:
-            places = np.arange(len(numbers)) - np.searchsorted(numbers, numbers)
-            is_first = places % _INTERVALS_PER_GROUP == 0
-            in_group = np.cumsum(is_first) - 1
-            groups = cls._by_bin(products, n, in_group, int(in_group[-1]) + 1, lags, allowed)
-            by_group = groups.incoherent[..., 0, :]
-            sums.incoherent[..., 1, :] = sum_by(by_group, numbers[is_first], intervals.n_bins)
+        numbers, distant = intervals.numbers, products[..., len(_NEAR_LAGS) :]
+        places = np.arange(len(numbers)) - np.searchsorted(numbers, numbers)
+        firsts = np.flatnonzero(places % _INTERVALS_PER_GROUP == 0)
+        squares = [np.einsum("ipk,ipk->ip", distant, other) for other in (distant.conj(), distant)]
+        terms = n, 1.0 * (n > 0), n * n, products, distant * n[..., None], np.stack(squares, -1)
+        by_group = [np.add.reduceat(term, firsts) for term in terms]
+        by_bin = [sum_by(term, numbers[firsts], intervals.n_bins) for term in by_group]
+        if places.max() < 2 * _INTERVALS_PER_GROUP - 1:
+            return cls._from_sums(by_bin, lags, allowed)
+        both = cls._from_sums(
+            list(map(np.concatenate, zip(by_bin, by_group, strict=True))), lags, allowed
+        )
+        sums: DistantLags = map_arrays(lambda array: array[: intervals.n_bins], both)
+        in_groups = both.incoherent[intervals.n_bins :, :, 0]
+        sums.incoherent[..., 1, :] = sum_by(in_groups, numbers[firsts], intervals.n_bins)
         return sums
 
     @classmethod
-    def _by_bin(
-        cls,
-        products: ComplexArray,
-        n: RealArray,
-        numbers: IntArray,
-        n_bins: int,
-        lags: IntArray,
-        allowed: RealArray | float,
+    def _from_sums(
+        cls, terms: list[Array], lags: IntArray, allowed: RealArray | float
     ) -> "DistantLags":
-        """Add up intervals by their bins' `numbers`, and fill in the first of `incoherent`."""
+        """Return the sums, with the first of `incoherent`, from those of the intervals' terms.
 
-        def by_bin(values: Array) -> Array:
-            return sum_by(values, numbers, n_bins)
-
-        n_total, total, n_intervals = by_bin(n).real, by_bin(products), by_bin(1.0 * (n > 0)).real
-        distant = slice(len(_NEAR_LAGS), None)
-        means = ratio(total[..., distant], n_total[..., None])
-        left = products[..., distant] - means[numbers] * n[..., None]
-        squares = [np.einsum("ipk,ipk->ip", left, other) for other in (left.conj(), left)]
+        The terms are n, 1, n², the products p, n p at the distant lags, and Σ |p|² and Σ p² there.
+        """
+        n_total, n_intervals, n_squared, total, weighted, squares = terms
+        means = ratio(total[..., len(_NEAR_LAGS) :], n_total[..., None])
+        # These turn the squares into those of each interval's departure from the mean.
+        by_means = 2 * weighted - means * n_squared[..., None]
+        shared = (means.conj() * by_means).sum(axis=-1).real, (means * by_means).sum(axis=-1)
         scale = ratio(n_intervals, n_intervals - 1) / len(_DISTANT_STEPS)
-        noise: Array = by_bin(np.stack(squares, axis=-1)) * scale[..., None]
+        noise = (squares - np.stack(shared, axis=-1)) * (scale[..., None] + 0j)
+        total = total + 0j
         total = total * np.maximum(1 - ratio(n_total[..., None] * allowed, np.abs(total)), 0)
         sums = cls(n_total, total, noise, n_intervals, np.zeros((*n_total.shape, 2, 3)))
         chi_squared, dof, amplitude = sums.chi_squared(lags)
@@ -221,48 +224,39 @@ def tone_amplitudes(sums: DistantLags, lags: IntArray, n_phase_bins: int) -> Rea
     return np.repeat(amplitudes, n_phase_bins, axis=0)
 
 
+@dataclass(frozen=True)
 class SignBits:
-    """The signs of some streams of one recording, a bit each, over a range of positions."""
+    """The signs in the bit planes of one recording, by position."""
 
-    def __init__(
-        self, streams: IntArray, n_parts: int, origin: int, positions: range, compiled: bool
-    ) -> None:
-        """Make room for ascending `streams`. `origin` is the recording's number for position 0."""
-        self.streams, self.n_parts, self._origin = streams, n_parts, origin
-        self._first = (origin + positions.start) // 8 * 8
-        n_bytes = (origin + positions.stop - self._first) // 8 + SPARE_BYTES
-        self.bits: ByteArray = np.zeros((len(streams) * n_parts, n_bytes), np.uint8)
-        self.kernels: ModuleType = sign_products_reference
-        if compiled:
-            from qcorr_cli.checks.kernels import sign_products
+    planes: BitPlanes
+    origin: int
+    """The recording's sample number at position 0."""
 
-            self.kernels = sign_products
+    @property
+    def kernels(self) -> ModuleType:
+        """The module of compiled kernels, or that of their reference implementations."""
+        if not self.planes.compiled:
+            return sign_products_reference
+        from qcorr_cli.checks.kernels import sign_products
 
-    def add(self, samples: PackedSamples, positions: range) -> None:
-        """Take the signs at `positions`, which must follow those that were added before."""
-        start, stop = self._origin + positions.start, self._origin + positions.stop
-        self.kernels.pack_signs(samples, self.streams, start, stop, self._first, self.bits)
+        return sign_products
 
     def bit_of(self, positions: IntArray) -> IntArray:
         """Return the numbers of the bits that hold the signs at `positions`."""
-        return positions + (self._origin - self._first)
+        return positions + (self.origin - self.planes.first)
 
-    def rows_of(self, streams: IntArray, parts: IntArray) -> IntArray:
-        """Return the rows of `bits` that hold some parts of some streams, (n_streams, n_parts)."""
-        return np.searchsorted(self.streams, streams)[:, None] * self.n_parts + parts
+    def own_correlations(
+        self, streams: IntArray, starts: IntArray, length: int, means: RealArray
+    ) -> RealArray:
+        """Return the correlations of the streams' real parts at `_AUTO_LAGS`, (n_streams, n_lags).
 
-    def line_strengths(self, streams: IntArray, positions: range, means: RealArray) -> RealArray:
-        """Return the mean square of the streams' own correlations at distant lags, less its noise.
-
-        `means` are the mean signs of the streams' real parts.
+        They are those of `length` samples from each of `starts`, which have the mean signs `means`.
         """
-        n = len(positions) - int(_AUTO_LAGS[-1])
-        if n <= 0:
-            return np.zeros(len(streams))
-        first = int(self.bit_of(np.array(positions.start)))
-        rows, whole = self.rows_of(streams, np.zeros(2, int)), np.array([[first, first, n, 0, 0]])
-        sums = self.kernels.sum_sign_products(self.bits, self.bits, rows, whole, _AUTO_LAGS)[0]
-        return np.maximum(np.mean((sums / n - means[:, None] ** 2) ** 2, axis=1) - 1 / n, 0)
+        signs, firsts = self.planes.signs, self.bit_of(starts)
+        intervals = np.stack([firsts, firsts, 0 * firsts + length, 0 * firsts, 0 * firsts], axis=1)
+        rows = self.planes.rows_of(streams, np.zeros(2, int))
+        sums = self.kernels.sum_sign_products(signs, signs, rows, intervals, _AUTO_LAGS).sum(axis=0)
+        return sums / (len(starts) * length) - means[:, None] ** 2
 
 
 def has_strong_lines(
@@ -270,16 +264,30 @@ def has_strong_lines(
     pairs: IntArray,
     positions: tuple[range, range],
     means: RealArray,
+    frequencies: RealArray,
 ) -> BoolArray:
-    """Return True for each pair whose inputs may both have lines that add noise of their own.
+    """Return True for each pair whose inputs may share lines that add noise of their own.
 
-    `means` are the mean signs, (n_pairs, x and y, n_parts).
+    Such inputs have like autocorrelations at distant lags. Those of x and y are taken from other
+    samples, or a high ρ would make their noise alike too. `means` are the mean signs, (n_pairs, x
+    and y, n_parts), and `frequencies` are the fringe rates by which y's lines are shifted.
     """
+    pitch = (len(positions[0]) - int(_AUTO_LAGS[-1])) // _AUTO_INTERVALS
+    if (length := min(pitch // 2, _AUTO_SAMPLES // _AUTO_INTERVALS)) <= 0:
+        return np.zeros(len(pairs), bool)
     x, y = (
-        signs[side].line_strengths(pairs[:, side], positions[side], means[:, side, 0])
+        signs[side].own_correlations(
+            pairs[:, side],
+            positions[side].start + side * length + pitch * np.arange(_AUTO_INTERVALS),
+            length,
+            means[:, side, 0],
+        )
         for side in (0, 1)
     )
-    return np.sqrt(x * y) > max(_STRONG_LINE**2, 4 / len(positions[0]))
+    weights = np.cos(2 * np.pi * np.outer(frequencies, _AUTO_LAGS))
+    norms = (weights**2).sum(axis=1)
+    noise = norms**-0.5 / (_AUTO_INTERVALS * length)
+    return (x * y * weights).sum(axis=1) / norms > np.maximum(_STRONG_LINE**2, 4 * noise)
 
 
 def correlate_signs(
@@ -296,11 +304,13 @@ def correlate_signs(
     `means` are the mean signs after any conjugation, (n_bins, n_pairs, x and y, n_parts).
     `valid_shares` are the shares of the samples that are valid in both, (n_bins, n_pairs).
     """
-    x, y = signs
-    parts, factors = _PART_PAIRS[: x.n_parts**2], _PART_FACTORS[: x.n_parts**2]
+    (x, y), n_parts = signs, signs[0].planes.coding.n_parts
+    parts, factors = _PART_PAIRS[: n_parts**2], _PART_FACTORS[: n_parts**2]
     if polynomial.conjugate:
         factors = factors * (1 - 2 * parts[:, 1])
-    rows = np.stack([signs[i].rows_of(pairs[:, i], parts[:, i]).ravel() for i in (0, 1)], axis=1)
+    rows = np.stack(
+        [signs[i].planes.rows_of(pairs[:, i], parts[:, i]).ravel() for i in (0, 1)], axis=1
+    )
     lengths, (y_starts, turns, frequencies) = (
         intervals.stops - intervals.starts,
         _along(polynomial, intervals),
@@ -310,24 +320,34 @@ def correlate_signs(
         [x.bit_of(intervals.starts), y.bit_of(y_starts), lengths, phases.astype(np.int64)]
     )
     shape = len(lengths), len(pairs), len(parts), len(lags)
-    if polynomial.rotates:
-        sums = x.kernels.sum_rotated_sign_products(x.bits, y.bits, rows, places, lags)
+    middle_phasors = (
+        np.exp(-2j * np.pi * (turns + frequencies * (lengths - 1) / 2))
+        if polynomial.rotates
+        else None
+    )
+    if np.abs(frequencies * lengths).max() > _MAX_STEADY_TURNS:
+        sums = x.kernels.sum_rotated_sign_products(
+            x.planes.signs, y.planes.signs, rows, places, lags
+        )
         sums = (sums[..., 0] - 1j * sums[..., 1]) / PHASOR_SCALE
     else:
-        sums = x.kernels.sum_sign_products(x.bits, y.bits, rows, places, lags)
-    products = np.einsum("iptk,t->ipk", sums.reshape(shape), factors)
+        sums = x.kernels.sum_sign_products(x.planes.signs, y.planes.signs, rows, places, lags)
+        if middle_phasors is not None:
+            sums = sums * middle_phasors[:, None, None]
+    by_table = sums.reshape(shape)
+    products = by_table[:, :, 0] if n_parts == 1 else np.einsum("iptk,t->ipk", by_table, factors)
 
     n = lengths[:, None] * valid_shares[intervals.numbers]
-    mean_signs = means @ np.array([1, 1j])[: x.n_parts]
+    mean_signs = means[..., 0] if n_parts == 1 else means @ np.array([1, 1j])
     offsets = (mean_signs[..., 0] * mean_signs[..., 1].conj())[intervals.numbers] * n
-    if polynomial.rotates:
-        middles = turns + frequencies * (lengths - 1) / 2
-        offsets *= (np.exp(-2j * np.pi * middles) * np.sinc(frequencies * lengths))[:, None]
+    if middle_phasors is not None:
+        offsets = offsets * (middle_phasors * np.sinc(frequencies * lengths))[:, None]
     # A sign follows its signal by the slope of the normal distribution at the threshold.
     thresholds = special.ndtri((1 + np.clip(means, -0.9, 0.9)) / 2)
-    gains = np.exp(-(thresholds**2) / 2).sum(axis=-1).prod(axis=-1) * 2 / np.pi / x.n_parts
-    gains /= _amplitude_factor(polynomial, x.n_parts)
-    products = (products - offsets[..., None]) / gains[intervals.numbers][..., None]
+    gains = np.exp(-(thresholds**2) / 2).sum(axis=-1).prod(axis=-1) * 2 / np.pi / n_parts
+    gains /= _amplitude_factor(polynomial, n_parts)
+    products = products - offsets[..., None]
+    products *= (1 / gains)[intervals.numbers][..., None]
     return DistantLags.from_intervals(products, n, intervals, lags)
 
 

@@ -15,6 +15,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray, ratio
+from qcorr_cli.lazy_attributes import lazy
+from qcorr_cli.recording.bit_planes import BitPlanes
+from qcorr_cli.recording.bit_planes_reference import levels_by_planes
 from qcorr_cli.recording.packed_samples import BIT, START, STOP, THREAD, Coding, PackedSamples
 from qcorr_cli.time_bins import Bins
 
@@ -78,31 +81,52 @@ def add_magnitudes(
     within: range,
     grid: PowerBlockGrid,
     totals: IntArray,
-    compiled: bool,
+    planes: BitPlanes,
 ) -> None:
     """Add each block's magnitudes and its number of values to `totals`, (2, n_streams, n_blocks).
 
     Real and imaginary parts count as a value each. Samples that share a byte with an invalid one,
     or with one outside `within`, are left out. Streams not among `streams` may be left out too.
+    The `planes` must be those of the same streams, and hold the samples.
     """
     coding = samples.coding
     within = range(max(within.start, grid.start), min(within.stop, grid.stop))
     n_read = min(_ONE_BIT_SAMPLES_READ, grid.length) if coding.bits == 1 else grid.length
-    is_inverted = _is_inverted(coding) if compiled else None
+    blocks = np.array([grid.start, grid.length, n_read])
+    if planes.holds_levels:
+        from qcorr_cli.checks.kernels.magnitude_sums import add_from_planes, clip_runs
+
+        runs = clip_runs(samples.joined_runs, within.start, within.stop, coding.sample_bits)
+        threads, _, mask_bits = coding.locate(streams)
+        inputs = np.repeat(np.stack([threads, mask_bits, streams], axis=1), coding.n_parts, axis=0)
+        layout = np.array([planes.first, *_magnitude_terms(coding)])
+        add_from_planes(planes.bits, runs, inputs, layout, blocks, totals)
+        return
+    is_inverted = _is_inverted(coding) if planes.compiled else None
     if is_inverted is None:
         runs = whole_bytes(samples.runs, within.start, within.stop, coding.sample_bits)
         _add_magnitudes_reference(
             PackedSamples(coding, samples.data, runs), streams, within, grid, n_read, totals
         )
         return
-    from qcorr_cli.checks.kernels.magnitude_sums import add_folded, add_two_bit, clip_runs
+    from qcorr_cli.checks.kernels.magnitude_sums import add_folded, clip_runs
 
     # Runs are in order of thread, and `totals` may be too short for the last threads.
     n_runs = np.searchsorted(samples.runs[:, THREAD], totals.shape[1] // coding.n_channels)
     runs = clip_runs(samples.runs[:n_runs], within.start, within.stop, coding.sample_bits)
     layout = np.array([coding.bits, coding.n_parts, coding.n_channels, is_inverted])
-    add = add_two_bit if coding.bits == 2 and 512 % coding.sample_bits == 0 else add_folded
-    add(samples.data, runs, layout, np.array([grid.start, grid.length, n_read]), totals)
+    add_folded(samples.data, runs, layout, blocks, totals)
+
+
+@cache
+def _magnitude_terms(coding: Coding) -> tuple[int, int, int]:
+    """Return whether plane 0, plane 1 and a constant 1 enter the XOR that makes a magnitude."""
+    magnitudes = magnitude_of_level(coding.bits)[list(levels_by_planes(coding))].tolist()
+    return (
+        magnitudes[0] ^ magnitudes[1],
+        magnitudes[0] ^ magnitudes[2 % len(magnitudes)],
+        magnitudes[0],
+    )
 
 
 def whole_bytes(runs: IntArray, start: int, stop: int, width: int) -> IntArray:
@@ -167,6 +191,11 @@ class TotalPower:
     n_values: IntArray
     """The number of values in each sum, (n_streams, n_blocks)."""
     bits: int
+
+    @lazy
+    def means(self) -> RealArray:
+        """The mean magnitude in each block, or 0 where it has no values."""
+        return self.sums.astype(np.float32) / np.maximum(self.n_values, 1, dtype=np.float32)
 
     @property
     def _max_magnitude(self) -> int:

@@ -11,6 +11,7 @@ from typing import Any
 
 from qcorr_cli.cli import process_setup
 from qcorr_cli.cli.message_wrapping import print_message
+from qcorr_cli.compilation.waiting import noting_waits
 from qcorr_cli.frequency_formatting import byte_size
 from qcorr_cli.notes_and_progress import Reporter
 
@@ -99,7 +100,7 @@ class Console(Reporter):
 def job_console(quiet: bool) -> Iterator[Console]:
     """Set the process up for a job, and yield the console on which the job reports."""
     console = Console(quiet)
-    with process_setup.running_job():
+    with process_setup.running_job(), noting_waits(console.note):
         try:
             yield console
         finally:

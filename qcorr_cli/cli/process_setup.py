@@ -77,9 +77,11 @@ def running_job() -> Iterator[None]:
     import ctypes
     import logging
 
+    from qcorr_cli.execution.processes import allow_forking
     from qcorr_cli.recording.containers.byte_sources import allow_mapping
 
     allow_mapping()
+    allow_forking(_prepare_worker)
     # By default glibc hands large arrays back to the system, and each new one faults in anew.
     trim_threshold, mmap_threshold, arena_max = -1, -3, -8
     if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
@@ -98,6 +100,17 @@ def running_job() -> Iterator[None]:
         if not interrupts.requested():
             for number in STOP_SIGNALS:
                 signal.signal(number, exit_now)
+
+
+def _prepare_worker() -> None:
+    """Have a forked worker leave signals and errors to its parent, and end when that does."""
+    import ctypes
+
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    signal.signal(signal.SIGBUS, signal.SIG_DFL)
+    set_parent_death_signal = 1
+    ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)
 
 
 def _escalate_stop(number: int, _frame: object) -> None:

@@ -31,7 +31,7 @@ def fringe(request: Request, reporter: Reporter, summary: SearchSummary) -> Resu
     )
 
     def row_batches() -> Iterator[RowBatch]:
-        with runner_for(observation, reporter) as runner:
+        with runner_for(observation, searcher.config, reporter) as runner:
             for result in searcher.search(runner):
                 batch = fringe_rows(result, grid)
                 summary.remember(result, batch)

@@ -14,19 +14,16 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from llvmlite.binding import get_host_cpu_name
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 from numba.core.codegen import get_host_cpu_features
 from numba.core.serialize import dumps
+
+from qcorr_cli.compilation import waiting
 
 _PACKAGE = Path(__file__).parent.parent
 _PACKAGE_IMPORT = re.compile(rb"^from qcorr_cli([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 """The pattern of a top-level import from this package. Its groups are the module and the names."""
-
-
-def has_wide_vectors() -> bool:
-    """Return True if numba compiles for AVX-512. Its cache depends on the same list of features."""
-    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
-    return "+avx512bw" in (get_host_cpu_features() if features is None else features)
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -39,9 +36,21 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
         return partial(kernel, **options)
     settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", **options}
     compiled: Any = numba.njit(**settings)(function)
-    with suppress(RuntimeError, OSError):  # no cache directory is writable
+    try:
         compiled._cache = _OptionalCache(function)
+    except (RuntimeError, OSError):  # no cache directory is writable
+        compiled._cache = _NoCache()
     return compiled
+
+
+def cache_file(name: str, suffix: str) -> Path | None:
+    """Return a path beside the kernels for data that suit only this processor, or None for none."""
+    try:
+        folder = Path(FunctionCache(cache_file).cache_path)
+    except (RuntimeError, OSError):
+        return None
+    processor = hashlib.sha256((get_host_cpu_name() + get_host_cpu_features()).encode())
+    return folder / f"{name}-{processor.hexdigest()[:12]}.{suffix}"
 
 
 @cache
@@ -51,16 +60,16 @@ def _source_digest(module: Path) -> bytes:
     numba looks only at the module itself, and would miss a change to an imported constant.
     """
     sources: dict[Path, bytes] = {}
-    waiting = [module]
-    while waiting:
-        path = waiting.pop()
+    unread = [module]
+    while unread:
+        path = unread.pop()
         if path in sources or not path.is_file():
             continue
         sources[path] = path.read_bytes()
         for dotted, names in _PACKAGE_IMPORT.findall(sources[path]):
             parent = _PACKAGE.joinpath(*dotted.decode().split("."))
-            waiting.append(parent.with_suffix(".py"))
-            waiting += [parent / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)]
+            unread.append(parent.with_suffix(".py"))
+            unread += [parent / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)]
     return hashlib.sha256(b"".join(sources.values())).digest()
 
 
@@ -88,6 +97,14 @@ class _ChecksummedCacheFile(IndexDataCacheFile):
         return data if saved_key == key else None
 
 
+class _NoCache(NullCache):
+    """What stands in for a kernel's cache where no folder is writable."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        """Announce the compilation that must follow."""
+        waiting.announce(waiting.COMPILING, is_kept=False)
+
+
 class _OptionalCache(FunctionCache):
     """A kernel's cache that, if damaged or full, costs a compilation and never the run."""
 
@@ -99,11 +116,13 @@ class _OptionalCache(FunctionCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return the cached code for a signature, or None. An unreadable cache is emptied."""
         try:
-            return super().load_overload(sig, target_context)
+            if (code := super().load_overload(sig, target_context)) is not None:
+                return code
         except Exception:  # unpickling damaged bytes can raise anything
             with suppress(OSError):
                 self.flush()
-            return None
+        waiting.announce(waiting.COMPILING, is_kept=True)
+        return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         """Cache the code for a signature, if that is possible."""

@@ -6,7 +6,7 @@ No load or store checks its bounds. The functions that kernels call are listed n
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -50,9 +50,9 @@ def _address(
     return builder.bitcast(builder.gep(data, [index]), vector.llvm.as_pointer())
 
 
-def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
+def _lanes(builder: Any, vector: Any, lanes: Sequence[int]) -> Any:
     """Emit the vector whose lane i is lane `lanes[i]` of `vector`."""
-    order = ir.Constant(ir.VectorType(_INT32, LANES), lanes)
+    order = ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes))
     return builder.shuffle_vector(vector, vector, order)
 
 
@@ -97,23 +97,9 @@ def _splat(typing: Any, value: Any, element: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         empty = ir.Constant(vector.llvm, ir.Undefined)
         first = builder.insert_element(empty, arguments[0], _INT32(0))
-        return _shuffled(builder, first, [0] * LANES)
+        return _lanes(builder, first, [0] * LANES)
 
     return vector(vector.element, element), generate
-
-
-@intrinsic
-def _splat_pair(typing: Any, pair: Any) -> Any:
-    vector = Vector(types.int16)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        halves = ir.VectorType(_INT32, LANES // 2)
-        empty = ir.Constant(halves, ir.Undefined)
-        first = builder.insert_element(empty, arguments[0], _INT32(0))
-        spread = builder.shuffle_vector(first, first, ir.Constant(halves, [0] * halves.count))
-        return builder.bitcast(spread, vector.llvm)
-
-    return vector(types.int32), generate
 
 
 @intrinsic
@@ -133,18 +119,9 @@ def _convert(typing: Any, vector: Any, element: Any) -> Any:
 @intrinsic
 def _repeat_lanes(typing: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _shuffled(builder, arguments[0], [lane // 2 for lane in range(LANES)])
+        return _lanes(builder, arguments[0], [lane // 2 for lane in range(LANES)])
 
     return vector(vector), generate
-
-
-@intrinsic
-def _shift_lanes(typing: Any, vector: Any, following: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        order = ir.Constant(ir.VectorType(_INT32, LANES), list(range(1, LANES + 1)))
-        return builder.shuffle_vector(*arguments, order)
-
-    return vector(vector, following), generate
 
 
 @intrinsic
@@ -168,36 +145,53 @@ prefetch: Any = _prefetch
 """prefetch(array, index) has array[index] brought into the cache. It may lie beyond the array."""
 splat: Any = _splat
 """splat(value, np.int16) returns a vector with the value in every lane."""
-splat_pair: Any = _splat_pair
-"""splat_pair(value) returns a vector that repeats the two int16 of an int32. It is cheaper than
-`splat`."""
 convert: Any = _convert
 """convert(vector, np.int32) returns the vector with each lane widened or truncated to that type."""
 repeat_lanes: Any = _repeat_lanes
 """repeat_lanes(vector) returns each lane of the vector's first half, twice in succession."""
-shift_lanes: Any = _shift_lanes
-"""shift_lanes(vector, following) returns all lanes but the first, and then `following`'s first."""
 sum_lanes: Any = _sum_lanes
 """sum_lanes(vector) returns the sum of the lanes, in their own type."""
+
+
+def _as_bytes(builder: Any, vector: Any) -> Any:
+    """Emit the same bits as a vector of bytes."""
+    return builder.bitcast(
+        vector, ir.VectorType(ir.IntType(8), LANES * vector.type.element.width // 8)
+    )
 
 
 @intrinsic
 def _count_bits(typing: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        function_type = ir.FunctionType(vector.llvm, [vector.llvm])
-        name = f"llvm.ctpop.v{LANES}i{vector.element.bitwidth}"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, function_type, name), arguments
-        )
+        as_bytes = _as_bytes(builder, arguments[0])
+        function_type = ir.FunctionType(as_bytes.type, [as_bytes.type])
+        name = f"llvm.ctpop.v{as_bytes.type.count}i8"
+        function = cgutils.get_or_insert_function(builder.module, function_type, name)
+        return builder.bitcast(builder.call(function, [as_bytes]), vector.llvm)
 
     return vector(vector), generate
 
 
 @intrinsic
-def _store_nonzero(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+def _sum_bytes(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        as_bytes = _as_bytes(builder, arguments[0])
+        widened = builder.zext(as_bytes, ir.VectorType(_INT32, as_bytes.type.count))
+        function_type = ir.FunctionType(_INT32, [widened.type])
+        name = f"llvm.vector.reduce.add.v{as_bytes.type.count}i32"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, function_type, name), [widened]
+        )
+
+    return types.int32(vector), generate
+
+
+@intrinsic
+def _store_top_bits(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        is_set = builder.icmp_unsigned("!=", arguments[2], ir.Constant(vector.llvm, None))
-        word = ir.IntType(LANES)
+        as_bytes = _as_bytes(builder, arguments[2])
+        is_set = builder.icmp_signed("<", as_bytes, ir.Constant(as_bytes.type, None))
+        word = ir.IntType(as_bytes.type.count)
         data = context.make_array(array)(context, builder, arguments[0]).data
         target = builder.bitcast(builder.gep(data, [arguments[1]]), word.as_pointer())
         builder.store(builder.bitcast(is_set, word), target, align=1)
@@ -205,10 +199,86 @@ def _store_nonzero(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, types.int64, vector), generate
 
 
+@intrinsic
+def _load_halves(typing: Any, array: Any, low: Any, high: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        pointer = ir.VectorType(ir.IntType(8), LANES // 2).as_pointer()
+        halves = [
+            builder.load(builder.bitcast(builder.gep(data, [index]), pointer), align=1)
+            for index in arguments[1:]
+        ]
+        order = ir.Constant(ir.VectorType(_INT32, LANES), list(range(LANES)))
+        return builder.shuffle_vector(*halves, order)
+
+    return Vector(types.uint8)(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def _interleave(typing: Any, first: Any, second: Any) -> Any:
+    result, half = types.UniTuple(first, 2), LANES // 2
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = [lane // half * half + lane % half // 2 + lane % 2 * LANES for lane in range(LANES)]
+        orders = ([lane + skip for lane in lanes] for skip in (0, half // 2))
+        vectors = [
+            builder.shuffle_vector(*arguments, ir.Constant(ir.VectorType(_INT32, LANES), order))
+            for order in orders
+        ]
+        return context.make_tuple(builder, result, vectors)
+
+    return result(first, second), generate
+
+
+@intrinsic
+def _look_up(typing: Any, table: Any, index: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(table)(context, builder, arguments[0]).data
+        pointer = ir.VectorType(ir.IntType(8), 16).as_pointer()
+        entries = builder.load(builder.bitcast(builder.gep(data, [arguments[1]]), pointer), align=1)
+        numbers, features = _as_bytes(builder, arguments[2]), context.codegen().magic_tuple()[2]
+        if "+avx512bw" in features:
+            found = _byte_shuffle(builder, "llvm.x86.avx512.pshuf.b.512", entries, numbers)
+        elif "+avx2" in features:
+            halves = [
+                _byte_shuffle(
+                    builder, "llvm.x86.avx2.pshuf.b", entries, _lanes(builder, numbers, own)
+                )
+                for own in (range(32), range(32, 64))
+            ]
+            found = builder.shuffle_vector(
+                *halves, ir.Constant(ir.VectorType(_INT32, 64), list(range(64)))
+            )
+        else:
+            found = numbers
+            for lane in map(_INT32, range(64)):
+                entry = builder.extract_element(entries, builder.extract_element(numbers, lane))
+                found = builder.insert_element(found, entry, lane)
+        return builder.bitcast(found, vector.llvm)
+
+    return vector(table, types.int64, vector), generate
+
+
+def _byte_shuffle(builder: Any, name: str, entries: Any, numbers: Any) -> Any:
+    """Emit an x86 instruction that picks one of 16 `entries` for each byte of `numbers`."""
+    repeated = _lanes(builder, entries, [lane % 16 for lane in range(numbers.type.count)])
+    function_type = ir.FunctionType(numbers.type, [numbers.type] * 2)
+    function = cgutils.get_or_insert_function(builder.module, function_type, name)
+    return builder.call(function, [repeated, numbers])
+
+
+look_up: Any = _look_up
+"""look_up(table, index, vector) returns table[index + b] for each byte b < 16 of 16-bit lanes."""
+load_halves: Any = _load_halves
+"""load_halves(array, i, j) returns the 16 bytes from array[i] on, and then those from array[j]."""
+interleave: Any = _interleave
+"""interleave(a, b) returns two vectors that take lanes from a and b in turn, half by half."""
 count_bits: Any = _count_bits
-"""count_bits(vector) returns the number of set bits in each lane."""
-store_nonzero: Any = _store_nonzero
-"""store_nonzero(array, index, vector) writes a bit for each lane, set where the lane is not 0."""
+"""count_bits(vector) returns a vector whose bytes are the numbers of bits set in the vector's."""
+sum_bytes: Any = _sum_bytes
+"""sum_bytes(vector) returns the sum of all the vector's bytes."""
+store_top_bits: Any = _store_top_bits
+"""store_top_bits(array, index, vector) writes the top bit of each of the vector's bytes."""
 
 
 def _define_operators(operators: list[Callable[..., Any]], unsigned: str, signed: str) -> None:

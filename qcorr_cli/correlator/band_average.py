@@ -134,6 +134,24 @@ def band_moments(
     return np.stack(shifted).T, nearest * np.exp(rest * band.middle)
 
 
+@lru_cache(maxsize=4)
+def _lag_window_responses(n_lags: int, band: Band) -> ComplexArray:
+    """Return a lag window's response to each frequency and its mirror image, at each of _FRACTIONS.
+
+    The result is (2, n_fractions, n_frequencies), for the middles of equal parts of the band.
+    """
+    size, lags = max(8 << n_lags.bit_length(), 1024), np.arange(-n_lags, n_lags + 1)
+    lowest, n_frequencies = band.low + 0.5 / size, int(size * band.width)
+    delays = np.exp(2j * np.pi * np.outer(_FRACTIONS, lowest + np.arange(n_frequencies) / size))
+    kernels, padded = (
+        band_kernels(_FRACTIONS, n_lags, band)[0],
+        np.zeros((2, len(_FRACTIONS), size), complex),
+    )
+    padded[..., lags] = np.stack([kernels, kernels.conj()]) * np.exp(-2j * np.pi * lowest * lags)
+    direct, mirrored = fft.fft(padded)[..., :n_frequencies] * delays * band.width
+    return np.stack([direct, mirrored.conj() * (not band.is_complex)])
+
+
 @dataclass(frozen=True)
 class LagWindowLoss:
     """The response of a lag window, ±n_lags wide, to a coherence that is even across the band.
@@ -154,20 +172,12 @@ class LagWindowLoss:
 
         `shape` is √(P_x P_y) at evenly spaced frequencies from edge to edge of the band.
         """
-        size = max(8 << n_lags.bit_length(), 1024)
+        responses = _lag_window_responses(n_lags, band)
         # Each point of a finer or coarser grid takes its share of the running integral.
-        running = np.append(0, np.cumsum(shape[1:] + shape[:-1]))
-        edges = np.linspace(0, len(shape) - 1, int(size * band.width) + 1)
+        running = np.append(0, np.cumsum(shape[1:] + shape[:-1], dtype=float))
+        edges = np.linspace(0, len(shape) - 1, responses.shape[-1] + 1)
         shares = np.diff(np.interp(edges, np.arange(len(shape)), running)) / running[-1]
-        lowest, lags = band.low + 0.5 / size, np.arange(-n_lags, n_lags + 1)
-        frequencies = lowest + np.arange(len(shares)) / size
-        correlations = fft.fft(
-            shares * np.exp(2j * np.pi * np.outer(_FRACTIONS, frequencies)), size
-        )
-        correlations = correlations[:, lags] * np.exp(-2j * np.pi * lowest * lags) * band.width
-        kernels = band_kernels(_FRACTIONS, n_lags, band)[0]
-        mirrored = (kernels * correlations.conj()).sum(axis=1) * (not band.is_complex)
-        return cls(n_lags, (kernels * correlations).sum(axis=1), mirrored)
+        return cls(n_lags, *(responses @ shares))
 
     @property
     def worst(self) -> float:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qcorr_cli.array_helpers import BoolArray, ComplexArray, InexactArray, RealArray, ratio
+from qcorr_cli.array_helpers import ComplexArray, RealArray, ratio
 from qcorr_cli.checks.spectral_lines import (
     MIN_FFT_BLOCKS,
     PairLines,
@@ -18,23 +18,20 @@ from qcorr_cli.checks.spectral_lines import (
     measure_lines,
 )
 from qcorr_cli.correlator.band_average import LagWindowLoss
-from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream
+from qcorr_cli.correlator.decoded_stream import DecodedStream
+from qcorr_cli.correlator.spectral_stage import N_WITH_SQUARES, FftBlocks, SpectralStage
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.frequency_band import Band
-from qcorr_cli.spectral_stage import (
+from qcorr_cli.power_spectra import (
     MAX_RESOLUTION,
     at_all_frequencies,
-    block_spectra,
     fft_size_for,
-    squared_magnitudes,
 )
 
 _MIN_VALID_SHARE = 0.9
 """The share of a block that must be valid. The gaps spread a tenth of a line's power at most."""
-_RUN_SAMPLES = 1 << 16
-"""The most samples that are decoded and transformed at a time."""
-_MIN_RUNS = 16
-"""The fewest places in a chunk over which its sampled blocks are spread."""
+_N_RUNS = 16
+"""The number of places in a chunk over which its sampled blocks are spread."""
 _LAG_COUNTS = 31, 256, 1024, 4096
 """The numbers of lags on either side among which a pair's is chosen."""
 _MAX_WINDOW_LOSS = 0.015
@@ -59,6 +56,8 @@ COARSE = Sampling(2048, 1 << 19)
 """Enough for the bandpasses. Their noise then moves a corrected ρ by under 1e-4 of itself."""
 FINE = Sampling(MAX_RESOLUTION, 1 << 20)
 """Enough to measure the strength, width and steadiness of lines."""
+SEARCHED = Sampling(MAX_RESOLUTION, 1 << 19)
+"""Enough to show a comb with 0.6% of the power. A search checks for fainter lines afterwards."""
 COMPLETE = Sampling(MAX_RESOLUTION, 1 << 62)
 """All the samples, so that faint, brief and drifting lines are found for removal."""
 
@@ -81,6 +80,8 @@ class PairSpectra:
     rho: complex
     """A rough ρ, from the sampled blocks alone."""
     lines: PairLines | None
+    may_hide_lines: bool
+    """True if the spectra of all the samples could show lines that these do not."""
 
     def lag_window(self, band: Band, min_lags: int) -> LagWindowLoss:
         """Return the response of the shortest lag window that serves, of `min_lags` or more."""
@@ -115,20 +116,16 @@ def measure_spectra(
     """
     size = min(fft_size_for(len(positions)), sampling.max_size)
     freq_bins, frequencies = band_frequency_bins(size, band)
-    n_blocks, powers, squares, cross = _sum_spectra(
-        streams, positions, polynomial, band, size, sampling.max_samples
-    )
+    n_blocks, sums = _sum_spectra(streams, positions, polynomial, band, size, sampling.max_samples)
+    cross, products = sums[0] + 1j * sums[1], at_all_frequencies(sums[2:], size)
     x, y = (
-        StreamSpectrum.of(
-            at_all_frequencies(power, size), at_all_frequencies(square, size), n_blocks, gain
-        )
-        for power, square, gain in zip(powers, squares, gains, strict=True)
+        StreamSpectrum(products[side], products[2 + side], n_blocks, gains[side]) for side in (0, 1)
     )
     weights = np.ones(len(freq_bins))
     weights[[0, -1]] = 0.5
     weights /= weights.sum()
-    totals = [at_all_frequencies(power, size).mean() for power in powers]
-    cross = ratio(cross[freq_bins] * weights, np.sqrt(totals[0] * totals[1]) * x.gain * y.gain)
+    scale = ratio(1, np.sqrt(x.sums.mean() * y.sums.mean()) * x.gain * y.gain)
+    cross = cross[freq_bins] * (weights * scale)
 
     x_power, y_power = x.power[freq_bins], y.power[freq_bins]
     x_floor, y_floor = x.continuum[freq_bins], y.continuum[freq_bins]
@@ -136,22 +133,27 @@ def measure_spectra(
     shape = np.sqrt(
         np.maximum(x_power - 1 + x.gain**2, 1e-6) * np.maximum(y_power - 1 + y.gain**2, 1e-6)
     )
-    rho, moments = cross.sum(), weights[:, None] * frequencies[:, None] ** np.arange(3)
+    rho, moments = (
+        cross.sum(),
+        np.stack([weights, weights * frequencies, weights * frequencies**2]).T,
+    )
     lines = None
     if x.lines.any() or y.lines.any():
         middle = (positions.start + positions.stop) / 2
         lines = measure_lines(x, y, cross, polynomial.frequency_at(middle), band)
     # Under a Hann window, neighbouring frequencies share their noise about two by two.
     variance = 2 * x_power * y_power * (weights / (x.gain * y.gain)) ** 2 / max(n_blocks, 1)
+    uneven = cross - rho * shape * weights / (shape @ weights)
     return PairSpectra(
         noise=(x_power * y_power - (x_power - x_floor) * (y_power - y_floor)) @ moments,
         continuum_noise=x_floor * y_floor @ moments,
         breadth=np.sqrt(x_power * y_power) @ moments,
-        shape=shape,
-        uneven=cross - rho * shape * weights / (shape @ weights),
-        uneven_variance=variance,
+        shape=shape.astype(np.float32),
+        uneven=uneven.astype(np.complex64),
+        uneven_variance=variance.astype(np.float32),
         rho=complex(rho),
         lines=lines,
+        may_hide_lines=len(positions) > sampling.max_samples and not (x.is_rough or y.is_rough),
     )
 
 
@@ -162,59 +164,29 @@ def _sum_spectra(
     band: Band,
     size: int,
     max_samples: int,
-) -> tuple[int, RealArray, RealArray, ComplexArray]:
-    """Return the number of blocks, and their sums of |X|² and |Y|², of their squares, and of X Y*.
+) -> tuple[int, RealArray]:
+    """Return the number of blocks, and their sums of Re X Y*, Im X Y*, |X|², |Y|², |X|⁴ and |Y|⁴.
 
     The blocks lie in runs that are spread evenly over `positions`. The sums are in the order of an
     FFT, and for real samples stop at half the sample rate.
     """
-    n_points = size if band.is_complex else size // 2 + 1
-    frequencies = (np.arange(n_points) / size - band.low) % 1 + band.low
-    powers, squares, cross = *np.zeros((2, 2, n_points)), np.zeros(n_points, complex)
-    n_wanted, n_used = min(len(positions), max_samples) // size, 0
-    n_runs = -(-n_wanted * size // _RUN_SAMPLES)
-    if len(positions) > max_samples:
-        n_runs = max(n_runs, _MIN_RUNS)
-    length = n_wanted // max(n_runs, 1) * size
-    for start in np.linspace(positions.start, positions.stop - length, n_runs).astype(int).tolist():
-        exact_shift = polynomial.shift_at(start + length / 2)
-        y_start = start + round(exact_shift)
-        (x, x_usable), (y, y_usable) = (
-            _centred_blocks(stream, at, length, size)
-            for stream, at in zip(streams, (start, y_start), strict=True)
-        )
-        if not (usable := x_usable & y_usable).any():
-            continue
-        turns = (exact_shift - round(exact_shift)) * frequencies
-        if polynomial.rotates:
-            first = polynomial.turns_at(y_start + size * np.arange(len(y))) % 1
-            ramp = polynomial.frequency_at(y_start + length / 2) * np.arange(size) % 1
-            y = y * _phasors(first)[:, None] * _phasors(ramp)
-        else:
-            turns += polynomial.turns_at(y_start) % 1
-        a, b = (
-            block_spectra(side if usable.all() else side[usable])[:, :n_points] for side in (x, y)
-        )
-        for side, power in enumerate(map(squared_magnitudes, (a, b))):
-            powers[side] += power.sum(axis=0)
-            squares[side] += np.einsum("bf,bf->f", power, power)
-        cross += (a * b.conj()).sum(axis=0) * _phasors(-turns)
-        n_used += len(a)
-    if n_used < MIN_FFT_BLOCKS or not powers.any(axis=1).all():
-        return 0, 0 * powers, 0 * squares, 0 * cross
-    return n_used, powers, squares, cross
-
-
-def _centred_blocks(
-    stream: DecodedStream, start: int, length: int, size: int
-) -> tuple[InexactArray, BoolArray]:
-    """Return a stream's samples less their mean, (n_blocks, size), and which blocks are usable."""
-    series, valid = stream.centred(start, start + length)
-    n_valid = np.count_nonzero(valid.reshape(-1, size), axis=1)
-    return series.reshape(-1, size), n_valid >= _MIN_VALID_SHARE * size
-
-
-def _phasors(turns: RealArray) -> ComplexArray:
-    """Return e^(2πi turns) in single precision, whose sines are several times faster."""
-    angles = (2 * np.pi * turns).astype(np.float32)
-    return np.cos(angles) + np.complex64(1j) * np.sin(angles)
+    n_wanted = min(len(positions), max_samples) // size
+    n_runs = min(_N_RUNS, n_wanted) if len(positions) > max_samples else 1
+    per_run = n_wanted // max(n_runs, 1)
+    firsts = np.linspace(positions.start, positions.stop - per_run * size, n_runs).astype(np.int64)
+    starts = (firsts[:, None] + size * np.arange(per_run)).ravel()
+    y_starts = starts + np.rint(polynomial.shift_at(starts + size / 2)).astype(np.int64)
+    n_valid = [
+        stream.n_valid_before(at + size) - stream.n_valid_before(at)
+        for stream, at in zip(streams, (starts, y_starts), strict=True)
+    ]
+    starts = starts[np.minimum(*n_valid) >= _MIN_VALID_SHARE * size]
+    nothing = np.zeros((N_WITH_SQUARES, size if band.is_complex else size // 2 + 1))
+    if len(starts) < MIN_FFT_BLOCKS:
+        return 0, nothing
+    blocks = FftBlocks.along_model(streams, polynomial, size, starts, starts + size, 0 * starts)
+    stage = SpectralStage(streams, blocks, windowed=True)
+    ((_, (sums,)),) = stage.sums_in_band(band, N_WITH_SQUARES, 1)
+    # An input that is stuck has only what rounding leaves of its mean.
+    is_alive = sums[2:4].mean(axis=1).min() > 1e-6 * size * len(starts)
+    return (len(starts), sums.astype(float)) if is_alive else (0, nothing)

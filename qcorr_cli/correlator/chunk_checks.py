@@ -1,7 +1,7 @@
 """Collect from a chunk's samples, as they are loaded, what the checks and the error bars need.
 
-Each class here takes the loads in turn, beside the counting of the tables: the total power of each
-block, the signs for the tone check, and the snippets for the dependence between samples.
+The total power of each block, and the snippets for the dependence between samples, are taken from
+the loads in turn. The tone check reads the bit planes once they are full.
 """
 
 from collections import defaultdict
@@ -21,6 +21,7 @@ from qcorr_cli.checks.tones import (
 from qcorr_cli.checks.total_power import PowerBlockGrid, TotalPower, add_magnitudes
 from qcorr_cli.correlator.chunk_loading import ChunkLoader, LoadedSamples
 from qcorr_cli.correlator.serial_correlation_snippets import Snippet, take_snippets
+from qcorr_cli.lazy_attributes import lazy
 from qcorr_cli.time_bins import Bins
 
 _MAX_PAIR_INTERVALS = 1 << 15
@@ -40,30 +41,30 @@ class ChunkTotalPower:
             PowerBlockGrid((origin + self._start) // 8 * 8, block_length, n_blocks)
             for origin in self._origins
         ]
-        self._compiled, self._codings = loader.is_compiled, config.codings
+        self._planes, self._codings, self._streams = loader.planes, config.codings, loader.streams
         pairs = config.layout.grid.pairs
-        is_shared = len(chunk.extents) == 1 and loader.shifts(positions) == (0, 0)
-        self._streams = [np.unique(side) for side in ([pairs] if is_shared else pairs.T)]
-        self._totals = [
+        self._totals: list[IntArray] = [
             np.zeros(
-                (2, (streams[-1] // coding.n_channels + 1) * coding.n_channels, n_blocks), np.int64
+                (2, (streams[-1] // coding.n_channels + 1) * coding.n_channels, n_blocks),
+                np.int32 if block_length < 1 << 22 else np.int64,
             )
             for streams, coding in zip(self._streams, config.codings, strict=False)
         ]
         self.indices = np.stack(
             [np.searchsorted(self._streams[-side], pairs[:, side]) for side in (0, 1)], axis=1
         )
-        """The indices of each pair's two streams within `sides()`, (n_pairs, 2)."""
+        """The indices of each pair's two streams within `sides`, (n_pairs, 2)."""
 
     def add(self, loaded: LoadedSamples) -> None:
         """Add the magnitudes of the loaded samples to their blocks."""
         for side, (streams, totals) in enumerate(zip(self._streams, self._totals, strict=True)):
             origin, samples, grid = self._origins[side], loaded.samples[side], self._grids[side]
             within = range(origin + loaded.positions.start, origin + loaded.positions.stop)
-            add_magnitudes(samples, streams, within, grid, totals, self._compiled)
+            add_magnitudes(samples, streams, within, grid, totals, self._planes[side])
 
+    @lazy
     def sides(self) -> list[TotalPower]:
-        """Return the total power of x and of y, or a single one if it serves both."""
+        """The total power of x and of y, or a single one if it serves both, after the last load."""
         return [
             TotalPower(
                 self._start, self._length, totals[0, streams], totals[1, streams], coding.bits
@@ -75,7 +76,7 @@ class ChunkTotalPower:
 
     def count_stuck(self, bins: Bins) -> RealArray | None:
         """Return the samples in which an input stuck, (n_bins, n_pairs), or None if none did."""
-        sides = self.sides()
+        sides = self.sides
         stuck = [side.stuck() for side in sides]
         if not any(of_side.any() for of_side in stuck):
             return None
@@ -87,36 +88,21 @@ class ChunkTotalPower:
 
 
 class ChunkSigns:
-    """A collector of the signs of x's and y's streams over one chunk, for the tone check."""
+    """The tone check's view of one chunk's bit planes, once they have been filled."""
 
     def __init__(self, loader: ChunkLoader) -> None:
-        config, positions = loader.config, loader.positions
-        self._loader, self._grid = loader, config.layout.grid
-        self._shifts = (0, 0), loader.shifts(positions)
-        self._ranges = self._shifted(positions, 0), self._shifted(positions, 1)
-        x, y = (
-            SignBits(np.unique(streams), coding.n_parts, origin, within, loader.is_compiled)
-            for streams, coding, origin, within in zip(
-                self._grid.pairs.T, config.codings, loader.chunk.origins, self._ranges, strict=True
-            )
-        )
+        positions, self._loader, self._grid = loader.positions, loader, loader.config.layout.grid
+        x, y = map(SignBits, loader.planes, loader.chunk.origins)
         self._signs = x, y
         self.lags = check_lags(self._grid.sample_rate)
         self.intervals = check_intervals(positions, self._grid.integration_length, self.lags)
 
-    def _shifted(self, positions: range, side: int) -> range:
-        least, most = self._shifts[side]
-        return range(positions.start + least, positions.stop + most)
-
-    def add(self, loaded: LoadedSamples) -> None:
-        """Take the signs of the loaded samples."""
-        for side, signs in enumerate(self._signs):
-            signs.add(loaded.samples[side], self._shifted(loaded.positions, side))
-
-    def has_strong_lines(self, tables: IntArray) -> BoolArray:
-        """Return True for each pair with lines worth measuring, given the chunk's count tables."""
+    def has_strong_lines(self, tables: IntArray, positions: range) -> BoolArray:
+        """Return True for each pair with lines worth measuring at some of the chunk's positions."""
         means = _mean_signs(tables.sum(axis=0, dtype=np.int64))
-        return has_strong_lines(self._signs, self._grid.pairs, self._ranges, means)
+        polynomials, ranges = self._loader.chunk.polynomials, self._loader.paired(positions)
+        frequencies = np.array([p.frequency_at(positions.start) for p in polynomials])
+        return has_strong_lines(self._signs, self._grid.pairs, ranges, means, frequencies)
 
     def valid_shares(self, tables: IntArray) -> RealArray:
         """Return the share of valid samples in each bin of `intervals`, (n_bins, n_pairs)."""

@@ -5,14 +5,16 @@ Bursts are masked here, so that --remove bursts serves every command alike.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from math import ceil
 
 import numpy as np
 
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.checks.burst_blanking import without_bursts
 from qcorr_cli.correlator.configuration import CorrelatorConfig
-from qcorr_cli.observation.chunk_planning import Chunk
+from qcorr_cli.lazy_attributes import lazy
+from qcorr_cli.observation.chunk_planning import Chunk, part_length
+from qcorr_cli.recording.bit_planes import BitPlanes
 from qcorr_cli.recording.packed_samples import PackedSamples
 
 _BURST_LOAD_SAMPLES = 1 << 21
@@ -55,23 +57,77 @@ class ChunkLoader:
         """Return the least and the greatest whole delay of any pair at some positions."""
         polynomials = [self.chunk.polynomials[i] for i in self.pairs] or self.chunk.polynomials
         delays = {(p.delay, p.rate, p.accel): p for p in polynomials}
-        ends = np.linspace(positions.start, positions.stop, 3)
-        shifts = np.rint([polynomial.shift_at(ends) for polynomial in delays.values()])
-        return int(shifts.min()), int(shifts.max())
+        ends = positions.start, (positions.start + positions.stop) / 2, positions.stop
+        shifts = [round(polynomial.shift_at(end)) for polynomial in delays.values() for end in ends]
+        return min(shifts), max(shifts)
 
-    def load_in_turn(self) -> Iterator[LoadedSamples]:
-        """Yield the whole chunk if lags are summed, or else loads that fit the CPU's cache."""
-        if self.config.sums_lags:
-            yield self.whole
-            return
+    def paired(self, positions: range) -> tuple[range, range]:
+        """Return some positions of x, and those of y that the delay model may pair with them."""
+        least, most = self._all_shifts
+        return positions, range(positions.start + least, positions.stop + most)
+
+    @lazy
+    def _all_shifts(self) -> tuple[int, int]:
+        return self.shifts(self.positions)
+
+    @property
+    def is_shared(self) -> bool:
+        """True if x and y are the same samples of one recording."""
+        return len(self.chunk.extents) == 1 and self._all_shifts == (0, 0)
+
+    @lazy
+    def streams(self) -> list[IntArray]:
+        """The ascending streams of x and of y, or a single list of them if `is_shared`."""
+        pairs = self.config.layout.grid.pairs
+        return [np.unique(side) for side in ([pairs] if self.is_shared else pairs.T)]
+
+    @lazy
+    def planes(self) -> tuple[BitPlanes, BitPlanes]:
+        """The bit planes of x and y over the whole chunk, which `load_in_turn` fills."""
+        sides = [
+            BitPlanes(
+                coding,
+                streams,
+                self._numbers(side, self.paired(self.positions)[side]),
+                self.is_compiled,
+                "xy"[side],
+            )
+            for side, (streams, coding) in enumerate(
+                zip(self.streams, self.config.codings, strict=False)
+            )
+        ]
+        return sides[0], sides[-1]
+
+    @property
+    def sections(self) -> list[range]:
+        """The positions of the chunks that have been joined into this one."""
+        length, integration_length = len(self.positions), self.config.layout.grid.integration_length
+        if integration_length > self.config.chunk_length:
+            length = part_length(self.config.chunk_length, integration_length)
+        return [self.positions[at : at + length] for at in range(0, len(self.positions), length)]
+
+    def _numbers(self, side: int, positions: range) -> range:
+        """Return the numbers that x's or y's recording gives to the samples at some positions."""
+        origin = self.chunk.origins[side]
+        return range(origin + positions.start, origin + positions.stop)
+
+    def load_in_turn(self, fills_planes: bool = False) -> Iterator[LoadedSamples]:
+        """Yield the whole chunk if lags are summed, or else loads of an efficient size."""
         per_recording = self.config.bytes_per_sample / len(self.chunk.extents)
         length = ceil(self.chunk.extents[0].best_load_bytes / per_recording)
         if self.config.cleaning.remove_bursts:
             length = _BURST_LOAD_SAMPLES
-        for start in range(self.positions.start, self.positions.stop, length):
-            yield self.load(range(start, min(start + length, self.positions.stop)), 0)
+        if self.config.sums_lags:
+            length = len(self.positions)
+        for at in range(0, len(self.positions), length):
+            positions = self.positions[at : at + length]
+            loaded = self.whole if positions == self.positions else self.load(positions, 0)
+            for side in range(len(self.streams) * fills_planes):
+                numbers = self._numbers(side, self.paired(positions)[side])
+                self.planes[side].add(loaded.samples[side], numbers)
+            yield loaded
 
-    @cached_property
+    @lazy
     def whole(self) -> LoadedSamples:
         """All of the chunk's samples, with the halo that lags and filters need at both ends."""
         return self.load(self.positions, self.config.halo, self.y_reach)
@@ -87,10 +143,7 @@ class ChunkLoader:
         y = x if is_shared else chunk.load(1, y_range.start, y_range.stop)
         if not self.config.cleaning.remove_bursts:
             return LoadedSamples(positions, (x, y), (x, y))
-        x_within, y_within = (
-            range(origin + wanted.start, origin + wanted.stop)
-            for origin, wanted in zip(chunk.origins, (x_range, y_range), strict=True)
-        )
+        x_within, y_within = self._numbers(0, x_range), self._numbers(1, y_range)
         x_masked = without_bursts(x, np.unique(pairs if is_shared else pairs[:, 0]), x_within)
         y_masked = x_masked if is_shared else without_bursts(y, np.unique(pairs[:, 1]), y_within)
         return LoadedSamples(positions, (x_masked, y_masked), (x, y))

@@ -28,16 +28,16 @@ from qcorr_cli.checks.changing_power import (
     level_counts,
     van_vleck_rho,
 )
+from qcorr_cli.checks.spectral_lines import LineSums
 from qcorr_cli.checks.tones import DistantLags
 from qcorr_cli.checks.total_power import power_class_bins
 from qcorr_cli.correlator.accumulation import Accumulation, stack_pairs
 from qcorr_cli.correlator.band_average import BandAccumulation
-from qcorr_cli.correlator.bandpass import PairSpectra
 from qcorr_cli.correlator.chunk_checks import ChunkSigns, ChunkSnippets, ChunkTotalPower
 from qcorr_cli.correlator.chunk_loading import ChunkLoader
 from qcorr_cli.correlator.configuration import Correlator, CorrelatorConfig
 from qcorr_cli.correlator.integration_assembly import ChunkResult
-from qcorr_cli.correlator.pair_correlation import ChunkPair, PairBins
+from qcorr_cli.correlator.pair_correlation import ChunkPair, PairBins, PairCalibration
 from qcorr_cli.correlator.serial_correlation_snippets import Snippet
 from qcorr_cli.correlator.zero_lag import ChunkTables, count_recorded
 from qcorr_cli.observation.chunk_planning import Chunk
@@ -52,16 +52,16 @@ Measured = tuple[ComplexArray, RealArray]
 
 
 def measure_chunk(
-    config: CorrelatorConfig, chunk: Chunk, spectra: list[PairSpectra] | None = None
+    config: CorrelatorConfig, chunk: Chunk, calibrations: list[PairCalibration] | None = None
 ) -> ChunkResult:
     """Return the sums of every integration that a chunk touches.
 
-    A search gives each pair's `spectra`, which it has already measured.
+    A search gives each pair's levels and spectra in `calibrations`, since it has measured them.
     """
     first_integration = chunk.start // config.layout.grid.integration_length
     if chunk.reached <= chunk.start:
         return ChunkResult(first_integration, None, {}, chunk.reached)
-    work = _WORK[config.correlator](config, chunk, spectra)
+    work = _WORK[config.correlator](config, chunk, calibrations)
     return ChunkResult(first_integration, work.accumulate(), work.snippets, chunk.reached)
 
 
@@ -69,9 +69,9 @@ class _ChunkWork(ABC):
     """The steps of accumulating one chunk that all correlators share."""
 
     def __init__(
-        self, config: CorrelatorConfig, chunk: Chunk, spectra: list[PairSpectra] | None
+        self, config: CorrelatorConfig, chunk: Chunk, calibrations: list[PairCalibration] | None
     ) -> None:
-        self._config, self._chunk, self._spectra = config, chunk, spectra
+        self._config, self._chunk, self._calibrations = config, chunk, calibrations
         layout, positions = config.layout, range(chunk.start, chunk.reached)
         self._loader, self._bins = ChunkLoader(chunk, config, positions), layout.bins(positions)
         self._all_pairs = list(range(len(layout.grid.pairs)))
@@ -106,10 +106,8 @@ class _ChunkWork(ABC):
         window = min(config.sigma_window.block_length, -(-len(loader.positions) // 8) * 8)
         window_power = ChunkTotalPower(loader, window) if window else None
         recorded = np.zeros((bins.n_bins, len(self._all_pairs)))
-        for loaded in loader.load_in_turn():
-            for collector in filter(
-                None, [counter, signs, total_power, window_power, *self._collectors]
-            ):
+        for loaded in loader.load_in_turn(fills_planes=True):
+            for collector in filter(None, [counter, total_power, window_power, *self._collectors]):
                 collector.add(loaded)
             for index in self._all_pairs if config.cleaning.remove_bursts else ():
                 place = config.layout.grid.pairs[index], self._chunk.origins
@@ -119,15 +117,21 @@ class _ChunkWork(ABC):
 
         tables = counter.tables()
         n = tables[:, :, 0].sum(axis=(-2, -1), dtype=float)
+        has_lines = signs.has_strong_lines(tables, loader.positions)
         self._pairs = [
-            ChunkPair(loader, pair, is_strong, self._spectra[pair] if self._spectra else None)
-            for pair, is_strong in enumerate(signs.has_strong_lines(tables).tolist())
+            ChunkPair(
+                loader, pair, is_strong, self._calibrations[pair] if self._calibrations else None
+            )
+            for pair, is_strong in enumerate(has_lines.tolist())
         ]
+        by_section = {}
+        if has_lines.any() and len(loader.sections) > 1:
+            by_section = {own: signs.has_strong_lines(tables, own) for own in loader.sections}
         by_pair = []
         filtered: dict[tuple[int, ...], DistantLags] = {}
         for index, pair in enumerate(self._pairs):
             by_pair.append(self._correlate(pair, tables[:, index]))
-            by_pair[-1]["lines"] = pair.line_sums(n[:, index])
+            by_pair[-1]["lines"] = self._line_sums(index, n[:, index], by_section)
             if pair.removed_lines and len(signs.intervals.starts):
                 shares = signs.valid_shares(tables[:, [index]])
                 band = by_pair[-1]["band"]
@@ -139,7 +143,7 @@ class _ChunkWork(ABC):
             stuck=total_power.count_stuck(bins),
             blanked=recorded - n if config.cleaning.remove_bursts else None,
             distant_lags=self._distant_lags(signs, tables, filtered),
-            block_powers=BlockPowers.of(total_power.sides(), total_power.indices, bins),
+            block_powers=BlockPowers.of(total_power.sides, total_power.indices, bins),
             **{name: stack_pairs([sums[name] for sums in by_pair]) for name in by_pair[0]},
         )
         if window_power:
@@ -149,6 +153,24 @@ class _ChunkWork(ABC):
             weighted = self._weigh(accumulation, total_power, is_estimate=False)
             accumulation = replace(accumulation, by_power_class=weighted)
         return accumulation
+
+    def _line_sums(
+        self, pair: int, n: RealArray, by_section: dict[range, BoolArray]
+    ) -> LineSums | None:
+        """Return what a pair's lines do in bins of n samples.
+
+        They enter the error bar, so a long chunk's are measured in the sections that would be the
+        chunks of a wider recording. `by_section` says which pairs have strong lines in each.
+        """
+        if not by_section:
+            return self._pairs[pair].line_sums(n)
+        sums = [
+            ChunkPair(replace(self._loader, positions=positions), pair, has_lines[pair]).line_sums(
+                n * ratio(self._bins.within(positions).lengths(), self._bins.lengths())
+            )
+            for positions, has_lines in by_section.items()
+        ]
+        return map_arrays(lambda *arrays: np.sum(arrays, axis=0), *sums)
 
     def _distant_lags(
         self, signs: ChunkSigns, tables: IntArray, filtered: dict[tuple[int, ...], DistantLags]
@@ -194,7 +216,7 @@ class _ChunkWork(ABC):
         config, chunk, n_bins = self._config, self._chunk, self._bins.n_bins
         if max(config.layout.table_shape[1:]) == 2:
             return None
-        sides = total_power.sides()
+        sides = total_power.sides
         classes = [side.classes() for side in sides]
         by_pair: list[PowerWeightedSums | None] = [None] * len(self._all_pairs)
         is_steady = np.ones((n_bins, len(by_pair)), bool)
@@ -239,9 +261,9 @@ class _ZeroLagWork(_ChunkWork):
     """The zero-lag correlator, which needs only snippets beside the count tables."""
 
     def __init__(
-        self, config: CorrelatorConfig, chunk: Chunk, spectra: list[PairSpectra] | None
+        self, config: CorrelatorConfig, chunk: Chunk, calibrations: list[PairCalibration] | None
     ) -> None:
-        super().__init__(config, chunk, spectra)
+        super().__init__(config, chunk, calibrations)
         self._collectors = [collector := ChunkSnippets(self._loader)]
         self.snippets = collector.snippets
 

@@ -17,8 +17,8 @@ from qcorr_cli.job_request import CleaningSettings, EstimatorSettings, Request
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.integration_grid import whole_samples
 from qcorr_cli.observation.observation import Observation
+from qcorr_cli.power_spectra import fft_size_for
 from qcorr_cli.recording.packed_samples import Coding
-from qcorr_cli.spectral_stage import fft_size_for
 from qcorr_cli.stats.ideal_quantizer import bits_of
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 
@@ -28,6 +28,13 @@ MAX_CHUNK_SAMPLES = 1 << 23
 """The longest chunk. Correlating it takes several times as long as the Python overhead."""
 MAX_CHUNK_BYTES = 128 << 20
 """The most bytes in one chunk. It shortens chunks only beyond 64 streams of 2 bits."""
+_MAX_JOINED_CHUNKS, _MAX_JOINED_BYTES = 4, 64 << 20
+"""The most chunks that are counted as one, and the most bytes of all recorded streams in them.
+
+Counting is so fast that the Python overhead of shorter chunks would take most of the time.
+"""
+_PROCESS_COST = 10
+"""How many times larger a job must be to pay for worker processes than to pay for kernels."""
 _MAX_BINS_PER_CHUNK = 1 << 15
 """The most time bins in one chunk. It bounds memory under --fold and a short --sigma-window."""
 
@@ -140,6 +147,8 @@ class CorrelatorConfig:
     wants_imaginary_part: bool
     """True for complex samples, and under any delay model, even one of zero delay."""
     bytes_per_sample: float
+    recorded_bytes_per_sample: float
+    """The same for all of the recordings' streams, whether they are in use or not."""
     expected_length: int
     """The job's length in samples, or 0 if that is not known."""
     weighs_every_integration: bool = False
@@ -169,11 +178,31 @@ class CorrelatorConfig:
 
     def is_compiled(self, reached: int) -> bool:
         """Return True if a job that has reached this position is worth compiling kernels for."""
-        n_tables = len(self.layout.grid.pairs) * self.layout.table_shape[0]
-        n_entries = max(self.expected_length, reached) * n_tables
-        return worth_compiling(
-            n_entries * (LAG_COST + self.search_cells_per_sample if self.sums_lags else 1)
+        return worth_compiling(self._cost_of(max(self.expected_length, reached)))
+
+    @property
+    def is_worth_processes(self) -> bool:
+        """True if the job is long enough for each of several workers to load its own kernels."""
+        return worth_compiling(self._cost_of(self.expected_length) / _PROCESS_COST)
+
+    def _cost_of(self, n_samples: int) -> float:
+        """Return the work of so many samples, in the table entries of `when_to_compile`."""
+        n_entries = n_samples * len(self.layout.grid.pairs) * self.layout.table_shape[0]
+        return n_entries * (LAG_COST + self.search_cells_per_sample if self.sums_lags else 1)
+
+    @property
+    def n_joined_chunks(self) -> int:
+        """The number of an integration's chunks that are joined, as the *sections* of a long one.
+
+        That is for plain counting alone, where no ρ depends on the length of a chunk.
+        """
+        is_plain = not (
+            self.sums_lags or self.cleaning.remove_bursts or self.sigma_window.n_samples
         )
+        if not is_plain or self.chunk_length < MAX_CHUNK_SAMPLES:
+            return 1
+        n_bytes = MAX_CHUNK_SAMPLES * self.recorded_bytes_per_sample
+        return max(min(int(_MAX_JOINED_BYTES / n_bytes), _MAX_JOINED_CHUNKS), 1)
 
     @property
     def chunk_length(self) -> int:
@@ -233,6 +262,10 @@ def configure_correlator(
         band=observation.band if has_model or n_points else plain_band,
         wants_imaginary_part=has_model or x.is_complex,
         bytes_per_sample=observation.bytes_per_sample,
+        recorded_bytes_per_sample=sum(
+            len(own.description.thread_ids) * own.description.coding.sample_bits / 8
+            for own in observation.recordings
+        ),
         expected_length=observation.expected_length or 0,
     )
 

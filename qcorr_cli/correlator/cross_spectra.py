@@ -6,6 +6,7 @@ sample.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -47,6 +48,7 @@ def to_spectrum(products: InexactArray, frequencies: RealArray) -> ComplexArray:
     return fft.ifft(folded, norm="forward")[..., np.rint(frequencies * n_lags).astype(int) % n_lags]
 
 
+@lru_cache(maxsize=4)
 def bohman_window(n_lags: int) -> RealArray:
     """Return Bohman's lag window, (2 n_lags + 1,), whose ends are 0.
 
@@ -201,7 +203,7 @@ def accumulate_spectra(
     variance[:, 0] = noise_per_lag.sum(axis=1, keepdims=True) / np.maximum(kept, _MIN_KEPT_SHARE)
     if not band.is_complex and not pair.rotates:
         variance[:, 1] = to_spectrum(noise_per_lag, 2 * frequencies).real
-    response = _flat_response(pair, frequencies, lag_window, band) * delay_phasors[:, None]
+    response = _flat_response(pair, n_points, band) * delay_phasors[:, None]
     direct = response[:, 0]
     # An edge point is two halves, of which the inner has a response of 1.
     squares = direct**2 + (1 - direct) ** 2, np.abs(direct) ** 2 + np.abs(1 - direct) ** 2
@@ -241,19 +243,25 @@ def _true_autos(pair: PairCorrelations, autos: ComplexArray, band: Band) -> Comp
     return true
 
 
-def _flat_response(
-    pair: PairCorrelations, frequencies: RealArray, lag_window: RealArray, band: Band
-) -> ComplexArray:
+def _flat_response(pair: PairCorrelations, n_points: int, band: Band) -> ComplexArray:
     """Return what each sub-integration would measure of a flat cross spectrum of 1.
 
     The result is (n_subints, 2, n_points), for the spectrum itself and for its mirror image.
     """
     fractions, which = np.unique(pair.subints.fraction, return_inverse=True)
-    offset = np.arange(-pair.subints.n_lags, pair.subints.n_lags + 1) - fractions[:, None]
-    flat = band.width * np.sinc(band.width * offset) * np.exp(-2j * np.pi * band.middle * offset)
-    response = to_spectrum(np.stack([flat, flat.conj()], axis=1) * lag_window, frequencies)[which]
+    response = _response_at(fractions.tobytes(), n_points, band)[which]
     response[:, 1] *= pair.phases[:, 2:3].conj() * (not band.is_complex)
     return response
+
+
+@lru_cache(maxsize=2)
+def _response_at(fraction_bytes: bytes, n_points: int, band: Band) -> ComplexArray:
+    """Return that response before any phase, at some fractional delays, which pairs often share."""
+    n_lags = lags_for_points(n_points, band)
+    offset = np.arange(-n_lags, n_lags + 1) - np.frombuffer(fraction_bytes)[:, None]
+    flat = band.width * np.sinc(band.width * offset) * np.exp(-2j * np.pi * band.middle * offset)
+    windowed = np.stack([flat, flat.conj()], axis=1) * bohman_window(n_lags)
+    return to_spectrum(windowed, band_frequencies(n_points, band))
 
 
 def _lines_at_points(lines: PairLines, n_points: int, band: Band) -> tuple[RealArray, RealArray]:

@@ -1,7 +1,6 @@
 """Run the lag (XF) correlator, which multiplies small integer weights directly at a few dozen lags.
 
-The samples come in slices, from `subintegration_sums`. Decoding them a group at a time also serves
-the FFT correlator.
+The samples come in slices, from `subintegration_sums`.
 """
 
 from collections.abc import Iterator
@@ -9,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from qcorr_cli.array_helpers import IntArray
+from qcorr_cli.correlator.decoded_stream import DecodedStream
 from qcorr_cli.correlator.kernels import lag_products_reference
 from qcorr_cli.correlator.kernels.count_table_plan import PARTS
-from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream
 
-SAMPLES_AT_ONCE = 1 << 19
+_SAMPLES_AT_ONCE = 1 << 19
 """The samples decoded at a time.
 
 More would leave the cache, and fewer would spend their time in Python.
@@ -33,13 +32,11 @@ def correlate_slices(
 
         return correlate_packed(*(signal.kernel_stream for signal in signals), places, step)
     moments, lags = [], []
-    for _, (x, y), local_places in decoded_groups(
-        signals, places, places[:, lag_products_reference.X_AT], SAMPLES_AT_ONCE
-    ):
+    for (x, y), local_places in _decoded_groups(signals, places):
         tables = [(x[i], y[j], local_places, step) for i, j in PARTS[: len(x) ** 2]]
         moments.append(
             np.stack(
-                [lag_products_reference.sum_moments(*arguments, True) for arguments in tables],
+                [lag_products_reference.sum_moments(*arguments) for arguments in tables],
                 axis=1,
             )
         )
@@ -51,15 +48,12 @@ def correlate_slices(
     return np.concatenate(moments), np.concatenate(lags)
 
 
-def decoded_groups(
-    signals: tuple[DecodedStream, DecodedStream], places: IntArray, times: IntArray, length: int
-) -> Iterator[tuple[slice, tuple[IntArray, IntArray], IntArray]]:
-    """Decode the slices a group at a time, grouping those whose `times` lie within `length`.
-
-    Yield which slices are in the group, the values of x and y round them, and their places in those
-    values.
-    """
-    edges = np.flatnonzero(np.diff((times - times[0]) // length, prepend=-1, append=-1))
+def _decoded_groups(
+    signals: tuple[DecodedStream, DecodedStream], places: IntArray
+) -> Iterator[tuple[tuple[IntArray, IntArray], IntArray]]:
+    """Yield the values of x and y round each group of slices, and the slices' places in them."""
+    times = places[:, lag_products_reference.X_AT]
+    edges = np.flatnonzero(np.diff((times - times[0]) // _SAMPLES_AT_ONCE, prepend=-1, append=-1))
     for chosen in map(slice, edges[:-1].tolist(), edges[1:].tolist()):
         local_places = places[chosen].copy()
         firsts = (local_places[:, :2].min(axis=0) - lag_products_reference.N_LAGS).tolist()
@@ -68,4 +62,4 @@ def decoded_groups(
         ).tolist()
         local_places[:, :2] -= firsts
         x, y = map(DecodedStream.values, signals, firsts, ends)
-        yield chosen, (x, y), local_places
+        yield (x, y), local_places

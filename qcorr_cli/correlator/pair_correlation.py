@@ -4,8 +4,8 @@ This sums the pair's lag products, and passes them on to be corrected for quanti
 If tones are to be removed, the products are summed a second time through notch filters.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -20,19 +20,24 @@ from qcorr_cli.correlator.band_average import (
     LagWindowLoss,
     accumulate_band,
 )
-from qcorr_cli.correlator.bandpass import COARSE, COMPLETE, FINE, PairSpectra, measure_spectra
+from qcorr_cli.correlator.bandpass import (
+    COARSE,
+    COMPLETE,
+    FINE,
+    SEARCHED,
+    PairSpectra,
+    Sampling,
+    measure_spectra,
+)
 from qcorr_cli.correlator.chunk_loading import ChunkLoader
 from qcorr_cli.correlator.cross_spectra import (
     SpectrumAccumulation,
     accumulate_spectra,
     lags_for_points,
 )
+from qcorr_cli.correlator.decoded_stream import DecodedStream, sample_level_counts
 from qcorr_cli.correlator.kernels.lag_products_reference import MAX_FRINGE_FREQUENCY, N_LAGS
-from qcorr_cli.correlator.level_weights_and_decoding import (
-    DecodedStream,
-    LevelWeights,
-    sample_level_counts,
-)
+from qcorr_cli.correlator.level_weights import LevelWeights
 from qcorr_cli.correlator.quantization_correction import FilteredSubIntegrations, PairCorrelations
 from qcorr_cli.correlator.subintegration_sums import (
     CorrelatorChoice,
@@ -40,10 +45,14 @@ from qcorr_cli.correlator.subintegration_sums import (
     measure_subintegrations,
 )
 from qcorr_cli.correlator.subintegrations import SliceLayout, SubintLengths
+from qcorr_cli.lazy_attributes import lazy
+from qcorr_cli.recording.packed_samples import PackedSamples
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 from qcorr_cli.stats.solver_interface import UNCORRECTED
 from qcorr_cli.time_bins import Bins
 
+_MIN_SPREAD = 0.1
+"""The floor on the weights' rms, which keeps a dead input from being divided by zero."""
 _MIN_FFT_LAGS = 256
 """The fewest lags on either side that are worth a transform."""
 
@@ -64,13 +73,24 @@ class PairBins:
 
 
 @dataclass(frozen=True)
-class _Side:
-    """One stream of a pair, with the weights that stand for its levels throughout a chunk."""
+class StreamLevels:
+    """The weights that stand for one stream's levels throughout a chunk, and their spread."""
 
-    stream: DecodedStream
     weights: LevelWeights
+    by_recorded_level: IntArray
+    """The weights that are decoded, (n_recorded_levels, n_parts). They conjugate y if need be."""
     gain: float
     """The correlation of the weights with the analogue signal."""
+    means: tuple[float, float]
+    spread: float
+
+
+@dataclass(frozen=True)
+class PairCalibration:
+    """A pair's levels and spectra in one chunk. A search measures them once for all its passes."""
+
+    levels: list[StreamLevels]
+    spectra: PairSpectra
 
 
 class ChunkPair:
@@ -81,27 +101,40 @@ class ChunkPair:
         loader: ChunkLoader,
         pair: int,
         has_strong_lines: bool = False,
-        spectra: PairSpectra | None = None,
+        calibration: PairCalibration | None = None,
     ) -> None:
-        """Open a pair. Its `spectra` are measured when they are needed, unless they are given."""
+        """Open a pair. Its levels and spectra are measured when needed, unless they are given."""
         self._loader, self._config, self._pair = loader, loader.config, pair
         self._polynomial = loader.chunk.polynomials[pair]
-        self._has_strong_lines, self._given_spectra = has_strong_lines, spectra
+        self._has_strong_lines, self._calibration = has_strong_lines, calibration
 
-    @cached_property
+    @lazy
     def spectra(self) -> PairSpectra:
         """The pair's bandpasses and lines, in as much detail as the job and the signal need."""
-        if self._given_spectra:
-            return self._given_spectra
-        config, sampling = self._config, COARSE
-        if config.cleaning.remove_tones:
-            sampling = COMPLETE
-        elif self._has_strong_lines or config.layout.n_points:
-            sampling = FINE
-        x, y = self._sides
-        streams, gains = (x.stream, y.stream), (x.gain, y.gain)
+        if self._calibration:
+            return self._calibration.spectra
+        if self._config.cleaning.remove_tones:
+            return self._measure_spectra(COMPLETE)
+        is_fine = self._has_strong_lines or self._config.layout.n_points
+        return self._measure_spectra(FINE if is_fine else COARSE)
+
+    def calibrate_for_search(self, is_thorough: bool) -> PairCalibration:
+        """Return the pair's levels and spectra.
+
+        Lines that are to be removed are sought in all the samples if `is_thorough`, or if a part
+        of them shows any.
+        """
+        if not self._config.cleaning.remove_tones:
+            return PairCalibration(self._levels, self._measure_spectra(FINE))
+        spectra = self._measure_spectra(COMPLETE if is_thorough else SEARCHED)
+        if spectra.lines and spectra.may_hide_lines:
+            spectra = self._measure_spectra(COMPLETE)
+        return PairCalibration(self._levels, spectra)
+
+    def _measure_spectra(self, sampling: Sampling) -> PairSpectra:
+        gains, positions = (self._levels[0].gain, self._levels[1].gain), self._loader.positions
         return measure_spectra(
-            streams, gains, self._loader.positions, self._polynomial, config.band, sampling
+            self.streams, gains, positions, self._polynomial, self._config.band, sampling
         )
 
     @property
@@ -114,17 +147,12 @@ class ChunkPair:
         removes = self._config.cleaning.remove_tones
         if not (removes or self._has_strong_lines) or not (lines := self.spectra.lines):
             return None
-        gain = self._sides[0].gain * self._sides[1].gain if removes else None
+        gain = self._levels[0].gain * self._levels[1].gain if removes else None
         return LineSums.of(lines, float(self.spectra.continuum_noise[0]), n, gain)
 
     def release(self) -> None:
         """Let go of the filtered samples, which take far more memory than the packed ones."""
-        vars(self).pop("_filtered_streams", None)
-
-    def stream_to_search(self, side: int) -> DecodedStream:
-        """Return x (side 0) or y (side 1), requantized and filtered as the job asks."""
-        stream, lines = self._sides[side].stream, self.removed_lines
-        return stream.filtered(lines.notches[side]) if lines else stream
+        vars(self).pop("streams_without_lines", None)
 
     def band_average(
         self, where: PairBins, method: EstimationMethod, n_history_bins: int = 0
@@ -173,12 +201,12 @@ class ChunkPair:
             self.removed_lines, self._config.band, self.spectra.shape, lags
         )
         series, gain = [], 1.0
-        for side, positions in enumerate(self._filtered_ranges):
-            values = self._filtered_streams[side].centred(positions.start, positions.stop)[0]
+        for side, positions in enumerate(self._ranges):
+            values = self.streams_without_lines[side].centred(positions.start, positions.stop)
             power = float(np.vdot(values, values).real) / max(int(np.count_nonzero(values)), 1)
             series.append(values)
-            gain *= self._sides[side].gain * power**0.5 or 1
-        starts = self._filtered_ranges[0].start, self._filtered_ranges[1].start
+            gain *= self._levels[side].gain * power**0.5 or 1
+        starts = self._ranges[0].start, self._ranges[1].start
         return correlate_filtered(
             series[0],
             series[1],
@@ -191,37 +219,68 @@ class ChunkPair:
             ringing,
         )
 
-    @cached_property
-    def _filtered_ranges(self) -> tuple[range, range]:
+    @lazy
+    def _ranges(self) -> tuple[range, range]:
         """The positions of x and of y that the correlator reads."""
         positions, reach = self._loader.positions, 2 * N_LAGS
         shifts = np.rint(self._polynomial.shift_at(np.linspace(positions.start, positions.stop, 3)))
+        y_reach = reach + self._loader.y_reach
         return range(positions.start - reach, positions.stop + reach), range(
-            positions.start + int(shifts.min()) - reach, positions.stop + int(shifts.max()) + reach
+            positions.start + int(shifts.min()) - y_reach,
+            positions.stop + int(shifts.max()) + y_reach,
         )
 
-    @cached_property
-    def _filtered_streams(self) -> list[DecodedStream]:
-        """The filtered x and y. They are held, since filtering costs more than correlating."""
-        return [self.stream_to_search(side).held(self._filtered_ranges[side]) for side in (0, 1)]
+    @lazy
+    def streams(self) -> tuple[DecodedStream, DecodedStream]:
+        """x and y, requantized if the job asks for that."""
+        loader = self._loader
+        x, y = (
+            DecodedStream(
+                samples,
+                stream,
+                origin,
+                own.by_recorded_level,
+                loader.is_compiled,
+                own.means,
+                own.spread,
+            )
+            for (samples, stream, origin), own in zip(self._places, self._levels, strict=True)
+        )
+        return x, y
 
-    @cached_property
-    def _sides(self) -> list[_Side]:
-        """x and y, weighted by a sample of their levels, so that no count tables are needed."""
+    @lazy
+    def streams_without_lines(self) -> tuple[DecodedStream, DecodedStream]:
+        """x and y through the notch filters, if there are lines to remove."""
+        if not (lines := self.removed_lines):
+            return self.streams
+        x, y = map(DecodedStream.filtered, self.streams, lines.notches, self._ranges)
+        return x, y
+
+    @property
+    def _places(self) -> Iterator[tuple[PackedSamples, int, int]]:
+        """The packed samples, stream number and origin of x and then of y."""
+        streams = self._config.layout.grid.pairs[self._pair].tolist()
+        return zip(self._loader.whole.samples, streams, self._loader.chunk.origins, strict=True)
+
+    @lazy
+    def _levels(self) -> list[StreamLevels]:
+        """The weights of x and y, from a sample of their levels so that no tables are needed."""
+        if self._calibration:
+            return self._calibration.levels
         sides = []
-        for side, samples in enumerate(self._loader.whole.samples):
-            stream = int(self._config.layout.grid.pairs[self._pair, side])
-            origin, positions = self._loader.chunk.origins[side], self._filtered_ranges[side]
-            counts = sample_level_counts(samples, stream, origin, positions)
+        for side, place in enumerate(self._places):
+            counts = sample_level_counts(*place, self._ranges[side], self._loader.is_compiled)
             is_conjugate = side == 1 and self._polynomial.conjugate
             if is_conjugate:
                 counts[1] = counts[1, ::-1].copy()
             weights = LevelWeights.choose(counts.T, self._config.method)
-            by_level = weights.by_recorded_level
+            by_level, shares = weights.by_recorded_level, counts.T / max(counts[0].sum(), 1)
+            means = (shares * by_level).sum(axis=0)
+            spread = max(float(np.sqrt((shares * (by_level - means) ** 2).sum())), _MIN_SPREAD)
             if is_conjugate:
                 by_level = np.stack([by_level[:, 0], by_level[::-1, 1]], axis=1)
-            decoded = DecodedStream(samples, stream, origin, by_level, self._loader.is_compiled)
-            sides.append(_Side(decoded, weights, float(weights.scale(counts[None]).gain[0])))
+            gain = weights.gain(counts)
+            sides.append(StreamLevels(weights, by_level, gain, (means[0], means[-1]), spread))
         return sides
 
     def _correlate(
@@ -234,13 +293,13 @@ class ChunkPair:
         """Sum the lag products in each sub-integration. Return None without valid samples."""
         counts = level_counts(where.tables)
         held = (None, None) if where.held_tables is None else level_counts(where.held_tables)
-        weights = [replace(side.weights, method=method) for side in self._sides]
+        weights = [side.weights.under(method) for side in self._levels]
         x_scale, y_scale = map(LevelWeights.scale, weights, counts, held)
         x_signs, y_signs = map(LevelWeights.sign_scale, weights, counts)
         x, y = (
-            StreamWithMeans(side.stream, scale.means, signs.means, scale.spread.max() or 1)
-            for side, scale, signs in zip(
-                self._sides, (x_scale, y_scale), (x_signs, y_signs), strict=True
+            StreamWithMeans(stream, scale.means, signs.means)
+            for stream, scale, signs in zip(
+                self.streams, (x_scale, y_scale), (x_signs, y_signs), strict=True
             )
         )
         arguments = self._polynomial, where.bins, choice, lengths
@@ -251,7 +310,7 @@ class ChunkPair:
             x, y = (
                 replace(side, signal=stream, means=side.means * notch[0])
                 for side, stream, notch in zip(
-                    (x, y), self._filtered_streams, lines.notches, strict=True
+                    (x, y), self.streams_without_lines, lines.notches, strict=True
                 )
             )
             left = measure_subintegrations(x, y, *arguments)
@@ -299,6 +358,6 @@ class ChunkPair:
         band = accumulate_band(pair, layout, setting)
         if filtered:  # the tables still hold the lines, whose peaks are no noise
             return band
-        x, y = (side.weights.by_recorded_level[:, 0] for side in self._sides)
+        x, y = (side.weights.by_recorded_level[:, 0] for side in self._levels)
         gain = noise_gain(where.tables, x, y, np.minimum(np.abs(band.rho), 1))
         return replace(band, noise=band.noise * gain[:, None])

@@ -13,10 +13,12 @@ from qcorr_cli.observation.chunk_planning import plan_chunks
 from qcorr_cli.observation.observation import Observation
 
 
-def runner_for(observation: Observation, reporter: Reporter) -> AbstractContextManager[Runner]:
+def runner_for(
+    observation: Observation, config: CorrelatorConfig, reporter: Reporter
+) -> AbstractContextManager[Runner]:
     """Return a context in which the workers that the request asks for are running."""
     paths = None if observation.is_piped else observation.paths
-    return start_runner(observation.request.running, paths, reporter)
+    return start_runner(observation.request.running, paths, config.is_worth_processes, reporter)
 
 
 def correlate_batches(
@@ -31,8 +33,15 @@ def correlate_batches(
     )
 
     def batches() -> Iterator[IntegrationBatch]:
-        with runner_for(observation, reporter) as runner:
-            chunks = plan_chunks(observation, config.chunk_length, runner, reporter, config.halo)
+        with runner_for(observation, config, reporter) as runner:
+            chunks = plan_chunks(
+                observation,
+                config.chunk_length,
+                runner,
+                reporter,
+                config.halo,
+                config.n_joined_chunks,
+            )
             chunk_results = runner.map(partial(measure_chunk, config), chunks)
             yield from gather_batches(
                 chunk_results, config.layout, integrations_per_batch, reporter

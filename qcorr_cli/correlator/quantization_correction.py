@@ -6,13 +6,15 @@ lag.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from qcorr_cli.array_helpers import ComplexArray, InexactArray, IntArray, RealArray, ratio
 from qcorr_cli.correlator.kernels.count_table_plan import PARTS
-from qcorr_cli.correlator.level_weights_and_decoding import WeightScale
+from qcorr_cli.correlator.level_weights import WeightScale
 from qcorr_cli.correlator.subintegrations import N_PHASES, SubIntegrations
+from qcorr_cli.lazy_attributes import lazy
 from qcorr_cli.stats import normal
 
 _ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 257)
@@ -35,6 +37,11 @@ Above it, one part of C is 3 times as noisy as the other.
 _PRODUCTS_AT_ONCE = 4096
 
 
+@cache
+def _powers_of_rho(n_terms: int) -> RealArray:
+    return np.cumprod(np.broadcast_to(_RHO, (n_terms, len(_RHO))), axis=0)
+
+
 def _response_curves(
     x: tuple[RealArray, RealArray], y: tuple[RealArray, RealArray], largest: float
 ) -> RealArray:
@@ -47,16 +54,16 @@ def _response_curves(
     if largest < _WEAK_PRODUCT or len(x[0]) * len(y[0]) > _MAX_CORNERS:
         n_terms = 20 if largest < _WEAK_PRODUCT else 256
         alpha, beta = (normal.hermite_coefficients(*side, n_terms) for side in (x, y))
-        powers = np.cumprod(np.broadcast_to(_RHO, (n_terms, len(_RHO))), axis=0)
-        return np.maximum.accumulate((alpha * beta).T @ powers, axis=1)
+        return np.maximum.accumulate((alpha * beta).T @ _powers_of_rho(n_terms), axis=1)
     middles = (_ANGLES[1:] + _ANGLES[:-1]) / 2
     slopes = np.zeros((x[0].shape[1], len(middles)))
+    sines, squares = np.sin(middles), np.cos(middles) ** 2
     for cut, jump in zip(x[0], np.diff(x[1], axis=0), strict=True):
-        density = np.exp(normal.log_joint_density(cut[:, None], y[0][..., None], np.sin(middles)))
-        slopes += np.einsum("jt,jtk->tk", jump * np.diff(y[1], axis=0), density)
-    curves = np.cumsum(
-        np.pad(slopes * np.cos(middles) * np.diff(_ANGLES), ((0, 0), (1, 0))), axis=1
-    )
+        # The joint density, times the cosine that turns dρ into d arcsin ρ.
+        exponent = (cut * y[0])[..., None] * sines - (cut**2 + y[0] ** 2)[..., None] / 2
+        slopes += np.einsum("jt,jtk->tk", jump * np.diff(y[1], axis=0), np.exp(exponent / squares))
+    curves = np.zeros((len(slopes), len(_ANGLES)))
+    curves[:, 1:] = np.cumsum(slopes, axis=1) * ((_ANGLES[1] - _ANGLES[0]) / (2 * np.pi))
     return curves - curves[:, len(_RHO) // 2, None]
 
 
@@ -128,7 +135,8 @@ class QuantizerResponse:
             _max_correlation(products, harmonics[subints, 2], self.curves.shape[1]) < _WEAK_PRODUCT
         )
         for group, n_phases in ((is_weak, 8), (~is_weak, N_PHASES)):
-            chosen = np.flatnonzero(group)
+            if not len(chosen := np.flatnonzero(group)):
+                continue
             weights = np.fft.irfft(harmonics[:, : n_phases // 2 + 1].conj(), n_phases)
             for first in range(0, len(chosen), _PRODUCTS_AT_ONCE):
                 indices = chosen[first : first + _PRODUCTS_AT_ONCE]
@@ -251,12 +259,12 @@ class PairCorrelations:
         """The number of bins, including any that have no sub-integration."""
         return len(self.scales[0].gain)
 
-    @property
+    @lazy
     def gains(self) -> RealArray:
         """The correlations of x's and y's weights with their analogue signals, (n_subints, 2)."""
         return np.stack([scale.gain[self.bin_numbers] for scale in self.scales], axis=1)
 
-    @property
+    @lazy
     def powers(self) -> RealArray:
         """The mean |x|² and |y|² by which products are normalized, (n_subints, 2)."""
         if self.is_normalized:
@@ -266,7 +274,7 @@ class PairCorrelations:
             [n_parts * scale.spread[self.bin_numbers] ** 2 + 1e-9 for scale in self.scales], 1
         )
 
-    @property
+    @lazy
     def phases(self) -> ComplexArray:
         """Each sub-integration's ⟨e^(ihφ)⟩, (n_subints, N_PHASES / 2 + 1)."""
         return self.subints.harmonics / self.subints.n[:, None]

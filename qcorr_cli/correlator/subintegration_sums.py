@@ -9,12 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, select, sum_by
-from qcorr_cli.correlator.fft_correlator import FftCorrelator
+from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, sum_by
+from qcorr_cli.correlator.decoded_stream import DecodedStream
+from qcorr_cli.correlator.fft_correlator import transform_slices
 from qcorr_cli.correlator.kernels import lag_products_reference
-from qcorr_cli.correlator.kernels.count_table_plan import PARTS
-from qcorr_cli.correlator.lag_correlator import SAMPLES_AT_ONCE, correlate_slices, decoded_groups
-from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream
+from qcorr_cli.correlator.lag_correlator import correlate_slices
 from qcorr_cli.correlator.subintegrations import (
     N_PHASES,
     SliceLayout,
@@ -59,8 +58,6 @@ class StreamWithMeans:
     """The mean weight, (n_bins, n_parts)."""
     sign_means: RealArray
     """The mean of the weights' signs, (n_bins, n_parts)."""
-    spread: float
-    """A rough rms of the weights."""
 
 
 def measure_subintegrations(
@@ -84,8 +81,6 @@ def measure_subintegrations(
     slice_bins, n = layout.bin_of_subint[slices.subint], slices.length.astype(float)
     means = np.stack([side.means[slice_bins] * side.signal.unit for side in (x, y)], axis=1)
     step = lag_products_reference.step_for(np.abs(slices.frequency).max())
-    slopes = lag_products_reference.phase_slopes(slices.frequency)
-    places = np.stack([slices.start, slices.start + slices.shift, slices.length, slopes], axis=1)
 
     harmonics = _harmonics(slices)
     mean_phasor = harmonics[:, 1].conj() / n if polynomial.rotates else np.ones(len(n))
@@ -99,6 +94,8 @@ def measure_subintegrations(
     subint_n, frequency = by_subint(n), by_subint(n * slices.frequency)
 
     if choice.is_lag_correlator:
+        slopes = lag_products_reference.phase_slopes(slices.frequency)
+        places = np.stack([slices.start, slices.start + slices.shift, slices.length, slopes], 1)
         moments, lags = correlate_slices(signals, places, step)
         x_sum, y_sum = (_as_complex(moments[:, :n_parts, side]) for side in (0, 1))
         x_mean, y_mean = _as_complex(means).T
@@ -112,12 +109,11 @@ def measure_subintegrations(
         n_products, autos = subint_n[:, None], np.zeros((n_subints, 0, 0), complex)
     else:
         shape = (n_subints, 2 * choice.with_autos, choice.n_lags)
-        spreads = np.array([x.spread, y.spread])
-        fft_correlator = FftCorrelator(signals, spreads, polynomial.rotates, shape, size)
-        moments = _transform_slices(signals, slices, places, means, step, fft_correlator, size)
-        cross = fft_correlator.cross
-        n_products = fft_correlator.n_products
-        autos = fft_correlator.autos
+        sums_by_fft = transform_slices(
+            signals, slices, means, polynomial.rotates, shape, size, step
+        )
+        cross, n_products = sums_by_fft.cross, sums_by_fft.n_products
+        autos, moments = sums_by_fft.autos, sums_by_fft.moments
 
     sums = moments[:, :n_parts, :2].swapaxes(1, 2)
     powers = moments[:, :n_parts, 2:4].sum(axis=1) - (
@@ -143,42 +139,26 @@ def measure_subintegrations(
     return subints, layout
 
 
-def _transform_slices(
-    signals: tuple[DecodedStream, DecodedStream],
-    slices: Slices,
-    places: IntArray,
-    means: RealArray,
-    step: int,
-    fft_correlator: FftCorrelator,
-    size: int,
-) -> IntArray:
-    """Run the FFT correlator on all slices, and return their moments, (n_slices, n_tables, 6)."""
-    sum_moments = lag_products_reference.sum_moments
-    if signals[0].compiled:
-        from qcorr_cli.correlator.kernels.lag_products import sum_moments
-    is_small = all(signal.unit * abs(signal.weights).max() <= 3 for signal in signals)
-    both_parts = np.zeros((len(means), 2, 2), np.float32)
-    both_parts[..., : means.shape[-1]] = means
-    moments, length = [], max(SAMPLES_AT_ONCE, 16 * size)
-    for chosen, (x, y), local_places in decoded_groups(signals, places, slices.block_start, length):
-        moments.append(
-            [sum_moments(x[i], y[j], local_places, step, is_small) for i, j in PARTS[: len(x) ** 2]]
-        )
-        fft_correlator.add((x, y), local_places, select(slices, chosen), both_parts[chosen])
-    fft_correlator.finish(slices)
-    return np.concatenate(moments, axis=1).swapaxes(0, 1)
-
-
 def _harmonics(slices: Slices) -> ComplexArray:
     """Return Σ e^(ihφ) over each slice, (n_slices, N_PHASES / 2 + 1).
 
     A harmonic of whole turns per sample aliases to a constant.
     """
-    orders, n = np.arange(N_PHASES // 2 + 1), slices.length[:, None]
-    whole = np.rint(frequencies := np.outer(slices.frequency, orders))
-    aliased = frequencies - whole
-    turns = np.outer(slices.turns, orders) + whole * (n - 1) / 2
-    return n * np.sinc(aliased * n) / np.sinc(aliased) * np.exp(2j * np.pi * turns)
+    n, orders = slices.length, np.arange(N_PHASES // 2 + 1)
+    if not slices.frequency.any():
+        return np.outer(n, np.exp(2j * np.pi * slices.turns[0] * orders))
+    # The sum is e^(ihφ) sin(π h f n) / sin(π h f), and powers cost far less than sines.
+    first = np.exp(
+        1j * np.pi * np.stack([2 * slices.turns, slices.frequency * n, slices.frequency])
+    )
+    powers = np.ones((len(orders), *first.shape), complex)
+    for order in orders[1:].tolist():
+        np.multiply(powers[order - 1], first, out=powers[order])
+    middle, long, short = powers.swapaxes(0, 1)
+    is_aliased = np.abs(short.imag) < 1e-9
+    above = np.where(is_aliased, n * long.real, long.imag)
+    below = np.where(is_aliased, short.real, short.imag)
+    return (middle * (above / below)).T
 
 
 def _as_complex(parts: IntArray | RealArray) -> ComplexArray:

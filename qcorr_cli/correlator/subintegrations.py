@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from qcorr_cli.array_helpers import BoolArray, ComplexArray, IntArray, RealArray, sum_by
-from qcorr_cli.correlator.level_weights_and_decoding import DecodedStream, joined_runs
+from qcorr_cli.correlator.decoded_stream import DecodedStream
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.intervals import index_pairs, overlaps, split_evenly
 from qcorr_cli.time_bins import Bins
@@ -208,9 +208,9 @@ def lay_out_slices(
     fraction_bin = np.clip(((fraction + 0.5) * FRACTION_BINS).astype(int), 0, FRACTION_BINS - 1)
     subints = steady.numbers * FRACTION_BINS + fraction_bin
     block_starts, block_stops, parents = split_evenly(steady.starts, steady.stops, block_length)
-    starts, stops, in_block, _ = overlaps(block_starts, block_stops, *joined_runs(x.runs))
+    starts, stops, in_block, _ = overlaps(block_starts, block_stops, *x.valid_intervals)
     shift = shifts[parents[in_block]]
-    starts, stops, kept, _ = overlaps(starts + shift, stops + shift, *joined_runs(y.runs))
+    starts, stops, kept, _ = overlaps(starts + shift, stops + shift, *y.valid_intervals)
     bend = abs(polynomial.sky_freq * polynomial.accel)
     max_length = min(
         MAX_SLICE_SAMPLES, int(np.sqrt(8 * _MAX_PHASE_BEND_TURNS / max(bend, 1e-30))) + 1

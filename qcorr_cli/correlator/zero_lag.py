@@ -11,12 +11,13 @@ import numpy as np
 
 from qcorr_cli.array_helpers import IntArray, RealArray
 from qcorr_cli.correlator.chunk_loading import ChunkLoader, LoadedSamples
+from qcorr_cli.correlator.decoded_stream import valid_intervals
 from qcorr_cli.correlator.kernels.count_table_plan import TablePlan, intervals_to_count
 from qcorr_cli.correlator.kernels.count_tables_reference import ReferenceCounter
-from qcorr_cli.correlator.level_weights_and_decoding import joined_runs, valid_runs
 from qcorr_cli.correlator.subintegrations import drift_length, whole_shifts
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.intervals import overlaps
+from qcorr_cli.recording.bit_planes import BitPlanes
 from qcorr_cli.recording.packed_samples import PackedSamples
 from qcorr_cli.time_bins import Bins
 
@@ -31,13 +32,16 @@ class TableCounter(Protocol):
         """Return the tables so far as uint32, in the shape `TablePlan.shape`, indexed by level."""
 
 
-def make_counter(plan: TablePlan, compiled: bool) -> TableCounter:
-    """Return an empty counter, importing numba only if it is to be compiled."""
-    if not compiled:
+def make_counter(plan: TablePlan, planes: tuple[BitPlanes, BitPlanes]) -> TableCounter:
+    """Return an empty counter that suits the planes, importing numba only if they are compiled."""
+    if not planes[0].compiled:
         return ReferenceCounter(plan)
-    from qcorr_cli.correlator.kernels.count_tables import CompiledCounter
+    from qcorr_cli.correlator.kernels.count_tables import SampleCounter
+    from qcorr_cli.correlator.kernels.count_tables_from_planes import PlaneCounter
 
-    return CompiledCounter(plan)
+    return (
+        PlaneCounter(plan, planes) if all(p.holds_levels for p in planes) else SampleCounter(plan)
+    )
 
 
 class ChunkTables:
@@ -52,9 +56,9 @@ class ChunkTables:
         by_delay = defaultdict(list)
         for index, polynomial in enumerate(self._polynomials):
             by_delay[polynomial.delay, polynomial.rate, polynomial.accel].append(index)
-        pairs, compiled = config.layout.grid.pairs[chosen], loader.is_compiled
+        pairs, planes = config.layout.grid.pairs[chosen], loader.planes
         self._groups = [
-            (group, make_counter(TablePlan(*config.codings, pairs[group], bins.n_bins), compiled))
+            (group, make_counter(TablePlan(*config.codings, pairs[group], bins.n_bins), planes))
             for group in by_delay.values()
         ]
 
@@ -97,7 +101,7 @@ def count_recorded(
     bins = bins.within(loaded.positions)
     steady = bins.split(drift_length(polynomial, bins)) if polynomial.drifts else bins
     x, y = (
-        joined_runs(valid_runs(samples, stream, origin))
+        valid_intervals(samples, stream, origin)
         for samples, stream, origin in zip(loaded.unmasked, streams.tolist(), origins, strict=True)
     )
     starts, stops, parents, _ = overlaps(steady.starts, steady.stops, *x)

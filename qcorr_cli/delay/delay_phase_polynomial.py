@@ -39,7 +39,7 @@ class DelayPolynomial:
     def shift_at(self, x_time: Any) -> Any:
         """Return how many samples later y receives the signal that x has at `x_time`."""
         shift = self.delay_at(x_time)
-        for _ in range(3):
+        for _ in range(3 * self.drifts):
             shift = self.delay_at(x_time + shift)
         return shift
 

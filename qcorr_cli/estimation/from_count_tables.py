@@ -25,7 +25,7 @@ from qcorr_cli.correlator.kernels.count_table_plan import PARTS
 from qcorr_cli.estimates import ErrorModel, Estimates, RhoShift
 from qcorr_cli.estimation.flagging import MIN_INDEPENDENT_SAMPLES
 from qcorr_cli.job_request import CleaningSettings
-from qcorr_cli.spectral_stage import at_all_frequencies, block_spectra, squared_magnitudes
+from qcorr_cli.power_spectra import at_all_frequencies, block_spectra, squared_magnitudes
 from qcorr_cli.stats.bursts_and_bit_errors import without_strays
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod, is_dead
 from qcorr_cli.stats.moment_estimators import statistic_of

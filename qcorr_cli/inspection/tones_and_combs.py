@@ -13,7 +13,7 @@ from qcorr_cli.array_helpers import BoolArray, ByteArray, RealArray
 from qcorr_cli.checks.spectral_lines import find_lines, line_frequencies
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.inspection.sampler_health import SamplerReport
-from qcorr_cli.spectral_stage import fft_size_for, power_spectrum
+from qcorr_cli.power_spectra import fft_size_for, power_spectrum
 
 _SAMPLES_PER_PASS = 1 << 18
 """The samples transformed at once: a multiple of every resolution, small enough for the cache."""

@@ -7,8 +7,8 @@ off where its two ends meet, so the spectrum dips either at 0 or at half the sam
 import numpy as np
 
 from qcorr_cli.array_helpers import IntArray, RealArray
+from qcorr_cli.power_spectra import block_spectra, squared_magnitudes
 from qcorr_cli.recording.recording_interface import Recording
-from qcorr_cli.spectral_stage import block_spectra, squared_magnitudes
 
 _N_POINTS = 128
 """The number of points in the measured bandpass."""

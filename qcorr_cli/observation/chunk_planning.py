@@ -7,6 +7,7 @@ pair is valid throughout it.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from qcorr_cli import interrupts
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
@@ -47,16 +48,19 @@ def plan_chunks(
     runner: Runner,
     reporter: Reporter,
     halo: int = 0,
+    n_joined: int = 1,
 ) -> Iterator[Chunk | None]:
     """Yield chunks of about `length` samples, and None wherever a pipe is about to keep us waiting.
 
     y's samples lie later by the model's delay, and each chunk's data reach `halo` samples further
-    at both ends. Gaps in the recordings are passed over.
+    at both ends. Gaps in the recordings are passed over. Of a longer integration, `n_joined` chunks
+    at a time are yielded as one.
     """
     origins, is_single = observation.origins, len(observation.recordings) == 1
     thread_pairs = observation.thread_pairs.tolist()
 
     delay_model = observation.delay_model
+    bounds_at = partial(_chunk_bounds, length, observation.grid.integration_length, n_joined)
 
     def shift_at(position: int) -> int:
         return round(delay_model.shift_at(position))
@@ -79,7 +83,7 @@ def plan_chunks(
     position = reached = 0
     while position < observation.limit:
         observation.report_progress(position, reporter)
-        _, stop = _chunk_bounds(position, length, observation.grid.integration_length)
+        _, stop = bounds_at(position)
         stop = min(stop, observation.limit, delay_model.piece_end(position))
         wanted = list(zip(cursors, sample_ranges(position, stop), strict=True))
         if any(cursor.would_wait(*bounds) for cursor, bounds in wanted):
@@ -94,9 +98,7 @@ def plan_chunks(
             (sample or 0) - bounds[1] for sample, (_, bounds) in zip(following, wanted, strict=True)
         )
         if gap >= 0:
-            position = max(
-                _chunk_bounds(stop + gap, length, observation.grid.integration_length)[0], stop
-            )
+            position = max(bounds_at(stop + gap)[0], stop)
             continue
         n_job_entries = max(observation.expected_length or 0, position) * n_pairs
         extents = [cursor.take(*bounds, n_job_entries) for cursor, bounds in wanted]
@@ -132,16 +134,23 @@ def _note_losses(observation: Observation, cursors: list[Cursor], reporter: Repo
             reporter.note(f"{recording.description.name}: {summary}.")
 
 
-def _chunk_bounds(position: int, length: int, integration_length: int) -> tuple[int, int]:
+def part_length(length: int, integration_length: int) -> int:
+    """Return the length of the fewest near-equal parts of an integration, of at most `length`."""
+    return -(-integration_length // -(-integration_length // length))
+
+
+def _chunk_bounds(
+    length: int, integration_length: int, n_joined: int, position: int
+) -> tuple[int, int]:
     """Return the start and stop of the chunk that holds a position.
 
-    The bounds depend on nothing but the two lengths. A long integration is cut into near-equal
-    parts.
+    The bounds depend on nothing but the arguments. A long integration is cut into near-equal parts,
+    `n_joined` of which make a chunk.
     """
     if integration_length <= length:
         size = length // integration_length * integration_length
         return position // size * size, position // size * size + size
-    size = -(-integration_length // -(-integration_length // length))
+    size = n_joined * part_length(length, integration_length)
     integration_start = position // integration_length * integration_length
     start = position - (position - integration_start) % size
     return start, min(start + size, integration_start + integration_length)

@@ -212,12 +212,12 @@ class SearchOptions(Options):
 
 @dataclass(frozen=True)
 class WorkerOptions(Options):
-    """The options that choose the workers: threads, or a Dask cluster."""
+    """The options that choose the workers: local ones, or a Dask cluster."""
 
     panel = "Running"
 
     workers: int | None = option(
-        None, "N", "Threads; all usable cores by default.", minimum=1, maximum=1024
+        None, "N", "Cores to use; all of them by default.", minimum=1, maximum=1024
     )
     scheduler: str | None = option(None, "ADDRESS", "Run on this Dask scheduler's workers.")
 

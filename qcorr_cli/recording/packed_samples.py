@@ -7,13 +7,13 @@ their levels from `PackedSamples.decode`.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from qcorr_cli.array_helpers import BoolArray, ByteArray, IntArray
+from qcorr_cli.lazy_attributes import lazy
 
-MARGIN = 128
+MARGIN = 256
 """The spare bytes at both ends of `PackedSamples.data`, into which a vector kernel may read."""
 MASK_BITS = 64
 """The bits in a validity mask. In a thread with more channels, neighbours share a bit."""
@@ -88,11 +88,27 @@ class PackedSamples:
         clipped[:, START : STOP + 1] += (places - starts[snippet])[:, None]
         return PackedSamples(self.coding, self.data, clipped)
 
-    @cached_property
+    @lazy
     def _level_of_code(self) -> ByteArray | None:
         """The table from code to level, or None if the two are the same."""
         order = self.coding.level_of_code
         return None if order == tuple(range(len(order))) else np.array(order, np.uint8)
+
+    @lazy
+    def joined_runs(self) -> IntArray:
+        """The runs, with those that touch and have one mask taken as one. BIT no longer holds."""
+        runs = self.runs
+        apart = (runs[1:, START] != runs[:-1, STOP]) | (runs[1:, MASK] != runs[:-1, MASK])
+        apart |= runs[1:, THREAD] != runs[:-1, THREAD]
+        joined = runs[np.append(True, apart)[: len(runs)]]
+        joined[:, STOP] = runs[:, STOP][np.append(apart, True)[: len(runs)]]
+        return joined
+
+    def holds_stream(self, stream: int, runs: IntArray | None = None) -> BoolArray:
+        """Return which of some runs, by default the `joined_runs`, have a stream's samples."""
+        runs, n_channels = self.joined_runs if runs is None else runs, self.coding.n_channels
+        mask_bit = stream % n_channels * min(n_channels, MASK_BITS) // n_channels
+        return (runs[:, THREAD] == stream // n_channels) & (runs[:, MASK] >> mask_bit & 1 == 1)
 
     def runs_within(self, start: int, stop: int) -> IntArray:
         """Return the rows of `runs` that overlap `start` to `stop`, clipped to that range."""
@@ -119,17 +135,11 @@ class PackedSamples:
     def _validity(self, streams: Sequence[int] | IntArray, start: int, stop: int) -> BoolArray:
         """Return the validity alone of what `decode` gives, as (n_streams, n_samples) of bool."""
         threads, _, mask_bits = self.coding.locate(np.asarray(streams))
-        runs = self.runs_within(start, stop)
+        runs = self.joined_runs
         valid = np.zeros((len(threads), stop - start), bool)
-        if not len(runs):
-            return valid
-        # Runs that touch are filled as one.
-        touches = runs[1:, START] == runs[:-1, STOP]
-        touches &= (runs[1:, [THREAD, MASK]] == runs[:-1, [THREAD, MASK]]).all(axis=1)
-        stops = runs[np.append(~touches, True), STOP].tolist()
-        for run, end in zip(runs[np.append(True, ~touches)].tolist(), stops, strict=True):
+        for run in runs[(runs[:, START] < stop) & (runs[:, STOP] > start)].tolist():
             chosen = (threads == run[THREAD]) & (run[MASK] >> mask_bits & 1 == 1)
-            valid[chosen, run[START] - start : end - start] = True
+            valid[chosen, max(run[START] - start, 0) : run[STOP] - start] = True
         return valid
 
     def _levels(self, streams: Sequence[int] | IntArray, start: int, stop: int) -> ByteArray:

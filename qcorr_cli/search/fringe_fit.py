@@ -14,7 +14,7 @@ from qcorr_cli.array_helpers import BoolArray, ComplexArray, RealArray, ratio
 from qcorr_cli.checks.spectral_lines import LineSums
 from qcorr_cli.correlator.band_average import BandAccumulation
 
-_MAX_STEP = 0.1
+MAX_STEP = 0.1
 """The longest Newton step, in samples of delay and in turns over the integration.
 
 The search's peak is better than this, so a longer step is noise.
@@ -95,8 +95,8 @@ def fit_fringes(
         extents[1] *= np.abs(rate_ratios)
         rms_extents = np.sqrt((extents[:, usable] ** 2).mean(axis=1))
         chance = false_alarm(np.full(len(n), power), int(usable.sum()), *rms_extents)
-    delay = np.clip(delay, -_MAX_STEP, _MAX_STEP)
-    frequency = np.clip(frequency, -_MAX_STEP / length, _MAX_STEP / length)
+    delay = np.clip(delay, -MAX_STEP, MAX_STEP)
+    frequency = np.clip(frequency, -MAX_STEP / length, MAX_STEP / length)
 
     gain = spread * delay * (2 * pair_delay - delay)
     gain += time_spread * frequency * (2 * pair_frequency - frequency)

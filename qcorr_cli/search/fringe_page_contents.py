@@ -23,6 +23,7 @@ from qcorr_cli.output.plot_data import (
 )
 from qcorr_cli.search.fringe_rows import delays_and_rates
 from qcorr_cli.search.fringe_search import FringeSearcher, SearchResult
+from qcorr_cli.search.peak_finding import Peak
 from qcorr_cli.stats.level_choice_and_faults import is_dead, level_faults
 
 _N_POINTS = 32
@@ -69,9 +70,12 @@ def fringe_page(
         for pair, label in enumerate(labels)
     ]
     # Combined, the plane's rates are those of the highest sky frequency.
-    ranks = np.abs(searcher.rate_ratios(integration)) if is_combined else batch["snr"]
+    ranks = np.abs(integration.rate_ratios) if is_combined else batch["snr"]
     shown = int(np.where(result.usable, ranks, -1).argmax())
     fitted = np.flatnonzero(result.usable) if is_combined else np.array([shown])
+    if (peak := result.peaks[shown]).is_sampled:  # its picture would show too much noise
+        pairs = list(range(len(labels))) if is_combined else [shown]
+        peak = searcher.search_plane(integration, pairs, runner)[shown]
     fit = _fringe_fit(batch, shown, fitted, observation.has_geometry)
     start = observation.delay_model.time_at(integration.positions.start)
     duration = len(integration.positions) / rate
@@ -84,7 +88,7 @@ def fringe_page(
         fit=fit,
         is_detected=fit.false_alarm <= MAX_FALSE_ALARM,
         is_combined=is_combined,
-        plane=_fringe_plane(result, shown, len(fitted), fit.snr, observation, title),
+        plane=_fringe_plane(result, shown, peak, len(fitted), fit.snr, observation, title),
         channels=channels,
         segment_times=(np.arange(_N_SEGMENTS) + 0.5) * duration / _N_SEGMENTS,
         segments=_history(result, fitted, is_combined),
@@ -150,6 +154,7 @@ def _fringe_fit(batch: RowBatch, shown: int, fitted: IntArray, has_geometry: boo
 def _fringe_plane(
     result: SearchResult,
     shown: int,
+    peak: Peak,
     n_pairs: int,
     snr: float,
     observation: Observation,
@@ -157,7 +162,6 @@ def _fringe_plane(
 ) -> FringePlane:
     """Return the plane round the `shown` pair's peak as SNR, on axes of seconds and Hz."""
     integration = result.integration
-    peak = result.peaks[shown]
     rate = observation.delay_model.sample_rate
     model = delays_and_rates([integration.polynomials[shown]], integration.middle, rate)[:, 0]
     delay, fringe_rate = model * (not observation.has_geometry)

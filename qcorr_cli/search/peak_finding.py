@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray
-from qcorr_cli.correlator.fft_correlator import fft_plan_for
+from qcorr_cli.compilation.fft_plans import fft_plan_for
 from qcorr_cli.frequency_band import COMPLEX, Band
 from qcorr_cli.search.lags_by_time_segment import spectrum_near
 from qcorr_cli.search.search_window import GUARD_LAGS, Tile, points_per_lag
@@ -88,6 +88,8 @@ class Peak:
     frequencies: RealArray
     picture: RealArray
     """The plane round the peak, at `frequencies` and `delays`: (n_frequencies, n_delays)."""
+    is_sampled: bool
+    """True if the plane rests on only a sample of the integration."""
     power_with_other_zero: float = 0.0
     """The peak's power, were the complex band's zero where the other convention has it."""
 
@@ -129,14 +131,14 @@ def rough_maxima(
     """
     size = axes.n_rates // 2
     n_beside = min(len(axes.tile_rates) // 4 + 1, size // 2)
-    transform = fft_plan_for(_COLUMNS_AT_ONCE, size, compiled, name="rates")
+    transform = fft_plan_for("rates", _COLUMNS_AT_ONCE, size, compiled)
     maxima = np.empty(len(scale), np.float32)
     for columns in column_groups(len(scale)):
         series = sums[:, columns].T
         transform.source[: len(series), : len(sums)], transform.source[:, len(sums) :] = series, 0
         transform.source[len(series) :] = 0
         transform.run()
-        spectra = transform.spectra[: len(series)]
+        spectra = transform.result[: len(series)]
         spectra = np.concatenate([spectra[:, -n_beside:], spectra[:, : n_beside + 1]], axis=1)
         between = np.abs(spectra[:, 1:] - spectra[:, :-1]).max(axis=1)
         maxima[columns] = np.maximum(np.abs(spectra).max(axis=1) ** 2, between**2 / 2)
@@ -189,6 +191,7 @@ def highest_point(power_at: PowerAt, by_column: RealArray, axes: PlaneAxes, n_pa
         delays=axes.tile.delay + lags[shown],
         frequencies=axes.tile.frequency + axes.frequencies[drawn],
         picture=plane[drawn],
+        is_sampled=axes.tile.n_sampled > 0,
     )
 
 

@@ -5,7 +5,7 @@ Delays are in samples and fringe rates in turns per sample, both as offsets from
 
 from dataclasses import dataclass
 from fractions import Fraction
-from math import ceil
+from math import ceil, inf
 
 from qcorr_cli.delay.station_and_baseline_delays import MAX_DELAY_RATE
 from qcorr_cli.errors import UsageError
@@ -53,6 +53,15 @@ class Tile:
     n_segments: int
     outer_sides: tuple[bool, bool]
     """True for the tile's least and greatest delay where each is an edge of the search window."""
+    n_sampled: int = 0
+    """The samples that are correlated in the middle of each segment, or 0 for all of them."""
+    is_scattered: bool = False
+    """True to take those samples at irregular places, which no period can keep in step with."""
+
+    @property
+    def block_length(self) -> int:
+        """The samples of x in one FFT, for which the lags at both ends cost least."""
+        return _block_length(self.reach)
 
     @property
     def reach(self) -> int:
@@ -62,6 +71,17 @@ class Tile:
     def n_points(self, band: Band) -> int:
         """Return the number of points in delay, which are twice as dense as the band needs."""
         return 2 * self.reach * points_per_lag(band) + 1
+
+
+def fft_size_from(min_size: int) -> int:
+    """Return the next of 4, 5 or 6 times a power of two, for which FFTW is at its best."""
+    unit = 1 << max((min_size - 1).bit_length() - 3, 1)
+    return next(size for factor in (4, 5, 6, 8) if (size := factor * unit) >= min_size)
+
+
+def _block_length(reach: int) -> int:
+    """Return what is left for x of an FFT that is about three times as long as the lags."""
+    return fft_size_from(max(6 * reach, 4096)) - 2 * reach
 
 
 def points_per_lag(band: Band) -> int:
@@ -107,6 +127,9 @@ class SearchWindow:
         widest = min(MAX_TILE_CELLS // (2 * n_segments * points_per_lag(self.band)), 1 << 16)
         n_delays = max(-(-self.max_shift // widest), 1)
         half_width = -(-self.max_shift // n_delays)
+        if segment > 4 * (block := _block_length(half_width + GUARD_LAGS)):
+            segment -= segment % block  # so that no FFT is partly empty
+            n_segments = -(-length // segment)
         return [
             Tile(
                 (2 * i + 1 - n_delays) * half_width,
@@ -129,6 +152,25 @@ def longest_integration(observation: Observation) -> int:
     )
 
 
+def overlapping_delays(observation: Observation, positions: range) -> tuple[float, float]:
+    """Return the least and greatest delay from the model at which y's recording meets `positions`.
+
+    They are infinite where a pipe hides how far a recording goes.
+    """
+    y, origin, model = observation.y, observation.origins[1], observation.delay_model
+    if not positions:
+        return -inf, inf
+    last = positions.stop - 1
+    least = min(y.starts) - origin - last - model.shift_at(last)
+    most = (
+        (max(y.stops) if y.stops else inf)
+        - origin
+        - positions.start
+        - model.shift_at(positions.start)
+    )
+    return least, most
+
+
 def search_window_of(observation: Observation) -> SearchWindow:
     """Return the search window of a request, refusing one that is senseless or too big."""
     asked, rate = observation.request.search, observation.grid.sample_rate
@@ -137,6 +179,8 @@ def search_window_of(observation: Observation) -> SearchWindow:
     max_shift = ceil((asked.max_delay or DEFAULT_MAX_DELAY) * rate)
     if asked.max_delay is None:
         max_shift = max(max_shift, _DEFAULT_DELAY_SAMPLES)
+    least, most = overlapping_delays(observation, range(observation.expected_length or 0))
+    max_shift = max(int(min(max_shift, max(-least, most))), 1)
     max_frequency = float((asked.max_rate or 0) / rate)
     if (length := longest_integration(observation)) < MIN_INTEGRATION_SAMPLES:
         raise UsageError(

@@ -5,12 +5,12 @@ likelihood, Fisher's matrix and every estimator's error are built from them.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
 from qcorr_cli.array_helpers import IntArray, RealArray
+from qcorr_cli.lazy_attributes import lazy
 from qcorr_cli.stats import normal
 from qcorr_cli.stats.threshold_fitting import Levels
 
@@ -54,12 +54,12 @@ class CellModel:
     """The observed share of each cell, (n_x_levels, n_y_levels, n_tables). A rare cell is worked
     out only if it holds a sample."""
 
-    @cached_property
+    @lazy
     def probability(self) -> RealArray:
         """The model's probability P of each cell, (n_x_levels, n_y_levels, n_tables)."""
         return cell_probabilities(self.x.thresholds, self.y.thresholds, self.rho)
 
-    @cached_property
+    @lazy
     def slopes(self) -> RealArray:
         """The derivatives dP/dθ, (n_parameters, n_x_levels, n_y_levels, n_tables).
 
@@ -72,7 +72,7 @@ class CellModel:
         _threshold_slopes(self.y, self.x, self.rho, slopes[1 + n_x :].swapaxes(1, 2))
         return slopes
 
-    @cached_property
+    @lazy
     def scores(self) -> RealArray:
         """The scores d ln P/dθ, (n_parameters, n_x_levels, n_y_levels, n_tables)."""
         scores = self.slopes * self._inverse_probability
@@ -81,7 +81,7 @@ class CellModel:
             scores[:, i, j, table] = self._rare.scores()
         return scores
 
-    @cached_property
+    @lazy
     def information(self) -> RealArray:
         """Fisher's information matrix for one sample, (n_parameters, n_parameters, n_tables).
 
@@ -117,18 +117,18 @@ class CellModel:
         """The thresholds of x, those of y, and ρ, shaped to broadcast over the corners."""
         return self.x.thresholds[:, None], self.y.thresholds[None], self.rho
 
-    @cached_property
+    @lazy
     def _corner_density(self) -> RealArray:
         return np.exp(normal.log_joint_density(*self._corners))
 
-    @cached_property
+    @lazy
     def _inverse_probability(self) -> RealArray:
         """The reciprocal 1 / P of each cell's probability, or 0 for a rare cell."""
         return (self.probability >= RARE_PROBABILITY) / np.maximum(
             self.probability, RARE_PROBABILITY
         )
 
-    @cached_property
+    @lazy
     def _rare(self) -> "_RareCells | None":
         """The rare cells that hold samples, or None if there are none."""
         rare = (self.probability < RARE_PROBABILITY) & (self.shares > 0)

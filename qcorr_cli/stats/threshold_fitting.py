@@ -5,6 +5,7 @@ signal's σ, so to measure the thresholds from the counts of the levels is to fi
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtri
@@ -71,7 +72,7 @@ def make_levels(thresholds: RealArray, nominal_step: float | None = None) -> Lev
     high = np.where(finite, thresholds, -FAR).max(axis=0)
     step = ratio(high - low, finite.sum(axis=0) - 1, np.nan)
     if n_levels <= FREE_LEVELS:
-        weights = centroids(uniform_thresholds(n_levels, nominal_step))[:, None]
+        weights = _nominal_centroids(n_levels, nominal_step)[:, None]
     else:
         # The outermost centroids jump, which costs a fine quantizer precision near |ρ| = 1.
         reach = (
@@ -82,6 +83,11 @@ def make_levels(thresholds: RealArray, nominal_step: float | None = None) -> Lev
     weights = weights - (shares * weights).sum(axis=0)
     weights = ratio(weights, np.sqrt((shares * weights**2).sum(axis=0)))
     return Levels(thresholds, weights, free_directions(thresholds), step)
+
+
+@cache
+def _nominal_centroids(n_levels: int, step: float | None) -> RealArray:
+    return centroids(uniform_thresholds(n_levels, step))
 
 
 def free_directions(thresholds: RealArray) -> RealArray:

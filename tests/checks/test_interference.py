@@ -6,6 +6,8 @@ from baseband.data import SAMPLE_DADA
 from scipy import fft
 
 from benchmarks.signals import true_rho
+from qcorr_cli.checks.spectral_lines import StreamSpectrum, line_frequencies
+from qcorr_cli.power_spectra import power_spectrum
 from tests.support import (
     ROOT,
     VGOS,
@@ -246,3 +248,24 @@ def test_the_advice_for_strong_phase_cal_works(qcorr):
     assert run.rows["flags"].tolist() == ["tone"]
     assert "--remove tones" in run.err and "--remove bursts" not in run.err
     assert qcorr(*command, "--remove tones").rows["flags"].tolist() == [""]
+
+
+def test_a_signal_that_repeats_has_no_line_but_a_real_one():
+    """Its spectrum keeps the ripple of one period, however many blocks are summed."""
+    size, period = 16384, np.random.default_rng(0).standard_normal(100_003)
+    repeated = np.resize(period, 256 * size)
+    for share, expected in ((0, []), (0.01, [2000])):
+        values = repeated + carrier(len(repeated), 2000 / size * RATE, share)
+        sums, n_blocks = power_spectrum(values, None, size)
+        spectrum = StreamSpectrum(sums, sums, n_blocks, 1.0)
+        assert spectrum.is_rough
+        assert (line_frequencies(sums, spectrum.lines, False) * size).tolist() == expected
+    sums, n_blocks = power_spectrum(noise_pair(0, 64 * size, 0)[0], None, size)
+    assert not StreamSpectrum(sums, sums, n_blocks, 1.0).is_rough
+
+
+def test_a_line_in_a_dip_of_the_bandpass_is_found():
+    sums = np.random.default_rng(0).gamma(64, size=16384)
+    sums[2048 - 75 : 2048 + 75] *= 0.1
+    sums[2048] *= 10
+    assert np.flatnonzero(StreamSpectrum(sums, sums, 64, 1.0).lines).tolist() == [2048]

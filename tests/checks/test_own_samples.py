@@ -5,7 +5,9 @@ import threading
 
 import numpy as np
 import pytest
+from scipy import fft
 
+from qcorr_cli.correlator import configuration
 from tests.support import correlated, quantize, vdif_header
 
 RATE, FRAME_SAMPLES, N = 32_000_000, 4000, 2_100_000
@@ -81,3 +83,22 @@ def test_a_row_depends_on_its_own_samples_alone(qcorr, tmp_path, seed, command):
         scale = expected[columns].abs().max().to_numpy() + 1e-300
         differences = np.abs(row[columns].to_numpy() - expected[columns].to_numpy()) / scale
         assert row.n.tolist() == expected.n.tolist() and differences.max() < 1e-5, way
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_chunk_gives_the_row_of_the_shorter_ones(qcorr, tmp_path, monkeypatch, seed):
+    """A recording of few streams is counted in longer chunks. Both lengths are scaled down here."""
+    random = np.random.default_rng(seed)
+    values = random_integration(random)
+    if seed % 2:  # a maser that comes on half way
+        line = fft.irfft(
+            fft.rfft(random.standard_normal(N)) * (np.arange(N // 2 + 1) // 700 == 500)
+        )
+        values += 0.3 * line / line.std() * (np.arange(N) > N / 2)
+    path = write(tmp_path / "a.vdif", quantize(values, 2)[:, 0], 2, np.ones(N // FRAME_SAMPLES))
+    monkeypatch.setattr(configuration, "MAX_CHUNK_SAMPLES", N // 4)
+    whole = qcorr("correlate", path, "--keep-tones" * (seed == 1)).rows
+    monkeypatch.setattr(configuration, "_MAX_JOINED_CHUNKS", 1)
+    parts = qcorr("correlate", path, "--keep-tones" * (seed == 1)).rows
+    assert (whole["flags"][0], whole.rho[0]) == (parts["flags"][0], parts.rho[0])
+    assert whole.rho_err[0] == pytest.approx(parts.rho_err[0], rel=1e-5)

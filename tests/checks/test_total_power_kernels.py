@@ -5,6 +5,7 @@ import pytest
 
 from qcorr_cli.checks.total_power import PowerBlockGrid, add_magnitudes
 from qcorr_cli.recording.packed_samples import MARGIN, Coding, PackedSamples, pack
+from tests.correlator.random_samples import planes_of
 
 pytestmark = pytest.mark.xdist_group("kernels")
 
@@ -23,6 +24,6 @@ def test_a_stuck_input_has_one_magnitude_throughout(bits, level, magnitude, fram
         np.pad(pack(np.full(n, level, np.uint8), bits), MARGIN),
         np.array(runs),
     )
-    totals = np.zeros((2, 1, 1), np.int64)
-    add_magnitudes(samples, np.array([0]), range(n), PowerBlockGrid(0, n, 1), totals, compiled=True)
+    totals, planes = np.zeros((2, 1, 1), np.int64), planes_of(samples, [0], range(n))
+    add_magnitudes(samples, np.array([0]), range(n), PowerBlockGrid(0, n, 1), totals, planes)
     assert totals.ravel().tolist() == [magnitude * n, n]

@@ -5,11 +5,11 @@ import pytest
 
 from qcorr_cli.checks.total_power import PowerBlockGrid, add_magnitudes
 from qcorr_cli.correlator.kernels.count_table_plan import TablePlan
-from qcorr_cli.correlator.kernels.count_tables import CompiledCounter
 from qcorr_cli.correlator.kernels.count_tables_reference import ReferenceCounter
 from qcorr_cli.correlator.serial_correlation_snippets import take_snippets
+from qcorr_cli.correlator.zero_lag import make_counter
 from qcorr_cli.recording.packed_samples import MARGIN, Coding, PackedSamples, pack
-from tests.correlator.random_samples import N_THREADS, random_packed_samples
+from tests.correlator.random_samples import N_THREADS, planes_of, random_packed_samples
 
 pytestmark = pytest.mark.xdist_group("kernels")
 
@@ -38,7 +38,11 @@ def test_counters_agree(seed):
         )
         intervals = np.stack([starts, stops, lags, random.integers(5, size=len(starts))], axis=1)
         tables = []
-        for counter in (ReferenceCounter(plan), CompiledCounter(plan)):
+        planes = [
+            planes_of(b, own, range(-50, length + 50))
+            for b, own in zip((x, y), pairs.T, strict=True)
+        ]
+        for counter in (ReferenceCounter(plan), make_counter(plan, planes)):
             counter.add(x, y, intervals[:1])
             counter.add(x, y, intervals[1:])
             tables.append(counter.tables())
@@ -54,16 +58,16 @@ def test_magnitudes_agree(seed):
     bits, n_channels = 2 ** (seed % 4), int(random.choice([1, 1, 2, 8, 32, 256, 3, 12]))
     if n_channels % 3 == 0:
         bits = 8
-    length, codes = 60000 // n_channels + 100, np.arange(2**bits)
-    order = [codes, codes ^ 2 ** (bits - 1), [0, 2, 1, 3] if bits == 2 else codes][seed % 3]
-    samples = random_packed_samples(random, bits, n_channels, random.random() < 0.4, length, order)
+    length = 60000 // n_channels + 100
+    samples = random_packed_samples(random, bits, n_channels, random.random() < 0.4, length)
     size = 8 * int(random.integers(1, max(length // 24, 2)))
     grid, streams = PowerBlockGrid(-8, size, length // size + 2), np.arange(N_THREADS * n_channels)
     streams = streams[: len(streams) // (1 + (seed % 5 == 0))]  # perhaps one thread is not wanted
     totals = np.zeros((2, 2, len(streams), grid.n_blocks), np.int64)
     for compiled in (False, True):
+        planes = planes_of(samples, streams, range(length), compiled)
         for within in (range(3, length // 3), range(length // 3, length)):
-            add_magnitudes(samples, streams, within, grid, totals[int(compiled)], compiled)
+            add_magnitudes(samples, streams, within, grid, totals[int(compiled)], planes)
     assert totals[0].any()
     assert np.array_equal(*totals)
 
@@ -74,9 +78,8 @@ def test_magnitudes_count_the_outer_levels():
     samples = PackedSamples(
         coding, np.pad(pack(levels, 2), MARGIN), np.array([[0, 0, 16, 8 * MARGIN, -1]])
     )
-    add_magnitudes(
-        samples, np.array([0]), range(16), PowerBlockGrid(0, 8, 2), totals, compiled=True
-    )
+    planes = planes_of(samples, [0], range(16))
+    add_magnitudes(samples, np.array([0]), range(16), PowerBlockGrid(0, 8, 2), totals, planes)
     assert totals.tolist() == [[[4, 1]], [[8, 8]]]
 
 
@@ -85,7 +88,8 @@ def test_counters_do_not_overflow_on_constant_data():
     samples = PackedSamples(
         coding, np.full(n, 255, np.uint8), np.array([[0, 0, n, 8 * MARGIN, -1]])
     )
-    counter = CompiledCounter(TablePlan(coding, coding, np.array([[0, 1]]), 1))
+    planes = planes_of(samples, [0, 1], range(n))
+    counter = make_counter(TablePlan(coding, coding, np.array([[0, 1]]), 1), (planes, planes))
     counter.add(samples, samples, np.array([[0, n, 0, 0]]))
     assert counter.tables().ravel().tolist() == [0] * 15 + [n]
 

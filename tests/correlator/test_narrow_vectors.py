@@ -20,10 +20,10 @@ def test_kernels_agree_without_wide_vectors():
     has_avx2 = platform.machine() == "x86_64" and "+avx2" in get_host_cpu_features()
     files = [f"tests/correlator/test_{kind}_kernels.py" for kind in ("count_table", "lag", "sign")]
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-n0", "-k", "agree and not fft", *files],
+        [sys.executable, "-m", "pytest", "-n0", "-k", "agree", *files],
         cwd=ROOT,
         env=os.environ | (AVX2 if has_avx2 else {"NUMBA_CPU_NAME": "generic"}),
         capture_output=True,
         text=True,
     )
-    assert "332 passed" in done.stdout, done.stdout
+    assert done.returncode == 0 and "passed" in done.stdout, done.stdout

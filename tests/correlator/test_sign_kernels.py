@@ -1,34 +1,37 @@
-"""Test that the kernels of the check for tones equal their numpy references exactly."""
+"""Test that the kernels for bit planes and for their signs equal their numpy references exactly."""
 
 import numpy as np
 import pytest
 
 from qcorr_cli.checks.kernels import sign_products, sign_products_reference
-from qcorr_cli.checks.kernels.sign_products_reference import SPARE_BYTES
-from tests.correlator.random_samples import N_THREADS, random_packed_samples
+from qcorr_cli.recording.bit_planes import SPARE_BYTES
+from qcorr_cli.recording.bit_planes_reference import pack_planes
+from tests.correlator.random_samples import N_THREADS, planes_of, random_packed_samples
 
 pytestmark = pytest.mark.xdist_group("kernels")
 IMPLEMENTATIONS = sign_products_reference, sign_products
 
 
-@pytest.mark.parametrize("seed", range(60))
-def test_packed_signs_agree_across_frame_edges_and_gaps(seed):
+@pytest.mark.parametrize("seed", range(90))
+def test_bit_planes_agree_across_frame_edges_and_gaps(seed):
     random = np.random.default_rng(seed)
-    bits, n_channels = int(random.choice([1, 2, 2, 4, 8])), 2 ** int(random.integers(6))
-    codes = np.arange(2**bits)
-    # The codes are offset binary, two's complement, inverted, or at 2 bits in Mark5B's order.
-    orders = [codes, codes ^ 2 ** (bits - 1), codes[::-1]] + [[0, 2, 1, 3]] * (bits == 2)
-    order = orders[random.integers(len(orders))]
-    samples = random_packed_samples(random, bits, n_channels, seed % 3 == 0, 3000, order)
-    streams = np.unique(random.integers(N_THREADS * n_channels, size=5))
-    start, stop = int(random.integers(-20, 60)), int(random.integers(2000, 3050))
-    n_rows, n_signs = len(streams) * samples.coding.n_parts, stop + 24
-    signs = np.zeros((2, n_rows, n_signs // 8 + 1 + SPARE_BYTES), np.uint8)
-    for kernels, out in zip(IMPLEMENTATIONS, signs, strict=True):
-        kernels.pack_signs(samples, streams, start, stop, -24, out)
-    plain, compiled = np.unpackbits(signs, axis=-1, bitorder="little")[..., start + 24 : n_signs]
-    assert plain.any()
-    assert np.array_equal(plain, compiled)
+    bits, n_channels = int(random.choice([1, 2, 2, 4, 8])), 2 ** int(random.integers(8))
+    samples = random_packed_samples(random, bits, n_channels, seed % 3 == 0, 9000)
+    streams = np.unique(random.integers(N_THREADS * n_channels, size=[5, 60][seed % 2]))
+    numbers = range(int(random.integers(-20, 60)), int(random.integers(6000, 9050)))
+    planes = planes_of(samples, streams, numbers)
+    reference = np.zeros_like(planes.bits)
+    pack_planes(samples, streams, numbers.start, numbers.stop, planes.first, reference)
+    within = np.s_[..., numbers.start - planes.first : numbers.stop - planes.first]
+    plain, compiled = (
+        np.unpackbits(own, axis=-1, bitorder="little")[within] for own in (reference, planes.bits)
+    )
+    levels, valid = samples.decode(streams, numbers.start, numbers.stop)
+    valid = np.repeat(valid, samples.coding.n_parts, axis=0)
+    assert valid.any()
+    assert np.array_equal(plain[0], compiled[0])
+    assert np.array_equal(plain[:, valid], compiled[:, valid])
+    assert np.array_equal(compiled[0][valid], levels.reshape(valid.shape)[valid] >> bits - 1)
 
 
 def random_arguments(random, longest):

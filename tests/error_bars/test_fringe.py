@@ -86,7 +86,7 @@ def test_the_snr_is_the_amplitude_over_the_noise_without_a_fringe(measure, case)
 
 
 def test_the_amplitude_of_a_maser_has_the_noise_of_its_line(measure):
-    baseline = fringe(0.1, bits=8, masers=(5e6,), n_samples=4 * LONG)
+    baseline = fringe(0.1, bits=8, masers=(5e6,), n_samples=4 * LONG, n_channels=32)
     rows = search(measure, baseline, LONG, keep_tones=True)
     assert_matches_theory(rows.amp_err, baseline.unquantized_error(LONG))
 

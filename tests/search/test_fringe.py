@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 
+from qcorr_cli.search import search_window
 from tests.sky import RATE, baseline, fringe_errors, rounded
 from tests.support import (
     VGOS,
@@ -169,7 +170,7 @@ def test_vgos_tones_give_no_fringe(qcorr):
     assert set(qcorr("fringe", *paths, options).rows["flags"]) == {"tone|no_fringe"}
 
 
-def test_dead_inputs_and_refusals(qcorr, tmp_path):
+def test_dead_inputs_and_refusals(qcorr, tmp_path, monkeypatch):
     paths = write_pair(tmp_path, noise(np.random.default_rng(0), 40000), np.zeros(40000))
     run = qcorr("fringe", *paths, "--plot f.png")
     assert (run.rows["flags"][0], run.rows.amp.isna()[0], "not written" in run.err) == (
@@ -178,6 +179,7 @@ def test_dead_inputs_and_refusals(qcorr, tmp_path):
         True,
     )
     assert qcorr("fringe", *paths, "--strict").code == 3
+    monkeypatch.setattr(search_window, "_MAX_HELD_BYTES", 10_000)
     qcorr("fringe", *paths, "--max-delay 100s").refused(2, "MiB")
     qcorr("fringe", *paths, "--max-rate 5mhz").refused(2, "ambiguous")
     qcorr("fringe", *paths, "--integration 100samples").refused(2, "1024")

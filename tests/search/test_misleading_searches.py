@@ -107,3 +107,17 @@ def test_the_other_band_zero_is_named_if_it_fits_better(qcorr, tmp_path):
 def test_two_stations_that_give_only_noise_are_pointed_to_fringe(qcorr, tmp_path, delay):
     paths = write_pair(tmp_path, *baseline(5, 64_000, 0.3, delay=delay))
     assert ("qcorr fringe" in qcorr("correlate", *paths).err) == bool(delay)
+
+
+def test_offsets_that_drift_together_are_neither_a_fringe_nor_a_line(qcorr, tmp_path):
+    n = 1_024_000
+    paths = write_pair(tmp_path, *(baseline(6, n, 0) + np.linspace(-0.2, 0.2, n)))
+    assert qcorr("fringe", *paths, NARROW).rows["flags"][0] == "no_fringe"
+
+
+def test_an_input_that_sticks_leaves_the_other_integrations_their_errors(qcorr, tmp_path):
+    x, y = baseline(7, 1_024_000, 0.1, delay=1e-6)
+    x[len(x) // 2 :] = -3
+    rows = qcorr("fringe", *write_pair(tmp_path, x, y), NARROW, "--integration 8ms").rows[:2]
+    assert set(rows["flags"]) == {""}
+    assert rows.amp_err.tolist() == pytest.approx([fringe_errors(256_000, 0.1)[2]] * 2, rel=0.1)

@@ -4,8 +4,6 @@
 that they must equal.
 """
 
-from typing import Any
-
 import numpy as np
 
 from qcorr_cli.array_helpers import ByteArray, IntArray
@@ -14,17 +12,23 @@ from qcorr_cli.compilation.simd import (
     LANES,
     PREFETCH_BYTES,
     convert,
+    count_bits,
     load,
     prefetch,
     splat,
     store,
+    sum_bytes,
     sum_lanes,
+)
+from qcorr_cli.recording.bit_plane_kernels import (
+    MAX_SUMMED_VECTORS,
+    VECTOR_BITS,
+    first_bits,
+    vector_at,
 )
 from qcorr_cli.recording.packed_samples import BIT, MASK, MASK_BITS, START, STOP, THREAD
 
 _VECTOR_BYTES = 2 * LANES
-_MAX_BITS_PER_SUM = 120 * 8 * _VECTOR_BYTES
-"""The most bits of input summed at once. Twice as many vectors still fit in byte-wide sums."""
 # A load from k bytes before the middle keeps the first k bytes of a vector.
 _KEEP = np.repeat(np.array([255, 0], np.uint8), _VECTOR_BYTES)
 
@@ -47,7 +51,7 @@ def clip_runs(runs: IntArray, start: int, stop: int, width: int) -> IntArray:
 def add_folded(
     data: ByteArray, runs: IntArray, layout: IntArray, grid: IntArray, totals: IntArray
 ) -> None:
-    """Add magnitudes of any depth to `totals`, (2, n_streams, n_blocks).
+    """Add the magnitudes of deeper samples to `totals`, (2, n_streams, n_blocks).
 
     `layout` is (bits, parts, channels, whether inverted), and `grid` is (start, block length,
     samples to read of each block). The codes at one place of a vector's 16-bit words always belong
@@ -147,108 +151,57 @@ def _add_codes(
 
 
 @kernel
-def add_two_bit(
-    data: ByteArray, runs: IntArray, layout: IntArray, grid: IntArray, totals: IntArray
+def add_from_planes(
+    planes: ByteArray,
+    runs: IntArray,
+    inputs: IntArray,
+    layout: IntArray,
+    grid: IntArray,
+    totals: IntArray,
 ) -> None:
-    """Add 2-bit magnitudes to `totals`, where a vector holds several samples.
+    """Add the magnitudes of 1-bit or 2-bit samples to `totals`, by counting bits in their planes.
 
-    It takes the arguments of `add_folded`, and is three times as fast. The eight codes of a word
-    are summed in the bytes of four vectors, which stay in registers.
+    `inputs` gives each row's (thread, mask bit, stream). `layout` is the number of the planes'
+    first sample, and then whether plane 0, plane 1 and a constant 1 enter the XOR that makes a
+    magnitude. `grid` is as for `add_folded`.
     """
-    u, word = np.uint64, np.uint16
-    n_parts, n_channels, is_inverted = layout[1], layout[2], layout[3]
-    width = 2 * n_parts * n_channels
-    # Which lanes hold each channel, and at which places of their words.
-    n_words, n_places = max(width // 16, 1), max(16 // width, 1) * n_parts
-    lanes = np.zeros(n_channels * LANES, word)
-    places = np.empty((n_channels, n_places), np.int64)
-    for channel in range(n_channels):
-        first_code = channel * n_parts
-        lanes[channel * LANES + first_code // 8 : (channel + 1) * LANES : n_words] = 255
-        for index in range(n_places):
-            code = first_code + index % n_parts + index // n_parts * (width // 2)
-            places[channel, index] = code % 8
-    shared_bits = int(np.log2(max(n_channels // MASK_BITS, 1)))  # channels may share a mask bit
-    stored, zero = np.empty(4 * LANES, word), splat(0, word)
-    nibbles, four = splat(0x0F0F, word), splat(4, word)
-
-    first = second = third = fourth = zero
-    n_samples = n_vectors = 0
-    for r in range(len(runs)):
-        start, stop = runs[r, START], runs[r, STOP]
-        block = (start - grid[0]) // grid[1]
-        while start < stop:
-            edge = grid[0] + (block + 1) * grid[1]
-            end = min(stop, edge, start + _MAX_BITS_PER_SUM // width)
-            at = runs[r, BIT] + (start - runs[r, START]) * width >> 3
-            last = at + ((end - start) * width >> 3)
-            while at < last:
-                even, odd = _outer_levels(data, at, last)
-                first += even & nibbles
-                second += odd & nibbles
-                third += even >> four & nibbles
-                fourth += odd >> four & nibbles
-                at, n_vectors = at + 15 * _VECTOR_BYTES, n_vectors + 15
-            n_samples, start = n_samples + end - start, end
-            following = r if start < stop else min(r + 1, len(runs) - 1)
-            goes_on = start < stop or (following > r and runs[following, START] < edge)
-            goes_on &= runs[following, THREAD] == runs[r, THREAD]
-            if (
-                goes_on
-                and runs[following, MASK] == runs[r, MASK]
-                and start < edge
-                and n_vectors <= 120
-            ):
+    u, word, bits = np.uint64, np.uint16, planes.reshape(-1)
+    other, by_sign = (len(planes) - 1) * planes[0].size, splat(-layout[1], word)
+    by_other, first_run = splat(-layout[2], word), 0
+    for row in range(len(inputs)):
+        while first_run < len(runs) and runs[first_run, THREAD] < inputs[row, 0]:
+            first_run += 1
+        stream, origin = u(inputs[row, 2]), 8 * row * planes.shape[2] - layout[0]
+        for r in range(first_run, len(runs)):
+            if runs[r, THREAD] != inputs[row, 0]:
+                break
+            if not runs[r, MASK] >> inputs[row, 1] & 1:
                 continue
-            store(stored, 0, first)
-            store(stored, LANES, second)
-            store(stored, 2 * LANES, third)
-            store(stored, 3 * LANES, fourth)
-            n_values = n_samples * n_parts
-            for channel in range(n_channels):
-                if not runs[r, MASK] >> (channel >> shared_bits) & 1:
-                    continue
-                channel_sums, keep = zero, load(lanes, channel * LANES, word)
-                for index in range(n_places):
-                    place = places[u(channel), u(index)]
-                    shift = splat(place >> 2 << 3, word)
-                    channel_sums += load(stored, (place & 3) * LANES, word) >> shift & keep
-                summed = np.int64(sum_lanes(channel_sums))
-                stream = u(runs[r, THREAD] * n_channels + channel)
-                totals[0, stream, u(block)] += n_values - summed if is_inverted else summed
-                totals[1, stream, u(block)] += n_values
-            first = second = third = fourth = zero
-            n_samples = n_vectors = 0
-            block += start == edge
-
-
-@kernel(inline="always")
-def _outer_levels(data: ByteArray, at: int, last: int) -> tuple[Any, Any]:
-    """Count the codes whose two bits differ, over up to 15 vectors, in nibbles.
-
-    Return the sums for the even codes and for the odd. Three vectors are first summed in the codes'
-    own two bits.
-    """
-    word = np.uint16
-    one, two = splat(1, word), splat(2, word)
-    low_bits, pairs = splat(0x5555, word), splat(0x3333, word)
-    even = odd = splat(0, word)
-    end = min(at + 15 * _VECTOR_BYTES, last)
-    while at + 3 * _VECTOR_BYTES <= end:
-        a, b = load(data, at, word), load(data, at + _VECTOR_BYTES, word)
-        c = load(data, at + 2 * _VECTOR_BYTES, word)
-        for ahead in range(3):
-            prefetch(data, at + PREFETCH_BYTES + ahead * _VECTOR_BYTES)
-        three = (
-            ((a ^ a >> one) & low_bits) + ((b ^ b >> one) & low_bits) + ((c ^ c >> one) & low_bits)
-        )
-        even += three & pairs
-        odd += three >> two & pairs
-        at += 3 * _VECTOR_BYTES
-    while at < end:
-        a = load(data, at, word) & load(_KEEP, max(_VECTOR_BYTES - (end - at), 0), word)
-        single = (a ^ a >> one) & low_bits
-        even += single & pairs
-        odd += single >> two & pairs
-        at += _VECTOR_BYTES
-    return even, odd
+            for block in range((runs[r, START] - grid[0]) // grid[1], totals.shape[2]):
+                edge = grid[0] + block * grid[1]
+                if edge >= runs[r, STOP]:
+                    break
+                bit, end = (
+                    origin + max(runs[r, START], edge),
+                    origin + min(runs[r, STOP], edge + grid[2]),
+                )
+                n, n_set = max(end - bit, 0), 0
+                while bit < end:
+                    counts, stop = splat(0, word), min(end, bit + MAX_SUMMED_VECTORS * VECTOR_BITS)
+                    while bit & 7 == 0 and bit + VECTOR_BITS <= stop:
+                        signs, others = (
+                            load(bits, bit >> 3, word),
+                            load(bits, (bit >> 3) + other, word),
+                        )
+                        counts += count_bits(signs & by_sign ^ others & by_other)
+                        bit += VECTOR_BITS
+                    if bit < stop:
+                        size = min(stop - bit, VECTOR_BITS - (bit & 7))
+                        signs, others = vector_at(bits, bit), vector_at(bits, bit + 8 * other)
+                        counts += count_bits(
+                            (signs & by_sign ^ others & by_other) & first_bits(size)
+                        )
+                        bit += size
+                    n_set += sum_bytes(counts)
+                totals[0, stream, u(block)] += n - n_set if layout[3] else n_set
+                totals[1, stream, u(block)] += n

@@ -1,9 +1,7 @@
-"""Pack the signs of samples into bits, and sum their products at a few lags, in plain numpy.
+"""Sum the products of samples' signs at a few lags, in plain numpy.
 
-These functions serve small jobs, and define what the kernels in `sign_products.py` must give.
-A sign array is (n_inputs, n_bytes), with the sign of sample `origin + t` in bit t % 8 of byte
-t // 8. Invalid samples get pseudo-random signs. They then add noise to a sum but no signal, so the
-sums need no mask.
+These functions serve small jobs, and define what the kernels in `sign_products.py` must give. The
+signs are plane 0 of some `BitPlanes`, (n_rows, n_bytes).
 """
 
 from typing import Any
@@ -11,10 +9,7 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli.array_helpers import ByteArray, IntArray
-from qcorr_cli.recording.packed_samples import PackedSamples
 
-SPARE_BYTES = 272
-"""The bytes after the last sign of a row, into which the vector kernels may read and write."""
 PHASE_BITS = 6
 PHASOR_SCALE = 64
 """The length of an integer phasor. A sum of 64 steps of 8 products then fits in 16 bits."""
@@ -23,35 +18,6 @@ PHASORS = np.rint(PHASOR_SCALE * np.stack([np.cos(_ANGLES), np.sin(_ANGLES)])).a
 X_AT, Y_AT, LENGTH, PHASE, SLOPE = range(5)
 """The columns of an interval: its first bit in x and in y, its samples, the fringe phase in the
 middle of its first eight samples, and the phase's change per sample. Both are in turns × 2³²."""
-
-
-def filler(byte_number: Any) -> Any:
-    """Return eight pseudo-random signs for each uint64 byte number, by the SplitMix64 hash."""
-    mixed = byte_number * np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ mixed >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    return (mixed ^ mixed >> np.uint64(27)) * np.uint64(0x94D049BB133111EB) >> np.uint64(56)
-
-
-def pack_signs(
-    packed: PackedSamples, streams: IntArray, start: int, stop: int, origin: int, signs: ByteArray
-) -> None:
-    """Write the signs of samples `start` to `stop` into `signs`, with 1 for the upper levels.
-
-    The rows of `signs` are the streams' parts, stream by stream, in rising order. `origin` is a
-    multiple of 8.
-    """
-    first, end = (start - origin) // 8, -((origin - stop) // 8)
-    within = slice((start - origin) % 8, stop - origin - 8 * first)
-    numbers = (origin // 8 + np.arange(first, end)).astype(np.uint64)
-    random = np.unpackbits(filler(numbers).astype(np.uint8), bitorder="little")[within]
-    n_parts, step = packed.coding.n_parts, max((1 << 22) // max(stop - start, 1), 1)
-    for at in range(0, len(streams), step):
-        levels, valid = packed.decode(streams[at : at + step], start, stop)
-        rows = signs[at * n_parts : (at + step) * n_parts, first:end]
-        bits = np.unpackbits(rows, axis=1, bitorder="little")
-        is_upper = levels >= packed.coding.n_levels // 2
-        bits[:, within] = np.where(valid[:, None], is_upper, random).reshape(len(rows), -1)
-        rows[:] = np.packbits(bits, axis=1, bitorder="little")
 
 
 def sum_sign_products(

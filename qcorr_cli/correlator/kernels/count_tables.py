@@ -1,19 +1,16 @@
-"""Count tables of joint levels straight from packed bytes, with compiled kernels.
+"""Count tables of joint levels straight from packed bytes, a sample at a time, in compiled loops.
 
-`CompiledCounter` chooses a kernel and tells it where the codes lie. The kernels here count a sample
-at a time, at any depth, and the faster one for 1 and 2 bits is in `count_tables_simd.py`. The numpy
+They take any depth. `count_tables_from_planes.py` is the faster way for 1 and 2 bits, and the numpy
 implementation is in `count_tables_reference.py`.
 """
 
-from collections import defaultdict
 from functools import lru_cache
 
 import numpy as np
 
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.compilation.kernel_cache import kernel
-from qcorr_cli.correlator.kernels.count_table_plan import BIN, PARTS, TablePlan
-from qcorr_cli.correlator.kernels.count_tables_simd import N_PLANES, VECTOR_BITS, count_planes
+from qcorr_cli.correlator.kernels.count_table_plan import TablePlan
 from qcorr_cli.correlator.kernels.valid_segments import (
     LENGTH,
     SEGMENT_BIN,
@@ -27,97 +24,44 @@ from qcorr_cli.correlator.kernels.valid_segments import (
 )
 from qcorr_cli.recording.packed_samples import Coding, PackedSamples
 
-# Inclusion and exclusion: from sums of 1, the low bit, the high bit and both, to counts of codes.
-_CODES_FROM_PLANES = {
-    1: np.array([[1, -1, 0, 0], [0, 1, 0, 0]]),
-    2: np.array([[1, -1, -1, 1], [0, 1, 0, -1], [0, 0, 1, -1], [0, 0, 0, 1]]),
-}
 # Pairs take turns over a little data at a time, which then comes from the cache.
 _BYTES_PER_TURN = 1 << 19
 
 
-class CompiledCounter:
-    """An accumulator of count tables that uses the fastest kernel for the samples' coding."""
+class SampleCounter:
+    """An accumulator of count tables, from the packed bytes of x and y."""
 
     def __init__(self, plan: TablePlan) -> None:
-        self.plan = plan
-        x, y = plan.x, plan.y
-        self._by_planes = x.bits == y.bits <= 2 and x.sample_bits == y.sample_bits
-        self._by_planes &= x.sample_bits & (x.sample_bits - 1) == 0
-        cache_key = x, y, plan.pairs.astype(np.int64).tobytes()
-        self._threads, self._pairs = _locate(*cache_key)
+        self.plan, x, y = plan, plan.x, plan.y
+        self._threads, self._pairs = locate_pairs(x, y, plan.pairs.astype(np.int64).tobytes())
         self._coding = np.array([x.sample_bits, y.sample_bits, x.bits, y.bits])
-        n_bins, n_pairs, n_tables, n_x, n_y = plan.shape
-        if self._by_planes:
-            self._sweeps = _sweeps(*cache_key)
-            self._sums = np.zeros((n_bins, n_pairs * n_tables, N_PLANES), np.int64)
-        else:
-            self._sums = np.zeros((n_bins, n_pairs, n_tables, n_x * n_y), np.uint32)
+        self._sums = np.zeros((*plan.shape[:3], x.n_levels * y.n_levels), np.uint32)
 
     def add(self, x: PackedSamples, y: PackedSamples, intervals: IntArray) -> None:
         """Count the samples in (n, 4) disjoint, rising intervals, from `intervals_to_count`."""
-        plan = self.plan
         segments = find_segments(x.runs, y.runs, self._threads, self._coding, intervals)
-        if self._by_planes and (np.diff(intervals[:, BIN]) < 0).any():
-            segments = _sorted_by_bin(*segments)
-        if self._by_planes:
-            count_planes(x.data, y.data, *segments, *self._sweeps, self._coding, self._sums)
-        else:
-            is_bytes = plan.x.is_complex and plan.x.bits == plan.y.bits == 4
-            count = count_complex_bytes if is_bytes else count_samples
-            count(x.data, y.data, *segments, self._pairs, self._coding, self._sums)
+        is_bytes = self.plan.x.is_complex and self.plan.x.bits == self.plan.y.bits == 4
+        count = count_complex_bytes if is_bytes else count_samples
+        count(x.data, y.data, *segments, self._pairs, self._coding, self._sums)
 
     def tables(self) -> IntArray:
         """Return the tables so far as uint32, in the shape `TablePlan.shape`, indexed by level."""
-        plan, by_code = self.plan, self._sums
-        if self._by_planes:
-            matrix = _CODES_FROM_PLANES[plan.x.bits]
-            by_code = (matrix @ by_code.reshape(-1, 4, 4) @ matrix.T).astype(np.uint32)
-        tables = by_code.reshape(plan.shape)
+        plan = self.plan
+        tables = self._sums.reshape(plan.shape)
         for axis, coding in ((-2, plan.x), (-1, plan.y)):
             if list(coding.level_of_code) != sorted(coding.level_of_code):
                 tables = tables.take(np.argsort(coding.level_of_code), axis=axis)
         return tables
 
 
-def _sorted_by_bin(segments: IntArray, bounds: IntArray) -> tuple[IntArray, IntArray]:
-    """Sort each thread pair's segments by bin, since every change of bin empties the sums."""
-    groups = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-    return segments[np.lexsort((segments[:, SEGMENT_BIN], groups))], bounds
-
-
 @lru_cache(maxsize=64)
-def _locate(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[IntArray, IntArray]:
+def locate_pairs(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[IntArray, IntArray]:
     """Return the distinct thread pairs, and the stream pairs as `count_samples` takes them."""
     streams = np.frombuffer(pair_bytes, np.int64).reshape(-1, 2)
     x_thread, x_bit, x_mask = x.locate(streams[:, 0])
     y_thread, y_bit, y_mask = y.locate(streams[:, 1])
     threads, group = np.unique(np.stack([x_thread, y_thread], 1), axis=0, return_inverse=True)
     return np.ascontiguousarray(threads), np.stack([group.ravel(), x_bit, y_bit, x_mask, y_mask], 1)
-
-
-@lru_cache(maxsize=64)
-def _sweeps(x: Coding, y: Coding, pair_bytes: bytes) -> tuple[IntArray, IntArray]:
-    """Return the sweeps and outlets for `count_planes`.
-
-    Tables whose codes lie the same distance apart, and at the same place within a nibble, share a
-    sweep.
-    """
-    width, n_tables = x.sample_bits, x.n_parts**2
-    outlets_of = defaultdict(list)
-    for pair, (group, x_bit, y_bit, *mask_bits) in enumerate(_locate(x, y, pair_bytes)[1].tolist()):
-        for index, (x_part, y_part) in enumerate(PARTS[:n_tables]):
-            for sample_bit in range(0, VECTOR_BITS, width):
-                x_place = sample_bit + x_bit + x_part * x.bits
-                y_place = sample_bit + y_bit + y_part * x.bits
-                nibble = x_place % VECTOR_BITS // 4
-                sweep = group, x_place - 4 * nibble, y_place - 4 * nibble, sample_bit % 4
-                outlets_of[sweep].append(
-                    (nibble, pair * n_tables + index, *mask_bits, not sample_bit)
-                )
-    ends = np.cumsum([len(outlets) for outlets in outlets_of.values()])
-    sweeps = np.column_stack([list(outlets_of), np.append(0, ends[:-1]), ends])
-    return sweeps, np.concatenate([np.array(outlets, np.int64) for outlets in outlets_of.values()])
 
 
 @kernel

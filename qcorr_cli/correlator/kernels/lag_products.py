@@ -12,9 +12,8 @@ from qcorr_cli.compilation.simd import (
     LANES,
     convert,
     load,
-    shift_lanes,
+    look_up,
     splat,
-    splat_pair,
     store,
     sum_lanes,
 )
@@ -29,15 +28,19 @@ from qcorr_cli.correlator.kernels.lag_products_reference import (
     X_AT,
     Y_AT,
 )
-from qcorr_cli.correlator.kernels.sample_decoding import decode
+from qcorr_cli.correlator.kernels.sample_decoding import KernelStream, decode
 
-KernelStream = tuple[ByteArray, IntArray, int, int, IntArray]
-"""A stream in the form that `DecodedStream.kernel_stream` gives."""
 _step_phasor_number = kernel(lag_products_reference.step_phasor_number, inline="always")
+PartOfSlice = tuple[int, int, int, int, int]
+"""Some samples' offset in their slice and their number; the slice's length and slope; the step."""
+_DECODED_SAMPLES = 8192
 _PASS_SAMPLES = 1024
 """The samples in one pass: whole steps, so few that a lane's signs times a phasor fit 16 bits."""
-_GROUP_SAMPLES = 16
-"""The samples in a group. The sum of the even ones' products, or the odd ones', fits in a byte."""
+_GROUP_SAMPLES, _BIAS = 16, 9
+"""The samples whose entries in _PAIR_SUMS add up within a byte, and what keeps those positive."""
+_PAIRS = np.array([(2 * (number & 3) - 3, 2 * (number >> 2) - 3) for number in range(16)])
+_PAIR_SUMS = (np.vstack([_PAIRS, [0, 0]]) @ _PAIRS.T // 2 + _BIAS).astype(np.uint8).ravel()
+"""Half the sum of two products, by x's pair of weights and y's. Row 16 is for no samples of x."""
 # A load from k values before the middle keeps the first k lanes.
 _KEEP = np.repeat(np.array([-1, 0], np.int16), LANES)
 
@@ -48,132 +51,146 @@ def correlate_packed(
 ) -> tuple[IntArray, IntArray]:
     """Return `sum_moments` and `count_lags` of packed streams, each (n_slices, n_tables, …).
 
-    Each slice is decoded by itself, and so never leaves the cache.
+    Every weight is ±1 or ±3, and a slice's own samples are all valid. They are decoded a few
+    thousand at a time, and so never leave the cache.
     """
-    n_parts = len(x[4])
-    capacity = places[:, LENGTH].max() + 2 * N_LAGS + SPARE_VALUES
+    n_parts, capacity = len(x[2]), _DECODED_SAMPLES + 2 * N_LAGS + SPARE_VALUES
     a, b = np.empty((n_parts, capacity), np.int16), np.empty((n_parts, capacity), np.int16)
-    moments = np.empty((len(places), n_parts**2, 6), np.int64)
-    lags = np.empty((len(places), n_parts**2, 2, 2 * N_LAGS + 1), np.int32)
-    place = np.zeros((1, 4), np.int64)
-    for s in range(len(places)):
-        i, j, length = places[s, X_AT], places[s, Y_AT], places[s, LENGTH]
-        decode(x[0], x[1], x[2], x[3], x[4], i, i + length, a)
-        decode(y[0], y[1], y[2], y[3], y[4], j - N_LAGS, j + length + N_LAGS, b)
-        place[0, Y_AT], place[0, LENGTH], place[0, SLOPE] = N_LAGS, length, places[s, SLOPE]
-        for table in range(n_parts**2):
-            x_part, y_part = a[PARTS[table][0]], b[PARTS[table][1]]
-            slice_moments = sum_moments(x_part, y_part, place, step, np.bool_(True))
-            slice_lags = count_lags(x_part, y_part, place, step)
-            for index in range(6):
-                moments[s, table, index] = slice_moments[0, index]
-            for half in range(2):
-                for lag in range(2 * N_LAGS + 1):
-                    lags[s, table, half, lag] = slice_lags[0, half, lag]
-    return moments, lags
-
-
-@kernel
-def count_lags(x: IntArray, y: IntArray, places: IntArray, step: int) -> IntArray:
-    """Return Σ_u x[u] y[u + k] (cos, sin)(φ_u), as (n_slices, 2, 2 N_LAGS + 1).
-
-    A vector holds all the lags, two to a lane: an early one in its low byte, and a late one above.
-    One multiplication by x then makes both products. An odd sample uses the vector of y that the
-    even one before it loaded, so its lags are one lower, and are slid into place after each step.
-    """
-    u, short, wide = np.uint64, np.int16, np.int32
-    sums = np.empty(len(places) * 4 * LANES, np.int32)
-    # Twice in a 32-bit word, a value fills a vector straight from memory.
-    x_twice = np.empty(_PASS_SAMPLES + LANES, wide)
-    y_both = np.empty(_PASS_SAMPLES + 2 * LANES, short)
-    eight, half_byte, zero = splat(8, short), splat(128, short), splat(0, short)
+    moments = np.zeros((len(places), n_parts**2, 6), np.int64)
+    lags = np.zeros((len(places), n_parts**2, 4 * LANES), np.int32)
+    x_pairs, y_pairs = np.empty(capacity, np.uint8), np.empty(capacity + 2 * LANES, np.uint8)
     for s in range(len(places)):
         length, slope = places[s, LENGTH], places[s, SLOPE]
-        early_cos = late_cos = early_sin = late_sin = splat(0, wide)
-        for pass_start in range(0, length, _PASS_SAMPLES):
-            n = min(_PASS_SAMPLES, length - pass_start)
-            i = places[s, X_AT] + pass_start
-            j = places[s, Y_AT] + pass_start
-            for t in range(0, n, LANES):
-                keep = load(_KEEP, LANES - min(n - t, LANES), short)
-                x_values = convert(convert(load(x, i + t, short) & keep, np.uint16), wide)
-                store(x_twice, t, x_values + (x_values << splat(16, wide)))
-            for t in range(0, n + LANES, LANES):
-                store(
-                    y_both, t, load(y, j + t - N_LAGS, short) + (load(y, j + t + 1, short) << eight)
+        for start in range(0, length, _DECODED_SAMPLES):
+            i, j, n = (
+                places[s, X_AT] + start,
+                places[s, Y_AT] + start,
+                min(_DECODED_SAMPLES, length - start),
+            )
+            decode(x, i, i + n, a)
+            decode(y, j - N_LAGS, j + n + N_LAGS, b)
+            for table in range(n_parts**2):
+                x_part, y_part, part = (
+                    a[PARTS[table][0]],
+                    b[PARTS[table][1]],
+                    (start, n, length, slope, step),
                 )
-            for first in range(0, n, step):
-                size = min(step, n - first)
-                evens = odds = even_late = odd_late = zero
-                for group in range(first, first + size, _GROUP_SAMPLES):
-                    even = odd = zero
-                    for t in range(0, _GROUP_SAMPLES, 2):
-                        both = load(y_both, group + t, short)
-                        even += splat_pair(x_twice[u(group + t)]) * both
-                        odd += splat_pair(x_twice[u(group + t + 1)]) * both
-                    evens, even_late = evens + even, even_late + (even + half_byte >> eight)
-                    odds, odd_late = odds + odd, odd_late + (odd + half_byte >> eight)
-                early = (
-                    evens - (even_late << eight) + shift_lanes(odds - (odd_late << eight), odd_late)
-                )
-                late = even_late + shift_lanes(odd_late, zero)
-                phase = u(_step_phasor_number(pass_start + first, size, length, slope))
-                cos, sin = splat(PHASORS[phase, 0], wide), splat(PHASORS[phase, 1], wide)
-                early_cos += convert(early, wide) * cos
-                late_cos += convert(late, wide) * cos
-                early_sin += convert(early, wide) * sin
-                late_sin += convert(late, wide) * sin
-        store(sums, 4 * s * LANES, early_cos)
-        store(sums, (4 * s + 1) * LANES, late_cos)
-        store(sums, (4 * s + 2) * LANES, early_sin)
-        store(sums, (4 * s + 3) * LANES, late_sin)
-    return sums.reshape(len(places), 2, 2 * LANES)[:, :, :-1]
+                add_moments(x_part, y_part[N_LAGS:], part, np.bool_(True), moments[s, table])
+                _add_pairs(x_part, y_part, part, x_pairs, y_pairs, lags[s, table])
+                _add_single_products(x_part, y_part, part, lags[s, table])
+    by_lag = lags.reshape(len(places), n_parts**2, 2, 2, LANES).transpose(0, 1, 2, 4, 3).copy()
+    return moments, by_lag.reshape(len(places), n_parts**2, 2, 2 * LANES)[..., :-1]
 
 
 @kernel
-def sum_moments(x: IntArray, y: IntArray, places: IntArray, step: int, is_small: bool) -> IntArray:
-    """Return Σx, Σy, Σx², Σy², and Σ sign(x) sign(y) (cos, sin)(φ), as (n_slices, 6).
+def _add_pairs(
+    x: IntArray,
+    y: IntArray,
+    part: PartOfSlice,
+    x_pairs: ByteArray,
+    y_pairs: ByteArray,
+    sums: IntArray,
+) -> None:
+    """Add Σ_u x[u] y[u + k] (cos, sin)(φ_u) to `sums`, (cos and sin, even and odd k, LANES).
+
+    Two samples are taken at a time. Those of x choose a row of _PAIR_SUMS, and a vector holds those
+    of y at all the lags, so that one look-up makes 128 products. A last odd sample is left out, and
+    an invalid y counts as −1. `x_pairs` and `y_pairs` are scratch space.
+    """
+    u, word, wide = np.uint64, np.uint16, np.int32
+    start, n, length, slope, step = part
+    three, one, eight = splat(3, word), splat(1, word), splat(8, word)
+    for t in range(0, n + 2 * LANES, LANES):
+        low, high = load(y, t, word) + three >> one, load(y, t + 1, word) + three >> one
+        store(y_pairs, t, convert(low | high << splat(2, word), np.uint8))
+    for t in range(0, n, 2 * LANES):
+        # Each 32-bit lane has two weights, whose signs and sizes are bits 2 and 1 once 3 is added.
+        both = load(x, t, np.uint32) | splat(0x00010001, np.uint32)
+        both = (both & splat(0x00070007, np.uint32)) + splat(0x00030003, np.uint32)
+        number = both >> splat(1, np.uint32) & splat(3, np.uint32)
+        number = number | both >> splat(15, np.uint32) & splat(12, np.uint32)
+        store(x_pairs, t >> 1, convert(number, np.uint8))
+    store(x_pairs, n >> 1, splat(16, np.uint8))
+    for first in range(0, n, step):
+        size = min(step, n - first)
+        both_lags = odd_lags = splat(0, word)
+        for group in range(first, first + size, _GROUP_SAMPLES):
+            summed = splat(0, word)
+            for t in range(_GROUP_SAMPLES // 2):
+                row = 16 * np.int64(x_pairs[u((group >> 1) + t)])
+                summed += look_up(_PAIR_SUMS, row, load(y_pairs, group + 2 * t, word))
+            both_lags, odd_lags = both_lags + summed, odd_lags + (summed >> eight)
+        bias = splat(-(-size // _GROUP_SAMPLES) * _GROUP_SAMPLES // 2 * _BIAS, word)
+        even = convert(convert(both_lags - (odd_lags << eight) - bias, np.int16), wide)
+        odd = convert(convert(odd_lags - bias, np.int16), wide)
+        phase = u(_step_phasor_number(start + first, size, length, slope))
+        for half in range(2):
+            twice, place = splat(2 * PHASORS[phase, half], wide), 2 * half * LANES
+            store(sums, place, load(sums, place, wide) + even * twice)
+            store(sums, place + LANES, load(sums, place + LANES, wide) + odd * twice)
+
+
+@kernel
+def _add_single_products(x: IntArray, y: IntArray, part: PartOfSlice, sums: IntArray) -> None:
+    """Add what `_add_pairs` got wrong: the products of a last odd sample, and of invalid ones of y.
+
+    Both lie within the lags of a slice's ends, since the samples between are all valid.
+    """
+    start, n, length, slope, step = part
+    reach = 2 * N_LAGS
+    has_gap = False
+    for t in range(N_LAGS):
+        has_gap |= y[t] == 0 or y[n + reach - 1 - t] == 0
+    t = 0 if has_gap else n - n % 2
+    while t < n:
+        first = t // step * step
+        phase = np.uint64(_step_phasor_number(start + first, min(step, n - first), length, slope))
+        for lag in range(reach + 1):
+            product = x[t] * (y[t + lag] if t >= n - n % 2 else np.int16(y[t + lag] == 0))
+            for half in range(2):
+                sums[(2 * half + lag % 2) * LANES + lag // 2] += product * PHASORS[phase, half]
+        t = t + 1 if t < N_LAGS else max(t + 1, n - N_LAGS)
+
+
+@kernel
+def add_moments(
+    x: IntArray, y: IntArray, part: PartOfSlice, is_small: bool, sums: IntArray
+) -> None:
+    """Add Σx, Σy, Σx², Σy², and Σ sign(x) sign(y) (cos, sin)(φ) to the six `sums`.
 
     If `is_small`, no value exceeds 3, and each pass is summed in 16 bits. Other values are widened
     at once.
     """
-    u, short, wide = np.uint64, np.int16, np.int32
-    sums, lanes = np.zeros((len(places), 6), np.int64), np.empty(6 * LANES, np.int32)
-    for s in range(len(places)):
-        length, slope = places[s, LENGTH], places[s, SLOPE]
-        x_sum = y_sum = x_square = y_square = signs_cos = signs_sin = splat(0, wide)
-        for pass_start in range(0, length, _PASS_SAMPLES):
-            n = min(_PASS_SAMPLES, length - pass_start)
-            i = places[s, X_AT] + pass_start
-            j = places[s, Y_AT] + pass_start
-            a_sum = b_sum = a_square = b_square = by_cos = by_sin = splat(0, short)
-            for first in range(0, n, step):
-                size, signs = min(step, n - first), splat(0, short)
-                for t in range(first, first + size, LANES):
-                    keep = load(_KEEP, LANES - min(n - t, LANES), short)
-                    a, b = load(x, i + t, short) & keep, load(y, j + t, short) & keep
-                    opposite = (a ^ b) >> splat(15, short)  # −1 where the signs differ
-                    signs += opposite + opposite - keep
-                    if is_small:
-                        a_sum, a_square = a_sum + a, a_square + a * a
-                        b_sum, b_square = b_sum + b, b_square + b * b
-                    else:
-                        a_wide, b_wide = convert(a, wide), convert(b, wide)
-                        x_sum, x_square = x_sum + a_wide, x_square + a_wide * a_wide
-                        y_sum, y_square = y_sum + b_wide, y_square + b_wide * b_wide
-                phase = u(_step_phasor_number(pass_start + first, size, length, slope))
-                by_cos += signs * splat(PHASORS[phase, 0], short)
-                by_sin += signs * splat(PHASORS[phase, 1], short)
-            x_sum, x_square = x_sum + convert(a_sum, wide), x_square + convert(a_square, wide)
-            y_sum, y_square = y_sum + convert(b_sum, wide), y_square + convert(b_square, wide)
-            signs_cos += convert(by_cos, wide)
-            signs_sin += convert(by_sin, wide)
-        store(lanes, 0, x_sum)
-        store(lanes, LANES, y_sum)
-        store(lanes, 2 * LANES, x_square)
-        store(lanes, 3 * LANES, y_square)
-        store(lanes, 4 * LANES, signs_cos)
-        store(lanes, 5 * LANES, signs_sin)
-        for kind in range(6):
-            sums[s, kind] = sum_lanes(convert(load(lanes, kind * LANES, wide), np.int64))
-    return sums
+    short, wide = np.int16, np.int32
+    start, n_samples, length, slope, step = part
+    x_sum = y_sum = x_square = y_square = signs_cos = signs_sin = splat(0, wide)
+    for at in range(0, n_samples, _PASS_SAMPLES):
+        end = min(at + _PASS_SAMPLES, n_samples)
+        a_sum = b_sum = a_square = b_square = by_cos = by_sin = splat(0, short)
+        for first in range(at, end, step):
+            size, opposite = min(step, end - first), splat(0, short)
+            for t in range(first, first + size, LANES):
+                a, b = load(x, t, short), load(y, t, short)
+                if end - t < LANES:
+                    keep = load(_KEEP, LANES - (end - t), short)
+                    a, b = a & keep, b & keep
+                opposite += (a ^ b) >> splat(15, short)  # −1 where the signs differ
+                if is_small:
+                    a_sum, a_square = a_sum + a, a_square + a * a
+                    b_sum, b_square = b_sum + b, b_square + b * b
+                else:
+                    a_wide, b_wide = convert(a, wide), convert(b, wide)
+                    x_sum, x_square = x_sum + a_wide, x_square + a_wide * a_wide
+                    y_sum, y_square = y_sum + b_wide, y_square + b_wide * b_wide
+            counted = splat(size // LANES, short) - load(_KEEP, LANES - size % LANES, short)
+            phase = np.uint64(_step_phasor_number(start + first, size, length, slope))
+            by_cos += (counted + opposite + opposite) * splat(PHASORS[phase, 0], short)
+            by_sin += (counted + opposite + opposite) * splat(PHASORS[phase, 1], short)
+        x_sum, x_square = x_sum + convert(a_sum, wide), x_square + convert(a_square, wide)
+        y_sum, y_square = y_sum + convert(b_sum, wide), y_square + convert(b_square, wide)
+        signs_cos += convert(by_cos, wide)
+        signs_sin += convert(by_sin, wide)
+    sums[0], sums[1] = sums[0] + sum_lanes(x_sum), sums[1] + sum_lanes(y_sum)
+    sums[2] += sum_lanes(convert(x_square, np.int64))
+    sums[3] += sum_lanes(convert(y_square, np.int64))
+    sums[4], sums[5] = sums[4] + sum_lanes(signs_cos), sums[5] + sum_lanes(signs_sin)

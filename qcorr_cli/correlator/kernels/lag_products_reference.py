@@ -78,11 +78,10 @@ def count_lags(x: IntArray, y: IntArray, places: IntArray, step: int) -> IntArra
     return sums
 
 
-def sum_moments(x: IntArray, y: IntArray, places: IntArray, step: int, is_small: bool) -> IntArray:
+def sum_moments(x: IntArray, y: IntArray, places: IntArray, step: int) -> IntArray:
     """Return Σx, Σy, Σx², Σy², and Σ sign(x) sign(y) (cos, sin)(φ), as (n_slices, 6).
 
-    The sign of 0 is 1. `is_small` says that no value exceeds 3, which only the compiled kernel has
-    a use for.
+    The sign of 0 is 1.
     """
     sums = np.zeros((len(places), 6), np.int64)
     for slice_sums, (x_at, y_at, length, slope) in zip(sums, places.tolist(), strict=True):

@@ -14,7 +14,7 @@ from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.memory_mapping import FileRange, map_file_range, map_file_ranges
 from qcorr_cli.recording.packed_samples import MARGIN, padded
 
-_COPY_BYTES = 1 << 21
+_COPY_BYTES = 1 << 23
 """The bytes to copy at a time, few enough to be still in the processor's cache when used."""
 _MAP_BYTES = 1 << 25
 """The bytes to map at a time."""

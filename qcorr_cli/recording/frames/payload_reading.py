@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qcorr_cli.array_helpers import BoolArray, IntArray
+from qcorr_cli.lazy_attributes import lazy
 from qcorr_cli.recording.containers.byte_sources import ByteSource, read_ranges
 from qcorr_cli.recording.fill_pattern import ranges_with_fill, words_without_fill
 from qcorr_cli.recording.formats.format_strings import FrameLayout
@@ -47,6 +48,11 @@ class FrameExtent:
     is_compiled: bool
     """True if the job is large enough for a kernel to search for the fill."""
 
+    @lazy
+    def _is_clean(self) -> BoolArray:
+        """True for each frame that has been searched whole, and has no fill."""
+        return np.zeros(len(self.runs), bool)
+
     def __reduce__(self) -> tuple[Any, ...]:
         first = self.runs[:, BIT]
         source = self.payloads.source.only(first, first + self.payloads.shape.payload_bytes)
@@ -61,8 +67,8 @@ class FrameExtent:
     def load(self, start: int, stop: int) -> PackedSamples:
         """Read the samples from `start` to `stop`. A run may begin a few samples earlier."""
         payloads, width = self.payloads, self.payloads.shape.sample_bits
-        chosen = (self.runs[:, START] < stop) & (self.runs[:, STOP] > start)
-        runs = self.runs.compress(chosen, axis=0)
+        chosen = np.flatnonzero((self.runs[:, START] < stop) & (self.runs[:, STOP] > start))
+        runs = self.runs.take(chosen, axis=0)
         # Of a large frame, read only the bytes that are wanted, and the fill that may touch them.
         skipped = np.maximum(start - runs[:, START], 0) * width // 64 * 8
         needed = -((runs[:, START] - np.minimum(runs[:, STOP], stop)) * width // 64) * 8
@@ -72,7 +78,9 @@ class FrameExtent:
         data, places = read_ranges(payloads.source, offsets + skipped, offsets + needed)
         data.flags.writeable = False
         runs[:, BIT] = (places - skipped) * 8
-        has_fill = ranges_with_fill(data, places, needed - skipped, self.is_compiled)
+        sizes, is_clean = needed - skipped, self._is_clean[chosen]
+        has_fill = ranges_with_fill(data, places, sizes * ~is_clean, self.is_compiled)
+        self._is_clean[chosen] = is_clean | ~has_fill & (sizes == payloads.shape.payload_bytes)
         if has_fill.any():
             runs = self._without_fill(runs, offsets, has_fill, start, stop)
         early = np.maximum(start - runs[:, START], 0) // 8 * 8

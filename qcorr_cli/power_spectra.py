@@ -1,7 +1,7 @@
-"""Cut a series of samples into blocks, and transform each block into a spectrum.
+"""Give the power spectrum of a short series of floats, as the mean of Hann-windowed blocks.
 
-Everything that looks at a bandpass or seeks narrow lines goes through this stage: the correlator's
-error bars, the removal of tones, the fringe search, `info`, and the choice of a band's zero.
+This serves the snippets behind the error bars, `info`, and the choice of a band's zero. Whole
+recordings go through the correlator's `spectral_stage`, which uses the same window and sizes.
 """
 
 from functools import cache
