@@ -66,9 +66,19 @@ def write(layout: Layout, folder: Path, n_bytes: int) -> list[Path]:
         payloads = writer.payloads(own)
         with path.open("wb") as file:
             for repeat in range(max(n_bytes // _POOL_BYTES, 1)):
-                frames = writer.frames(payloads, repeat * n_frames)
+                frames = writer.frames(payloads[_frame_order(layout, repeat)], repeat * n_frames)
                 file.write(_damage(frames, random) if layout.damaged else frames)
     return paths
+
+
+def _frame_order(layout: Layout, repeat: int) -> np.ndarray:
+    """Shuffle each repeat of the pool, or its period would show as a comb of spectral lines.
+
+    A fringe that turns needs the frames in their order.
+    """
+    if layout.fringe_turns:
+        return np.arange(layout.pool_frames)
+    return np.random.default_rng(repeat).permutation(layout.pool_frames)
 
 
 def _turned(parts: np.ndarray, turns: int) -> np.ndarray:

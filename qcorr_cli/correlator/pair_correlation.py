@@ -151,8 +151,9 @@ class ChunkPair:
         return LineSums.of(lines, float(self.spectra.continuum_noise[0]), n, gain)
 
     def release(self) -> None:
-        """Let go of the filtered samples, which take far more memory than the packed ones."""
-        vars(self).pop("streams_without_lines", None)
+        """Let go of the pair's own copies of its samples, and keep only the packed ones."""
+        for name in ("streams_without_lines", "streams"):
+            vars(self).pop(name, None)
 
     def band_average(
         self, where: PairBins, method: EstimationMethod, n_history_bins: int = 0
