@@ -36,7 +36,6 @@ print(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_m
 @dataclass(frozen=True)
 class Case:
     name: str
-    target: float
     layout: Layout
     command: str = "correlate"
     large: int = 2560 << 20
@@ -61,24 +60,24 @@ def along(layout: Layout) -> str:
 
 
 CASES = [
-    Case("2-bit VDIF, 8 channels", 50, vdif(8)),
-    Case("2-bit VDIF, 16 channels", 50, vdif(16)),
-    Case("Mark5B, 8 channels", 50, Layout(FrameLayout("Mark5B", 10000, 8, 2))),
-    Case("8 one-channel threads", 50, vdif(1, n_threads=8)),
-    Case("two stations, 8 channels each", 25, vdif(8, n_stations=2)),
-    Case("1-bit, 8 channels", 25, vdif(8, 1)),
-    Case("1% of frames lost or out of order", 25, vdif(8, damaged=True)),
-    Case("standard input", 25, vdif(8), piped=True),
-    Case("4-bit complex, 1,024 channels", 5, CHIME, large=1280 << 20),
-    Case("8-bit, two polarizations", 5, vdif(1, 8, n_threads=2), large=1280 << 20),
-    Case("1 ms integrations", 10, vdif(8), "correlate --integration 1ms", 1280 << 20),
-    Case("folded into 32 bins", 25, vdif(8), "correlate --fold 33.7ms"),
-    Case("along a model that finds ρ = 0.3", 6, SKY, f"correlate {along(SKY)}", 2 * SMALL),
-    Case("along a drifting model, real", 6, SKY, f"correlate {DRIFTING}", 2 * SMALL),
-    Case("along a drifting model, complex", 3, COMPLEX_SKY, f"correlate {DRIFTING}", SMALL),
-    Case("spectrum, 1,024 points", 1.6, vdif(8), "spectrum --points 1024", SMALL // 2),
-    Case("spectrum along a model", 1.2, SKY, f"spectrum --points 128 {DRIFTING}", SMALL // 2),
-    Case("fringe, 1 s rows", 0.4, SKY, f"fringe --fringe-rate {SKY.fringe_rate - 100}", SMALL // 2),
+    Case("2-bit VDIF, 8 channels", vdif(8)),
+    Case("2-bit VDIF, 16 channels", vdif(16)),
+    Case("Mark5B, 8 channels", Layout(FrameLayout("Mark5B", 10000, 8, 2))),
+    Case("8 one-channel threads", vdif(1, n_threads=8)),
+    Case("two stations, 8 channels each", vdif(8, n_stations=2)),
+    Case("1-bit, 8 channels", vdif(8, 1)),
+    Case("1% of frames lost or out of order", vdif(8, damaged=True)),
+    Case("standard input", vdif(8), piped=True),
+    Case("4-bit complex, 1,024 channels", CHIME, large=1280 << 20),
+    Case("8-bit, two polarizations", vdif(1, 8, n_threads=2), large=1280 << 20),
+    Case("1 ms integrations", vdif(8), "correlate --integration 1ms", 1280 << 20),
+    Case("folded into 32 bins", vdif(8), "correlate --fold 33.7ms"),
+    Case("along a model that finds ρ = 0.3", SKY, f"correlate {along(SKY)}", 2 * SMALL),
+    Case("along a drifting model, real", SKY, f"correlate {DRIFTING}", 2 * SMALL),
+    Case("along a drifting model, complex", COMPLEX_SKY, f"correlate {DRIFTING}", SMALL),
+    Case("spectrum, 1,024 points", vdif(8), "spectrum --points 1024", SMALL // 2),
+    Case("spectrum along a model", SKY, f"spectrum --points 128 {DRIFTING}", SMALL // 2),
+    Case("fringe, 1 s rows", SKY, f"fringe --fringe-rate {SKY.fringe_rate - 100}", SMALL // 2),
 ]
 
 
@@ -135,7 +134,7 @@ def run_case(case: Case) -> None:
         rate = 1 / cpu
         print(
             f"| {case.name} | {rate / MB:,.0f} "
-            f"| {baseline / MB:.0f} | {rate / baseline:.1f}× | {case.target}× "
+            f"| {baseline / MB:.0f} | {rate / baseline:.1f}× "
             f"| {rate / other_tools.page_cache_rate(sizes[1]):.1%} | {start_up:.1f} "
             f"| {memory[0] / MB:.0f}, {memory[1] / MB:.0f} |",
             flush=True,
@@ -196,10 +195,10 @@ def main(words: list[str]) -> None:
         return not words or any(word in name for word in words)
 
     print(
-        "| Case | MB/s | Baseline MB/s | Ratio | Target "
+        "| Case | MB/s | Baseline MB/s | Ratio "
         "| Of page cache | Start-up s | Peak MB at 1×, 10× |"
     )
-    print("|---|--:|--:|--:|--:|--:|--:|--:|")
+    print("|---|--:|--:|--:|--:|--:|--:|")
     for case in CASES:
         if chosen(case.name):
             run_case(case)
