@@ -195,8 +195,7 @@ def main(words: list[str]) -> None:
         return not words or any(word in name for word in words)
 
     print(
-        "| Case | MB/s | Baseline MB/s | Ratio "
-        "| Of page cache | Start-up s | Peak MB at 1×, 10× |"
+        "| Case | MB/s | Baseline MB/s | Ratio | Of page cache | Start-up s | Peak MB at 1×, 10× |"
     )
     print("|---|--:|--:|--:|--:|--:|--:|")
     for case in CASES:

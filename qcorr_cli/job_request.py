@@ -10,11 +10,22 @@ from fractions import Fraction
 from pathlib import Path
 
 from qcorr_cli import timescale
+from qcorr_cli.errors import UsageError
 from qcorr_cli.recording.formats.format_strings import StatedFormat
 
 Pairs = str | tuple[tuple[int, int], ...]
 """A choice of pairs: a rule (`auto`, `adjacent`, `halves`, `all`, `cross`), or each pair's streams.
 """
+MAX_PAIRS = 65536
+"""The most pairs that --pairs may ask for."""
+
+
+def check_pair_count(n_pairs: int) -> None:
+    """Refuse more than MAX_PAIRS."""
+    if n_pairs > MAX_PAIRS:
+        raise UsageError(
+            f"that makes {n_pairs:,} pairs, and the limit is {MAX_PAIRS:,}. List fewer."
+        )
 
 
 @dataclass(frozen=True)

@@ -178,9 +178,11 @@ def _faint_bursts(
     squares = np.einsum("bp,bpi->pi", weights, np.nan_to_num(estimates.rho) ** 2)
     shifts = np.zeros(len(n))
     if (asked := n > 0).any():
-        pooled = tables.sum(axis=0, dtype=np.int64, where=passed[..., None, None, None])
+        pooled = tables[0]  # a batch of many large tables has one bin, and needs no copy
+        if len(tables) > 1:
+            pooled = tables.sum(axis=0, dtype=np.int64, where=passed[..., None, None, None])
         parts = np.sqrt(squares[asked] / n[asked, None])
-        excess, correlation, sigmas = _excess(pooled[asked], parts)
+        excess, correlation, sigmas = _excess(pooled if asked.all() else pooled[asked], parts)
         by_blocks, sigmas = blocks.covariance(passed, axis=0)[asked], sigmas / colour[asked] ** 0.5
         # Only the part of the excess counts that slow changes of power cannot explain.
         sigmas = sigmas * np.clip(1 - ratio(by_blocks, _MIN_SLOW_SHARE * excess), 0, 1)

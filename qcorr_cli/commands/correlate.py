@@ -3,7 +3,7 @@
 The count tables come from recordings or from a file of saved counts, and are estimated alike.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,10 +17,10 @@ from qcorr_cli.correlator.configuration import (
 )
 from qcorr_cli.correlator.integration_assembly import IntegrationBatch, gather_batches
 from qcorr_cli.correlator.pipeline import correlate_batches, expected_rows
-from qcorr_cli.estimation.estimator import Estimator, estimator_for
+from qcorr_cli.estimation.estimator import Estimator, group_estimators
 from qcorr_cli.estimation.flagging import note_if_only_noise
 from qcorr_cli.estimation.from_count_tables import TableEstimator
-from qcorr_cli.estimation.result_rows import correlation_rows
+from qcorr_cli.estimation.result_rows import correlation_rows, rows_in_order
 from qcorr_cli.estimation.saved_counts import SavedCounts, check_can_save, save_batches
 from qcorr_cli.job_request import Request
 from qcorr_cli.notes_and_progress import Reporter
@@ -38,7 +38,8 @@ class _CorrelationInput:
     layout: AccumulatorLayout
     method: EstimationMethod
     batches: Iterator[IntegrationBatch]
-    estimator: Estimator
+    estimator_of: Callable[[range], Estimator]
+    """The function that gives the estimator of a batch's pairs."""
     provenance: Provenance
     inputs: list[Path]
     n_rows: int | None = None
@@ -58,10 +59,13 @@ def correlate(request: Request, reporter: Reporter, save_counts: str | None = No
     if save_counts is not None:
         batches = save_batches(batches, layout, source.provenance, save_counts)
 
+    def rows_of(batch: IntegrationBatch) -> RowBatch:
+        estimates = source.estimator_of(batch.pairs).estimates(batch)
+        return correlation_rows(batch, estimates, layout, method)
+
     def row_batches() -> Iterator[RowBatch]:
         with closing(source.batches):  # type: ignore[type-var]
-            for batch in batches:
-                yield correlation_rows(batch, source.estimator.estimates(batch), layout, method)
+            yield from rows_in_order(batches, rows_of, layout)
 
     rows = row_batches()
     if len(request.names) == 2 and not (request.model or request.geometry):
@@ -91,8 +95,8 @@ def _from_recordings(request: Request, reporter: Reporter, is_saved: bool) -> _C
     return _CorrelationInput(
         config.layout,
         config.method,
-        correlate_batches(observation, config, reporter),
-        estimator_for(observation, config),
+        correlate_batches(observation, config, reporter, is_whole=is_saved),
+        group_estimators(observation, config),
         provenance,
         observation.paths,
         expected_rows(observation, config.layout.n_phase_bins),
@@ -105,6 +109,8 @@ def _from_saved_counts(request: Request, reporter: Reporter) -> _CorrelationInpu
     layout, sigma_window, chunk_results = saved.select(request, reporter)
     method = choose_method(request.estimating, layout.table_shape[1:])
     cleaning = replace(request.cleaning, remove_bursts=saved.is_blanked)
+    tables = TableEstimator(layout, method, sigma_window, cleaning)
+    estimator = Estimator(layout, tables.estimate, cleaning)
     return _CorrelationInput(
         layout,
         method,
@@ -114,9 +120,7 @@ def _from_saved_counts(request: Request, reporter: Reporter) -> _CorrelationInpu
             layout.integrations_per_batch(sigma_window.n_integrations),
             reporter,
         ),
-        Estimator(
-            layout, TableEstimator(layout, method, sigma_window, cleaning).estimate, cleaning
-        ),
+        lambda _pairs: estimator,
         {"creator": f"qcorr {__version__}", **saved.provenance, "counts": request.names[0]},
         [saved.path],
     )

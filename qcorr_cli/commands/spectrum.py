@@ -5,10 +5,11 @@ from contextlib import closing
 
 from qcorr_cli.correlator.configuration import configure_correlator, method_provenance
 from qcorr_cli.correlator.cross_spectra import lags_for_points
+from qcorr_cli.correlator.integration_assembly import IntegrationBatch
 from qcorr_cli.correlator.pipeline import correlate_batches, expected_rows
 from qcorr_cli.errors import UsageError
-from qcorr_cli.estimation.estimator import estimator_for
-from qcorr_cli.estimation.result_rows import spectrum_rows
+from qcorr_cli.estimation.estimator import group_estimators
+from qcorr_cli.estimation.result_rows import rows_in_order, spectrum_rows
 from qcorr_cli.job_request import Request
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.observation import Observation
@@ -31,12 +32,14 @@ def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
     if not grid.sample_rate:
         reporter.note("`freq` is empty without --sample-rate; the points are in rising order.")
     batches = correlate_batches(observation, config, reporter)
-    estimator = estimator_for(observation, config)
+    estimator_of = group_estimators(observation, config)
+
+    def rows_of(batch: IntegrationBatch) -> RowBatch:
+        return spectrum_rows(batch, estimator_of(batch.pairs).estimates(batch), config)
 
     def row_batches() -> Iterator[RowBatch]:
         with closing(batches):  # type: ignore[type-var]
-            for batch in batches:
-                yield spectrum_rows(batch, estimator.estimates(batch), config)
+            yield from rows_in_order(batches, rows_of, config.layout)
 
     return Result(
         "spectrum",

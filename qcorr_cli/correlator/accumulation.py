@@ -6,6 +6,7 @@ chunks, threads and machines.
 
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,10 @@ _MAX_BATCH_TABLES = 1 << 14
 """The most count tables in a batch, unless a single integration has more."""
 _MAX_BATCH_POINTS = 1 << 17
 """The most spectral points in a batch, unless a single integration has more."""
+_MAX_GROUP_CELLS, _MAX_GROUP_TABLES = 1 << 24, 1 << 16
+"""The most cells and tables that are counted at once, if the pairs can be taken in groups."""
 MAX_CELLS = 1 << 26
-"""The most count-table cells that one integration or one --sigma-window may hold."""
+"""The most count-table cells that are ever held at once."""
 
 
 @dataclass(frozen=True)
@@ -108,17 +111,31 @@ class AccumulatorLayout:
         )
         return max(min(limits), 1)
 
+    def pair_groups(self, integrations_per_sigma: int = 1) -> list[range]:
+        """Return the fewest near-equal groups of pairs whose tables fit into memory one by one."""
+        n_pairs = len(self.grid.pairs)
+        n_tables = self.n_phase_bins * self.table_shape[0] * integrations_per_sigma
+        n_cells = n_tables * self.table_shape[1] * self.table_shape[2]
+        size = max(min(_MAX_GROUP_CELLS // n_cells, _MAX_GROUP_TABLES // n_tables), 1)
+        n_groups = -(-n_pairs // size)
+        edges = [index * n_pairs // n_groups for index in range(n_groups + 1)]
+        return [range(*bounds) for bounds in pairwise(edges)]
+
     def integrations_per_batch(self, integrations_per_sigma: int = 1) -> int:
         """Return how many integrations are estimated together: a whole number of sigma windows.
 
         Refuse a job in which one sigma window's tables would exceed MAX_CELLS.
         """
         if self.cells_per_integration * integrations_per_sigma > MAX_CELLS:
+            remedies = {
+                "list fewer --pairs": len(self.grid.pairs) > 1,
+                "give fewer --bins": self.fold,
+                "shorten --sigma-window": integrations_per_sigma > 1,
+            }
+            remedy = ", or ".join(words for words, helps in remedies.items() if helps)
             raise UsageError(
                 f"the tables would hold {self.cells_per_integration * integrations_per_sigma:,} "
-                f"cells at once, and the limit is {MAX_CELLS:,}. List fewer --pairs"
-                + ", or give fewer --bins" * bool(self.fold)
-                + (", or shorten --sigma-window." if integrations_per_sigma > 1 else ".")
+                f"cells at once, and the limit is {MAX_CELLS:,}. {remedy.capitalize()}."
             )
         n_near = -(-self.max_borrowed // self.grid.integration_length)
         n_integrations = min(n_near, self.integrations_that_fit())

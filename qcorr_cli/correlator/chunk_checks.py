@@ -99,7 +99,7 @@ class ChunkSigns:
 
     def has_strong_lines(self, tables: IntArray, positions: range) -> BoolArray:
         """Return True for each pair with lines worth measuring at some of the chunk's positions."""
-        means = _mean_signs(tables.sum(axis=0, dtype=np.int64))
+        means = _mean_signs(tables[0] if len(tables) == 1 else tables.sum(axis=0, dtype=np.int64))
         polynomials, ranges = self._loader.chunk.polynomials, self._loader.paired(positions)
         frequencies = np.array([p.frequency_at(positions.start) for p in polynomials])
         return has_strong_lines(self._signs, self._grid.pairs, ranges, means, frequencies)

@@ -170,6 +170,10 @@ class CorrelatorConfig:
         lacks_imaginary_part = self.wants_imaginary_part and not self.band.is_complex
         return self.correlator is not Correlator.ZERO_LAG or lacks_imaginary_part
 
+    def for_pairs(self, chosen: range) -> "CorrelatorConfig":
+        """Return the configuration for some successive pairs alone."""
+        return replace(self, layout=replace(self.layout, grid=self.layout.grid.for_pairs(chosen)))
+
     @property
     def halo(self) -> int:
         """The number of samples past each end of a chunk that lags and notch filters use."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
 from qcorr_cli.correlator.serial_correlation_snippets import Snippet, SnippetStore
 from qcorr_cli.errors import QcorrError
@@ -44,6 +45,48 @@ class IntegrationBatch:
     accumulation: Accumulation
     snippets: dict[int, Snippet]
     """The snippets for that measurement, by their positions. Some may lie before `start`."""
+    pairs: range
+    """The job's pairs that it holds, which are all of them unless they are taken in groups."""
+
+
+class BatchAssembler:
+    """A cutter of chunks' results into shares of batches, which keeps their snippets meanwhile."""
+
+    def __init__(self, layout: AccumulatorLayout, integrations_per_batch: int) -> None:
+        self._layout, self._store = layout, SnippetStore(layout.snippet_length)
+        self._n_bins = integrations_per_batch * layout.n_phase_bins
+        self.batch_length = integrations_per_batch * layout.grid.integration_length
+        self._count_type = np.uint32 if layout.grid.integration_length < 1 << 32 else np.int64
+        self._passed = 0
+
+    def shares(self, result: ChunkResult) -> dict[int, Accumulation]:
+        """Return a chunk's share of every batch in which it has samples, by the batch's number."""
+        layout, n_bins, shares = self._layout, self._n_bins, {}
+        start = self._passed - self._passed % self.batch_length
+        stride = layout.snippet_stride(start, self._passed)
+        self._store.add(result.snippets, start + layout.snippet_offset, stride)
+        self._passed, first = result.reached, result.first_integration * layout.n_phase_bins
+        if result.accumulation is not None:
+            tables: IntArray = result.accumulation.tables.astype(self._count_type, copy=False)
+            accumulation = replace(result.accumulation, tables=tables)
+            for index in range(first // n_bins, -(-(first + len(accumulation)) // n_bins)):
+                skip = first - index * n_bins
+                if (share := accumulation[max(-skip, 0) : n_bins - skip]).tables.any():
+                    shares[index] = share.placed(max(skip, 0), n_bins)
+        return shares
+
+    def batch(self, start: int, length: int, sums: Accumulation | None) -> IntegrationBatch:
+        """Return the finished batch whose shares add up to `sums`."""
+        layout, grid, offset = self._layout, self._layout.grid, self._layout.snippet_offset
+        n_bins = -(-length // grid.integration_length) * layout.n_phase_bins
+        sums = sums or Accumulation(
+            np.zeros((n_bins, len(grid.pairs), *layout.table_shape), self._count_type)
+        )
+        stride, first = layout.snippet_stride(start, start + length), start + offset
+        served = self._store.serve(first, first + length, stride, layout.max_borrowed)
+        snippets = {at - offset: snippet for at, snippet in served.items()}
+        pairs = range(grid.first_channel, grid.first_channel + len(grid.pairs))
+        return IntegrationBatch(start, length, sums[:n_bins], snippets, pairs)
 
 
 def gather_batches(
@@ -53,40 +96,12 @@ def gather_batches(
     reporter: Reporter,
 ) -> Iterator[IntegrationBatch]:
     """Yield each batch as soon as valid samples have passed its end."""
-    grid, offset, n_phase_bins = layout.grid, layout.snippet_offset, layout.n_phase_bins
-    count_type = np.uint32 if grid.integration_length < 1 << 32 else np.int64
-    store, n_bins = SnippetStore(layout.snippet_length), integrations_per_batch * n_phase_bins
-    batch_length = integrations_per_batch * grid.integration_length
-
-    def by_batch() -> Iterator[tuple[dict[int, Accumulation], int]]:
-        """Yield each chunk's share of every batch that it touches, and the position it reached."""
-        passed = 0
-        for result in chunk_results:
-            start = passed - passed % batch_length
-            store.add(result.snippets, start + offset, layout.snippet_stride(start, passed))
-            passed, shares, first = result.reached, {}, result.first_integration * n_phase_bins
-            if result.accumulation is not None:
-                accumulation = replace(
-                    result.accumulation,
-                    tables=result.accumulation.tables.astype(count_type, copy=False),
-                )
-                for index in range(first // n_bins, -(-(first + len(accumulation)) // n_bins)):
-                    skip = first - index * n_bins
-                    if (share := accumulation[max(-skip, 0) : n_bins - skip]).tables.any():
-                        shares[index] = share.placed(max(skip, 0), n_bins)
-            yield shares, result.reached
-
-    for start, length, accumulation in assemble_integrations(
-        by_batch(), batch_length, grid.integration_length, reporter
+    assembler = BatchAssembler(layout, integrations_per_batch)
+    shares = ((assembler.shares(result), result.reached) for result in chunk_results)
+    for finished in assemble_integrations(
+        shares, assembler.batch_length, layout.grid.integration_length, reporter
     ):
-        n_bins_reached = -(-length // grid.integration_length) * n_phase_bins
-        accumulation = accumulation or Accumulation(
-            np.zeros((n_bins_reached, len(grid.pairs), *layout.table_shape), count_type)
-        )
-        stride = layout.snippet_stride(start, start + length)
-        served = store.serve(start + offset, start + length + offset, stride, layout.max_borrowed)
-        snippets = {at - offset: snippet for at, snippet in served.items()}
-        yield IntegrationBatch(start, length, accumulation[:n_bins_reached], snippets)
+        yield assembler.batch(*finished)
 
 
 def assemble_integrations(

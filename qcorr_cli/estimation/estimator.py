@@ -6,7 +6,7 @@ short --sigma-window and the noise of narrow lines then apply to either alike.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -198,6 +198,13 @@ def estimator_for(
         return Estimator(config.layout, estimate, config.cleaning)
     overlap = partial(_n_overlapping, observation, beyond=beyond)
     return Estimator(config.layout, estimate, config.cleaning, overlap)
+
+
+def group_estimators(
+    observation: Observation, config: CorrelatorConfig
+) -> Callable[[range], Estimator]:
+    """Return a function that gives the estimator of each group of a job's pairs."""
+    return cache(lambda pairs: estimator_for(observation, config.for_pairs(pairs)))
 
 
 def _n_overlapping(

@@ -1,5 +1,7 @@
 """Lay out estimates and their flags as the rows of `correlate` and of `spectrum`."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
 from qcorr_cli.array_helpers import Array, RealArray, ratio
@@ -65,13 +67,40 @@ def correlation_rows(
             ordered[name] = np.where(is_known, ratio(powers, mean), np.nan)
     size, bits = estimates.n.size, bits_of(method.n_levels(min(layout.table_shape[1:])))
     return {
-        **layout.grid.leading_columns(
-            *layout.grid.integration_bounds(batch.start, batch.length), n_phase_bins
-        ),
+        **_leading_columns(batch, layout, n_phase_bins),
         **{name: values.ravel() for name, values in ordered.items()},
         "estimator": np.full(size, method.estimator),
         "bits": np.full(size, bits),
     }
+
+
+def _leading_columns(batch: IntegrationBatch, layout: AccumulatorLayout, per_pair: int) -> RowBatch:
+    grid = layout.grid.for_pairs(batch.pairs)
+    return grid.leading_columns(*grid.integration_bounds(batch.start, batch.length), per_pair)
+
+
+def rows_in_order(
+    batches: Iterator[IntegrationBatch],
+    rows_of: Callable[[IntegrationBatch], RowBatch],
+    layout: AccumulatorLayout,
+) -> Iterator[RowBatch]:
+    """Yield the batches' rows in order of time and then pair, even if the pairs come in groups."""
+    held: list[RowBatch] = []
+    for batch in batches:
+        held.append(rows_of(batch))
+        n_integrations = len(batch.accumulation) // layout.n_phase_bins
+        if n_integrations == 1 or batch.pairs.stop == len(layout.grid.pairs):
+            yield (
+                held[0]
+                if len(held) == 1
+                else {
+                    name: np.hstack(
+                        [rows[name].reshape(n_integrations, -1) for rows in held]
+                    ).ravel()
+                    for name in held[0]
+                }
+            )
+            held = []
 
 
 def _powers(accumulation: Accumulation, estimates: Estimates, side: int) -> RealArray:
@@ -109,7 +138,7 @@ def spectrum_rows(
         raised = flag_spectra(estimates, *tests, by_lines * (not config.cleaning.keep_tones))
     frequencies = band_frequencies(n_points, config.band) * float(grid.sample_rate or np.nan)
     return {
-        **grid.leading_columns(*grid.integration_bounds(batch.start, batch.length), n_points),
+        **_leading_columns(batch, config.layout, n_points),
         "freq": np.tile(frequencies, estimates.n.size),
         "n": np.repeat(estimates.n.astype(np.int64).ravel(), n_points),
         **{name: column.ravel() for name, column in values.items()},

@@ -1,6 +1,6 @@
 """Open the recordings that a request names, with all that options and a schedule say of them.
 
-A schedule supplies what headers lack, and a recording that contradicts it is refused. The scheduled
+A schedule supplies what headers lack, and only the user's options overrule it. The scheduled
 format depends on the station and the time, which only the recording tells. So a file is opened
 twice: provisionally to learn those two, and then for good. A pipe can be opened only once, and gets
 only what the schedule makes certain.
@@ -26,7 +26,7 @@ from qcorr_cli.observation.station_identification import identify_stations, requ
 from qcorr_cli.observation.station_schedule import (
     DEFAULT_BITS,
     StationSchedule,
-    check_format,
+    given_format,
     stated_format,
 )
 from qcorr_cli.observation.stream_properties import Stream, StreamProperties
@@ -52,6 +52,7 @@ class Inputs:
     """The recordings' stations' part of the schedule, if --vex gives one."""
     first_scan: Scan | None = None
     """The scan of the first samples asked for, if there is a schedule."""
+    reading: ReadingSettings = ReadingSettings()  # noqa: RUF009 (frozen)
 
     @property
     def descriptions(self) -> list[RecordingDescription]:
@@ -74,9 +75,8 @@ class Inputs:
     def _streams_in(self, scan: Scan) -> list[list[Stream]]:
         """Return each recording's streams in a scan. Refuse a mode that they cannot hold."""
         assert self.schedule
-        for description, setup in zip(self.descriptions, self.schedule.setups(scan), strict=True):
-            check_format(description, setup, self.schedule.vex.file)
-        return self.stream_properties.of_channels(self.schedule.channels(scan, self.descriptions))
+        self.schedule.check_formats(scan, self.reading)
+        return self.stream_properties.of_channels(self.schedule.channels(scan))
 
 
 def open_inputs(request: Request, reporter: Reporter) -> Inputs:
@@ -96,7 +96,7 @@ def open_inputs(request: Request, reporter: Reporter) -> Inputs:
         schedule.setups(scan),
     )
     rate = common_rate(descriptions[0], descriptions[-1], reporter)
-    channels = schedule.channels(scan, descriptions)
+    channels = schedule.channels(scan)
     schedule.note_guesses(scan)
     for setup in setups:
         if (
@@ -110,7 +110,7 @@ def open_inputs(request: Request, reporter: Reporter) -> Inputs:
             )
     band_zeros = [band_zero or setup.band_zero for setup in setups]
     properties = StreamProperties(recordings, rate, band_zeros, channels, reporter)
-    return Inputs(recordings, rate, properties, schedule, scan)
+    return Inputs(recordings, rate, properties, schedule, scan, request.reading)
 
 
 class _NoteCollector(Reporter):
@@ -184,10 +184,11 @@ def _open_scheduled(
     ) -> tuple[StationSchedule, Scan]:
         notes = Reporter() if is_provisional else reporter
         recording_stations = require_stations(identified(descriptions, notes), stations, names)
-        schedule = StationSchedule(vex, recording_stations, geometry.channel_orders, notes)
+        schedule = StationSchedule(
+            vex, recording_stations, geometry.channel_orders, notes, descriptions
+        )
         scan = schedule.scan_at(start_time(descriptions, request.selection.start))
-        for description, setup in zip(descriptions, schedule.setups(scan), strict=True):
-            check_format(description, setup, vex.file, is_provisional)
+        schedule.check_formats(scan, reading, is_provisional)
         return schedule, scan
 
     described = [
@@ -203,7 +204,11 @@ def _open_scheduled(
         schedule, scan = schedule_and_scan(provisional, is_provisional=True)
         are_complex = [description.coding.is_complex for description in provisional]
         shown_rates = [description.sample_rate for description in provisional]
-        expected = [{format} for format in schedule.formats(scan, are_complex, shown_rates)]
+        scheduled = schedule.formats(scan, are_complex, shown_rates)
+        expected = [
+            {given_format(reading, index, description) or scheduled[index]}
+            for index, description in enumerate(provisional)
+        ]
     else:
         other = next(filter(None, described), None)
         expected = [
@@ -291,20 +296,20 @@ def _open_with_expected_formats(
     given = reading.formats
     scheduled = [next(iter(possible)) if len(possible) == 1 else None for possible in expected]
     formats = [format if format and _must_be_stated(format) else None for format in scheduled]
+    family = given[0].shape.family if given and given[0] else None
+    is_served = [format is not None and format.shape.family == family for format in scheduled]
     if len(given) == len(formats):
         formats = [stated or other for stated, other in zip(given, formats, strict=True)]
-    elif given and given[0] and any(formats):
-        family = given[0].shape.family
+    elif any(formats) and any(is_served):
         formats = [
-            given[0] if format and format.shape.family == family else other
-            for format, other in zip(scheduled, formats, strict=True)
+            given[0] if own else other for own, other in zip(is_served, formats, strict=True)
         ]
     elif given:
         formats = list(given)
 
     rates = [{format.sample_rate for format in possible} for possible in expected if possible]
     shared = set.intersection(*rates) if rates else set()
-    if not shared and len(rates) == 2 and all(scheduled):
+    if not (shared or reading.sample_rate) and len(rates) == 2 and all(scheduled):
         raise QcorrError(
             f"{file} gives the stations different sample rates, {hertz(min(rates[0]))} and "
             f"{hertz(min(rates[1]))}, and qcorr pairs only channels of one width. Choose others."

@@ -4,7 +4,7 @@ A *position* is the number of one of x's samples, counted from the start of the 
 Everything from here to the output counts time in positions.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 import numpy as np
@@ -33,6 +33,19 @@ class IntegrationGrid:
     """The further columns that describe each pair, by name, (n_pairs,) each."""
     retunings: list[tuple[int, RealArray]] = field(default_factory=list)
     """The ascending positions at which the label `sky_freq` changes, with its new values."""
+    first_channel: int = 0
+    """The number of the first pair in the result, if these are only some of its pairs."""
+
+    def for_pairs(self, chosen: range) -> "IntegrationGrid":
+        """Return the grid of some successive pairs."""
+        own = slice(chosen.start, chosen.stop)
+        return replace(
+            self,
+            pairs=self.pairs[own],
+            pair_labels={name: values[own] for name, values in self.pair_labels.items()},
+            retunings=[(position, values[own]) for position, values in self.retunings],
+            first_channel=chosen.start,
+        )
 
     @property
     def start_ns(self) -> int:
@@ -73,7 +86,7 @@ class IntegrationGrid:
         return {
             "time": np.repeat(times, per_time),
             "duration": np.repeat(durations, per_time),
-            "channel": channels,
+            "channel": channels + self.first_channel,
             "x": self.pairs[channels, 0],
             "y": self.pairs[channels, 1],
             **labels,

@@ -13,14 +13,12 @@ from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.sideband_tuning import SkyFreqs, mistuning
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.frequency_formatting import hertz
-from qcorr_cli.job_request import Pairs
+from qcorr_cli.job_request import Pairs, check_pair_count
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.station_schedule import name_list
 from qcorr_cli.observation.stream_properties import Stream
 from qcorr_cli.recording.recording_interface import RecordingDescription
 
-MAX_PAIRS = 65536
-"""The most pairs that --pairs may ask for."""
 _FIRST_HANDS = ("R", "X", "H")
 """The polarizations that become x in a single recording, so that all phases have one sign."""
 
@@ -41,7 +39,7 @@ def choose_pairs(
     if rule == "cross":
         raise UsageError("--pairs cross needs the polarizations. Give --vex, or list the pairs.")
     if rule == "all":
-        _check_count(n * (n - 1) // 2 if is_single else x.n_streams * y.n_streams)
+        check_pair_count(n * (n - 1) // 2 if is_single else x.n_streams * y.n_streams)
         wanted = np.ones((x.n_streams, y.n_streams), bool)
         pairs = np.argwhere(np.triu(wanted, 1) if is_single else wanted)
     elif isinstance(rule, str):
@@ -56,7 +54,7 @@ def choose_pairs(
         pairs = np.array(rule)
     if not len(pairs):
         raise UsageError(f"{x.name} has only one stream. Give a second recording to pair it with.")
-    _check_count(len(pairs))
+    check_pair_count(len(pairs))
     for recording, streams in zip((x, y), pairs.T, strict=True):
         if streams.max() >= recording.n_streams:
             raise UsageError(
@@ -64,13 +62,6 @@ def choose_pairs(
                 f"{recording.n_streams - 1}. `qcorr info` lists them."
             )
     return pairs
-
-
-def _check_count(n_pairs: int) -> None:
-    if n_pairs > MAX_PAIRS:
-        raise UsageError(
-            f"that makes {n_pairs:,} pairs, and the limit is {MAX_PAIRS:,}. List fewer."
-        )
 
 
 def match_channels(

@@ -25,7 +25,7 @@ from qcorr_cli.observation.station_schedule import StationSchedule
 from qcorr_cli.observation.stream_properties import Stream
 from qcorr_cli.schedule.clocks import Clock, clock_at, clock_statement, read_clocks
 from qcorr_cli.schedule.eop import read_orientation
-from qcorr_cli.schedule.scans import Scan, read_source
+from qcorr_cli.schedule.scans import Scan, first_scan_of, read_source
 from qcorr_cli.schedule.stations import read_site
 from qcorr_cli.schedule.vex_file import abbreviated
 
@@ -119,9 +119,16 @@ class ScheduledScans:
             )
 
     def note_if_outside(self, time: Fraction) -> None:
-        """Note the first time given that lies outside every scan."""
+        """Note the first time given that lies outside every scan, and any at which one slews."""
         scan = self._schedule.shared_scans.at(time)
-        if scan.distance(time) and not self._has_noted_outside:
+        if scan.begins <= time < scan.start:
+            late = dict.fromkeys(name for name, at in scan.on_source if time < at)
+            self._reporter.note(
+                f"{' and '.join(late)} may not yet be on {abbreviated(scan.source.text())}: scan "
+                f"{abbreviated(scan.name)} has begun, but has good data only from "
+                f"{timescale.iso_time(scan.start)}. Give that as --start to skip the slew."
+            )
+        elif scan.distance(time) and not self._has_noted_outside:
             self._has_noted_outside = True
             names = dict.fromkeys(station.name for station in self._schedule.stations)
             self._reporter.note(
@@ -140,10 +147,9 @@ class ScheduledScans:
         The residual counts from `time`, and the delay by hand from `reference`.
         """
         manual = manual_clock(self._manual).from_time(float(time - reference))
-        valid_from = min(self._schedule.shared_scans.scans[0].start, time)
-        is_version_2 = self._schedule.vex.is_version_2
+        first_scan = first_scan_of(self._schedule.vex, self._schedule.stations[-1])
         clock = clock_at(self._clocks[-1], time)
-        return clock_statement(clock, manual + residual, time, valid_from, is_version_2)
+        return clock_statement(clock, manual + residual, time, first_scan)
 
     def _read_clocks(self) -> list[list[Clock]]:
         """Return each station's clocks, and note any that begin only after the first scan."""

@@ -8,16 +8,17 @@ recordings that do not exist yet.
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
-from pathlib import Path
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.frequency_formatting import hertz
+from qcorr_cli.job_request import ReadingSettings
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.recording.formats.format_strings import FrameLayout, StatedFormat
 from qcorr_cli.recording.formats.registry import VDIF, format_named
 from qcorr_cli.recording.recording_interface import RecordingDescription
-from qcorr_cli.schedule.modes import Channel, StationSetup, Thread, read_setup
+from qcorr_cli.schedule.channels import Channel
+from qcorr_cli.schedule.modes import StationSetup, read_setup
 from qcorr_cli.schedule.scans import Scan, SharedScans
 from qcorr_cli.schedule.stations import Station
 from qcorr_cli.schedule.vex_file import VexFile, abbreviated
@@ -53,8 +54,9 @@ def name_list(names: Sequence[str], separator: str = ",") -> str:
 class StationSchedule:
     """The part of a schedule that concerns the chosen stations, one for each recording.
 
-    `orders` are the lists of channel names that --channel-order gives. Wherever a method returns a
-    list, it has an entry for each station.
+    `orders` are the lists of channel names that --channel-order gives, and `recordings` describe
+    the recordings if those exist yet. Wherever a method returns a list, it has an entry for each
+    station.
     """
 
     def __init__(
@@ -63,10 +65,14 @@ class StationSchedule:
         stations: list[Station],
         orders: tuple[tuple[str, ...], ...],
         reporter: Reporter,
+        recordings: Sequence[RecordingDescription] = (),
     ) -> None:
         if len(orders) > len(stations):
             raise UsageError("--channel-order is given twice for one recording. Give it once.")
         self.vex, self.stations, self._orders = vex, stations, orders
+        self._recordings: Sequence[RecordingDescription | None] = recordings or [None] * len(
+            stations
+        )
         self.reporter = EachNoteOnce(reporter)
         self.shared_scans = SharedScans(vex, stations)
         self._setups: dict[str, list[StationSetup]] = {}
@@ -86,37 +92,64 @@ class StationSchedule:
         """Return each station's setup in a scan."""
         mode = scan.mode_name
         if mode not in self._setups:
-            self._setups[mode] = [read_setup(self.vex, station, scan) for station in self.stations]
+            self._setups[mode] = [
+                read_setup(self.vex, station, scan, recording)
+                for station, recording in zip(self.stations, self._recordings, strict=True)
+            ]
         return self._setups[mode]
 
     def orders(self, setups: list[StationSetup]) -> list[tuple[str, ...]]:
         """Return each station's --channel-order, which is empty where the schedule decides.
 
-        A single order serves the stations whose order is a guess, or all of them if none is.
+        A single order serves the stations whose order is a guess. If none is, it serves those with
+        $THREADS, or else all of them.
         """
         orders = [() if order == ("auto",) else order for order in self._orders] or [()]
         if len(orders) == len(setups):
             return orders
-        any_guess = any(setup.is_order_guessed for setup in setups)
-        return [orders[0] if setup.is_order_guessed or not any_guess else () for setup in setups]
+        certainty = [(not own.is_order_guessed, own.ordered_by != "THREADS") for own in setups]
+        return [orders[0] if own == min(certainty) else () for own in certainty]
 
-    def channels(
-        self, scan: Scan, descriptions: Sequence[RecordingDescription | None]
-    ) -> list[Channels]:
+    def channels(self, scan: Scan) -> list[Channels]:
         """Return the channel in each stream of each recording, during a scan.
 
-        A recording that does not exist yet has None for its description, and gets all the channels
-        that its station records.
+        A recording that does not exist yet gets all the channels that its station records.
         """
         setups = self.setups(scan)
         return [
             self._padded_to_frame(
-                self._recorded_order(setup, description, order), setup, description, order
+                _channels_named(setup, order) if order else setup.channels, setup, recording, order
             )
-            for setup, description, order in zip(
-                setups, descriptions, self.orders(setups), strict=True
+            for setup, recording, order in zip(
+                setups, self._recordings, self.orders(setups), strict=True
             )
         ]
+
+    def check_formats(
+        self, scan: Scan, reading: ReadingSettings, is_provisional: bool = False
+    ) -> None:
+        """Refuse a recording that is not what its station was to record in a scan.
+
+        Where the user's --format or --sample-rate accounts for that, a note is enough. After a
+        provisional opening the rate and the bits are not compared: the rate may rest on a few
+        frames, and Mark5B's bits were only a guess.
+        """
+        for index, (recording, setup) in enumerate(
+            zip(self._recordings, self.setups(scan), strict=True)
+        ):
+            assert recording
+            has_format = given_format(reading, index, recording) is not None
+            for scheduled, recorded, is_rate in _differences(recording, setup, is_provisional):
+                mode = abbreviated(setup.mode)
+                problem = f"mode {mode} gives {setup.station} {scheduled}, not {recorded}"
+                if not (has_format or (is_rate and reading.sample_rate)):
+                    raise QcorrError(
+                        f"{recording.name} contradicts {self.vex.file}: {problem}. Check "
+                        "--stations and the schedule, or overrule it with "
+                        f"{'--sample-rate' if is_rate else '--format'}."
+                    )
+                option = "--format" if has_format else "--sample-rate"
+                self.reporter.note(f"{option} overrules {self.vex.file}, whose {problem}.")
 
     def formats(
         self, scan: Scan, are_complex: Sequence[bool], shown_rates: Sequence[Fraction | None]
@@ -134,12 +167,27 @@ class StationSchedule:
         ]
 
     def note_guesses(self, scan: Scan) -> None:
-        """Note which order of channels was assumed, and which polarizations are unknown."""
+        """Note which order of channels was assumed, and what is not known of them."""
         setups, file = self.setups(scan), self.vex.file
         stations_of: dict[str, list[str]] = {}
-        for setup, order in zip(setups, self.orders(setups), strict=True):
+        for setup, recording, order in zip(
+            setups, self._recordings, self.orders(setups), strict=True
+        ):
             if setup.is_order_guessed and not order:
                 stations_of.setdefault(_assumed_order(setup), []).append(setup.station)
+            if recording and not order and list(setup.thread_ids) not in ([], recording.thread_ids):
+                self.reporter.note(
+                    f"the threads of {recording.name} are not those that {file} gives "
+                    f"{setup.station}; assumed its channels in the same order. See --channel-order."
+                )
+            named = zip(setup.channel_names, setup.channels, strict=True)
+            if not order and (
+                undefined := [name for name, channel in named if name and not channel]
+            ):
+                self.reporter.note(
+                    f"{setup.station} records {name_list(undefined)}, which the $FREQ of {file} "
+                    "does not define, and which is left out."
+                )
             if unknown := [
                 channel.name for channel in setup.channels if channel and not channel.polarization
             ]:
@@ -150,21 +198,6 @@ class StationSchedule:
         for text, names in stations_of.items():
             stations = " and ".join(dict.fromkeys(names))
             self.reporter.note(f"{file} does not fix the order of channels at {stations}; {text}")
-
-    def _recorded_order(
-        self, setup: StationSetup, recording: RecordingDescription | None, order: Sequence[str]
-    ) -> Channels:
-        """Return the channels by --channel-order, else by thread id, else in the setup's order."""
-        if order:
-            return _channels_named(setup, order)
-        if recording and (threads := _recorded_threads(setup, recording)):
-            return [channel for thread in threads for channel in thread.channels]
-        if recording and setup.threads and recording.n_streams == len(setup.channels):
-            self.reporter.note(
-                f"the threads of {recording.name} are not those that {self.vex.file} gives "
-                f"{setup.station}; assumed its channels in the same order. See --channel-order."
-            )
-        return setup.channels
 
     def _padded_to_frame(
         self,
@@ -216,32 +249,16 @@ def _channels_named(setup: StationSetup, order: Sequence[str]) -> Channels:
     return channels
 
 
-def _recorded_threads(setup: StationSetup, recording: RecordingDescription) -> list[Thread] | None:
-    """Return the schedule's threads that have the recording's ids, or None if that is unclear.
-
-    Where several datastreams use the same ids, the file's name may tell which this is.
-    """
-    candidates = [
-        thread
-        for thread in setup.threads
-        if thread.id in recording.thread_ids and len(thread.channels) == recording.coding.n_channels
-    ]
-    words = Path(recording.name).name.lower().replace(".", "_").split("_")
-    for threads in (
-        candidates,
-        [thread for thread in candidates if thread.datastream.lower() in words],
-    ):
-        if [thread.id for thread in threads] == recording.thread_ids:
-            return threads
-    return None
-
-
 def _assumed_order(setup: StationSetup) -> str:
     """Return the end of a note that gives the assumed order, and a DBBC's if that differs."""
     channels = [channel for channel in setup.channels if channel]
-    text = f"assumed {name_list([channel.name for channel in channels])}."
-    as_dbbc = sorted(channels, key=lambda channel: (channel.edge < 0, channel.converter))
-    if setup.has_dbbc and as_dbbc != channels and len(channels) <= 2 * _MAX_LISTED:
+    text = f"assumed {name_list([name or '-' for name in setup.channel_names])}."
+    # A DBBC records its converters' upper sidebands first, and an inverted IF makes those lower.
+    as_dbbc = sorted(
+        channels, key=lambda own: ((own.edge < 0) != own.is_if_inverted, own.converter)
+    )
+    is_whole = len(channels) == len(setup.channel_names) <= 2 * _MAX_LISTED
+    if setup.has_dbbc and as_dbbc != channels and is_whole:
         order = ",".join(abbreviated(channel.name) for channel in as_dbbc)
         return f"{text} A DBBC usually records --channel-order {order}"
     return f"{text} See --channel-order."
@@ -270,29 +287,27 @@ def stated_format(
     return StatedFormat(shape, rate)
 
 
-def check_format(
-    recording: RecordingDescription, setup: StationSetup, file: str, is_provisional: bool = False
-) -> None:
-    """Refuse a recording that is not what its station was to record, by the schedule `file`.
+def given_format(
+    reading: ReadingSettings, index: int, recording: RecordingDescription
+) -> StatedFormat | None:
+    """Return the --format of one of the recordings. A single one is for those of its family."""
+    stated = (reading.formats[index : index + 1] or reading.formats or [None])[0]
+    return stated if stated and stated.shape.family == recording.format else None
 
-    After a provisional opening the rate and the bits are not compared: the rate may rest on a few
-    frames, and Mark5B's bits were only a guess.
-    """
+
+def _differences(
+    recording: RecordingDescription, setup: StationSetup, is_provisional: bool
+) -> list[tuple[str, str, bool]]:
+    """Return in words what was scheduled and what was recorded instead, and True for a rate."""
     coding, kinds = recording.coding, ("real samples", "complex samples")
-    comparisons = [(setup.family and abbreviated(setup.family), recording.format)]
+    facts = [(abbreviated(setup.family or recording.format), recording.format, False)]
     if setup.is_complex is not None:
-        comparisons.append((kinds[setup.is_complex], kinds[coding.is_complex]))
+        facts.append((kinds[setup.is_complex], kinds[coding.is_complex], False))
     if setup.bits and not is_provisional:
-        comparisons.append((f"{min(setup.bits, 8)} bits a sample", f"{coding.bits} bits a sample"))
+        facts.append((f"{min(setup.bits, 8)} bits a sample", f"{coding.bits} bits a sample", False))
     if recording.sample_rate and not is_provisional:
         rate = stated_format(setup, coding.is_complex, 0, recording.sample_rate).sample_rate
-        comparisons.append(
-            (f"a rate of {hertz(rate)}", f"a rate of {hertz(recording.sample_rate)}")
+        facts.append(
+            (f"a rate of {hertz(rate)}", f"a rate of {hertz(recording.sample_rate)}", True)
         )
-    for scheduled, recorded in comparisons:
-        if scheduled and scheduled != recorded:
-            raise QcorrError(
-                f"{recording.name} contradicts {file}: mode {abbreviated(setup.mode)} gives "
-                f"{setup.station} {scheduled}, not {recorded}. Check --stations, any --format or "
-                "--sample-rate, and the schedule."
-            )
+    return [fact for fact in facts if fact[0] != fact[1]]

@@ -94,7 +94,9 @@ class SelectionOptions(TimeRangeOptions):
     integration: str | None = option(
         None, "T", "1s by default; or 10ms, 4096samples, all.", units=_TIME_UNITS
     )
-    pairs: str = option("auto", "PAIRS", "auto, adjacent, halves, all, cross, or a list: 0:8,1:9.")
+    pairs: str = option(
+        "auto", "PAIRS", "auto, adjacent, halves, all, cross, or a list: 0:8,1:9 or 0-7:8-15."
+    )
 
 
 @dataclass(frozen=True)

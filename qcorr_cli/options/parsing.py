@@ -38,6 +38,7 @@ from qcorr_cli.recording.formats.format_strings import StatedFormat, parse_forma
 if TYPE_CHECKING:
     from qcorr_cli.simulation.settings import Simulation
 
+_STREAMS = r"\d{1,9}(-\d{1,9})?"
 _PAIR_RULES = ("auto", "adjacent", "halves", "all", "cross")
 _REMOVABLE = ("tones", "bursts")
 
@@ -104,13 +105,30 @@ def _parse_selection(options: declarations.SelectionOptions) -> job_request.Sele
 def _parse_pairs(text: str) -> job_request.Pairs:
     if (rule := text.strip().lower()) in _PAIR_RULES:
         return rule
-    parts = re.split(r"[,;\s]+", re.sub(r"\s*:\s*", ":", text).strip(" ,;\t\r\n"))
-    if not all(re.fullmatch(r"\d{1,9}:\d{1,9}", part, re.ASCII) for part in parts):
-        raise UsageError(
-            f"--pairs {text!r} is not understood. Write {', '.join(_PAIR_RULES)}, or a list "
-            "such as 0:8,1:9."
-        )
-    return tuple((int(x), int(y)) for x, y in (part.split(":") for part in parts))
+    parts = re.split(r"[,;\s]+", re.sub(r"\s*([:-])\s*", r"\1", text).strip(" ,;\t\r\n"))
+    pairs: list[tuple[int, int]] = []
+    for part in parts:
+        if not re.fullmatch(rf"{_STREAMS}:{_STREAMS}", part, re.ASCII):
+            raise UsageError(
+                f"--pairs {text!r} is not understood. Write {', '.join(_PAIR_RULES)}, or a list "
+                "such as 0:8,1:9 or 0-7:8-15."
+            )
+        x, y = map(_stream_range, part.split(":"))
+        n_pairs = max(len(x), len(y))
+        if min(len(x), len(y)) not in (1, n_pairs):
+            raise UsageError(
+                f"--pairs {part} sets {len(x)} streams against {len(y)}. Give ranges of one length."
+            )
+        job_request.check_pair_count(len(pairs) + n_pairs)
+        pairs += [(x[index % len(x)], y[index % len(y)]) for index in range(n_pairs)]
+    return tuple(pairs)
+
+
+def _stream_range(text: str) -> range:
+    """Return the streams of `5` or `0-7`, which includes both ends and may run downwards."""
+    first, last = int(text.partition("-")[0]), int(text.rpartition("-")[2])
+    step = 1 if last >= first else -1
+    return range(first, last + step, step)
 
 
 def _parse_quantizing(options: declarations.QuantizingOptions) -> job_request.EstimatorSettings:

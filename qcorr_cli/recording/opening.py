@@ -32,6 +32,7 @@ def open_recordings(
     """
     sources = [open_source(name) for name in names]
     names = ["standard input" if name == "-" else name for name in names]
+    sources = list(map(_without_side_files, sources, names))
     families, can_show_sign = zip(*map(_recognize, sources, names), strict=True)
     if len(formats) < len(names):
         stated = formats[0] if formats else None
@@ -53,6 +54,23 @@ def open_recordings(
     if note := leap_second_note(opened[0].description, opened[len(names) - 1].description):
         opened[0].description.notes.append(note)
     return [opened[index] for index in range(len(names))]
+
+
+def _without_side_files(source: Files | Pipe, name: str) -> Files | Pipe:
+    """Leave out any file that is only a text header, if the others hold frames.
+
+    dspsr needs such a header beside VDIF, whose own headers tell qcorr enough.
+    """
+    if isinstance(source, Pipe) or len(source.paths) == 1:
+        return source
+    recorded = [
+        path
+        for path, size in zip(source.paths, source.sizes.tolist(), strict=True)
+        if size > _TEXT_BYTES or not (path.suffix.lower() == ".hdr" or _text_format(Files([path])))
+    ]
+    if len(recorded) in (0, len(source.paths)) or _text_format(others := Files(recorded)):
+        return source
+    return others if others.size and recognize_framed(others, name) else source
 
 
 def _recognize(source: Files | Pipe, name: str) -> tuple[str, bool]:

@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from math import factorial, floor
+from math import factorial, floor, inf
 
 from qcorr_cli.delay.station_and_baseline_delays import MAX_DELAY, MAX_DELAY_RATE, ClockPolynomial
+from qcorr_cli.errors import QcorrError
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.schedule.stations import Station
 from qcorr_cli.schedule.vex_file import TIME, Statement, VexFile, per, write_epoch
 
-_MAX_LIKELY_RATE = 1e-9
-"""The largest clock rate, in s/s, that is taken without a note when it has no unit.
+_MICROSECOND = Fraction(1, 10**6)
+_MAX_BARE_RATES = {"jive": 5e-11, "sfxc": 5e-11, "": 1e-8}
+"""By target correlator, the largest rate without a unit that a file in s/s is believed to have.
 
-A maser drifts a thousand times less, so a larger one may be meant as µs/s.
+Masers drift by about 1e-13 s/s, and JIVE's files reach 2e-9 to 3e-6 µs/s. Any other correlator is
+taken to be DiFX.
 """
 
 
@@ -49,9 +52,10 @@ def read_clocks(vex: VexFile, station: Station, reporter: Reporter) -> list[Cloc
     if not statements:
         reporter.note(f"{vex.file} has no clock for {station.name}; assumed 0.")
         return [Clock()]
+    bare_unit = _bare_rate_unit(vex, reporter) if any(map(_bare_rate, statements)) else Fraction(1)
     clocks: dict[Fraction | None, Clock] = {}
     for statement in statements:
-        clock = _read_clock(statement, reporter)
+        clock = _read_clock(statement, bare_unit)
         if clocks.get(clock.valid_from, clock) != clock:
             reporter.note(
                 f"{vex.file} has several clocks for {station.name} from one time; the last is used."
@@ -62,20 +66,44 @@ def read_clocks(vex: VexFile, station: Station, reporter: Reporter) -> list[Cloc
     )
 
 
-def _read_clock(statement: Statement, reporter: Reporter) -> Clock:
+def _bare_rate(statement: Statement) -> Fraction:
+    """Return the size of the rate in a `clock_early` if that has no unit, and otherwise 0."""
+    try:
+        return abs(statement.quantity(3, {"": Fraction(1)}, inf))
+    except QcorrError:
+        return Fraction(0)
+
+
+def _bare_rate_unit(vex: VexFile, reporter: Reporter) -> Fraction:
+    """Return what a rate of 1 without a unit means throughout a file, in s/s, and note it.
+
+    It is s/s to DiFX, but µs/s to SFXC. Files that name JIVE may also be made over for DiFX.
+    """
+    largest = max(
+        _bare_rate(statement)
+        for definition in vex.block("CLOCK")
+        for statement in definition.all("clock_early")
+    )
+    target = next((line.word() for line in vex.experiment("target_correlator") if line.has(0)), "")
+    limit = _MAX_BARE_RATES.get(next((word for word in ("jive", "sfxc") if word in target), target))
+    is_sfxc = limit is not None and largest > limit
+    taken, other = ("usec/sec, as SFXC", "sec/sec") if is_sfxc else ("s/s, as DiFX", "usec/sec")
+    reporter.note(
+        f"clock rates without a unit in {vex.file} are taken as {taken} does. If they are in "
+        f"{other}, write that after them."
+    )
+    return _MICROSECOND if is_sfxc else Fraction(1)
+
+
+def _read_clock(statement: Statement, bare_rate_unit: Fraction) -> Clock:
     """Read `valid from : offset : epoch : rate`, followed in VEX 2 by the factors of t² and t³."""
     valid_from = statement.epoch(0) if statement.has(0) else None
     terms = [float(statement.quantity(1, TIME, MAX_DELAY))]
     for power in (1, 2, 3):
-        units = {"": Fraction(1)} | per(TIME, {"sec": Fraction(1)}, power)
+        units = {"": bare_rate_unit if power == 1 else Fraction(1)} | per(TIME, TIME, power)
         is_given = statement.has(power + 2)
         factor = statement.quantity(power + 2, units, MAX_DELAY_RATE) if is_given else 0
         terms.append(float(factor * factorial(power)))
-    if abs(terms[1]) > _MAX_LIKELY_RATE and "/" not in statement.text(3):
-        reporter.note(
-            f"{statement.file}, line {statement.line}: the clock rate {terms[1]:g} has no unit, "
-            "and is taken as s/s. If it is in usec/sec, write that after it."
-        )
     epoch = statement.epoch(2) if any(terms[1:]) or statement.has(2) else Fraction(0)
     return Clock(valid_from, epoch, ClockPolynomial(*terms))
 
@@ -87,21 +115,20 @@ def clock_at(clocks: list[Clock], time: Fraction) -> Clock:
 
 
 def clock_statement(
-    clock: Clock,
-    correction: ClockPolynomial,
-    time: Fraction,
-    valid_from: Fraction,
-    is_version_2: bool,
+    clock: Clock, correction: ClockPolynomial, time: Fraction, first_scan: Fraction
 ) -> str:
     """Return the `clock_early` that replaces `clock`, with a correction counted from `time`.
 
-    `valid_from` serves where the clock has none of its own.
+    DiFX and SFXC read it alike, since its rate has a unit. Neither takes a scan before a station's
+    first clock, so unless `clock` is in force at `time`, it holds from the time `first_scan`.
     """
     epoch = floor(time)
     ahead = clock.from_time(Fraction(epoch)) + correction.from_time(float(epoch - time))
-    start = floor(valid_from if clock.valid_from is None else clock.valid_from)
-    fields = [write_epoch(start), f"{ahead.delay * 1e6:z.6f} usec", write_epoch(epoch)]
-    fields.append(f"{ahead.rate * 1e6:z.6e} usec/sec" if is_version_2 else f"{ahead.rate:z.6e}")
+    start = min(first_scan, time)
+    if clock.valid_from is not None and clock.valid_from <= time:
+        start = clock.valid_from
+    fields = [write_epoch(floor(start)), f"{ahead.delay * 1e6:z.6f} usec", write_epoch(epoch)]
+    fields.append(f"{ahead.rate * 1e6:z.6e} usec/sec")
     if ahead.accel or ahead.jerk:
         fields += [f"{ahead.accel / 2:z.6e} sec/sec^2", f"{ahead.jerk / 6:z.6e} sec/sec^3"]
     return f"clock_early = {' : '.join(fields)};"

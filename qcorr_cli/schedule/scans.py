@@ -29,6 +29,10 @@ class Scan:
     definition: Definition
     start: Fraction
     stop: Fraction
+    begins: Fraction
+    """The scan's own start, from which the antennas may still be slewing."""
+    on_source: tuple[tuple[str, Fraction], ...]
+    """Each station's name, and the time from which its data are good."""
 
     @property
     def name(self) -> str:
@@ -56,7 +60,11 @@ class Scan:
 
 
 class SharedScans:
-    """The scans that some stations share, in order. Time between two belongs to the nearer."""
+    """The scans that some stations share, in order.
+
+    A scan holds from the time that it begins, even if an antenna still slews. Time between two
+    belongs to the nearer.
+    """
 
     def __init__(self, vex: VexFile, stations: list[Station]) -> None:
         names = list(dict.fromkeys(station.name for station in stations))
@@ -67,8 +75,9 @@ class SharedScans:
                 f"{vex.file} has no scan with {' and '.join(names)}. Check --stations."
             )
         self.changes = [
-            (min(earlier.stop, later.start) + later.start) / 2
+            (end + max(later.begins, end)) / 2
             for earlier, later in pairwise(self.scans)
+            for end in [min(earlier.stop, later.start)]
         ]
         """The time from which each scan after the first applies."""
 
@@ -90,7 +99,19 @@ def _shared_part(scan: Definition, stations: list[Station]) -> Scan | None:
         ]
         for field in (1, 2)
     )
-    return Scan(scan, start + max(starts), start + min(stops)) if max(starts) < min(stops) else None
+    if max(starts) >= min(stops):
+        return None
+    on_source = tuple((own.name, start + at) for own, at in zip(stations, starts, strict=True))
+    return Scan(scan, start + max(starts), start + min(stops), start, on_source)
+
+
+def first_scan_of(vex: VexFile, station: Station) -> Fraction:
+    """Return the time at which a station's first scan begins, whichever others take part."""
+    return min(
+        scan.need("start").epoch()
+        for scan in vex.block("SCHED")
+        if any(entry.word() == station.name.lower() for entry in scan.all("station"))
+    )
 
 
 def middle_of_schedule(vex: VexFile) -> Fraction:

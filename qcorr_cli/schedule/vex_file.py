@@ -7,17 +7,18 @@ so that an error can point to it. The syntax itself is left to pyvexfile.
 
 import codecs
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import date
 from fractions import Fraction
 from math import pi
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
 
+_Value = TypeVar("_Value")
 Units = dict[str, Fraction]
 """A table of units as VEX spells them, with their sizes in SI units. `""` allows a bare number."""
 
@@ -66,6 +67,9 @@ MAX_SEPARATORS = 1_500_000
 
 The parser keeps every word and separator, in about 250 bytes for both. A station in a scan takes a
 dozen, so this allows some 100,000 of those.
+"""
+_COMPARED_ON_USE = ("IF", "BBC", "DAS", "SITE", "ANTENNA", "EXPER")
+"""The blocks in which two definitions of one name need agree only in the statements that are read.
 """
 _MARKED_ENCODINGS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -211,13 +215,22 @@ class Definition:
         """Return every statement with this key."""
         return [statement for statement in self.statements if statement.key == key]
 
+    def value(self, key: str, read: Callable[[Statement], _Value]) -> _Value | None:
+        """Return what `read` makes of the statement with this key, or None if there is none.
+
+        Refuse repeats from which it reads something else.
+        """
+        matches = self.all(key)
+        values = [read(statement) for statement in matches]
+        for other, value in zip(matches, values, strict=True):
+            if value != values[0]:
+                raise other.error(f"{key} contradicts that of line {matches[0].line}", "Keep one.")
+        return values[0] if values else None
+
     def one(self, key: str) -> Statement | None:
         """Return the statement with this key, if any. Refuse repeats that contradict it."""
-        matches = self.all(key)
-        for other in matches[1:]:
-            if other.fields != matches[0].fields:
-                raise other.error(f"{key} contradicts that of line {matches[0].line}", "Keep one.")
-        return matches[0] if matches else None
+        self.value(key, lambda statement: statement.fields)
+        return next(iter(self.all(key)), None)
 
     def need(self, key: str) -> Statement:
         """Return the statement with this key, and refuse a definition that lacks it."""
@@ -262,6 +275,12 @@ class VexFile:
             for parsed in node.statements()
         )
 
+    def experiment(self, key: str) -> list[Statement]:
+        """Return the statements with this key in the $EXPER that $GLOBAL names, or else in any."""
+        linked = self.linked("EXPER", self._global, needed=False)
+        definitions = [linked] if linked.statements else self.block("EXPER")
+        return [statement for definition in definitions for statement in definition.all(key)]
+
     def block(self, name: str) -> list[Definition]:
         """Return the definitions of a block, which is named in capitals and without its `$`."""
         return self._blocks.get(name, [])
@@ -289,6 +308,14 @@ class VexFile:
                 )
         return matches[0]
 
+    def _joined(self, block: str, reference: Statement) -> Definition:
+        """Return the definition that a reference names, with any namesakes that may differ."""
+        matches = self.named(block, reference.text())
+        if block not in _COMPARED_ON_USE or not matches:
+            return self.find(block, reference)
+        statements = tuple(statement for match in matches for statement in match.statements)
+        return Definition(matches[0].name, matches[0].heading, statements)
+
     def linked(
         self, block: str, station: Definition, mode: Definition | None = None, needed: bool = True
     ) -> Definition:
@@ -301,7 +328,7 @@ class VexFile:
         key = f"${block.lower()}"
         for holder in filter(None, (mode, station, self._global)):
             definitions = {
-                reference.word(): self.find(block, reference)
+                reference.word(): self._joined(block, reference)
                 for reference in holder.all(key)
                 if _serves(reference.fields[1:], station.name)
                 and (needed or self.named(block, reference.text()))

@@ -240,7 +240,9 @@ class FringeSearcher:
         accumulation = self.accumulate_at_peaks(integration, peaks, config, runner)
         beyond = max((abs(peak.delay) + 1 for peak in peaks), default=0)
         estimator = estimator_for(self._observation, config, beyond)
-        batch = IntegrationBatch(integration.positions.start, length, accumulation, {})
+        batch = IntegrationBatch(
+            integration.positions.start, length, accumulation, {}, range(self._n_pairs)
+        )
         estimates, nothing = estimator.estimates(batch), np.zeros(self._n_pairs)
         if not peaks or accumulation.band is None:
             raised = flag_fringes(

@@ -59,7 +59,7 @@ class ScheduledRecordings:
                 f"{schedule.vex.file} gives {' and '.join(self.stations)} different sample rates "
                 "or kinds of sample. Choose other --stations."
             )
-        self.thread_ids = [[thread.id for thread in setup.threads] for setup in setups]
+        self.thread_ids = [list(setup.thread_ids) for setup in setups]
         """Each recording's thread ids. A list is empty where the schedule leaves them open."""
         self.streams = self._streams_in(self._first_scan)
         """Each recording's streams. Those in no pair will hold independent noise."""
@@ -78,7 +78,7 @@ class ScheduledRecordings:
 
     def _streams_in(self, scan: Scan) -> list[list[Stream]]:
         """Return each recording's streams in a scan. Refuse a scan that changes the format."""
-        station_channels = self._schedule.channels(scan, [None] * len(self.stations))
+        station_channels = self._schedule.channels(scan)
         if self._formats_in(scan) != self.formats:
             raise QcorrError(f"scan {scan.name} changes the format. Give a shorter --duration.")
         shared = Stream(self.sample_rate, self.band)

@@ -101,7 +101,8 @@ for _ in range(8):
 def test_a_worker_that_dies_is_explained(start, tmp_path):
     command = start("correlate --workers 2", 60)
     wait_until(lambda: len(workers_in(tmp_path)) == 2)
-    os.kill(workers_in(tmp_path)[0], signal.SIGKILL)
+    for worker in workers_in(tmp_path):  # one that lived would first finish an earlier chunk
+        os.kill(worker, signal.SIGKILL)
     message = command.communicate(timeout=30)[1]
     assert command.returncode == 1 and "Traceback" not in message
     assert message.splitlines()[-1].startswith("qcorr: error: a worker died")

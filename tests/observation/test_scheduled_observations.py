@@ -12,7 +12,6 @@ from qcorr_cli.job_request import (
     Geometry,
     Length,
     ManualDelay,
-    ReadingSettings,
     Request,
     Selection,
     Start,
@@ -69,7 +68,8 @@ def test_a_schedule_gives_the_format_date_pairs_and_model(tmp_path, pair):
     assert observation.grid.pair_labels["sky_freq"].tolist() == [-1e8, -1e8, 1e8, 1e8]
     assert observation.grid.pair_labels["polarization"].tolist() == ["RR", "LL"] * 2
     assert delay_of(observation, -HN_LEAD) == pytest.approx(CALC_DELAY + CLOCKS, abs=1e-10)
-    assert notes.text.count("\n") == 1 and "at Fd; assumed CH01,CH02,CH03,CH04" in notes.text
+    assert notes.text.count("\n") == 2 and "at Fd; assumed CH01,CH02,CH03,CH04" in notes.text
+    assert "taken as s/s" in notes.text
     assert {"station2": "Hn", "source": "3C84"}.items() <= observation.provenance().items()
 
     crossed, _ = observed(write_vex(tmp_path), *paths, selection=Selection(pairs="cross"))
@@ -160,11 +160,6 @@ def test_complex_samples_have_half_the_scheduled_rate(tmp_path, format, edge):
         ([("1032/2", "1032/1")], {}, "contradicts .* 1 bits"),
         ([("VDIF/", "VDIFC/")], {}, "contradicts .* complex"),
         ([("0.08 Ms", "0.004 Ms")], {}, "small.vex, a sample rate of 4kHz contradicts"),
-        (
-            [],
-            {"reading": ReadingSettings(sample_rate=Fraction(160_000))},
-            "80kHz, not a rate of 160kHz",
-        ),
         ([("  chan_def = : 100 MHz : U", "*")], {}, "4 stream.* 2 channel"),
         ([("start = 2023", "start = 2022")], {}, "date of the data.* contradicts"),
         ([("41d30'", "-71d30'")], {}, "3C84 is .* below the horizon of station Fd"),
@@ -249,7 +244,7 @@ def test_the_clock_statement_mends_a_wrong_or_missing_clock(tmp_path, pair, vers
     statement = off.clock_statement(
         (early + late) / 2, (late - early) / 0.1, START + Fraction(1, 20)
     )
-    assert ("usec/sec" in statement) == (version == "2.0")
+    assert statement.endswith(" usec/sec;")
     pasted = "$EOP;", f"$CLOCK; def Hn; {statement} enddef; $EOP;"
     mended, _ = observed(write_vex(tmp_path, ALL_VDIF, base, changed, pasted), *pair)
     for at in (0.0, 1.0):
@@ -278,7 +273,7 @@ def test_the_clock_statement_keeps_the_square_and_cube_terms(tmp_path, pair):
 
 
 @pytest.mark.parametrize(
-    ("late", "words"), [(0, "1 s before No1"), (1, ""), (5, "1 s after No1")], ids=str
+    ("late", "words"), [(0, "No1 has begun"), (1, ""), (5, "1 s after No1")], ids=str
 )
 def test_a_scan_lasts_only_while_both_stations_record(qcorr, tmp_path, late, words):
     """Fd records from 0 to 4 s and Hn from 1 to 9 s, so the baseline has 1 to 4 s."""
@@ -290,7 +285,7 @@ def test_a_scan_lasts_only_while_both_stations_record(qcorr, tmp_path, late, wor
     paths = [write_vdif(tmp_path / name, late=late) for name in ("fd", "hn")]
     run = qcorr("correlate", *paths, "--vex", vex)
     assert len(run.rows) == 4
-    assert ("outside any scan of Fd and Hn" in run.err) == bool(words) and words in run.err
+    assert ("outside any scan of Fd and Hn" in run.err) == (late == 5) and words in run.err
 
 
 def test_stations_that_record_one_after_the_other_share_no_scan(qcorr, tmp_path, pair):

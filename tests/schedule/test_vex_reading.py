@@ -78,7 +78,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, saved):
         ("41d30'", "91d30'", "an angle"),
         ("2 usec", "1e99 usec", "out of range"),
         ("&CH04 : sign : 1 : 4", "&CH04 : sign : 1 : 2", "taken"),
-        ("&CH04 : sign", "&CH05 : sign", "does not define CH05"),
+        ("&CH04 : sign", "&CH05 : sign", "CH04 of Hn lacks a sign bit"),
         ("= -0.039037 asec : ", "= ", "unit"),
         ("fixed; site_name = DAVIS", "earth_orbit; site_name = DAVIS", "Fd is in orbit"),
         ("def 3C84;", "def 3C84; source_type = tle;", "3C84 of scan No1 is a spacecraft"),

@@ -84,10 +84,14 @@ class ArrayLayout:
         return self.heap if self.n_rows > 1 or self.parts_apart else max(8 // self.sample_bits, 1)
 
     @property
+    def axes(self) -> str:
+        """The `order` without any axis of length 1."""
+        return "".join(axis for axis in self.order if self._sizes(2)[axis] > 1)
+
+    @property
     def is_in_stream_order(self) -> bool:
         """True if the values already lie as `Coding` has them."""
-        axes = "".join(axis for axis in self.order if self._sizes(2)[axis] > 1)
-        return axes in ("T", "TP", "TF", "TPF") and not (self.high_first or self.parts_apart)
+        return self.axes in ("T", "TP", "TF", "TPF") and not (self.high_first or self.parts_apart)
 
     def check(self, name: str) -> None:
         """Refuse a layout that qcorr cannot read."""

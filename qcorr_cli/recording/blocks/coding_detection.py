@@ -33,8 +33,8 @@ _OPTIONS = {True: "--signed", False: "--unsigned"}
 def some_raw_samples(source: ByteSource, layout: ArrayLayout, blocks: list[DataBlock]) -> IntArray:
     """Return (polarization, channel, time) raw samples from a few places in each of these
     blocks."""
-    length, looks = max(8 * _LOOK_BYTES // layout.sample_bits, 64), []
-    n_looks = _N_LOOKS if layout.n_rows < 1024 else 1
+    length, looks = max(8 * _LOOK_BYTES // layout.sample_bits // 4 * 4, 64), []
+    n_looks = 1 if layout.n_rows >= 1024 and layout.heap > 4 else _N_LOOKS
     for block in dict.fromkeys(blocks):
         spacing = max((block.stop - block.start - length) // max(n_looks - 1, 1), length)
         for start in range(block.start, block.stop, spacing // 4 * 4)[:n_looks]:

@@ -2,10 +2,12 @@
 
 import re
 from bisect import bisect_right
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import pairwise
+from math import ulp
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
@@ -31,16 +33,18 @@ from qcorr_cli.recording.blocks.coding_detection import (
     settle_sign,
     some_raw_samples,
 )
+from qcorr_cli.recording.blocks.layout_detection import detect_layout
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
 from qcorr_cli.recording.formats.dada_guppi_headers import (
     HeaderValues,
+    assumed_start,
     last_sample,
     polarization_names,
     rate_from_interval,
     stated_bands,
 )
-from qcorr_cli.recording.formats.dada_layouts import choose_layout, shape_of, unless_refuted
+from qcorr_cli.recording.formats.dada_layouts import layout_notes, possible_layouts, shape_of
 from qcorr_cli.recording.loss_statistics import Loss
 from qcorr_cli.recording.recording_interface import ReadingHints
 
@@ -57,7 +61,7 @@ _SHARED_KEYWORDS = ("NBIT", "NDIM", "NPOL", "NCHAN", "TSAMP", "FREQ", "BW")
 
 def _values(head: bytes) -> dict[str, str]:
     """Return a header's values by keyword. Of a repeated one the first counts, as in psrdada."""
-    text = head.partition(b"\0")[0].partition(b"# end of header")[0]
+    text = head.removeprefix(BOM_UTF8).partition(b"\0")[0].partition(b"# end of header")[0]
     pairs = reversed(_KEY.findall(text))
     return {key.decode().upper(): value.decode("ascii", "replace") for key, value in pairs}
 
@@ -65,7 +69,7 @@ def _values(head: bytes) -> dict[str, str]:
 def recognizes(head: bytes) -> bool:
     """Return True if these bytes begin with a DADA header."""
     values = _values(head[:_USUAL_HEADER_BYTES])
-    is_text = re.match(rb"[\t-\r -~]{8}", head) is not None
+    is_text = re.match(rb"[\t-\r -~]{8}", head.removeprefix(BOM_UTF8)) is not None
     return is_text and ("HDR_SIZE" in values or {"NBIT", "TSAMP"} <= values.keys())
 
 
@@ -83,7 +87,18 @@ def _header_at(source: ByteSource, offset: int, name: str) -> HeaderValues | Non
     keywords = HeaderValues(name, "DADA", _values(source.read(offset, size)))
     if _header_bytes(keywords) != size:
         raise QcorrError(f"{name}: its DADA header is longer than HDR_SIZE says. Mend the header.")
+    if head.startswith(BOM_UTF8) and _is_lengthened(source, offset + size, keywords):
+        return replace(keywords, values=keywords.values | {"HDR_SIZE": str(size + len(BOM_UTF8))})
     return keywords
+
+
+def _is_lengthened(source: ByteSource, end: int, keywords: HeaderValues) -> bool:
+    """Return True if an editor's byte-order mark has pushed a header's padding past its `end`."""
+    source.wait_for(end + len(BOM_UTF8))
+    last, *after = source.read(end - 1, 1 + len(BOM_UTF8)) or b"?"
+    data_end = end + keywords.whole("FILE_SIZE", 0, _MAX_STATED_BYTES, 0)
+    is_in_place = isinstance(source, Files) and end < data_end and source.ends_a_file(data_end)
+    return not is_in_place and last in b"\0 \n" and set(after) <= set(b"\0 \n")
 
 
 def _start_time(keywords: HeaderValues) -> tuple[Fraction | None, list[str]]:
@@ -104,20 +119,27 @@ def _start_time(keywords: HeaderValues) -> tuple[Fraction | None, list[str]]:
         round((begins + mjd % 1 * (ends - begins)) * timescale.NS_PER_SECOND),
         timescale.NS_PER_SECOND,
     )
+    precision = _mjd_precision(keywords.text("MJD_START"))
     if utc is None:
-        is_whole_second = abs(time - round(time)) < 1e-6
-        return (round(time) + picoseconds if picoseconds and is_whole_second else time), []
-    # UTC_START is exact, where MJD_START is the same time cut to its last digit.
-    last_digit = Fraction(
-        timescale.SECONDS_PER_DAY, 10 ** len(keywords.text("MJD_START").partition(".")[2])
-    )
-    if picoseconds or abs(time - utc) <= last_digit:
+        is_whole_second = abs(time - round(time)) < (1e-6 if picoseconds else min(precision, 1e-6))
+        return (round(time) + picoseconds if is_whole_second else time), []
+    # UTC_START is exact, where MJD_START is the same time but rounded.
+    if picoseconds or abs(time - utc) <= (precision if "PICOSECONDS" not in keywords.values else 1):
         return utc + picoseconds, []
     note = (
         f"{keywords.name}: UTC_START says {timescale.iso_time(utc)}, but MJD_START says "
         f"{timescale.iso_time(time)}, which is used."
     )
-    return time, [note] * (abs(time - utc) >= 1)
+    last_digit = Fraction(1, 10 ** len(keywords.text("UTC_START").partition(".")[2]))
+    return time, [note] * (abs(time - utc) >= last_digit)
+
+
+def _mjd_precision(text: str) -> float:
+    """Return the seconds to which an MJD is good: its last digit, or a double's if it was one."""
+    n_digits = len(text.partition(".")[2])
+    value = float(text.upper().replace("D", "E"))
+    was_double = f"{value:.{n_digits}f}" == text
+    return timescale.SECONDS_PER_DAY * (10.0**-n_digits + ulp(value) * was_double)
 
 
 def _byte_offset(keywords: HeaderValues) -> int:
@@ -131,6 +153,37 @@ class _DadaParts:
     first: HeaderValues
     layout: ArrayLayout
     rate: Fraction
+    time: Fraction
+    """The time of the observation's byte 0."""
+    source: Files | Pipe
+    headers: list[tuple[int, HeaderValues, int]]
+    """What `_index_headers` found in files."""
+
+    @property
+    def epoch(self) -> Fraction:
+        """The time of the first part's first sample."""
+        return self.time + self.beginning(self.first)[1] / self.rate
+
+    def findings(self, _start: int) -> Iterator[Finding]:
+        """Yield all the blocks and losses in time order."""
+        name, source = self.first.name, self.source
+        sorter = BlockSorter(name, None, 0, last_sample(name, self.epoch, self.rate))
+        return sorter.order(
+            self.in_pipe(source) if isinstance(source, Pipe) else self.in_files(source)
+        )
+
+    def some_blocks(self) -> list[DataBlock]:
+        """Return the first, the middle and the last of the blocks that can be had on opening."""
+        if isinstance(self.source, Pipe):
+            blocks = first_blocks_with_data(self.source, self.layout, self.findings(0))
+        else:
+            blocks = list(blocks_only(self.findings(0), self.source))
+        if not blocks:
+            raise QcorrError(
+                f"{self.first.name} is DADA, but no whole sample or heap follows its header. Name "
+                "the file that holds the samples."
+            )
+        return [blocks[0], blocks[len(blocks) // 2], blocks[-1]]
 
     @property
     def grain_bytes(self) -> int:
@@ -165,12 +218,10 @@ class _DadaParts:
         if rest:
             yield Loss("stray_bytes", rest)
 
-    def in_files(
-        self, source: Files, headers: list[tuple[int, HeaderValues, int]]
-    ) -> Iterator[Finding]:
-        """Yield the blocks and stray bytes of files, whose `headers` come from `_index_headers`."""
+    def in_files(self, source: Files) -> Iterator[Finding]:
+        """Yield the blocks and stray bytes of files."""
         position = 0
-        for at, keywords, end in headers:
+        for at, keywords, end in self.headers:
             yield Loss("stray_bytes", at - position)
             offset, origin = self.placed(keywords, source, at)
             yield from self.between(offset, end, origin)
@@ -257,7 +308,8 @@ def open_blocks(source: Files | Pipe, hints: ReadingHints, name: str) -> BlockRe
     part_bytes = keywords.whole("FILE_SIZE", 0, _MAX_STATED_BYTES, 0)
     if headers:
         part_bytes = headers[0][2] - _header_bytes(keywords)
-    layout, usually_signed, notes = choose_layout(keywords, shape, hints.order, part_bytes)
+    layouts, usually_signed, notes = possible_layouts(keywords, shape, hints.order, part_bytes)
+    layout = layouts[0]
     layout.check(name)
     if not headers and layout.grain * layout.sample_bits > 8 * MAX_BLOCK_BYTES:
         raise QcorrError(f"{name}: a heap of over 1 GiB cannot be held from a pipe. Name the file.")
@@ -267,47 +319,30 @@ def open_blocks(source: Files | Pipe, hints: ReadingHints, name: str) -> BlockRe
     rate = rate_from_interval(keywords, "TSAMP", Fraction(1, 10**6), band_rate, hints.sample_rate)
     time, time_notes = _start_time(keywords)
     if time is None:
-        time = hints.ref_time or Fraction(0)
-        time_notes = [
-            f"{name}: its header gives neither UTC_START nor MJD_START; assumed "
-            f"{timescale.iso_time(time)}. If that is wrong, give --ref-time."
-        ]
-    parts = _DadaParts(keywords, layout, rate)
-    epoch = time + parts.beginning(keywords)[1] / rate
-    last = last_sample(name, epoch, rate)
-
-    def findings(start: int) -> Iterator[Finding]:
-        sorter = BlockSorter(name, None, 0, last)
-        if isinstance(source, Pipe):
-            return sorter.order(parts.in_pipe(source))
-        return sorter.order(parts.in_files(source, headers))
-
-    if isinstance(source, Pipe):
-        blocks = first_blocks_with_data(source, layout, findings(0))
-    else:
-        blocks = list(blocks_only(findings(0), source))
-    if not blocks:
-        raise QcorrError(
-            f"{name} is DADA, but no whole sample or heap follows its header. Name the file that "
-            "holds the samples."
+        time, time_notes = assumed_start(
+            keywords, "neither UTC_START nor MJD_START", hints.ref_time
         )
-    looked_at = [blocks[0], blocks[len(blocks) // 2], blocks[-1]]
+    parts = _DadaParts(keywords, layout, rate, time, source, headers)
+    looked_at = parts.some_blocks()
     raw_samples = some_raw_samples(source, layout, looked_at)
-    if layout.bits == 2 and layout.high_first:
-        layout, notes = unless_refuted(layout, raw_samples, name)
-        raw_samples = some_raw_samples(source, layout, looked_at)
     is_signed, sign_notes = settle_sign(raw_samples, layout, usually_signed, hints, name)
+    layout, also_possible = detect_layout(source, looked_at, layouts, is_signed)
+    notes += layout_notes(name, layout, layouts[0], also_possible)
+    if layout != parts.layout:
+        parts = replace(parts, layout=layout)
+        looked_at = parts.some_blocks()
+        raw_samples = some_raw_samples(source, layout, looked_at)
     packing, scale_notes = make_packing(raw_samples, layout, is_signed, name)
 
     # dspsr takes a complex band as centred on its zero unless DSB says otherwise.
     is_centred = shape.n_parts == 2 and keywords.stated("DSB") in (None, 1)
     hands = polarization_names(keywords.text("BASIS"), shape.n_polarizations)
     description = replace(
-        describe_blocks(name, "DADA", source, packing.coding, rate, epoch, blocks),
+        describe_blocks(name, "DADA", source, packing.coding, rate, parts.epoch, looked_at),
         two_polarizations=shape.n_polarizations == 2,
         station=keywords.values.get("TELESCOPE"),
         bands=stated_bands(keywords.stated("FREQ"), width, shape.n_channels, is_centred, hands),
         band_zero=("centre" if is_centred else "edge") if shape.n_parts == 2 else None,
         notes=notes + time_notes + sign_notes + scale_notes,
     )
-    return BlockRecording(description, source, packing, findings)
+    return BlockRecording(description, source, packing, parts.findings)

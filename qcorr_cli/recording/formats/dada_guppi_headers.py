@@ -131,3 +131,14 @@ def polarization_names(basis: str, n_polarizations: int) -> list[str | None]:
     """Return the names in the usual order of a linear or a circular feed, or None for each."""
     names = {"LIN": "XY", "CIR": "LR"}.get(basis.upper()[:3])
     return list(names) if names and n_polarizations == 2 else [None] * n_polarizations
+
+
+def assumed_start(
+    keywords: HeaderValues, lacking: str, ref_time: Fraction | None
+) -> tuple[Fraction, list[str]]:
+    """Return the start of a recording whose header has no time, and a note that says so."""
+    time = ref_time or Fraction(0)
+    return time, [
+        f"{keywords.name}: its header gives {lacking}; assumed {timescale.iso_time(time)}. If that "
+        "is wrong, give --ref-time."
+    ]

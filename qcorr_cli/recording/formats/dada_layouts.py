@@ -1,26 +1,23 @@
-"""Choose the order of a DADA file's samples from --order, INSTRUMENT or ORDER, as dspsr does."""
+"""List the layouts that a DADA file's samples may have, by --order, INSTRUMENT or ORDER.
+
+The instruments are those of dspsr's unpackers. Where several layouts remain, the samples choose.
+"""
 
 import re
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.recording.blocks.array_unpacking import ArrayLayout
-from qcorr_cli.recording.blocks.coding_detection import codes_of
+from qcorr_cli.recording.blocks.layout_detection import distinct
 from qcorr_cli.recording.formats.dada_guppi_headers import HeaderValues
 
 _MAX_AXIS_LENGTH = 1 << 30
 """The bound on the length of any axis."""
 _VOLTAGE_STATES = ("", "NYQUIST", "ANALYTIC")
-_ORDER = re.compile(r"([FP]{0,2})T([FP]{0,2})([1-9]\d{0,8})?")
-_REFUTING_SIGMAS = 8
-"""The standard errors that refute a layout, chosen to allow for samples that depend on each
-other."""
+_ORDER = re.compile(r"([FP]{0,2})D?T([FP]{0,2})([1-9]\d{0,8})?")
 _UNREAD_INSTRUMENTS = frozenset(
-    "APSR ASP BPSR CPSR CPSR2 EDA GMRT KAT7 KPSR LFAASP LUMP LWA MKBFRO MOPSR PUMA PUMA2 SKA1 "  # noqa: SIM905
-    "SPDA1K".split()
+    "APSR ASP BPSR CPSR CPSR2 EDA GMRT KAT7 KPSR LFAASP LOWCBF LUMP LWA MIDCBF MKBFRO MOPSR "  # noqa: SIM905
+    "PUMA PUMA2 SPDA1K".split()
 )
 """The instruments for which dspsr has a special unpacker, and qcorr has none."""
 
@@ -35,11 +32,16 @@ class _Instrument:
     is_signed: bool = True
 
 
+_PARKES_UWL = (
+    _Instrument(16, 2, "FPT2048", is_signed=False),
+    *(_Instrument(bits, 2, "TFP") for bits in (2, 4, 8)),
+)
 _INSTRUMENTS = {
-    "MKBF": _Instrument(8, 2, "PFT256"),
-    "MEERKAT": _Instrument(8, 2, "PFT256"),
-    "CASPSR": _Instrument(8, 1, "FPT4"),
-    "UWB": _Instrument(16, 2, "FPT2048", is_signed=False),
+    **dict.fromkeys(["MKBF", "MEERKAT"], (_Instrument(8, 2, "PFT256"),)),
+    **dict.fromkeys(["UWB", "MEDUSA", "APOLLO"], _PARKES_UWL),
+    **dict.fromkeys(["AAVS2", "SKA1"], (_Instrument(8, 2, "TFP"),)),
+    "BOREAS": (_Instrument(16, 2, "FPT384"),),
+    "CASPSR": (_Instrument(8, 1, "FPT4"),),
 }
 
 
@@ -69,24 +71,26 @@ def shape_of(keywords: HeaderValues) -> ArrayLayout:
     return shape
 
 
-def choose_layout(
+def possible_layouts(
     keywords: HeaderValues, shape: ArrayLayout, given: str | None, part_bytes: int
-) -> tuple[ArrayLayout, bool, list[str]]:
-    """Return the layout, whether its codes are usually signed, and notes. `given` is --order."""
+) -> tuple[list[ArrayLayout], bool, list[str]]:
+    """Return the layouts with the usual one first, whether the codes are usually signed, and notes.
+
+    `given` is --order.
+    """
     name, instrument = keywords.name, keywords.text("INSTRUMENT")
-    known = _INSTRUMENTS.get(instrument.upper())
+    modes = _INSTRUMENTS.get(instrument.upper(), ())
+    known = next((m for m in modes if (m.bits, m.n_parts) == (shape.bits, shape.n_parts)), None)
     is_signed = known.is_signed if known else shape.bits > 2
     notes = []
     if shape.bits < 8 and (given or keywords.text("ORDER") or shape.n_channels > 1):
         notes.append(f"{name}: the first value in each byte is taken to lie in its lowest bits.")
     if given:
-        return _given(shape, given, keywords, part_bytes), is_signed, notes
+        return [_given(shape, given, keywords, part_bytes)], is_signed, notes
+    if known and (layout := _ordered(shape, known.order, 0)):
+        return [layout], is_signed, []
 
-    if known and (known.bits, known.n_parts) == (shape.bits, shape.n_parts):
-        layout = _ordered(shape, known.order, 0)
-        assert layout
-        return layout, is_signed, []
-    if known or instrument.upper() in _UNREAD_INSTRUMENTS:
+    if modes or instrument.upper() in _UNREAD_INSTRUMENTS:
         problem = (
             f"{name}: INSTRUMENT {instrument} has a layout of its own at {shape.bits} bits, which "
             "qcorr does not know."
@@ -100,29 +104,53 @@ def choose_layout(
         notes.append(
             f"{name}: NANT is taken to count antennas that were added, not recorded apart."
         )
-    if order := keywords.text("ORDER").upper():
-        if layout := _ordered(shape, order, _stated_heap(keywords, shape)):
-            return layout, is_signed, notes
-        if shape.n_streams > 1:
-            raise QcorrError(
-                f"{name}: ORDER {order[:20]!r} is not a layout that qcorr knows, or lacks the "
-                "length of its time axis. Give --order, slowest first: TFP, FTP for one time axis "
-                "through each file, or FTP256 for one of 256 samples."
-            )
-    if shape.bits == 2 and shape.n_channels == 1:
-        apart = shape.n_parts == 2
-        return replace(shape, order="FPT", heap=4, high_first=True, parts_apart=apart), False, []
-    if shape.n_channels > 1 and shape.n_polarizations > 1:
-        notes.append(
-            f"{name}: its header gives no ORDER; assumed time, polarization, channel. If that is "
-            "wrong, give --order, as TFP."
+    # baseband has the channel run fastest, and dspsr the polarization.
+    layouts = [shape, replace(shape, order="TFP")]
+    order = keywords.text("ORDER").upper()
+    if stated := _ordered(shape, order, _stated_heap(keywords, shape)):
+        layouts = [stated]
+    elif order and shape.n_streams > 1:
+        raise QcorrError(
+            f"{name}: ORDER {order[:20]!r} is not a layout that qcorr knows, or lacks the "
+            "length of its time axis. Give --order, slowest first: TFP, FTP for one time axis "
+            "through each file, or FTP256 for one of 256 samples."
         )
-    elif shape.n_channels > 1:
-        notes.append(
-            f"{name}: its header gives no ORDER; assumed time, channel. If that is wrong, give "
-            "--order, as FT256."
-        )
-    return shape, is_signed, notes
+    if shape.bits in (2, 4) and layouts[0].n_rows == 1:
+        # To dspsr a byte holds successive times of one digitizer, at 2 bits from its highest bits.
+        packed = replace(shape, order="FPT", heap=8 // shape.bits, parts_apart=shape.n_parts == 2)
+        is_usual = shape.bits == 2 and shape.n_channels == 1 and not stated
+        layouts.insert(0 if is_usual else len(layouts), replace(packed, high_first=shape.bits == 2))
+    return distinct(layouts), is_signed, notes
+
+
+def layout_notes(
+    name: str, chosen: ArrayLayout, usual: ArrayLayout, also_possible: list[ArrayLayout]
+) -> list[str]:
+    """Return a note on the layout, unless the samples bear out the usual one."""
+    if also_possible:
+        options = [_as_option(own) for own in also_possible if not own.high_first] or ["TPF"]
+        return [
+            f"{name}: neither its header nor its samples settle the layout; assumed the order "
+            f"{_in_words(chosen)}. If that is wrong, give --order {' or '.join(options)}."
+        ]
+    if chosen == usual:
+        return []
+    return [f"{name}: its samples show the order {_in_words(chosen)}. If not, give --order."]
+
+
+def _as_option(layout: ArrayLayout) -> str:
+    """Return the value of --order for a layout that begins at the lowest bits."""
+    return layout.order.replace("T", "D" * layout.parts_apart + "T") + (
+        str(layout.heap) if layout.heap > 1 else ""
+    )
+
+
+def _in_words(layout: ArrayLayout) -> str:
+    if layout.heap > 1:
+        end = "highest" if layout.high_first else "lowest"
+        return f"of dspsr: {layout.heap} times of one input in a byte, from its {end} bits"
+    names = {"T": "time", "P": "polarization", "F": "channel"}
+    return ", ".join(names[axis] for axis in layout.axes)
 
 
 def _stated_heap(keywords: HeaderValues, shape: ArrayLayout) -> int:
@@ -151,37 +179,12 @@ def _ordered(shape: ArrayLayout, order: str, heap: int) -> ArrayLayout | None:
     `heap` is the length of the time axis, unless the order gives its own.
     """
     match = _ORDER.fullmatch(order)
-    axes = order.rstrip("0123456789")
+    axes = order.rstrip("0123456789").replace("DT", "T")
     if not match or len(set(axes)) < len(axes) or ("F" not in axes and shape.n_channels > 1):
         return None
     # psrdada leaves out the polarization where it runs fastest.
     axes = "F" * ("F" not in axes) + axes + "P" * ("P" not in axes)
-    layout = replace(shape, order=axes, heap=int(match[3] or heap))
+    layout = replace(shape, order=axes, heap=int(match[3] or heap), parts_apart="D" in order)
+    if layout.parts_apart and (layout.n_parts, layout.heap * layout.bits, axes[-1]) != (2, 8, "T"):
+        return None
     return layout if layout.heap or layout.n_rows == 1 else None
-
-
-def unless_refuted(
-    layout: ArrayLayout, raw_samples: IntArray, name: str
-) -> tuple[ArrayLayout, list[str]]:
-    """Keep dspsr's 2-bit layout, in which a byte holds four times of one input, or drop it.
-
-    If it is right, the product of two values a fixed lag apart does not depend on their place in
-    the byte. If whole samples follow each other instead, correlated inputs make it depend.
-    """
-    codes = codes_of(raw_samples, layout)
-    signs = np.where(codes[..., : codes.shape[-1] // 4 * 4] >= 2, 1, -1)
-    is_refuted = False
-    for lag in (1, 2):
-        products = (signs * np.roll(signs, lag, axis=-1)).reshape(-1, 4)
-        spread = np.ptp(products.sum(axis=0))
-        is_refuted |= spread > _REFUTING_SIGMAS * np.sqrt(2 * len(products))
-    if is_refuted:
-        plain = ArrayLayout(layout.bits, layout.n_parts, layout.n_polarizations, layout.n_channels)
-        return plain, [
-            f"{name}: its 2-bit samples are read one after another from the lowest bits, since "
-            "they do not fit dspsr's layout. If that is wrong, give --order."
-        ]
-    return layout, [
-        f"{name}: each byte is taken to hold four times of one input from the highest bits, as "
-        "dspsr reads 2 bits. If samples follow one another from the lowest bits, give --order TPF."
-    ]

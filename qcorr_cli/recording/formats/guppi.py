@@ -24,10 +24,12 @@ from qcorr_cli.recording.blocks.coding_detection import (
     settle_sign,
     some_raw_samples,
 )
+from qcorr_cli.recording.blocks.layout_detection import detect_layout
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files
 from qcorr_cli.recording.containers.pipes import Pipe
 from qcorr_cli.recording.formats.dada_guppi_headers import (
     HeaderValues,
+    assumed_start,
     last_sample,
     polarization_names,
     rate_from_interval,
@@ -39,7 +41,7 @@ MAX_CARDS = 2560
 """The most cards in a header: a little over the 2,304 of the status buffer that recorders copy."""
 _CARD_BYTES = 80
 _DIRECT_IO_BYTES = 512
-"""The multiple to which a header is padded if it sets DIRECTIO."""
+"""The multiple to which a header is padded if it sets DIRECTIO, and by most writers the data."""
 _MAX_INTEGER = 1 << 62
 """The bound on a header's whole numbers where the format sets none."""
 _N_STAMPS = 4
@@ -109,6 +111,8 @@ class _GuppiHeaders:
     sample_bits: int
     first_index: int = 0
     index_samples: Fraction = Fraction(1)
+    padding: int = 0
+    """The bytes between a block's data and the next header."""
 
     @property
     def max_bytes(self) -> int:
@@ -118,7 +122,7 @@ class _GuppiHeaders:
     @property
     def stride(self) -> int:
         """The usual number of bytes from one header to the next."""
-        return self.header_bytes + self.block_bytes
+        return self.header_bytes + self.block_bytes + self.padding
 
     def is_alike(self, keywords: HeaderValues) -> bool:
         """Return True if a header gives the same layout and sampling as the first."""
@@ -134,9 +138,25 @@ class _GuppiHeaders:
         exact = ((index or 0) - self.first_index) * self.index_samples
         is_sound = index is not None and exact % 1 == 0
         origin, end = int(exact), offset + self.block_bytes
+        if not (isinstance(source, Files) and source.ends_a_file(end)):
+            end += self.padding
         is_sound &= origin * self.sample_bits % 8 == 0
         fault = None if is_sound else "bad_time"
         return DataBlock(offset, end, origin, origin, origin + self.block_samples, fault)
+
+
+def _data_padding(source: ByteSource, headers: _GuppiHeaders) -> int:
+    """Return the bytes with which DIRECTIO pads each block's data, as the first block shows."""
+    if not headers.first.stated("DIRECTIO"):
+        return 0
+    end, marker = headers.stride, headers.marker[1]
+    source.wait_for(end + len(marker))
+    return 0 if source.read(end, len(marker)) == marker else -headers.block_bytes % _DIRECT_IO_BYTES
+
+
+def _is_from_vdif(keywords: HeaderValues) -> bool:
+    """Return True for the VLA's blocks, which interleave the bytes of two VDIF threads."""
+    return keywords.text("BACKEND").upper() in _VLA_BACKENDS or keywords.text("PKTFMT") == "VDIF"
 
 
 def _channel_width(keywords: HeaderValues, n_channels: int) -> Fraction:
@@ -163,8 +183,10 @@ def _layout(
         raise keywords.wrong("NPOL", "1, 2 or 4")
     if keywords.text("DATATYPE").upper() not in ("", "INTEGER"):
         raise keywords.wrong("DATATYPE", "INTEGER")
-    if n_channels == 1 and n_inputs < 4:
-        cycles = abs(_channel_width(keywords, 1) * 10**6 * (keywords.stated("TBIN") or 0))
+    cycles = abs(_channel_width(keywords, n_channels) * 10**6 * (keywords.stated("TBIN") or 0))
+    if _is_from_vdif(keywords) and abs(cycles - 0.5) < 0.01:
+        n_parts = 1
+    elif n_channels == 1 and (n_inputs < 4 or keywords.text("PKTFMT") == "VDIF"):
         n_parts = 2 if abs(cycles - 1) < 0.01 else 1
         if n_parts == 1 and abs(cycles - 0.5) > 0.01:
             notes.append(
@@ -203,7 +225,12 @@ def _index_unit(
     if (per_block := keywords.stated("PIPERBLK") or 0) > 0:
         stated.append(Fraction(per_block))
     if (packet_bytes := keywords.stated("PKTSIZE") or 0) > 0:
-        stated.append(Fraction(step * headers.sample_bits, 8) / packet_bytes)
+        sizes = [packet_bytes]
+        if _is_from_vdif(
+            keywords
+        ):  # a packet may be that of one thread, with or without its header
+            sizes += [2 * size for size in (packet_bytes, packet_bytes - 32) if size > 0]
+        stated += [Fraction(step * headers.sample_bits, 8) / size for size in sizes]
     stamps: list[int] = []
     for block in first_blocks(source, replace(headers, sample_bits=8), 0):
         stamps += [] if block.fault else [block.origin]
@@ -236,11 +263,13 @@ def _index_unit(
     return first_sound_stamp(stamps, unit), step / unit, notes
 
 
-def _index_zero(keywords: HeaderValues) -> Fraction:
-    """Return the time at which PKTIDX was 0."""
+def _index_zero(keywords: HeaderValues) -> Fraction | None:
+    """Return the time at which PKTIDX was 0, or None if the header has no date."""
     if keywords.stated("PIPERBLK") and (unix_time := keywords.stated("SYNCTIME")):
         days, seconds = divmod(unix_time, timescale.SECONDS_PER_DAY)
         return keywords.midnight("SYNCTIME", _UNIX_MJD + days) + seconds
+    if not keywords.text("STT_IMJD"):
+        return None
     midnight = keywords.midnight("STT_IMJD", keywords.whole("STT_IMJD", 0, _MAX_INTEGER))
     return midnight + keywords.number("STT_SMJD") + keywords.number("STT_OFFS", 0)
 
@@ -248,7 +277,7 @@ def _index_zero(keywords: HeaderValues) -> Fraction:
 def _time_of(part: Files, name: str) -> tuple[Fraction, Fraction] | None:
     """Return a value by which a file sorts in time, or None if it begins with no header."""
     header = _header_at(part, 0, (MAX_CARDS + 1) * _CARD_BYTES, name)
-    return header and (_index_zero(header[0]), header[0].number("PKTIDX"))
+    return header and (_index_zero(header[0]) or Fraction(0), header[0].number("PKTIDX"))
 
 
 def _check_parts(source: Files, headers: _GuppiHeaders) -> None:
@@ -288,12 +317,25 @@ def _packing(
     """
     name, bits = keywords.name, layout.bits
     raw_samples = some_raw_samples(source, layout, blocks)
-    is_vla = keywords.text("BACKEND").upper() in _VLA_BACKENDS
+    is_vla = _is_from_vdif(keywords)
     is_signed, notes = settle_sign(raw_samples, layout, bits > 2 and not is_vla, hints, name)
     is_falling = bits == 2 and not (is_signed or is_vla or hints.unsigned)
-    if bits < 8 and (is_signed or is_falling):
-        layout = replace(layout, high_first=True)
-        raw_samples = some_raw_samples(source, layout, blocks)
+    layouts = [replace(layout, high_first=bits < 8 and (is_signed or is_falling))]
+    is_open = (layout.n_channels, layout.n_polarizations) == (1, 2) and layout.stream_bits < 8
+    if is_open and (is_vla or layout.n_parts == 1):
+        by_bytes = replace(layout, order="FPT", heap=8 // layout.stream_bits)
+        layouts.insert(0 if keywords.text("PKTFMT") == "VDIF" else 1, by_bytes)
+    layout, also_possible = detect_layout(source, blocks, layouts, is_signed)
+    if also_possible or layout != layouts[0]:
+        held = (
+            "successive times of one polarization"
+            if layout.order == "FPT"
+            else "both polarizations"
+        )
+        reason = "though the samples do not show it" if also_possible else "as the samples show"
+        notes.append(f"{name}: each byte is taken to hold {held}, {reason}.")
+    is_falling &= layout.high_first
+    raw_samples = some_raw_samples(source, layout, blocks)
     packing, scale_notes = make_packing(raw_samples, layout, is_signed, name)
     if is_falling:
         packing = replace(packing, coding=replace(packing.coding, level_of_code=(3, 2, 1, 0)))
@@ -327,11 +369,15 @@ def open_blocks(source: Files | Pipe, hints: ReadingHints, name: str) -> BlockRe
     headers = _GuppiHeaders(
         keywords, marker, header_bytes, block_bytes, layout.heap, layout.sample_bits
     )
+    headers = replace(headers, padding=_data_padding(source, headers))
     if isinstance(source, Files):
         _check_parts(source, headers)
     first_index, index_samples, index_notes = _index_unit(source, headers, step)
     headers = replace(headers, first_index=first_index, index_samples=index_samples)
-    epoch = _index_zero(keywords) + int(first_index * index_samples) / rate
+    if (index_zero := _index_zero(keywords)) is None:
+        index_zero, time_notes = assumed_start(keywords, "no STT_IMJD", hints.ref_time)
+        notes += time_notes
+    epoch = index_zero + int(first_index * index_samples) / rate
     finder = BlockFinder(name, "GUPPI", source, headers, step, last_sample(name, epoch, rate))
     blocks = finder.landmarks()
     if isinstance(source, Pipe):

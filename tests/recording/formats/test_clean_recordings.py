@@ -346,4 +346,4 @@ def test_limits_are_refused_at_once(qcorr, tmp_path):
     qcorr("correlate wide").refused(1, "131072 streams")
     qcorr("correlate", data.SAMPLE_AROCHIME_VDIF, "--pairs all").refused(2, "limit is 65,536")
     make_vdif(channels=64, bits=8, payload=640, slots=4).write(tmp_path / "deep")
-    qcorr("correlate deep --pairs all").refused(2, "cells")
+    qcorr("correlate deep --pairs all --save-counts counts.fits").refused(2, "cells")

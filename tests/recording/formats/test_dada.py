@@ -31,7 +31,7 @@ def read(folder, content, **options):
         (FOUR, {"order": "TFPD", "ORDER": "TFP"}, None, ""),
         (FOUR, {"order": "TFPD", "ORDER": "TF"}, None, ""),
         (FOUR, {"order": "TFPD", "ORDER": "TPF"}, "tfp", ""),
-        (FOUR, {}, None, "assumed time, polarization, channel. If that is wrong, give --order"),
+        (FOUR, {}, None, ""),
         (FOUR, {"order": "FTPD", "heap": 64, "ORDER": "FTP", "RESOLUTION": 1024}, None, ""),
         (FOUR, {"order": "FPTD", "ORDER": "FPT"}, "FPT", ""),
         (FOUR, {"order": "PTFD", "heap": 32}, "PTF32", ""),
@@ -65,12 +65,13 @@ def test_the_levels_show_the_coding(tmp_path, bits, is_signed):
 @pytest.mark.parametrize("parts", [1, 2])
 def test_two_bits_are_read_as_dspsr_does_unless_they_refute_it(tmp_path, parts):
     levels = sky([0.6], 8192, 2, parts)
-    for content, words in (
-        (dada(levels, 2, "FPDT", 4, high_first=True), "as dspsr reads"),
-        (dada(levels, 2), "do not fit dspsr's"),
+    for content, is_usual in (
+        (dada(levels, 2, "FPDT", 4, high_first=True), True),
+        (dada(levels, 2), False),
     ):
         found, notes = read(tmp_path, content)
-        assert np.array_equal(found, tables(levels, 2)) and words in notes and "--order" in notes
+        assert np.array_equal(found, tables(levels, 2))
+        assert ("samples show the order" in notes) != is_usual
 
 
 @pytest.mark.parametrize("instrument", [None, "UWB"])

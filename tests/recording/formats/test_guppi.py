@@ -135,7 +135,6 @@ def test_missing_blocks_are_flagged_and_reported(qcorr, tmp_path):
         ({"BLOCSIZE": 2047}, ["BLOCSIZE", "whole samples"]),
         ({"DATATYPE": "'FLOAT'"}, ["DATATYPE 'FLOAT'"]),
         ({"PKTIDX": 0}, ["PKTIDX is the same"]),
-        ({"STT_IMJD": None}, ["lacks STT_IMJD"]),
         ({f"K{k}": 0 for k in range(2560)}, ["2,560 cards"]),
     ],
 )
