@@ -208,11 +208,16 @@ def _with_keywords(groups: OptionGroups) -> Callable[[Function], Function]:
 
 
 def _request_from_keywords(
-    recording: FileName, second: FileName | None, groups: OptionGroups, options: Any
+    recording: FileName,
+    second: FileName | None,
+    groups: OptionGroups,
+    options: Any,
+    more: tuple[FileName, ...] = (),
 ) -> Request:
     names = [python_values.convert("recording", python_values.path, recording)]
     if second is not None:
         names.append(python_values.convert("second", python_values.path, second))
+    names += [python_values.convert("recording", python_values.path, name) for name in more]
     return make_request(names, *(python_values.make_group(group, options) for group in groups))
 
 
@@ -260,20 +265,20 @@ def spectrum(recording: FileName, second: FileName | None = None, **options: Any
 
 
 @_with_keywords(declarations.FRINGE)
-def fringe(recording: FileName, second: FileName | None = None, **options: Any) -> "Table":
-    """Search for the delay and fringe rate between two stations.
+def fringe(
+    recording: FileName, second: FileName | None = None, *more: FileName, **options: Any
+) -> "Table":
+    """Search for the delay and fringe rate between two stations, or with `vex` among up to 32.
 
     Return the rows of `qcorr fringe` as an astropy table. Its `meta["advice"]` lists the lines with
     which the command ends.
     """
     from qcorr_cli.commands import fringe as command
 
-    request, summary = (
-        _request_from_keywords(recording, second, declarations.FRINGE, options),
-        command.SearchSummary(),
-    )
-    table = _as_table(command.fringe(request, _WarningReporter(), summary))
-    table.meta["advice"] = list(summary.advice)
+    request = _request_from_keywords(recording, second, declarations.FRINGE, options, more)
+    conclusion = command.Conclusion()
+    table = _as_table(command.fringe(request, _WarningReporter(), conclusion))
+    table.meta["advice"] = [*conclusion.notes, *conclusion.closing_lines]
     return table
 
 

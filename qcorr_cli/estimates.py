@@ -73,6 +73,8 @@ class Estimates:
     """True where the samples are not Gaussian, and no other flag explains why."""
     is_unsteady: BoolArray
     """True where changing power moves ρ."""
+    is_roughly_corrected: BoolArray
+    """True where unequal rates allow only a linear correction, and that is not good enough."""
     has_tones: BoolArray
     """True where lines that both inputs have, or what their removal left, move ρ."""
     n_missing: RealArray

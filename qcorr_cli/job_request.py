@@ -88,6 +88,8 @@ class Selection:
     duration: Length | None = None
     integration: Length | None = None
     pairs: Pairs = "auto"
+    band: tuple[Fraction, Fraction] | None = None
+    """The least and the greatest frequency to use, counted from the zero of x's band."""
 
 
 @dataclass(frozen=True)
@@ -170,6 +172,10 @@ class SearchSettings:
     """The reach of the search on either side of the model's fringe rate, in Hz."""
     combine: bool = False
     """True if one search is made over all pairs together."""
+    reference: str | None = None
+    """The station whose clock is trusted, or None for that of the first recording."""
+    all_baselines: bool = False
+    """True to search every baseline of a network, and not only those to the reference."""
 
 
 @dataclass(frozen=True)
@@ -188,7 +194,7 @@ class Request:
     """
 
     names: tuple[str, ...]
-    """The names of the one or two recordings, as they were typed."""
+    """The names of the recordings, as they were typed."""
     reading: ReadingSettings = ReadingSettings()
     selection: Selection = Selection()
     estimating: EstimatorSettings = EstimatorSettings()

@@ -313,6 +313,19 @@ class PairLines:
     It is 0 for a steady tone, which adds no noise of its own.
     """
 
+    def within(self, passband: Band, share: float) -> "PairLines":
+        """Return the lines in a passband, as parts of its power, a `share` of the whole."""
+        margin = 1 / len(self.notches[0])
+        kept = np.abs(self.frequencies - passband.middle) < passband.width / 2 + margin
+        return PairLines(
+            self.notches,
+            self.frequencies[kept],
+            self.spectra[:, kept] / share,
+            self.continuum[:, kept] / share,
+            self.is_shared[kept],
+            self.n_samples[kept],
+        )
+
     @property
     def shared_power(self) -> float:
         """The geometric mean of x's and y's power in the lines that both have."""
@@ -336,16 +349,16 @@ class PairLines:
         return float(ratio(strength**2 @ self.n_samples, strength.sum() ** 2))
 
 
-def notch_ringing(lines: PairLines, band: Band, shape: RealArray, lags: IntArray) -> RealArray:
+def notch_ringing(notch: RealArray, band: Band, shape: RealArray, lags: IntArray) -> RealArray:
     """Return the size of correlation that the notch filters give a coherent continuum at `lags`.
 
     `shape` is √(P_x P_y) from edge to edge of the band.
     """
-    notch = lines.notches[0]
     freq_bins, frequencies = band_frequency_bins(len(notch), band)
     loss, is_clear = notch_loss(notch)[freq_bins], notch[freq_bins] == 1
     if not is_clear.any():
         return np.ones(len(lags))
+    shape = np.interp(frequencies, np.linspace(band.low, band.high, len(shape)), shape)
     continuum = np.interp(frequencies, frequencies[is_clear], shape[is_clear])
     lost = (loss * continuum)[loss > 0] / (continuum @ (1 - loss))
     return np.abs(np.exp(2j * np.pi * np.outer(lags, frequencies[loss > 0])) @ lost)

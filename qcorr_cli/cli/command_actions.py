@@ -6,6 +6,7 @@ imports what it alone needs, so that no command waits for the libraries of anoth
 
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -13,9 +14,11 @@ from qcorr_cli.cli import process_setup
 from qcorr_cli.cli.console import Console, job_console
 from qcorr_cli.cli.typer_commands import Invocation
 from qcorr_cli.errors import UsageError
-from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.options import declarations
 from qcorr_cli.output.destination import Sink, check_destinations
+
+if TYPE_CHECKING:
+    from qcorr_cli.cli.console import Console
 
 
 def correlate(invocation: Invocation) -> None:
@@ -49,28 +52,37 @@ def spectrum(invocation: Invocation) -> None:
 def fringe(invocation: Invocation) -> None:
     """Run `qcorr fringe`: write its rows, then its advice, and its page under --plot."""
     from qcorr_cli.cli.result_writing import write_rows
+    from qcorr_cli.commands.fringe import Conclusion
     from qcorr_cli.commands.fringe import fringe as job
     from qcorr_cli.options.parsing import make_request
-    from qcorr_cli.search.search_summary import SearchSummary
 
     plot_path = invocation[declarations.DrawingOptions].plot
+    wants_pages = False
     if plot_path is not None:
         from qcorr_cli.output import plots
 
-        plots.picture_type(plot_path)  # refuses a bad name before the search, and not after it
-    request = make_request(invocation.names, *invocation.groups)
-    summary = SearchSummary(wants_page=plot_path is not None)
+        # This also refuses a bad name before the search, and not after it.
+        wants_pages = plots.picture_type(plot_path) == "pdf" or len(invocation.names) <= 2
+    request, conclusion = (
+        make_request(invocation.names, *invocation.groups),
+        Conclusion(wants_pages),
+    )
 
-    def conclude(reporter: Reporter) -> None:
-        for note in summary.advice:
-            reporter.note(note)
-        if plot_path is not None and summary.page:
-            plots.save(plots.draw_page(summary.page), plot_path)
+    def conclude(console: "Console") -> bool:
+        for note in conclusion.notes:
+            console.note(note)
+        console.verbatim(conclusion.closing_lines)
+        if plot_path is not None and conclusion.network:
+            pages = map(plots.draw_page, conclusion.pages)
+            plots.save(plots.draw_network(conclusion.network), plot_path, pages)
+        elif plot_path is not None and conclusion.pages:
+            plots.save(plots.draw_page(conclusion.pages[0]), plot_path)
         elif plot_path is not None:
-            reporter.note(f"{plot_path} is not written, as no pair had samples to search.")
+            console.note(f"{plot_path} is not written, as no pair had samples to search.")
+        return conclusion.is_incomplete
 
     write_rows(
-        lambda reporter: job(request, reporter, summary),
+        lambda reporter: job(request, reporter, conclusion),
         invocation[declarations.ReportingOptions],
         plot_path,
         conclude,

@@ -48,12 +48,13 @@ _COMMANDS = [
     ),
     Command(
         "fringe",
-        "Search for the delay and fringe rate between two stations.",
+        "Search for the delay and fringe rate between stations.",
         "fringe",
-        _TWO_RECORDINGS,
+        _TWO_RECORDINGS | {"REC3...": "More stations' recordings, with --vex."},
         (*declarations.FRINGE, declarations.ReportingOptions, declarations.DrawingOptions),
         (
             "qcorr fringe a.vdif b.vdif --vex exp.vex --plot test.pdf",
+            "qcorr fringe ef.vdif mc.vdif o8.vdif tr.vdif --vex exp.vex --baselines all",
             "qcorr fringe a.vdif b.vdif --vex exp.vex --stations Fd,Hn --combine",
             "qcorr fringe a.vdif b.vdif --max-delay 50ms --pairs 0:0 --duration 100ms",
             "qcorr fringe a.vdif b.vdif --delay 10ms --delay-rate 1us/s --sky-freq 8.4GHz",

@@ -49,6 +49,11 @@ class Console(Reporter):
         elif self._note_counts[wording] == MAX_SIMILAR_NOTES:
             self.say(f"note: {text} Further notes like this are left out.")
 
+    def verbatim(self, lines: list[str]) -> None:
+        """Print lines that are fit to paste, with no prefix and no wrapping."""
+        for line in lines * (not self._quiet):
+            process_setup.print_to_stderr(line)
+
     def say(self, text: str) -> None:
         """Print a message as it is, without the label or the limit of a note."""
         if not self._quiet:

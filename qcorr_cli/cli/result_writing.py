@@ -30,12 +30,13 @@ def write_rows(
     job: Callable[[Reporter], Result],
     options: declarations.WritingOptions,
     other_output: str | None = None,
-    conclude: Callable[[Reporter], None] | None = None,
+    conclude: Callable[[Console], bool] | None = None,
 ) -> None:
     """Run `job`, and write its rows where `options` say.
 
     `other_output` names a second file that the command writes, which is checked before either is
-    touched. `conclude` is called last, after the rows and the summary of their flags.
+    touched. `conclude` is called last, after the rows and the summary of their flags. It returns
+    True if a part of the job was left undone, which fails --strict as a flag does.
     """
     writing = parse_output(options)
     file_type(writing)
@@ -61,12 +62,11 @@ def write_rows(
         write_result(result, writing)
         console.finish()
         _summarize_flags(rows_by_flags, console)
-        if conclude:
-            conclude(console)
+        is_incomplete = conclude(console) if conclude else False
     if (
         isinstance(options, declarations.ReportingOptions)
         and options.strict
-        and rows_by_flags.total() > rows_by_flags[""]
+        and (is_incomplete or rows_by_flags.total() > rows_by_flags[""])
     ):
         raise typer.Exit(FLAGGED_EXIT_CODE)
 

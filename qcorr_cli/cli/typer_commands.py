@@ -53,7 +53,8 @@ class Command:
         """Register the command with `app`. Its action is imported late, so that --help is quick."""
 
         def run(**values: Any) -> None:
-            names = [values[name.lower()] for name in self.arguments]
+            names = [values[name.lower()] for name in self.arguments if not name.endswith("...")]
+            names += values.get("more") or []
             groups = [
                 group(**{field.name: values[field.name] for field in dataclasses.fields(group)})
                 for group in self.groups
@@ -74,7 +75,9 @@ class Command:
         """Yield a parameter for each argument and option, annotated in the way that Typer reads."""
         for index, (name, text) in enumerate(self.arguments.items()):
             argument = typer.Argument(metavar=name, help=text)
-            if index:
+            if name.endswith("..."):
+                yield _keyword_parameter("more", Annotated[list[str] | None, argument], None)
+            elif index:
                 yield _keyword_parameter(name.lower(), Annotated[str | None, argument], None)
             else:
                 yield _keyword_parameter(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from math import ceil
 
 from qcorr_cli.correlator.configuration import configure_correlator, method_provenance
 from qcorr_cli.correlator.cross_spectra import lags_for_points
@@ -27,7 +28,10 @@ def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
     if not MIN_POINTS <= n_points <= MAX_POINTS:
         raise UsageError(f"--points {n_points} is out of range. Give {MIN_POINTS} to {MAX_POINTS}.")
     observation = observe(request, reporter)
-    _check_points(observation, n_points)
+    n_wanted = n_points
+    if cuts := observation.grid.cuts:  # the points span the widest band that is kept
+        n_points = ceil(n_wanted / min(cuts.shares.max(), 1) - 1e-9)
+    _check_points(observation, n_wanted, n_points)
     grid, config = observation.grid, configure_correlator(observation, reporter, n_points)
     if not grid.sample_rate:
         reporter.note("`freq` is empty without --sample-rate; the points are in rising order.")
@@ -35,7 +39,7 @@ def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
     estimator_of = group_estimators(observation, config)
 
     def rows_of(batch: IntegrationBatch) -> RowBatch:
-        return spectrum_rows(batch, estimator_of(batch.pairs).estimates(batch), config)
+        return spectrum_rows(batch, estimator_of(batch.pairs).estimates(batch), config, n_wanted)
 
     def row_batches() -> Iterator[RowBatch]:
         with closing(batches):  # type: ignore[type-var]
@@ -45,20 +49,23 @@ def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
         "spectrum",
         with_extras(SPECTRUM, list(grid.pair_labels)),
         row_batches(),
-        observation.provenance() | method_provenance(config.method, request) | {"points": n_points},
+        observation.provenance() | method_provenance(config.method, request) | {"points": n_wanted},
         grid.start_ns,
         observation.paths,
-        expected_rows(observation, n_points),
+        expected_rows(observation, n_wanted),
     )
 
 
-def _check_points(observation: Observation, n_points: int) -> None:
-    """Refuse more points than the integration's length, the delay rate or memory allows."""
+def _check_points(observation: Observation, n_wanted: int, n_points: int) -> None:
+    """Refuse more points than the integration's length, the delay rate or memory allows.
+
+    It takes `n_points` across the whole band to have `n_wanted` in the part that is kept.
+    """
     grid, n_lags = observation.grid, lags_for_points(n_points, observation.band)
     longest = min(grid.integration_length, observation.expected_length or grid.integration_length)
     if longest < 2 * n_lags:
         raise UsageError(
-            f"--points {n_points} needs {2 * n_lags:,} samples per integration, and there are "
+            f"--points {n_wanted} needs {2 * n_lags:,} samples per integration, and there are "
             f"{longest:,}. Give fewer points, or a longer --integration."
         )
     if abs(observation.delay_model.delay_polynomial(0).rate_at(0)) * 2 * n_lags > 0.5:

@@ -233,6 +233,10 @@ class BandAccumulation:
 
     The last axis holds its sum, its weight, and the sum's variance.
     """
+    in_whole_band: RealArray
+    """The |ρ| of the whole band, if that is more than the part which is kept, and otherwise 0."""
+    linear_bias: RealArray
+    """The most by which |ρ| may be out, if a converted stream allows only a linear correction."""
     history: ComplexArray
     """The value of ρ in equal time bins of the integration. Only a fringe search asks for any."""
     history_n: RealArray
@@ -307,6 +311,8 @@ class BandSetting:
     """The position at which each bin's integration starts."""
     is_uncorrected: bool
     """True if the noise is to be that of ρ without the quantization correction."""
+    share: float
+    """The share of the band that the filters keep."""
     history: tuple[int, int]
     """The number of time bins in the history, and the integration's length in samples."""
 
@@ -329,7 +335,7 @@ def accumulate_band(
 
     short_moments, short_uncorrected, short_n = moments, uncorrected, short.subints.n
     if is_merged:
-        is_weak = np.abs(moments[:, 0]).max() < _NEARLY_LINEAR_RHO
+        is_weak = short.is_linear or np.abs(moments[:, 0]).max() < _NEARLY_LINEAR_RHO
         short_moments, short_uncorrected, *_ = _moments(replace(short, is_linear=is_weak), setting)
     follows = short.bin_numbers[1:] == short.bin_numbers[:-1]
     follows &= layout.is_short[1:] & layout.is_short[:-1]
@@ -364,9 +370,13 @@ def accumulate_band(
         n_differences=np.bincount(step_bins, minlength=long.n_bins).astype(float),
         noise=by_bin(setting.noise / (n_parts * gain[:, None] ** 2)),
         colour=short_by_bin(short_n) * setting.noise[0],
-        quantization_share=by_bin((1 - long.gains.prod(axis=1) ** 2) / max(setting.noise[0], 1)),
+        quantization_share=by_bin(
+            (1 - long.gains.prod(axis=1) ** 2) / max(setting.noise[0] * setting.share, 1)
+        ),
         breadth=by_bin(np.tile(setting.breadth, (len(n), 1))),
         by_signs=by_bin(_by_signs(long, setting, nearest, at_nearest)),
+        in_whole_band=np.zeros(long.n_bins),
+        linear_bias=np.zeros(long.n_bins),
         history=short_by_bin(short_sums[:, None] * in_history_bin),
         history_n=short_by_bin(short_n[:, None] * in_history_bin),
     )

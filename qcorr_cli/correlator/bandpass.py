@@ -19,6 +19,7 @@ from qcorr_cli.checks.spectral_lines import (
 )
 from qcorr_cli.correlator.band_average import LagWindowLoss
 from qcorr_cli.correlator.decoded_stream import DecodedStream
+from qcorr_cli.correlator.passband import coverage
 from qcorr_cli.correlator.spectral_stage import N_WITH_SQUARES, FftBlocks, SpectralStage
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.frequency_band import Band
@@ -80,6 +81,8 @@ class PairSpectra:
     rho: complex
     """A rough ρ, from the sampled blocks alone."""
     lines: PairLines | None
+    band_power: float
+    """The product of the shares of x's and y's power that lie in the passband."""
     may_hide_lines: bool
     """True if the spectra of all the samples could show lines that these do not."""
 
@@ -108,11 +111,12 @@ def measure_spectra(
     polynomial: DelayPolynomial,
     band: Band,
     sampling: Sampling,
+    passband: Band | None = None,
 ) -> PairSpectra:
     """Return a pair's spectra over `positions`, with y delayed and rotated to meet x.
 
     `gains` are the streams' correlations with their analogue signals. With too few valid samples,
-    the band is taken as flat.
+    the band is taken as flat. With a `passband`, the spectra are those that its filters will leave.
     """
     size = min(fft_size_for(len(positions)), sampling.max_size)
     freq_bins, frequencies = band_frequency_bins(size, band)
@@ -125,7 +129,7 @@ def measure_spectra(
     weights[[0, -1]] = 0.5
     weights /= weights.sum()
     scale = ratio(1, np.sqrt(x.sums.mean() * y.sums.mean()) * x.gain * y.gain)
-    cross = cross[freq_bins] * (weights * scale)
+    cross = whole_cross = cross[freq_bins] * (weights * scale)
 
     x_power, y_power = x.power[freq_bins], y.power[freq_bins]
     x_floor, y_floor = x.continuum[freq_bins], y.continuum[freq_bins]
@@ -133,16 +137,28 @@ def measure_spectra(
     shape = np.sqrt(
         np.maximum(x_power - 1 + x.gain**2, 1e-6) * np.maximum(y_power - 1 + y.gain**2, 1e-6)
     )
+    is_passed: RealArray = np.ones(len(frequencies))
+    band_power = 1.0
+    if passband:
+        is_passed = coverage(frequencies, 1 / size, passband)
+        x_share, y_share = np.maximum((np.stack([x_power, y_power]) * is_passed) @ weights, 1e-9)
+        band_power, scale = x_share * y_share, is_passed / np.sqrt(x_share * y_share)
+        shape, cross = shape * scale + 1e-9, cross * scale
+        x_power, x_floor = x_power / x_share, x_floor / x_share
+        y_power, y_floor = y_power / y_share, y_floor / y_share
+    weights_in_band = weights * is_passed
     rho, moments = (
         cross.sum(),
-        np.stack([weights, weights * frequencies, weights * frequencies**2]).T,
+        weights_in_band[:, None] * frequencies[:, None] ** np.arange(3),
     )
     lines = None
-    if x.lines.any() or y.lines.any():
+    if (x.lines | y.lines)[freq_bins[is_passed > 0]].any():
         middle = (positions.start + positions.stop) / 2
-        lines = measure_lines(x, y, cross, polynomial.frequency_at(middle), band)
+        lines = measure_lines(x, y, whole_cross, polynomial.frequency_at(middle), band)
+        if passband:
+            lines = lines.within(passband, band_power**0.5)
     # Under a Hann window, neighbouring frequencies share their noise about two by two.
-    variance = 2 * x_power * y_power * (weights / (x.gain * y.gain)) ** 2 / max(n_blocks, 1)
+    variance = 2 * x_power * y_power * (weights_in_band / (x.gain * y.gain)) ** 2 / max(n_blocks, 1)
     uneven = cross - rho * shape * weights / (shape @ weights)
     return PairSpectra(
         noise=(x_power * y_power - (x_power - x_floor) * (y_power - y_floor)) @ moments,
@@ -153,6 +169,7 @@ def measure_spectra(
         uneven_variance=variance.astype(np.float32),
         rho=complex(rho),
         lines=lines,
+        band_power=band_power,
         may_hide_lines=len(positions) > sampling.max_samples and not (x.is_rough or y.is_rough),
     )
 

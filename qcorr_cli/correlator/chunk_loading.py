@@ -6,6 +6,7 @@ Bursts are masked here, so that --remove bursts serves every command alike.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import ceil
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from qcorr_cli.correlator.configuration import CorrelatorConfig
 from qcorr_cli.lazy_attributes import lazy
 from qcorr_cli.observation.chunk_planning import Chunk, part_length
 from qcorr_cli.recording.bit_planes import BitPlanes
+from qcorr_cli.recording.decimation import DecimatedSamples
 from qcorr_cli.recording.packed_samples import PackedSamples
 
 _BURST_LOAD_SAMPLES = 1 << 21
@@ -106,6 +108,11 @@ class ChunkLoader:
             length = part_length(self.config.chunk_length, integration_length)
         return [self.positions[at : at + length] for at in range(0, len(self.positions), length)]
 
+    @lazy
+    def converted(self) -> dict[object, Any]:
+        """The pairs' converted streams that came out of another pair's transforms, until used."""
+        return {}
+
     def _numbers(self, side: int, positions: range) -> range:
         """Return the numbers that x's or y's recording gives to the samples at some positions."""
         origin = self.chunk.origins[side]
@@ -144,6 +151,16 @@ class ChunkLoader:
         if not self.config.cleaning.remove_bursts:
             return LoadedSamples(positions, (x, y), (x, y))
         x_within, y_within = self._numbers(0, x_range), self._numbers(1, y_range)
-        x_masked = without_bursts(x, np.unique(pairs if is_shared else pairs[:, 0]), x_within)
-        y_masked = x_masked if is_shared else without_bursts(y, np.unique(pairs[:, 1]), y_within)
+        x_masked = _masked(x, np.unique(pairs if is_shared else pairs[:, 0]), x_within)
+        y_masked = x_masked if is_shared else _masked(y, np.unique(pairs[:, 1]), y_within)
         return LoadedSamples(positions, (x_masked, y_masked), (x, y))
+
+
+def _masked(samples: PackedSamples, streams: IntArray, within: range) -> PackedSamples:
+    """Return samples with their bursts marked as invalid. Those are sought at the full rate."""
+    if not isinstance(samples, DecimatedSamples):
+        return without_bursts(samples, streams, within)
+    decimation = samples.decimation
+    recorded_range = range(*decimation.recorded_range(within.start, within.stop))
+    recorded = without_bursts(samples.recorded, streams, recorded_range)
+    return DecimatedSamples.of(recorded, decimation, samples.coding, streams.tolist(), within)

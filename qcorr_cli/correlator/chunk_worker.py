@@ -132,7 +132,7 @@ class _ChunkWork(ABC):
         for index, pair in enumerate(self._pairs):
             by_pair.append(self._correlate(pair, tables[:, index]))
             by_pair[-1]["lines"] = self._line_sums(index, n[:, index], by_section)
-            if pair.removed_lines and len(signs.intervals.starts):
+            if pair.is_filtered and len(signs.intervals.starts):
                 shares = signs.valid_shares(tables[:, [index]])
                 band = by_pair[-1]["band"]
                 size = float(ratio(np.abs(band.rho) @ band.n, band.n.sum())) if band else 0.0

@@ -15,9 +15,10 @@ from qcorr_cli.errors import UsageError
 from qcorr_cli.frequency_band import COMPLEX, REAL, Band
 from qcorr_cli.job_request import CleaningSettings, EstimatorSettings, Request
 from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.common_band import Conversion, PairBand
 from qcorr_cli.observation.integration_grid import whole_samples
 from qcorr_cli.observation.observation import Observation
-from qcorr_cli.power_spectra import fft_size_for
+from qcorr_cli.power_spectra import MAX_RESOLUTION, fft_size_for
 from qcorr_cli.recording.packed_samples import Coding
 from qcorr_cli.stats.ideal_quantizer import bits_of
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
@@ -160,6 +161,24 @@ class CorrelatorConfig:
     """The number of time bins in which a fringe search follows the phase of an integration."""
     search_cells_per_sample: float = 0
     """The cells of a fringe search's plane per sample, which add to the cost of a job."""
+    pair_bands: tuple[PairBand, ...] = ()
+    """The band of each pair, or none if all are whole and alike in x and y."""
+
+    def passband_of(self, pair: int) -> Band | None:
+        """Return the part of the band to which a pair is filtered. A spectrum needs no filter."""
+        is_filtered = self.pair_bands and not self.layout.n_points
+        return self.pair_bands[pair].passband if is_filtered else None
+
+    def conversion_of(self, pair: int) -> Conversion | None:
+        """Return how a pair's wider stream is converted, or None if x and y are sampled alike."""
+        return self.pair_bands[pair].conversion if self.pair_bands else None
+
+    @property
+    def filter_reach(self) -> int:
+        """The samples on either side that the filters for lines and passbands take in."""
+        if self.pair_bands:
+            return MAX_RESOLUTION // 2
+        return fft_size_for(self.chunk_length) // 2 * self.cleaning.remove_tones
 
     @property
     def sums_lags(self) -> bool:
@@ -172,13 +191,13 @@ class CorrelatorConfig:
 
     def for_pairs(self, chosen: range) -> "CorrelatorConfig":
         """Return the configuration for some successive pairs alone."""
-        return replace(self, layout=replace(self.layout, grid=self.layout.grid.for_pairs(chosen)))
+        layout = replace(self.layout, grid=self.layout.grid.for_pairs(chosen))
+        return replace(self, layout=layout, pair_bands=self.pair_bands[chosen.start : chosen.stop])
 
     @property
     def halo(self) -> int:
-        """The number of samples past each end of a chunk that lags and notch filters use."""
-        settling = fft_size_for(self.chunk_length) // 2 * self.cleaning.remove_tones
-        return (settling + 2 * N_LAGS) * self.sums_lags
+        """The number of samples past each end of a chunk that lags and filters use."""
+        return (self.filter_reach + 2 * N_LAGS) * self.sums_lags
 
     def is_compiled(self, reached: int) -> bool:
         """Return True if a job that has reached this position is worth compiling kernels for."""
@@ -249,10 +268,17 @@ def configure_correlator(
     has_model = observation.has_model or is_search
     # Each class of power needs both parts of ρ from one correlator.
     weighs_quadrature = has_model and sigma_window.n_samples and not x.is_complex
+    bands = tuple(observation.pair_bands or ())
+    is_filtered = cleaning.remove_tones or any(own.passband or own.conversion for own in bands)
+    if bands and sigma_window.n_samples:
+        raise UsageError(
+            "a --sigma-window shorter than the integration follows the power of the whole band, "
+            "and so cannot serve for a part of it. Use --fold, or a shorter --integration."
+        )
     correlator = Correlator.ZERO_LAG
     if n_points:
         correlator = Correlator.SPECTRA
-    elif is_search or cleaning.remove_tones or weighs_quadrature or not _is_aligned(observation):
+    elif is_search or is_filtered or weighs_quadrature or not _is_aligned(observation):
         correlator = Correlator.LAGS
     # At zero lag it makes no difference where a complex band lies.
     plain_band = COMPLEX["centre"] if x.is_complex else REAL
@@ -263,14 +289,15 @@ def configure_correlator(
         method=_method_for_lags(method) if correlator is Correlator.LAGS else method,
         sigma_window=sigma_window,
         cleaning=cleaning,
-        band=observation.band if has_model or n_points else plain_band,
+        band=observation.band if has_model or n_points or bands else plain_band,
         wants_imaginary_part=has_model or x.is_complex,
         bytes_per_sample=observation.bytes_per_sample,
         recorded_bytes_per_sample=sum(
-            len(own.description.thread_ids) * own.description.coding.sample_bits / 8
+            len(own.description.thread_ids) * own.description.thread_bits / 8
             for own in observation.recordings
         ),
         expected_length=observation.expected_length or 0,
+        pair_bands=bands,
     )
 
 

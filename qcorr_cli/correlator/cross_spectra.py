@@ -15,7 +15,7 @@ from qcorr_cli.array_helpers import BoolArray, ComplexArray, InexactArray, RealA
 from qcorr_cli.checks.spectral_lines import PairLines, gaussian_variance, noise_form
 from qcorr_cli.correlator.quantization_correction import (
     PairCorrelations,
-    undo_quantization,
+    by_lag,
     without_lines,
 )
 from qcorr_cli.correlator.subintegrations import SubIntegrations
@@ -173,27 +173,16 @@ def accumulate_spectra(
         powers = to_spectrum(by_bin(autos * n[..., None]) * lag_window, frequencies)
         return np.concatenate([crossed[:, None], powers], axis=1)
 
-    def autos_of(source: SubIntegrations) -> ComplexArray:
-        return (
-            np.stack([source.means(source.autos[:, side]) for side in (0, 1)], 1)
-            / pair.powers[..., None]
-        )
-
     def noisy_of(source: SubIntegrations) -> ComplexArray:
         cross = pair.measured(source) / gains.prod(axis=1, keepdims=True)
-        return spectra(cross, autos_of(source) / gains[..., None] ** 2)
+        return spectra(cross, pair.autos(source) / gains[..., None] ** 2)
 
-    corrected = spectra(
-        pair.analogue(pair.measured(subints)), _true_autos(pair, autos_of(subints), band)
-    )
+    corrected = spectra(pair.analogue(pair.measured(subints)), pair.true_autos())
     noisy = noisy_of(subints)
     kept: RealArray = np.ones(n_points)
     if pair.filtered:
-        by_lag = fft.fft(pair.filtered.loss, norm="forward")
-        lags = np.arange(-subints.n_lags, subints.n_lags + 1)
-        by_lag = by_lag[lags % len(by_lag)] * (np.abs(lags) < len(by_lag) / 2)
         loss, left = (
-            to_spectrum(by_lag * lag_window, frequencies).real,
+            to_spectrum(by_lag(pair.filtered.loss, subints.n_lags) * lag_window, frequencies).real,
             noisy_of(pair.filtered.subints),
         )
         corrected, noisy, kept = without_lines(corrected, noisy, left, loss), left, 1 - loss
@@ -221,26 +210,6 @@ def accumulate_spectra(
         n_by_bin[..., None] * line_noise,
         n_by_bin * line_share,
     )
-
-
-def _true_autos(pair: PairCorrelations, autos: ComplexArray, band: Band) -> ComplexArray:
-    """Return the analogue autocorrelations of x and y, (n_subints, 2, 2 n_lags + 1).
-
-    That of y is corrected for quantization as it was before fringe rotation.
-    """
-    subints, true = pair.subints, np.empty_like(autos)
-    lags, exact = np.arange(-subints.n_lags, subints.n_lags + 1), np.full(len(autos), np.inf)
-    for side, scale in enumerate(pair.scales):
-        rotation: ComplexArray | float = 1.0
-        if side == 1 and pair.rotates:
-            rotation = np.exp(-2j * np.pi * np.outer(subints.frequency / subints.n, lags))
-        unrotated = autos[:, side] * np.conj(rotation) * (lags != 0)
-        unrotated = unrotated if band.is_complex else unrotated.real
-        true[:, side] = (
-            undo_quantization(unrotated, scale, scale, pair.bin_numbers, exact, None) * rotation
-        )
-    true[..., subints.n_lags] = 1
-    return true
 
 
 def _flat_response(pair: PairCorrelations, n_points: int, band: Band) -> ComplexArray:

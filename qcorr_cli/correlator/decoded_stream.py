@@ -1,6 +1,6 @@
 """Read one stream of packed samples by position, as the small integers that correlators multiply.
 
-A stream may also be notch-filtered, for --remove tones. Its values are then held in memory.
+A stream may also be filtered, to remove tones or cut its band. Its values are then held in memory.
 """
 
 from dataclasses import dataclass, replace
@@ -27,6 +27,10 @@ _FILTERED_RANGE = 700
 
 The sum of 2,048 of their squares fits in 32 bits.
 """
+HELD_RMS = 6000
+"""The rms to which a whole band is scaled before a part is cut out. 16 bits then hold any part."""
+_RESCALED_RMS = 200
+"""The greatest rms of such a part once it is scaled down. Values are clipped at 5 times that."""
 
 
 def valid_intervals(samples: PackedSamples, stream: int, origin: int) -> tuple[IntArray, IntArray]:
@@ -89,20 +93,13 @@ class DecodedStream:
     """The rough rms of the values about their mean, both parts together."""
     held: tuple[range, IntArray] | None = None
     """Some positions, and the filtered values there as (n, n_parts), or None without a filter."""
+    unit: float = 1
+    """The value that stands for a weight of 1."""
 
     @property
     def n_parts(self) -> int:
         """The number of parts in a sample: 1 if it is real, and 2 if it is complex."""
         return self.samples.coding.n_parts
-
-    @property
-    def unit(self) -> int:
-        """The value that stands for a weight of 1."""
-        return self._filtered_unit if self.held else 1
-
-    @property
-    def _filtered_unit(self) -> int:
-        return max(_FILTERED_RANGE // int(abs(self.weights).max()), 1)
 
     @lazy
     def valid_intervals(self) -> tuple[IntArray, IntArray]:
@@ -136,29 +133,50 @@ class DecodedStream:
             sums / np.maximum(self.n_valid_before(stops) - self.n_valid_before(starts), 1)[:, None]
         )
 
-    def filtered(self, notch: RealArray, positions: range) -> "DecodedStream":
-        """Return the stream at `positions`, through a filter with the gains `notch` by FFT bin.
+    def filtered(self, gains: RealArray, positions: range, is_cut: bool = False) -> "DecodedStream":
+        """Return the stream at `positions`, through a filter with these gains by FFT bin.
 
-        The samples should reach len(notch) / 2 past those positions.
+        The samples should reach len(gains) / 2 past those positions. If the band `is_cut`, and
+        not only notched, the values are scaled to what is left of it.
         """
-        unit, limit = self._filtered_unit, 1.4 * _FILTERED_RANGE
-        notch_filter = NotchFilter(notch * unit, self.n_parts == 2, self.compiled)
+        factor: float = 1 if self.held else max(_FILTERED_RANGE // int(abs(self.weights).max()), 1)
+        factor, limit = (
+            (HELD_RMS / self.spread, 32e3) if is_cut else (factor, 1.4 * _FILTERED_RANGE)
+        )
+        notch_filter = NotchFilter(gains * factor, self.n_parts == 2, self.compiled)
         values, reach = np.empty((len(positions), self.n_parts), np.int16), notch_filter.reach
         for at in range(0, len(positions), notch_filter.block_length):
             some = positions[at : at + notch_filter.block_length]
             parts = self.values(some.start - reach, some.stop + reach)[:, :-SPARE_VALUES]
             block = notch_filter.apply(parts)
             values[at : at + len(some)] = np.rint(block, out=block).clip(-limit, limit, out=block)
-        filtered = replace(self, held=(positions, values))
-        starts, stops = filtered._held_intervals
+        means = np.array(self.means) / self.unit * float(gains[0])
+        return replace(self, means=tuple(means)).holding(
+            positions, values, self.unit * factor, is_cut
+        )
+
+    def holding(
+        self, positions: range, values: IntArray, unit: float, rescale: bool
+    ) -> "DecodedStream":
+        """Return the stream with other values at `positions`, in which `unit` is a weight of 1.
+
+        Its `means` must be in weights. With `rescale`, the values are first brought into range.
+        """
+        stream = replace(self, held=(positions, values))
         places = [
             np.arange(*ends, len(positions) // 32768 + 1)
-            for ends in zip(starts, stops, strict=True)
+            for ends in zip(*stream._held_intervals, strict=True)
         ]
         sample = values[np.concatenate([[positions.start], *places]) - positions.start]
-        means = np.array(self.means) * unit * float(notch[0])
-        spread = max(float(np.sqrt(sample.var(axis=0).sum())), 1.0)
-        return replace(filtered, means=tuple(means), spread=spread)
+        spread = float(np.sqrt(sample.var(axis=0).sum()))
+        if rescale:
+            n_dropped = int(spread / _RESCALED_RMS).bit_length()
+            values += (1 << n_dropped) >> 1
+            values >>= n_dropped
+            values.clip(-5 * _RESCALED_RMS, 5 * _RESCALED_RMS, out=values)
+            unit, spread = unit / 2**n_dropped, spread / 2**n_dropped
+        means = tuple(np.array(self.means) * unit)
+        return replace(stream, means=means, spread=max(spread, 1.0), unit=unit)
 
     @property
     def _held_intervals(self) -> tuple[IntArray, IntArray]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcorr_cli.array_helpers import IntArray, RealArray
+from qcorr_cli.array_helpers import IntArray, RealArray, sum_by
 from qcorr_cli.checks.bursts import noise_gain
 from qcorr_cli.checks.changing_power import level_counts
 from qcorr_cli.checks.spectral_lines import LineSums, PairLines, notch_loss, notch_ringing
@@ -36,8 +36,15 @@ from qcorr_cli.correlator.cross_spectra import (
     lags_for_points,
 )
 from qcorr_cli.correlator.decoded_stream import DecodedStream, sample_level_counts
+from qcorr_cli.correlator.down_conversion import (
+    ConvertedStream,
+    down_convert,
+    linear_bias,
+    with_converted,
+)
 from qcorr_cli.correlator.kernels.lag_products_reference import MAX_FRINGE_FREQUENCY, N_LAGS
 from qcorr_cli.correlator.level_weights import LevelWeights
+from qcorr_cli.correlator.passband import edge_factor, in_series, lags_for_passband, passband_gains
 from qcorr_cli.correlator.quantization_correction import FilteredSubIntegrations, PairCorrelations
 from qcorr_cli.correlator.subintegration_sums import (
     CorrelatorChoice,
@@ -55,6 +62,8 @@ _MIN_SPREAD = 0.1
 """The floor on the weights' rms, which keeps a dead input from being divided by zero."""
 _MIN_FFT_LAGS = 256
 """The fewest lags on either side that are worth a transform."""
+_MAX_CONVERTED = 4
+"""The most bands that are cut from one wide stream at once. Each takes 16 MB or more."""
 
 
 @dataclass(frozen=True)
@@ -107,6 +116,10 @@ class ChunkPair:
         self._loader, self._config, self._pair = loader, loader.config, pair
         self._polynomial = loader.chunk.polynomials[pair]
         self._has_strong_lines, self._calibration = has_strong_lines, calibration
+        self._passband, self._conversion = (
+            self._config.passband_of(pair),
+            self._config.conversion_of(pair),
+        )
 
     @lazy
     def spectra(self) -> PairSpectra:
@@ -115,7 +128,7 @@ class ChunkPair:
             return self._calibration.spectra
         if self._config.cleaning.remove_tones:
             return self._measure_spectra(COMPLETE)
-        is_fine = self._has_strong_lines or self._config.layout.n_points
+        is_fine = self._has_strong_lines or self._config.layout.n_points or self._passband
         return self._measure_spectra(FINE if is_fine else COARSE)
 
     def calibrate_for_search(self, is_thorough: bool) -> PairCalibration:
@@ -134,13 +147,35 @@ class ChunkPair:
     def _measure_spectra(self, sampling: Sampling) -> PairSpectra:
         gains, positions = (self._levels[0].gain, self._levels[1].gain), self._loader.positions
         return measure_spectra(
-            self.streams, gains, positions, self._polynomial, self._config.band, sampling
+            self.streams,
+            gains,
+            positions,
+            self._polynomial,
+            self._config.band,
+            sampling,
+            self._passband,
         )
 
     @property
     def removed_lines(self) -> PairLines | None:
         """The lines that are filtered out of both inputs, or None if there are none to remove."""
         return self.spectra.lines if self._config.cleaning.remove_tones else None
+
+    @lazy
+    def _filters(self) -> tuple[RealArray, RealArray] | None:
+        """The gains of the filters for x and for y, which remove lines and cut the band."""
+        notches = self.removed_lines.notches if self.removed_lines else None
+        if not self._passband:
+            return notches
+        positions, band = self._loader.positions, self._config.band
+        frequency = self._polynomial.frequency_at((positions.start + positions.stop) / 2)
+        x, y = (passband_gains(self._passband, band, shift) for shift in (0, frequency))
+        return (in_series(x, notches[0]), in_series(y, notches[1])) if notches else (x, y)
+
+    @property
+    def is_filtered(self) -> bool:
+        """True if what is correlated is not the samples in the count tables and bit planes."""
+        return bool(self._filters or self._conversion)
 
     def line_sums(self, n: RealArray) -> LineSums | None:
         """Return what the pair's lines do in bins of n samples, or None if they cannot matter."""
@@ -152,7 +187,7 @@ class ChunkPair:
 
     def release(self) -> None:
         """Let go of the pair's own copies of its samples, and keep only the packed ones."""
-        for name in ("streams_without_lines", "streams"):
+        for name in ("filtered_streams", "streams", "_converted"):
             vars(self).pop(name, None)
 
     def band_average(
@@ -167,10 +202,11 @@ class ChunkPair:
         is_countable = (
             max(method.n_levels(n_levels) for n_levels in where.tables.shape[-2:]) <= 4
             and max(abs(self._polynomial.frequency_at(end)) for end in ends) <= MAX_FRINGE_FREQUENCY
-            and not self.removed_lines
+            and not self.is_filtered
         )
-        loss = self.spectra.lag_window(self._config.band, N_LAGS if is_countable else _MIN_FFT_LAGS)
-        choice = CorrelatorChoice(loss.n_lags, is_lag_correlator=loss.n_lags == N_LAGS)
+        min_lags = lags_for_passband(self._passband) if self._passband else _MIN_FFT_LAGS
+        loss = self.spectra.lag_window(self._config.band, N_LAGS if is_countable else min_lags)
+        choice = CorrelatorChoice(loss.n_lags, loss.n_lags == N_LAGS, bool(self._passband))
         lengths = SubintLengths.for_bins(where.bin_length, loss.n_lags)
         if not (measured := self._correlate(where, method, choice, lengths)):
             return None
@@ -197,13 +233,13 @@ class ChunkPair:
 
         `size` is the continuum's |ρ|.
         """
-        assert self.removed_lines is not None
-        ringing = size * notch_ringing(
-            self.removed_lines, self._config.band, self.spectra.shape, lags
-        )
+        ringing: RealArray = np.zeros(len(lags))
+        if self._filters:
+            band, shape = self._config.band, self.spectra.shape
+            ringing = size * notch_ringing(self._filters[0], band, shape, lags)
         series, gain = [], 1.0
         for side, positions in enumerate(self._ranges):
-            values = self.streams_without_lines[side].centred(positions.start, positions.stop)
+            values = self.filtered_streams[side].centred(positions.start, positions.stop)
             power = float(np.vdot(values, values).real) / max(int(np.count_nonzero(values)), 1)
             series.append(values)
             gain *= self._levels[side].gain * power**0.5 or 1
@@ -233,28 +269,54 @@ class ChunkPair:
 
     @lazy
     def streams(self) -> tuple[DecodedStream, DecodedStream]:
-        """x and y, requantized if the job asks for that."""
-        loader = self._loader
-        x, y = (
-            DecodedStream(
-                samples,
-                stream,
-                origin,
-                own.by_recorded_level,
-                loader.is_compiled,
-                own.means,
-                own.spread,
-            )
-            for (samples, stream, origin), own in zip(self._places, self._levels, strict=True)
-        )
-        return x, y
+        """x and y, requantized if the job asks for that, and the wider cut to the other's band."""
+        streams = [self._decoded(side) for side in (0, 1)]
+        if self._conversion:
+            streams[self._conversion.side] = self._converted.stream
+        return streams[0], streams[1]
+
+    def _decoded(self, side: int) -> DecodedStream:
+        own, place = self._levels[side], list(self._places)[side]
+        compiled = self._loader.is_compiled
+        return DecodedStream(*place, own.by_recorded_level, compiled, own.means, own.spread)
 
     @lazy
-    def streams_without_lines(self) -> tuple[DecodedStream, DecodedStream]:
-        """x and y through the notch filters, if there are lines to remove."""
-        if not (lines := self.removed_lines):
+    def _converted(self) -> ConvertedStream:
+        """The wider stream. Later pairs that take other bands from it are served at once."""
+        assert self._conversion
+        loader, config, side = self._loader, self._config, self._conversion.side
+        weights = self._levels[side].weights.by_recorded_level
+        picked, streams = (
+            replace(self._decoded(side), weights=weights),
+            config.layout.grid.pairs[:, side],
+        )
+        if (self._pair, weights.tobytes()) not in loader.converted:
+            later = [pair for pair in loader.pairs or range(len(streams)) if pair >= self._pair]
+            served = [pair for pair in later if streams[pair] == picked.stream][:_MAX_CONVERTED]
+            reach = config.halo + loader.y_reach * side + 1
+            positions = loader.paired(loader.positions)[side]
+            converted = down_convert(
+                picked,
+                [own for own in map(config.conversion_of, served) if own],
+                config.band,
+                range(positions.start - reach, positions.stop + reach),
+                [bool(side and loader.chunk.polynomials[pair].conjugate) for pair in served],
+            )
+            for pair, own in zip(served, converted, strict=True):
+                loader.converted[pair, weights.tobytes()] = own
+        return loader.converted.pop((self._pair, weights.tobytes()))
+
+    @lazy
+    def filtered_streams(self) -> tuple[DecodedStream, DecodedStream]:
+        """x and y through their filters, if there are lines to remove or a band to cut."""
+        if not self._filters:
             return self.streams
-        x, y = map(DecodedStream.filtered, self.streams, lines.notches, self._ranges)
+        x, y = (
+            stream.filtered(gains, positions, bool(self._passband))
+            for stream, gains, positions in zip(
+                self.streams, self._filters, self._ranges, strict=True
+            )
+        )
         return x, y
 
     @property
@@ -295,38 +357,39 @@ class ChunkPair:
         counts = level_counts(where.tables)
         held = (None, None) if where.held_tables is None else level_counts(where.held_tables)
         weights = [side.weights.under(method) for side in self._levels]
-        x_scale, y_scale = map(LevelWeights.scale, weights, counts, held)
+        scales = list(map(LevelWeights.scale, weights, counts, held))
         x_signs, y_signs = map(LevelWeights.sign_scale, weights, counts)
+        if conversion := self._conversion:
+            scales[conversion.side] = replace(scales[conversion.side], means=0 * x_signs.means)
         x, y = (
             StreamWithMeans(stream, scale.means, signs.means)
-            for stream, scale, signs in zip(
-                self.streams, (x_scale, y_scale), (x_signs, y_signs), strict=True
-            )
+            for stream, scale, signs in zip(self.streams, scales, (x_signs, y_signs), strict=True)
         )
         arguments = self._polynomial, where.bins, choice, lengths
         if not (measured := measure_subintegrations(x, y, *arguments)):
             return None
         filtered = None
-        if lines := self.removed_lines:
+        if filters := self._filters:
             x, y = (
-                replace(side, signal=stream, means=side.means * notch[0])
-                for side, stream, notch in zip(
-                    (x, y), self.streams_without_lines, lines.notches, strict=True
-                )
+                replace(side, signal=stream, means=side.means * gains[0])
+                for side, stream, gains in zip((x, y), self.filtered_streams, filters, strict=True)
             )
             left = measure_subintegrations(x, y, *arguments)
-            filtered = left and FilteredSubIntegrations(left[0], notch_loss(lines.notches[0]))
+            y_loss = notch_loss(filters[1]) if self._passband else None
+            filtered = left and FilteredSubIntegrations(left[0], notch_loss(filters[0]), y_loss)
         is_fitted = method.sigma == "fit" and where.held_tables is None
         has_magnitudes = max(len(side.by_level) for side in weights) > 2
         correlations = PairCorrelations(
             measured[0],
             measured[1].bin_of_subint,
-            (x_scale, y_scale),
-            (x_signs, y_signs) if has_magnitudes else None,
+            (scales[0], scales[1]),
+            (x_signs, y_signs) if has_magnitudes and not conversion else None,
             self._polynomial.rotates,
-            is_normalized=is_fitted or method.estimator == "pearson",
+            is_normalized=is_fitted or method.estimator == "pearson" or bool(conversion),
             filtered=filtered,
         )
+        if conversion:
+            correlations = with_converted(correlations, conversion.side, self._converted)
         return correlations, measured[1]
 
     def _averaged(
@@ -339,13 +402,19 @@ class ChunkPair:
         n_history_bins: int,
     ) -> BandAccumulation:
         """Average a pair's correlations over the band, with the noise that its samples predict."""
-        noise = self.spectra.noise
+        noise, band_share = self.spectra.noise, 1.0
         if filtered := pair.filtered:
             left = filtered.subints.powers.sum(axis=0) / np.maximum(
                 pair.subints.powers.sum(0), 1e-9
             )
-            kept = (1 - filtered.loss.mean()) / max(left.prod(), 1e-3)
-            noise = self.spectra.continuum_noise * kept
+            passed, least = 1 - filtered.loss.mean(), 1e-3
+            if self._passband:
+                gains = passband_gains(self._passband, self._config.band)
+                band_share, least = 1 - notch_loss(gains).mean(), 1e-18
+                kept, analogue = (pair.subints.n @ own for own in pair.powers_in_band)
+                passed *= (kept / analogue).prod() * edge_factor(self._passband, self._config.band)
+            noise = self.spectra.continuum_noise if self.removed_lines else noise
+            noise = noise * passed / band_share * self.spectra.band_power / max(left.prod(), least)
         setting = BandSetting(
             self._config.band,
             loss,
@@ -354,10 +423,21 @@ class ChunkPair:
             self.spectra.breadth,
             where.integration_starts,
             method.estimator in UNCORRECTED,
+            band_share,
             (n_history_bins, where.bin_length),
         )
         band = accumulate_band(pair, layout, setting)
-        if filtered:  # the tables still hold the lines, whose peaks are no noise
+        if self._passband:
+            nearest = np.abs(pair.analogue(pair.measured(pair.subints))).max(axis=1)
+            factor = 2 if pair.rotates and not self._config.band.is_complex else 1
+            whole = sum_by(nearest * factor * pair.subints.n, pair.bin_numbers, pair.n_bins)
+            band = replace(band, in_whole_band=whole)
+        if self._conversion:
+            side = self._conversion.side
+            share = self._converted.noise_spectrum.sum()
+            bias = linear_bias(pair, side, self._levels[side].gain, share, np.abs(band.rho))
+            band = replace(band, linear_bias=bias * band.n)
+        if self.is_filtered:  # the tables hold what was filtered out, whose peaks are no noise
             return band
         x, y = (side.weights.by_recorded_level[:, 0] for side in self._levels)
         gain = noise_gain(where.tables, x, y, np.minimum(np.abs(band.rho), 1))

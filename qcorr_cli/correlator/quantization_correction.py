@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from scipy import fft
 
 from qcorr_cli.array_helpers import ComplexArray, InexactArray, IntArray, RealArray, ratio
 from qcorr_cli.correlator.kernels.count_table_plan import PARTS
@@ -22,7 +23,7 @@ _ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 257)
 
 In arcsin ρ it is nearly straight, and chords of this length are good to 2e-5.
 """
-_RHO = np.sin(_ANGLES)
+RHO_POINTS = np.sin(_ANGLES)
 _MAX_CORNERS = 225
 """The most pairs of thresholds over which the exact integral is affordable: those of 4 bits."""
 _WEAK_PRODUCT = 0.5
@@ -35,17 +36,19 @@ _ONE_SIDED = 0.8
 Above it, one part of C is 3 times as noisy as the other.
 """
 _PRODUCTS_AT_ONCE = 4096
+MIN_ANALOGUE_SHARE = 0.02
+"""The least share of a passband's power that is taken to be signal, not quantization noise."""
 
 
 @cache
 def _powers_of_rho(n_terms: int) -> RealArray:
-    return np.cumprod(np.broadcast_to(_RHO, (n_terms, len(_RHO))), axis=0)
+    return np.cumprod(np.broadcast_to(RHO_POINTS, (n_terms, len(RHO_POINTS))), axis=0)
 
 
 def _response_curves(
     x: tuple[RealArray, RealArray], y: tuple[RealArray, RealArray], largest: float
 ) -> RealArray:
-    """Return the mean product E[w(x) v(y)] of the weights at each of _RHO, (n_tables, n_points).
+    """Return the mean product E[w(x) v(y)] of the weights at RHO_POINTS, (n_tables, n_points).
 
     x and y are each (thresholds, weights), with a column for each table. The curves come from the
     Hermite series Σ α_k β_k ρ^k, or from Price's theorem: the slope is the joint density at each
@@ -64,7 +67,7 @@ def _response_curves(
         slopes += np.einsum("jt,jtk->tk", jump * np.diff(y[1], axis=0), np.exp(exponent / squares))
     curves = np.zeros((len(slopes), len(_ANGLES)))
     curves[:, 1:] = np.cumsum(slopes, axis=1) * ((_ANGLES[1] - _ANGLES[0]) / (2 * np.pi))
-    return curves - curves[:, len(_RHO) // 2, None]
+    return curves - curves[:, len(RHO_POINTS) // 2, None]
 
 
 def _max_correlation(products: ComplexArray, mirror: ComplexArray, n_parts: int) -> RealArray:
@@ -82,7 +85,7 @@ class QuantizerResponse:
     """The mean product g(ρ) that a true correlation gives, part by part, over its slope at zero."""
 
     curves: RealArray
-    """The values of g at _RHO, (n_bins, n_parts, n_points)."""
+    """The values of g at RHO_POINTS, (n_bins, n_parts, n_points)."""
 
     @classmethod
     def between(cls, x: WeightScale, y: WeightScale, largest: float) -> "QuantizerResponse":
@@ -160,7 +163,7 @@ class QuantizerResponse:
             bin_numbers[:, None] * n_parts + np.arange(len(axes)) // len(back)
         ) * n_points
         curves = self.curves.ravel()
-        slopes = (np.diff(self.curves, append=0) / np.diff(_RHO, append=2)).ravel()
+        slopes = (np.diff(self.curves, append=0) / np.diff(RHO_POINTS, append=2)).ravel()
         true = products * (2 / n_parts)
         true *= np.minimum(1, 0.98 / (np.abs(true) + 1e-30))
         mirror = weights @ axes**2
@@ -172,7 +175,7 @@ class QuantizerResponse:
             place = np.arcsin(np.clip(seen, -0.999, 0.999)) / np.pi + 0.5
             chord = (place * (n_points - 1)).astype(int)
             slope = slopes[curve_starts + chord]
-            mean = curves[curve_starts + chord] + slope * (seen - _RHO[chord])
+            mean = curves[curve_starts + chord] + slope * (seen - RHO_POINTS[chord])
             miss = products - (weights * mean) @ axes
             if np.abs(miss).max() < 1e-5:
                 break
@@ -229,11 +232,20 @@ def undo_quantization(
 
 @dataclass(frozen=True)
 class FilteredSubIntegrations:
-    """A pair's sub-integrations after narrow lines have been filtered out of both inputs."""
+    """A pair's sub-integrations after both inputs have been filtered."""
 
     subints: SubIntegrations
     loss: RealArray
     """The share of the noise that the filter took out, at each frequency of an FFT of x."""
+    y_loss: RealArray | None = None
+    """The same for y, if the filters cut the band and do not only notch it."""
+
+
+def by_lag(spectrum: RealArray, n_lags: int) -> ComplexArray:
+    """Return the correlation at lags from −n_lags to n_lags, of a spectrum in an FFT's order."""
+    lags = np.arange(-n_lags, n_lags + 1)
+    correlation = fft.fft(spectrum, norm="forward")
+    return correlation[lags % len(spectrum)] * (np.abs(lags) < len(spectrum) / 2)
 
 
 @dataclass(frozen=True)
@@ -252,7 +264,12 @@ class PairCorrelations:
     """True if each sub-integration is scaled by its own power, as under `--sigma fit`."""
     filtered: FilteredSubIntegrations | None = None
     is_linear: bool = False
-    """True to take the response as straight, which will do for the scatter of a weak signal."""
+    """True to take the response as straight, which will do for the scatter of a weak signal.
+
+    It is straight if either stream has been converted, since that has many levels.
+    """
+    noise_spectra: tuple[RealArray | None, RealArray | None] = (None, None)
+    """For a converted stream, the spectrum of its quantization noise, in the order of an FFT."""
 
     @property
     def n_bins(self) -> int:
@@ -305,8 +322,74 @@ class PairCorrelations:
             measured, *(scales or self.scales), self.bin_numbers, self.subints.n, phases
         )
 
+    def autos(self, subints: SubIntegrations) -> ComplexArray:
+        """Return the normalized autocorrelations of x and y, (n_subints, 2, 2 n_lags + 1)."""
+        means = [subints.means(subints.autos[:, side]) for side in (0, 1)]
+        return np.stack(means, axis=1) / self.powers[..., None]
+
+    def true_autos(self) -> ComplexArray:
+        """Return the analogue autocorrelations, with y's rotated by the fringe phase as it was."""
+        autos, n_lags = self.autos(self.subints), self.subints.n_lags
+        true, exact = np.empty_like(autos), np.full(len(autos), np.inf)
+        for side, (scale, noise) in enumerate(zip(self.scales, self.noise_spectra, strict=True)):
+            rotation = self._rotation(side)
+            unrotated: InexactArray = autos[:, side] * np.conj(rotation)
+            unrotated = unrotated if scale.means.shape[1] == 2 else unrotated.real
+            if noise is None:
+                unrotated[:, n_lags] = 0
+                own = undo_quantization(unrotated, scale, scale, self.bin_numbers, exact, None)
+            else:
+                analogue = self.gains[:, side, None] ** 2
+                own = (unrotated - (1 - analogue) * by_lag(noise / noise.mean(), n_lags)) / analogue
+            true[:, side] = own * rotation
+        true[..., n_lags] = 1
+        return true
+
+    def _rotation(self, side: int) -> ComplexArray | float:
+        """Return the factor that the fringe rotation puts on a stream's autocorrelation."""
+        if side == 0 or not self.rotates:
+            return 1.0
+        lags = np.arange(-self.subints.n_lags, self.subints.n_lags + 1)
+        return np.exp(-2j * np.pi * np.outer(self.subints.frequency / self.subints.n, lags))
+
+    @lazy
+    def powers_in_band(self) -> tuple[RealArray, RealArray]:
+        """The shares of x's and y's power that a passband keeps, each (n_subints, 2).
+
+        The first are those of the samples, and the second those of the analogue signals.
+        """
+        assert self.filtered and self.filtered.y_loss is not None
+        kept = self.filtered.subints.powers / self.subints.n[:, None] / self.powers
+        distortion = self.true_autos() - self.autos(self.subints) / self.gains[..., None] ** 2
+        analogue = kept / self.gains**2
+        for side, loss in enumerate((self.filtered.loss, self.filtered.y_loss)):
+            response = by_lag(1 - loss, self.subints.n_lags) * self._rotation(side)
+            analogue[:, side] += (distortion[:, side] * response.conj()).sum(axis=1).real
+        return np.maximum(kept, 1e-12), np.maximum(analogue, MIN_ANALOGUE_SHARE * kept + 1e-12)
+
+    def _within_band(
+        self, distortion: ComplexArray, left: ComplexArray
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """Return what `measured_and_true` does, for filters that cut the band.
+
+        Quantization is undone on the lags of the whole band. What that adds to them, the
+        `distortion`, is then filtered as the samples were.
+        """
+        assert self.filtered
+        (kept, analogue), n_lags = self.powers_in_band, self.subints.n_lags
+        true = left / self.gains.prod(axis=1, keepdims=True)
+        if len(changed := np.flatnonzero(distortion.any(axis=1))):
+            size, response = 4 * n_lags + 1, by_lag(1 - self.filtered.loss, 2 * n_lags)
+            size = fft.next_fast_len(size)
+            spread = fft.ifft(fft.fft(distortion[changed], size) * fft.fft(response, size))
+            true[changed] += spread[:, 2 * n_lags : 4 * n_lags + 1]
+        return (
+            left / np.sqrt(kept.prod(axis=1, keepdims=True)),
+            true / np.sqrt(analogue.prod(axis=1, keepdims=True)),
+        )
+
     def measured_and_true(self) -> tuple[ComplexArray, ComplexArray]:
-        """Return the normalized products and the analogue correlations, less any filtered lines.
+        """Return the normalized products and the analogue correlations, of what any filters leave.
 
         Both are (n_subints, 2 n_lags + 1).
         """
@@ -318,6 +401,8 @@ class PairCorrelations:
         loss = self.filtered.loss.mean()
         gains = self.gains
         gain = gains.prod(axis=1, keepdims=True)
+        if self.filtered.y_loss is not None:
+            return self._within_band(true - measured / gain, left)
         # The quantizer's distortion of the lines is itself in lines, and went out with them.
         distortion = self.analogue(measured - left) - (measured - left) / gain
         true = without_lines(true, measured / gain, left / gain, loss) - distortion

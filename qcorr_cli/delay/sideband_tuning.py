@@ -1,6 +1,6 @@
 """Derive each pair's tuning: the part of its phase that sky frequencies and sidebands decide.
 
-Two streams can be correlated if their bands nearly coincide on the sky. The tuning says whether y
+Two streams can be correlated if their bands overlap on the sky. The tuning says whether y
 must be mirrored, and at what frequency it must be rotated, before any delay is applied.
 """
 
@@ -34,6 +34,11 @@ def mistuning(
     x_in_y_sideband = mirror_of(x_freq, sample_rate, band) if x_freq * y_freq < 0 else x_freq
     apart = abs(y_freq - x_in_y_sideband)
     return apart if apart <= _MAX_MISTUNING * sample_rate else None
+
+
+def are_tuned_alike(sky_freqs: SkyFreqs, sample_rate: Fraction, band: Band) -> bool:
+    """Return True if the two streams of every pair are one band."""
+    return all(mistuning(x, y, sample_rate, band) is not None for x, y in set(sky_freqs))
 
 
 def given_sky_freqs(manual: ManualDelay, n_pairs: int) -> SkyFreqs:
@@ -75,11 +80,6 @@ def _tuning(
     since_second: Fraction,
 ) -> DelayPolynomial:
     """Return one pair's polynomial, from `since_second` after its oscillators were in phase."""
-    if mistuning(x_freq, y_freq, sample_rate, band) is None:
-        raise UsageError(
-            f"--sky-freq {float(x_freq):.12g} Hz for x and {float(y_freq):.12g} Hz for y "
-            "are not the same band. To give one per channel, list them with commas."
-        )
     opposite = x_freq * y_freq < 0
     # Oscillators that differ turn the phase like a fringe. Samples of the opposite sideband are
     # just that, with the oscillator at the mirror image of the band's zero.

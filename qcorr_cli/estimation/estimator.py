@@ -96,6 +96,11 @@ class Estimator:
             serial = np.fmax(estimates.serial, with_lines)
             unsteady = is_unsteady(estimates, accumulation.by_power_class, unweighted, serial)
         for_checks = replace(estimates, rho=unweighted)
+        if accumulation.band is not None:
+            # The tables hold the whole band, whatever part of it the estimate is of.
+            whole = ratio(accumulation.band.in_whole_band, accumulation.band.n)
+            gain = np.fmax(ratio(whole, np.abs(for_checks.complex_rho)), 1)
+            for_checks = replace(estimates, rho=unweighted * gain[..., None])
         size = np.minimum(np.abs(for_checks.complex_rho), 1)
         gain = spike_gain(accumulation.tables, size, errors.colour)
         is_misfit, is_slow, shift = find_misfits(

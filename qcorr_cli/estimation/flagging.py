@@ -23,7 +23,7 @@ FLAG_MEANINGS = {
     "few": "too few independent samples; lengthen --integration",
     "levels": "a sampler is badly set; mend its gain, and use --sigma fit",
     "misfit": "not Gaussian; --remove bursts, or --remove tones if there are lines",
-    "biased": "quantization bias exceeds the error; use --estimator mle",
+    "biased": "quantization bias exceeds the error; use --estimator mle, or equal sample rates",
     "boundary": "the estimate is at ±1; check --pairs, or lengthen --integration",
     "unconverged": "the fit did not converge; try --estimator vanvleck",
     "faint": "too little power here; give fewer --points, or ignore the point",
@@ -32,7 +32,8 @@ FLAG_MEANINGS = {
     "no_fringe": "noise could make this peak; try --combine or a longer --integration",
     "unsteady": "the power changes; correlate with a short --sigma-window",
     "window": "the fringe may lie outside the search; widen --max-delay or --max-rate",
-    "incoherent": "the phase wanders within the row; shorten --integration",
+    "incoherent": "the phase wanders or the delay jumps within the row; shorten --integration",
+    "offset": "the channel's own delay or rate differs; leave out --combine",
 }
 """Each flag's meaning and remedy, in the order in which a row lists its flags."""
 RaisedFlags = dict[str, Any]
@@ -51,6 +52,8 @@ With less, its coherence is a ratio of two noises.
 """
 MAX_FALSE_ALARM = 1e-3
 """The greatest false-alarm probability at which a peak counts as a fringe."""
+SURE_FALSE_ALARM = 1e-6
+"""The false-alarm probability below which a fringe is sure enough to be evidence of a fault."""
 MAX_WANDER_LOSS = 0.03
 """The greatest share of a fringe's amplitude that a wandering phase may cost unflagged."""
 _INPUT_FLAGS = ("dead", "lost", "levels", "misfit", "unsteady")
@@ -86,7 +89,8 @@ def flag_correlations(estimates: Estimates) -> RaisedFlags:
         "few": few & ((estimates.n > 0) | (estimates.n_missing <= 0)),
         "levels": (is_badly_set(estimates) & alive) | mismatched,
         "misfit": (estimates.is_misfit & ~mismatched | sticks(estimates)) & tested,
-        "biased": (np.abs(estimates.bias) > estimates.error).any(axis=-1),
+        "biased": (np.abs(estimates.bias) > estimates.error).any(axis=-1)
+        | estimates.is_roughly_corrected,
         "boundary": estimates.boundary & alive,
         "unconverged": ~estimates.converged & alive,
         "tone": estimates.has_tones & tested,
@@ -96,10 +100,9 @@ def flag_correlations(estimates: Estimates) -> RaisedFlags:
 
 def flag_inputs(estimates: Estimates) -> RaisedFlags:
     """Return those flags of `correlate` that also hold for a spectrum or a fringe."""
-    return {
-        name: is_raised
-        for name, is_raised in flag_correlations(estimates).items()
-        if name in _INPUT_FLAGS
+    raised = flag_correlations(estimates)
+    return {name: raised[name] for name in _INPUT_FLAGS} | {
+        "biased": estimates.is_roughly_corrected
     }
 
 

@@ -276,6 +276,7 @@ def describe_fits(
         misfit=misfit,
         is_misfit=misfit.moves_rho,
         is_unsteady=np.zeros(n.shape, bool),
+        is_roughly_corrected=np.zeros(n.shape, bool),
         has_tones=np.zeros(n.shape, bool),
         n_missing=np.zeros(n.shape),
         n_stuck=np.zeros(n.shape),

@@ -52,6 +52,8 @@ class LagEstimator:
         size, serial = np.minimum(np.abs(rho), 1), by_tables.serial
         amplitude_error = np.sqrt(band.variance(np.angle(rho), period=self._tables.n_phase_bins))
         gain = _gain_of_assumed_levels(tables, method)
+        linear_bias = ratio(band.linear_bias, band.n)
+        tolerance = TOLERATED_SHIFT * size * (1 - size**2)
         estimates = replace(
             by_tables,
             rho=_parts(reported) * part_blank,
@@ -61,6 +63,7 @@ class LagEstimator:
             boundary=np.abs(rho) >= _BOUNDARY_RHO,
             converged=np.ones(rho.shape, bool),
             bias=_parts(reported - rho) * part_blank,
+            is_roughly_corrected=linear_bias > np.maximum(amplitude_error, tolerance),
             level_mismatch=_level_mismatch(gain, by_tables.n / serial, size, amplitude_error),
             misfit=_misfit(band, size, amplitude_error, serial),
         )

@@ -53,6 +53,9 @@ def correlation_rows(
 ) -> RowBatch:
     """Return a batch's rows of `correlate`, in order of time, then pair, then phase bin."""
     columns, n_phase_bins = measured_columns(estimates), layout.n_phase_bins
+    if (grid := layout.grid.for_pairs(batch.pairs)).cuts:
+        columns["n"] = grid.samples_in_band(estimates.n)
+        columns["rho_crb"] = estimates.bound / np.sqrt(grid.cuts.shares)
 
     def by_phase_bin(values: Array) -> Array:
         return values.reshape(-1, n_phase_bins, values.shape[1]).swapaxes(1, 2)
@@ -117,10 +120,13 @@ def _powers(accumulation: Accumulation, estimates: Estimates, side: int) -> Real
 
 
 def spectrum_rows(
-    batch: IntegrationBatch, estimates: Estimates, config: CorrelatorConfig
+    batch: IntegrationBatch, estimates: Estimates, config: CorrelatorConfig, n_wanted: int
 ) -> RowBatch:
-    """Return a batch's rows of `spectrum`, in order of time, then pair, then frequency."""
-    grid, n_points = config.layout.grid, config.layout.n_points
+    """Return a batch's rows of `spectrum`, in order of time, then pair, then frequency.
+
+    Of a band that is cut, they are the points within it, and at most `n_wanted`.
+    """
+    grid, n_points = config.layout.grid.for_pairs(batch.pairs), config.layout.n_points
     spectra, shape = batch.accumulation.spectra, (*estimates.n.shape, n_points)
     if spectra is None:
         nothing = np.zeros(shape)
@@ -137,10 +143,27 @@ def spectrum_rows(
         tests = spectra.n_spectra, spectra.power_significance, spectra.at_edge(), ~np.isnan(rho)
         raised = flag_spectra(estimates, *tests, by_lines * (not config.cleaning.keep_tones))
     frequencies = band_frequencies(n_points, config.band) * float(grid.sample_rate or np.nan)
-    return {
+    is_kept = np.ones(shape[1:], bool)
+    if grid.cuts:
+        frequencies = frequencies - grid.cuts.zeros[:, None]
+        is_cut = np.array([bool(config.pair_bands[pair].passband) for pair in batch.pairs])[:, None]
+        is_kept = ~is_cut | (frequencies > -1e-6) & (
+            frequencies < grid.pair_labels["bandwidth"][:, None] - 1e-6
+        )
+        is_kept &= np.cumsum(is_kept, axis=1) <= n_wanted
+        for name in ("power_x", "power_y"):
+            is_known = is_kept & np.isfinite(values[name])
+            mean = ratio(np.where(is_known, values[name], 0).sum(axis=-1), is_known.sum(axis=-1))
+            values[name] = values[name] / np.where(
+                is_cut & (mean[..., None] > 0), mean[..., None], 1
+            )
+    rows = {
         **_leading_columns(batch, config.layout, n_points),
-        "freq": np.tile(frequencies, estimates.n.size),
-        "n": np.repeat(estimates.n.astype(np.int64).ravel(), n_points),
+        "freq": np.broadcast_to(frequencies, shape).ravel(),
+        "n": np.repeat(grid.samples_in_band(estimates.n).ravel(), n_points),
         **{name: column.ravel() for name, column in values.items()},
         "flags": flags_as_text(shape, raised),
     }
+    if is_kept.all():
+        return rows
+    return {name: column[np.broadcast_to(is_kept, shape).ravel()] for name, column in rows.items()}

@@ -165,6 +165,7 @@ def check_can_save(config: CorrelatorConfig, has_model: bool) -> None:
     """Refuse options that need more than one zero-lag table for each integration and pair."""
     unsaved = {
         "a model": has_model,
+        "--band or unequal bands": config.pair_bands,
         "--fold": config.layout.fold,
         "--remove tones": config.cleaning.remove_tones,
         "a --sigma-window shorter than the integration": config.sigma_window.n_samples,
@@ -270,11 +271,12 @@ class SavedCounts:
             len(request.names) > 1
             or request.model
             or request.geometry
+            or request.selection.band
             or request.reading != ReadingSettings()
         ):
             raise UsageError(
                 "saved counts are already paired and timed. Give the file alone, with no model, "
-                "--vex, --format, --sample-rate, --ref-time or --signed."
+                "--vex, --band, --format, --sample-rate, --ref-time or --signed."
             )
         name = request.names[0]
         with Path(name).open("rb") as file:

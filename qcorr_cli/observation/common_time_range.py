@@ -20,19 +20,25 @@ def thread_pairs(pairs: IntArray, x: RecordingDescription, y: RecordingDescripti
     return np.unique(pairs // [x.coding.n_channels, y.coding.n_channels], axis=0)
 
 
+def wider_side(x: RecordingDescription, y: RecordingDescription) -> int | None:
+    """Return 0 if x must be converted to y's samples, 1 for the converse, or None if neither."""
+    kinds_differ = x.coding.is_complex != y.coding.is_complex
+    if not (x.sample_rate and y.sample_rate):
+        if kinds_differ:
+            raise QcorrError(
+                "one recording has real samples and the other complex, so both rates are needed. "
+                "Give --format for each."
+            )
+        return None
+    if x.sample_rate == y.sample_rate and not kinds_differ:
+        return None
+    return 0 if x.sample_rate * x.coding.n_parts > y.sample_rate * y.coding.n_parts else 1
+
+
 def common_rate(
     x: RecordingDescription, y: RecordingDescription, reporter: Reporter
 ) -> Fraction | None:
-    """Return the recordings' sample rate in Hz, if known. Refuse those that cannot be paired."""
-    if x.coding.is_complex != y.coding.is_complex:
-        raise QcorrError(
-            "one recording has real samples and the other complex. Convert one of them first."
-        )
-    if x.sample_rate and y.sample_rate and x.sample_rate != y.sample_rate:
-        raise QcorrError(
-            f"the recordings differ in sample rate: {x.name} has {hertz(x.sample_rate)} and "
-            f"{y.name} has {hertz(y.sample_rate)}. Check --format, or resample one."
-        )
+    """Return the sample rate in Hz of two recordings that are sampled alike, if it is known."""
     for side, other in ((x, y), (y, x)):
         if other.sample_rate and not side.sample_rate:
             reporter.note(

@@ -35,8 +35,9 @@ def header_sky_freqs(inputs: Inputs, pairs: IntArray) -> SkyFreqs | None:
     ):
         return None
     sky_freqs = [(_signed(x), _signed(y)) for x, y in bands]
+    band = inputs.stream_properties.band
     agree = all(
-        x and y and mistuning(x, y, rate, inputs.stream_properties.band) is not None
+        x and y and (inputs.are_unequal or mistuning(x, y, rate, band) is not None)
         for x, y in sky_freqs
     )
     return sky_freqs if agree else None

@@ -16,20 +16,23 @@ from qcorr_cli import timescale
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.frequency_formatting import hertz
-from qcorr_cli.job_request import Geometry, ManualDelay, Pairs, ReadingSettings, Request
+from qcorr_cli.job_request import Geometry, Pairs, ReadingSettings, Request
 from qcorr_cli.notes_and_progress import Reporter
-from qcorr_cli.observation.common_time_range import common_rate
+from qcorr_cli.observation.common_band import BandPlanner, CommonRate
+from qcorr_cli.observation.common_time_range import common_rate, wider_side
 from qcorr_cli.observation.integration_grid import start_time
 from qcorr_cli.observation.pairing import choose_pairs, match_channels
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
 from qcorr_cli.observation.station_identification import identify_stations, require_stations
 from qcorr_cli.observation.station_schedule import (
     DEFAULT_BITS,
+    Channels,
     StationSchedule,
     given_format,
     stated_format,
 )
-from qcorr_cli.observation.stream_properties import Stream, StreamProperties
+from qcorr_cli.observation.stream_properties import Stream, StreamProperties, UnequalStreams
+from qcorr_cli.recording.decimation import DecimatedRecording
 from qcorr_cli.recording.formats.format_strings import StatedFormat
 from qcorr_cli.recording.formats.registry import format_named
 from qcorr_cli.recording.opening import open_recordings
@@ -37,17 +40,17 @@ from qcorr_cli.recording.recording_interface import ReadingHints, Recording, Rec
 from qcorr_cli.schedule.modes import StationSetup
 from qcorr_cli.schedule.scans import Scan, middle_of_schedule
 from qcorr_cli.schedule.stations import Station, read_stations
-from qcorr_cli.schedule.vex_file import VexFile
+from qcorr_cli.schedule.vex_file import VexFile, read_vex
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """One opened recording, or two that have the same sample rate and kind of sample."""
+    """One opened recording, or two of which the wider has been decimated to the other's samples."""
 
     recordings: list[Recording]
     sample_rate: Fraction | None
     """The sample rate in Hz, or None if nothing shows it."""
-    stream_properties: StreamProperties
+    stream_properties: StreamProperties | UnequalStreams
     schedule: StationSchedule | None = None
     """The recordings' stations' part of the schedule, if --vex gives one."""
     first_scan: Scan | None = None
@@ -59,6 +62,21 @@ class Inputs:
         """Each recording's description."""
         return [recording.description for recording in self.recordings]
 
+    @property
+    def common_rate(self) -> CommonRate:
+        """The samples in which the pairs are correlated. Their rate must be known."""
+        assert self.sample_rate
+        for side, recording in enumerate(self.recordings):
+            if isinstance(recording, DecimatedRecording):
+                length = recording.decimation.block_length
+                return CommonRate(self.sample_rate, self.stream_properties.band, side, length)
+        return CommonRate(self.sample_rate, self.stream_properties.band)
+
+    @property
+    def are_unequal(self) -> bool:
+        """True if the recordings differ in sample rate or in kind of sample."""
+        return isinstance(self.stream_properties, UnequalStreams)
+
     def pairs(self, rule: Pairs, reporter: Reporter) -> IntArray:
         """Return the (n_pairs, 2) streams of x and y that --pairs chooses."""
         if self.schedule and rule in ("auto", "cross"):
@@ -66,11 +84,14 @@ class Inputs:
             return match_channels(rule == "cross", self.stream_properties.streams, names, reporter)
         return choose_pairs(rule, self.descriptions, reporter)
 
-    def scans(self, pairs: IntArray, manual: ManualDelay | None) -> ScheduledScans | None:
+    def scans(self, pairs: IntArray, request: Request) -> ScheduledScans | None:
         """Return what the schedule says of these pairs in each scan, or None without a schedule."""
         if not (self.schedule and self.first_scan):
             return None
-        return ScheduledScans(self.schedule, self.first_scan, self._streams_in, pairs, manual)
+        planner = BandPlanner(self.common_rate, request.selection.band)
+        return ScheduledScans(
+            self.schedule, self.first_scan, self._streams_in, pairs, request.model, planner
+        )
 
     def _streams_in(self, scan: Scan) -> list[list[Stream]]:
         """Return each recording's streams in a scan. Refuse a mode that they cannot hold."""
@@ -84,18 +105,10 @@ def open_inputs(request: Request, reporter: Reporter) -> Inputs:
     geometry, band_zero = request.geometry, request.reading.band_zero
     if not (geometry and geometry.vex):
         recordings = open_named_recordings(request)
-        rate = common_rate(recordings[0].description, recordings[-1].description, reporter)
-        properties = StreamProperties(
-            recordings, rate, [band_zero] * len(recordings), None, reporter
-        )
-        return Inputs(recordings, rate, properties)
+        return _at_one_rate(recordings, [band_zero] * len(recordings), None, reporter)
 
     recordings, schedule, scan = _open_scheduled(request, geometry, reporter)
-    descriptions, setups = (
-        [recording.description for recording in recordings],
-        schedule.setups(scan),
-    )
-    rate = common_rate(descriptions[0], descriptions[-1], reporter)
+    setups = schedule.setups(scan)
     channels = schedule.channels(scan)
     schedule.note_guesses(scan)
     for setup in setups:
@@ -109,8 +122,35 @@ def open_inputs(request: Request, reporter: Reporter) -> Inputs:
                 f"{DEFAULT_BITS}. See --format."
             )
     band_zeros = [band_zero or setup.band_zero for setup in setups]
-    properties = StreamProperties(recordings, rate, band_zeros, channels, reporter)
-    return Inputs(recordings, rate, properties, schedule, scan, request.reading)
+    inputs = _at_one_rate(recordings, band_zeros, channels, reporter)
+    return replace(inputs, schedule=schedule, first_scan=scan, reading=request.reading)
+
+
+def _at_one_rate(
+    recordings: list[Recording],
+    band_zeros: list[str | None],
+    channels: list[Channels] | None,
+    reporter: Reporter,
+) -> Inputs:
+    """Return recordings with their streams, and with the wider decimated if they are unequal."""
+    x, y = recordings[0].description, recordings[-1].description
+    if (wide := wider_side(x, y)) is None:
+        rate = common_rate(x, y, reporter)
+        properties = StreamProperties(recordings, rate, band_zeros, channels, reporter)
+        return Inputs(recordings, rate, properties)
+    sides = [
+        StreamProperties(
+            [own],
+            own.description.sample_rate,
+            [band_zeros[side]],
+            channels and [channels[side]],
+            reporter,
+        )
+        for side, own in enumerate(recordings)
+    ]
+    narrow, recordings = (x, y)[1 - wide], list(recordings)
+    recordings[wide] = DecimatedRecording(recordings[wide], narrow)
+    return Inputs(recordings, narrow.sample_rate, UnequalStreams(sides, 1 - wide))
 
 
 class _NoteCollector(Reporter):
@@ -136,8 +176,10 @@ def open_single_recording(request: Request) -> tuple[Recording, list[Stream]]:
     return recording, streams
 
 
-def open_named_recordings(request: Request) -> list[Recording]:
-    """Open a request's recordings by their headers and the options alone, without a schedule."""
+def open_named_recordings(
+    request: Request, rates: Sequence[Fraction | None] = ()
+) -> list[Recording]:
+    """Open a request's recordings by their headers, the options and any `rates` of their own."""
     reading = request.reading
     hints = ReadingHints(
         sample_rate=reading.sample_rate,
@@ -146,7 +188,7 @@ def open_named_recordings(request: Request) -> list[Recording]:
         unsigned=reading.unsigned,
         order=reading.order,
     )
-    return open_recordings(list(request.names), hints, list(reading.formats))
+    return open_recordings(list(request.names), hints, list(reading.formats), rates)
 
 
 def opening_notes(recording: Recording) -> list[str]:
@@ -166,7 +208,7 @@ def _open_scheduled(
 ) -> tuple[list[Recording], StationSchedule, Scan]:
     """Return the recordings, their stations' part of the schedule, and the scan they start in."""
     assert geometry.vex
-    vex, names = VexFile(geometry.vex), request.names
+    vex, names = read_vex(geometry.vex), request.names
     stations = read_stations(vex)
     ref_time = request.reading.ref_time
     reading = replace(
@@ -260,7 +302,7 @@ def _provisional_description(
 
     Return None for a pipe, and for a file that does not open: the second opening says why.
     """
-    if _is_pipe(name):
+    if is_pipe(name):
         return None
 
     def formats() -> Iterator[StatedFormat | None]:
@@ -275,7 +317,8 @@ def _provisional_description(
     return None
 
 
-def _is_pipe(name: str) -> bool:
+def is_pipe(name: str) -> bool:
+    """Return True for standard input or a named pipe, which can be read only once."""
     return name == "-" or Path(name).is_fifo()
 
 
@@ -309,22 +352,20 @@ def _open_with_expected_formats(
 
     rates = [{format.sample_rate for format in possible} for possible in expected if possible]
     shared = set.intersection(*rates) if rates else set()
-    if not (shared or reading.sample_rate) and len(rates) == 2 and all(scheduled):
-        raise QcorrError(
-            f"{file} gives the stations different sample rates, {hertz(min(rates[0]))} and "
-            f"{hertz(min(rates[1]))}, and qcorr pairs only channels of one width. Choose others."
-        )
+    own_rates: list[Fraction | None] = []
+    if not (shared or reading.sample_rate) and len(rates) == 2:
+        own_rates = [min(own) if len(own) == 1 else None for own in rates]
     rate = reading.sample_rate or next((format.sample_rate for format in given if format), None)
     rate = rate or (min(shared) if len(shared) == 1 else None)
-    filled = replace(reading, formats=tuple(formats), sample_rate=rate)
+    filled = replace(reading, formats=tuple(formats), sample_rate=None if own_rates else rate)
     try:
-        return open_named_recordings(replace(request, reading=filled))
+        return open_named_recordings(replace(request, reading=filled), own_rates)
     except QcorrError as error:
         if " contradicts " not in str(error) or given or reading.sample_rate:
             raise
         cause = str(error).rpartition(". ")[0].replace("--format", "the format")
         remedy = "; for complex samples from a pipe, give --sample-rate" * any(
-            map(_is_pipe, request.names)
+            map(is_pipe, request.names)
         )
         raise QcorrError(
             f"by {file}, {cause}. Check --stations and the schedule{remedy}."

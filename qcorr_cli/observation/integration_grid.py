@@ -18,6 +18,18 @@ from qcorr_cli.recording.recording_interface import RecordingDescription
 
 
 @dataclass(frozen=True)
+class BandCuts:
+    """How the bands in which the pairs are correlated relate to the samples of the grid."""
+
+    shares: RealArray
+    """Each pair's bandwidth over that which the samples could hold, (n_pairs,)."""
+    zeros: RealArray
+    """The frequency in Hz from which each pair's results count, within x's band, (n_pairs,)."""
+    samples_per_sample: float
+    """The samples of the kind that x recorded, real or complex, that one of the grid's makes."""
+
+
+@dataclass(frozen=True)
 class IntegrationGrid:
     """The integrations and pairs of a result: integration i begins at i × `integration_length`."""
 
@@ -35,6 +47,13 @@ class IntegrationGrid:
     """The ascending positions at which the label `sky_freq` changes, with its new values."""
     first_channel: int = 0
     """The number of the first pair in the result, if these are only some of its pairs."""
+    cuts: BandCuts | None = None
+    """How the pairs' bands are cut, or None if all are whole and alike in x and y."""
+
+    def samples_in_band(self, n: RealArray) -> IntArray:
+        """Return the column `n`, from the valid samples of the grid, (…, n_pairs)."""
+        factor = self.cuts.shares * self.cuts.samples_per_sample if self.cuts else 1
+        return np.rint(n * factor).astype(np.int64)
 
     def for_pairs(self, chosen: range) -> "IntegrationGrid":
         """Return the grid of some successive pairs."""
@@ -45,6 +64,8 @@ class IntegrationGrid:
             pair_labels={name: values[own] for name, values in self.pair_labels.items()},
             retunings=[(position, values[own]) for position, values in self.retunings],
             first_channel=chosen.start,
+            cuts=self.cuts
+            and replace(self.cuts, shares=self.cuts.shares[own], zeros=self.cuts.zeros[own]),
         )
 
     @property

@@ -21,6 +21,7 @@ from qcorr_cli.errors import UsageError
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.job_request import Geometry, ManualDelay
 from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.common_band import PairBand
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
 
 
@@ -33,11 +34,13 @@ def build_delay_model(
     band: Band,
     reference: Fraction,
     reporter: Reporter,
+    bands: list[PairBand] | None = None,
 ) -> DelayModel:
     """Return the delay model, with position 0 at the time `reference`.
 
     It follows `scans` if there is a schedule, and otherwise the positions and source in `geometry`.
-    `manual` corrects either, and without them it is the whole model.
+    `manual` corrects either, and without them it is the whole model. Without a schedule, `bands`
+    give the sky frequencies if they are not simply those of `manual`.
     """
 
     def station_delay(site: Site, source: Source, orientation: EarthOrientation) -> StationDelay:
@@ -50,7 +53,7 @@ def build_delay_model(
         return DelayModel(reference, model_rate, build, scans.changes, scans.note_use)
 
     if sample_rate:
-        sky_freqs = given_sky_freqs(manual, n_pairs)
+        sky_freqs = [own.sky_freqs for own in bands] if bands else given_sky_freqs(manual, n_pairs)
         tunings = tuning_polynomials(sky_freqs, manual.fringe_rate, sample_rate, band, reference)
     # A single --sky-freq turns no phase while the delay is zero, so it alone needs no rate.
     elif geometry or replace(manual, sky_freqs=manual.sky_freqs[1:]) != ManualDelay():

@@ -18,6 +18,7 @@ from qcorr_cli.delay.station_and_baseline_delays import ClockPolynomial
 from qcorr_cli.frequency_band import Band
 from qcorr_cli.job_request import ManualDelay, Request
 from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.common_band import PairBand
 from qcorr_cli.observation.common_time_range import thread_pairs
 from qcorr_cli.observation.input_opening import Inputs
 from qcorr_cli.observation.integration_grid import IntegrationGrid
@@ -54,6 +55,8 @@ class Observation:
     has_model: bool
     """True if options or geometry give a delay model, even one of zero."""
     request: Request
+    pair_bands: list[PairBand] | None = None
+    """The band of each pair, or None if all are whole and alike in x and y."""
 
     @property
     def band(self) -> Band:
@@ -92,6 +95,11 @@ class Observation:
         if self.scans:
             return self.scans.source_at(time)
         return self.delay_model.scan_model_at(time).source_name
+
+    def spans_scans(self, positions: range) -> bool:
+        """Return True if one scan gives way to another within some positions."""
+        first, last = map(self.delay_model.time_at, (positions.start, positions.stop - 1))
+        return self.scans is not None and self.scans.scan_at(first) is not self.scans.scan_at(last)
 
     def clock_statement(self, delay: float, rate: float, time: Fraction) -> str | None:
         """Return the `clock_early` for y's station that mends a residual delay (s) and rate (s/s).
@@ -141,7 +149,7 @@ class Observation:
     @cached_property
     def bytes_per_sample(self) -> float:
         """The bytes that one sample takes in all the threads in use."""
-        widths = [recording.description.coding.sample_bits for recording in self.recordings]
+        widths = [recording.description.thread_bits for recording in self.recordings]
         return (
             sum(len(used) * width for used, width in zip(self.threads(), widths, strict=True)) / 8
         )

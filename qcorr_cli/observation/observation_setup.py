@@ -5,17 +5,20 @@
 
 from dataclasses import replace
 from fractions import Fraction
-from math import ceil
+from math import ceil, floor
 
 import numpy as np
 
 from qcorr_cli import timescale
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.model import DelayModel
+from qcorr_cli.delay.sideband_tuning import are_tuned_alike, given_sky_freqs
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.frequency_band import REAL
+from qcorr_cli.frequency_band import REAL, Band
+from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.job_request import ENDLESS, Length, ManualDelay, Request, Selection
 from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.common_band import BandPlanner, PairBand
 from qcorr_cli.observation.common_time_range import (
     common_samples,
     overlap,
@@ -25,6 +28,7 @@ from qcorr_cli.observation.common_time_range import (
 from qcorr_cli.observation.header_frequencies import header_sky_freqs, note_sidebands
 from qcorr_cli.observation.input_opening import Inputs, open_inputs, opening_notes
 from qcorr_cli.observation.integration_grid import (
+    BandCuts,
     IntegrationGrid,
     start_offset,
     start_time,
@@ -54,8 +58,8 @@ def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction
     # The model counts from the start of the later recording, which no option moves.
     reference = max(min(x.starts), min(y.starts) - y_offset)
     threads = thread_pairs(pairs, x, y)
-    scans = inputs.scans(pairs, request.model)
-    delay_model = _delay_model(request, inputs, scans, pairs, time_of(reference), reporter)
+    scans = inputs.scans(pairs, request)
+    delay_model, bands = _delay_model(request, inputs, scans, pairs, time_of(reference), reporter)
     wanted_time = start_time(inputs.descriptions, selection.start)
     has_geometry = delay_model.scan_model_at(wanted_time).has_geometry
     by_hand = (request.model or ManualDelay()).delay
@@ -88,6 +92,9 @@ def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction
     if scans:
         grid = _with_schedule_columns(grid, scans)
         scans.note_if_outside(time_of(x_origin + (expected or 1) - 1))
+    if bands:
+        since_second = time_of(x_origin) - floor(time_of(reference))
+        grid, bands = _with_bands(grid, bands, inputs, since_second)
     end = min(max(x.stops) - x_origin, limit) if x.stops else limit
     delay_model = delay_model.for_selection(x_origin - reference, end)
     observation = Observation(
@@ -102,6 +109,7 @@ def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction
         delay_model=delay_model,
         has_model=request.model is not None or has_geometry,
         request=request,
+        pair_bands=bands,
     )
     held_bytes = abs(delay_model.shift_at(0)) * observation.bytes_per_sample
     if observation.is_piped and len(inputs.recordings) == 1 and held_bytes > _MAX_HELD_BYTES:
@@ -116,8 +124,11 @@ def _delay_model(
     pairs: IntArray,
     reference: Fraction,
     reporter: Reporter,
-) -> DelayModel:
-    """Build the request's delay model. Without a schedule, headers may give sky frequencies."""
+) -> tuple[DelayModel, list[PairBand] | None]:
+    """Build the request's delay model, and the pairs' bands unless all are whole and alike.
+
+    Without a schedule, headers may give sky frequencies.
+    """
     manual, geometry = request.model or ManualDelay(), request.geometry
     # Without a model the band changes nothing, and is left unsettled.
     band = inputs.stream_properties.band if request.model or geometry else REAL
@@ -126,15 +137,70 @@ def _delay_model(
         if stated:
             reporter.note("the sky frequencies are those in the headers. See --sky-freq.")
             manual = replace(manual, sky_freqs=tuple(zip(*stated, strict=True)))
-        elif len(manual.sky_freqs) < 2:
+        elif len(manual.sky_freqs) < 2 and not inputs.are_unequal:
             note_sidebands(inputs, pairs, reporter)
+    bands = scans.bands if scans else _bands_by_hand(request, inputs, pairs, manual, band)
     delay_model = build_delay_model(
-        manual, geometry, scans, len(pairs), inputs.sample_rate, band, reference, reporter
+        manual, geometry, scans, len(pairs), inputs.sample_rate, band, reference, reporter, bands
     )
     drifts = geometry or manual.rate or manual.accel
     if drifts and not (scans or manual.sky_freqs or manual.fringe_rate):
         reporter.note("the delay drifts, but without --sky-freq its fringe is not stopped.")
-    return delay_model
+    is_cut = bands and any(own.passband or own.conversion for own in bands)
+    return delay_model, bands if is_cut or request.selection.band else None
+
+
+def _bands_by_hand(
+    request: Request, inputs: Inputs, pairs: IntArray, manual: ManualDelay, band: Band
+) -> list[PairBand] | None:
+    """Return the pairs' bands by --sky-freq and --band, or None if all are whole and alike."""
+    wanted, rate = request.selection.band, inputs.sample_rate
+    if not rate:
+        if wanted:
+            raise UsageError("--band needs the sample rate. Give --sample-rate.")
+        return None
+    sky_freqs = given_sky_freqs(manual, len(pairs))
+    if not (wanted or inputs.are_unequal) and are_tuned_alike(sky_freqs, rate, band):
+        return None
+    streams = inputs.stream_properties.streams
+    if inputs.are_unequal and not manual.sky_freqs:
+        x, y = (
+            f"{description.name} has {'complex' if own[0].band.is_complex else 'real'} samples at "
+            f"{hertz(own[0].sample_rate or 0)}"
+            for description, own in zip(inputs.descriptions, streams, strict=True)
+        )
+        raise QcorrError(
+            f"the recordings differ in sample rate or kind: {x}, and {y}. Check --format; or give "
+            "--vex, or --sky-freq for each, to correlate the band that they share."
+        )
+    return BandPlanner(inputs.common_rate, wanted).plan(streams, pairs, sky_freqs)
+
+
+def _with_bands(
+    grid: IntegrationGrid, bands: list[PairBand], inputs: Inputs, since_second: Fraction
+) -> tuple[IntegrationGrid, list[PairBand]]:
+    """Return the grid with the pairs' bandwidths, and the bands with their oscillators' phases.
+
+    Position 0 is `since_second` after the time at which all oscillators are in phase.
+    """
+    common, widths = inputs.common_rate, np.array([own.width for own in bands], float)
+    shares = widths / float(common.sample_rate) / common.band.width
+    x_band = inputs.stream_properties.streams[0][0].band
+    grid = replace(
+        grid,
+        pair_labels=grid.pair_labels | {"bandwidth": widths},
+        cuts=BandCuts(
+            shares, np.array([own.zero for own in bands], float), common.band.width / x_band.width
+        ),
+    )
+
+    def in_phase(band: PairBand) -> PairBand:
+        if not band.conversion:
+            return band
+        turns = band.conversion.shift * common.sample_rate / common.block_length * since_second
+        return replace(band, conversion=replace(band.conversion, phase=float(turns % 1)))
+
+    return grid, list(map(in_phase, bands))
 
 
 def _selected_samples(
@@ -178,7 +244,7 @@ def _note_inputs(inputs: Inputs, n_common: int | None, reporter: Reporter) -> No
 def _with_schedule_columns(grid: IntegrationGrid, scans: ScheduledScans) -> IntegrationGrid:
     """Return the grid with the columns that a schedule brings: sky frequency and polarization."""
     labels = {
-        "sky_freq": np.array([x for x, _ in scans.sky_freqs], float),
+        "sky_freq": np.array([band.sky_freq for band in scans.bands], float),
         "polarization": np.array(scans.polarizations),
     }
     retunings = [

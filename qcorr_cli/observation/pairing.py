@@ -5,7 +5,7 @@ sky frequency and polarization. A *hand* is a polarization, whether circular or 
 """
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from fractions import Fraction
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.job_request import Pairs, check_pair_count
 from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.common_band import are_one_band, shared_interval, sky_interval
 from qcorr_cli.observation.station_schedule import name_list
 from qcorr_cli.observation.stream_properties import Stream
 from qcorr_cli.recording.recording_interface import RecordingDescription
@@ -70,13 +71,20 @@ def match_channels(
     """Return the (n_pairs, 2) streams that hold the same channel, and note those left over.
 
     Two stations are paired in their parallel or their cross hands, and a single station in its two
-    hands. `streams` and `stations` have an entry for each recording.
+    hands. Channels that only overlap are paired if no two are the same band. `streams` and
+    `stations` have an entry for each recording.
     """
     if len(streams) == 1:
         pairs = _match_one_station(streams[0])
         used = [{stream for pair in pairs for stream in pair}]
     else:
-        pairs = _match_two_stations(is_cross, *streams)
+        pairs, overlapping = _same_bands(is_cross, *streams), _overlapping(is_cross, *streams)
+        if pairs and (more := _among_unpaired(overlapping, pairs)):
+            listed = name_list([f"{i}:{j}" for i, j in more])
+            reporter.note(
+                f"the pairs {listed} share part of a band, and are left out. See --pairs."
+            )
+        pairs = pairs or overlapping
         used = [{pair[side] for pair in pairs} for side in (0, 1)]
     if not pairs:
         raise _no_pairs(is_cross, streams, stations)
@@ -101,7 +109,7 @@ def sky_freqs_of(streams: list[list[Stream]], pairs: IntArray, must_agree: bool)
                 f"the schedule gives no channel to a stream of the pair {i}:{j}. Choose others "
                 "with --pairs, or name it with --channel-order."
             )
-        if must_agree and _distance(x, y) is None:
+        if must_agree and not (are_one_band(x, y) or shared_interval(x, y)):
             raise UsageError(
                 f"the pair {i}:{j} is of different bands, {_described(x)} and {_described(y)}. "
                 "Leave --pairs to the schedule, or correct it with --channel-order."
@@ -118,48 +126,51 @@ def polarizations_of(streams: list[list[Stream]], pairs: IntArray) -> list[str]:
     ]
 
 
-def _distance(x: Stream, y: Stream) -> float | None:
-    """Return the Hz between two streams' bands, or None unless they are known to be one band."""
-    if x.sky_freq is None or y.sky_freq is None or not x.sample_rate:
-        return None
-    apart = mistuning(x.sky_freq, y.sky_freq, x.sample_rate, x.band)
-    return None if apart is None else float(apart)
-
-
-def _neighbours(x: list[Stream], y: list[Stream]) -> Iterator[tuple[float, int, int]]:
-    """Yield (Hz apart, index in x, index in y) for every two streams of one band."""
-
-    def middle(stream: Stream) -> float:
-        return abs(float(stream.sky_freq or 0) + stream.band.middle * rate)
-
-    rate = float(x[0].sample_rate or 0)
-    order = sorted(range(len(y)), key=lambda j: middle(y[j]))
-    middles = [middle(y[j]) for j in order]
+def _overlapping(is_cross: bool, x: list[Stream], y: list[Stream]) -> list[tuple[int, int]]:
+    """Return all the pairs of streams in the wanted hands that share some of the sky's spectrum."""
+    known = [(sky_interval(stream), j) for j, stream in enumerate(y) if stream.sky_freq is not None]
+    known.sort()
+    lows, widest = [low for (low, _), _ in known], max((b - a for (a, b), _ in known), default=0)
+    pairs = []
     for i, stream in enumerate(x):
-        low, high = (
-            bisect_left(middles, middle(stream) - rate / 20),
-            bisect_right(middles, middle(stream) + rate / 20),
-        )
-        for j in order[low:high]:
-            if (apart := _distance(stream, y[j])) is not None:
-                yield apart, i, j
+        low, high = sky_interval(stream)
+        for _, j in known[bisect_left(lows, low - widest) : bisect_right(lows, high)]:
+            hands = stream.polarization, y[j].polarization
+            differ = all(hands) and hands[0] != hands[1]
+            if differ == is_cross and (are_one_band(stream, y[j]) or shared_interval(stream, y[j])):
+                pairs.append((i, j))
+        check_pair_count(len(pairs))
+    return sorted(pairs)
 
 
-def _match_two_stations(is_cross: bool, x: list[Stream], y: list[Stream]) -> list[tuple[int, int]]:
-    """Pair two stations' streams, the closest in frequency first.
+def _same_bands(is_cross: bool, x: list[Stream], y: list[Stream]) -> list[tuple[int, int]]:
+    """Pair two stations' streams that are one band, the closest in frequency first.
 
     A stream gets one partner, or for cross hands one partner of each other hand.
     """
+
+    def apart(pair: tuple[int, int]) -> Fraction:
+        own, other = x[pair[0]], y[pair[1]]
+        assert own.sky_freq is not None and other.sky_freq is not None and own.sample_rate
+        return mistuning(own.sky_freq, other.sky_freq, own.sample_rate, own.band) or Fraction(0)
+
     pairs: list[tuple[int, int]] = []
     taken: set[tuple[int, int, str | None]] = set()
-    for _, i, j in sorted(_neighbours(x, y)):
-        hands = x[i].polarization, y[j].polarization
-        differ = all(hands) and hands[0] != hands[1]
-        claims = {(0, i, hands[1] if is_cross else None), (1, j, hands[0] if is_cross else None)}
-        if differ == is_cross and taken.isdisjoint(claims):
+    alike = [(i, j) for i, j in _overlapping(is_cross, x, y) if are_one_band(x[i], y[j])]
+    for i, j in sorted(alike, key=apart):
+        hands = (x[i].polarization, y[j].polarization) if is_cross else (None, None)
+        if taken.isdisjoint(claims := {(0, i, hands[1]), (1, j, hands[0])}):
             taken |= claims
             pairs.append((i, j))
     return sorted(pairs)
+
+
+def _among_unpaired(
+    candidates: list[tuple[int, int]], pairs: list[tuple[int, int]]
+) -> list[tuple[int, int]]:
+    """Return those candidates of which at least one stream is in none of the pairs."""
+    x_used, y_used = ({pair[side] for pair in pairs} for side in (0, 1))
+    return [(i, j) for i, j in candidates if i not in x_used or j not in y_used]
 
 
 def _match_one_station(streams: list[Stream]) -> list[tuple[int, int]]:
@@ -191,7 +202,7 @@ def _no_pairs(is_cross: bool, streams: list[list[Stream]], stations: list[str]) 
             "recording, or list --pairs."
         )
     both = " and ".join(stations)
-    if _match_two_stations(not is_cross, *streams):
+    if _overlapping(not is_cross, *streams):
         hands, other = ("cross", "auto") if is_cross else ("parallel", "cross")
         return QcorrError(f"{both} have no {hands} hands in any channel. Give --pairs {other}.")
     firsts = [

@@ -16,10 +16,11 @@ from qcorr_cli.delay.earth_orientation import EarthOrientation, orientation_for_
 from qcorr_cli.delay.geometry import Source
 from qcorr_cli.delay.model import ScanModel, manual_clock
 from qcorr_cli.delay.mount_and_troposphere import Site
-from qcorr_cli.delay.sideband_tuning import SkyFreqs, given_sky_freqs, tuning_polynomials
+from qcorr_cli.delay.sideband_tuning import given_sky_freqs, tuning_polynomials
 from qcorr_cli.delay.station_and_baseline_delays import ClockPolynomial, StationDelay
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.job_request import ManualDelay
+from qcorr_cli.observation.common_band import BandPlanner, PairBand
 from qcorr_cli.observation.pairing import polarizations_of, sky_freqs_of
 from qcorr_cli.observation.station_schedule import StationSchedule
 from qcorr_cli.observation.stream_properties import Stream
@@ -40,6 +41,7 @@ class ScheduledScans:
         streams_in: Callable[[Scan], list[list[Stream]]],
         pairs: IntArray,
         manual: ManualDelay | None,
+        planner: BandPlanner,
     ) -> None:
         """Read the clocks, and what the (n_pairs, 2) streams hold in the data's first scan.
 
@@ -52,9 +54,10 @@ class ScheduledScans:
         self._streams = streams_in(first_scan)
         self.polarizations = polarizations_of(self._streams, pairs)
         """Each pair's polarization product, such as `RL`, which no later scan may change."""
-        self.sky_freqs = sky_freqs_of(self._streams, pairs, self._has_model)
-        """Each pair's sky frequencies in the first scan."""
-        if self._manual.sky_freqs and given_sky_freqs(self._manual, len(pairs)) != self.sky_freqs:
+        self._planner, recorded = planner, sky_freqs_of(self._streams, pairs, self._has_model)
+        self.bands = planner.plan(self._streams, pairs, recorded)
+        """Each pair's band in the first scan."""
+        if self._manual.sky_freqs and given_sky_freqs(self._manual, len(pairs)) != recorded:
             raise UsageError(f"--sky-freq contradicts {schedule.vex.file}. Leave it out.")
         self._clocks = self._read_clocks() if self._has_geometry else []
         clock_breaks = {
@@ -63,7 +66,7 @@ class ScheduledScans:
         self.changes = sorted(clock_breaks.union(schedule.shared_scans.changes))
         """The times at which the scan or a station's clock changes."""
         self._orientation: EarthOrientation | None = None
-        self._sky_freqs_of_mode = {first_scan.mode_name: self.sky_freqs}
+        self._bands_of_mode = {first_scan.mode_name: self.bands}
         self._has_noted_outside = False
 
     def scan_model(
@@ -74,10 +77,9 @@ class ScheduledScans:
     ) -> ScanModel:
         """Build the model in force at `time`, with its times counted from `reference`."""
         vex, scan = self._schedule.vex, self._schedule.shared_scans.at(time)
-        sky_freqs, stream = self._sky_freqs_in(scan), self._streams[0][0]
-        assert stream.sample_rate
+        sky_freqs, common = [own.sky_freqs for own in self._bands_in(scan)], self._planner.common
         tunings = tuning_polynomials(
-            sky_freqs, self._manual.fringe_rate, stream.sample_rate, stream.band, reference
+            sky_freqs, self._manual.fringe_rate, common.sample_rate, common.band, reference
         )
         if not self._has_geometry:
             return ScanModel.by_hand(self._manual, tunings)
@@ -91,6 +93,10 @@ class ScheduledScans:
         clocks = [clock_at(history, time).from_time(reference) for history in self._clocks]
         return ScanModel.geometric(source.name, delays, clocks, self._manual, tunings)
 
+    def scan_at(self, time: Fraction) -> Scan:
+        """Return the scan that a time belongs to."""
+        return self._schedule.shared_scans.at(time)
+
     def source_at(self, time: Fraction) -> str:
         """Return the name of the source of the scan nearest to a time."""
         return self._schedule.shared_scans.at(time).source.text()
@@ -103,10 +109,10 @@ class ScheduledScans:
             if scan.start > self._first_scan.start and scan.mode_name != mode:
                 mode = scan.mode_name
                 try:
-                    sky_freqs = self._sky_freqs_in(scan)
+                    bands = self._bands_in(scan)
                 except QcorrError:  # it is raised again if the data reach this scan
                     continue
-                retunings.append((time, np.array([x for x, _ in sky_freqs], float)))
+                retunings.append((time, np.array([own.sky_freq for own in bands], float)))
         return retunings
 
     def note_use(self, time: Fraction) -> None:
@@ -171,16 +177,19 @@ class ScheduledScans:
             self._orientation = scheduled or orientation_for_baseline(sites, start, self._reporter)
         return self._orientation
 
-    def _sky_freqs_in(self, scan: Scan) -> SkyFreqs:
-        """Return the pairs' sky frequencies in a scan. Refuse a mode that does more than retune."""
+    def _bands_in(self, scan: Scan) -> list[PairBand]:
+        """Return the pairs' bands in a scan. Refuse a mode that does more than retune."""
         mode = scan.mode_name
-        if mode not in self._sky_freqs_of_mode:
+        if mode not in self._bands_of_mode:
             self._schedule.setups(scan)  # a fault in the mode itself is named as such
             try:
                 streams = self._streams_in(scan)
                 sky_freqs = sky_freqs_of(streams, self._pairs, self._has_model)
+                bands = self._planner.plan(streams, self._pairs, sky_freqs)
                 is_alike = polarizations_of(streams, self._pairs) == self.polarizations
-                is_alike &= _opposite_sidebands(sky_freqs) == _opposite_sidebands(self.sky_freqs)
+                is_alike &= list(map(_apart_from_tuning, bands)) == list(
+                    map(_apart_from_tuning, self.bands)
+                )
             except QcorrError:
                 is_alike = False
             if not is_alike:
@@ -189,10 +198,10 @@ class ScheduledScans:
                     "another format or other pairs. Take the scans before it with --duration, and "
                     f"the rest with --start {timescale.iso_time(scan.start)}."
                 )
-            self._sky_freqs_of_mode[mode] = sky_freqs
-        return self._sky_freqs_of_mode[mode]
+            self._bands_of_mode[mode] = bands
+        return self._bands_of_mode[mode]
 
 
-def _opposite_sidebands(sky_freqs: SkyFreqs) -> list[bool]:
-    """Return, for each pair, whether x and y are in opposite sidebands."""
-    return [x * y < 0 for x, y in sky_freqs]
+def _apart_from_tuning(band: PairBand) -> tuple[object, ...]:
+    """Return all of a pair's band that must stay when it is retuned, its sidebands' sense too."""
+    return band.sky_freqs[0] * band.sky_freqs[1] < 0, band.passband, band.conversion

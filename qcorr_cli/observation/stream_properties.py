@@ -28,6 +28,10 @@ class Stream:
     polarization: str | None = None
     name: str | None = None
     """The name of the stream's channel in the schedule."""
+    bandwidth: Fraction | None = None
+    """The width of that channel in Hz, which may be less than the samples could hold."""
+    if_name: str | None = None
+    """The name of the IF that feeds it."""
     assumed: frozenset[str] = frozenset()
     """The names of the fields whose values were neither stated, given nor measured."""
     measured: frozenset[str] = frozenset()
@@ -42,6 +46,8 @@ def scheduled_streams(channels: Channels, shared: Stream, band_zero: str | None)
             sky_freq=channel.sky_freq(band_zero),
             polarization=channel.polarization,
             name=channel.name,
+            bandwidth=channel.bandwidth,
+            if_name=channel.if_name,
         )
         if channel
         else shared
@@ -140,3 +146,29 @@ class StreamProperties:
                 f"neither headers nor bandpass show where the complex band of {names[0]} lies; "
                 f"assumed that it {assumption}. Otherwise give --band-zero {other}."
             )
+
+
+class UnequalStreams:
+    """The streams of two recordings that differ in rate or kind, and so have a band each."""
+
+    def __init__(self, sides: list[StreamProperties], narrow: int) -> None:
+        self._sides, self._narrow = sides, sides[narrow]
+
+    @property
+    def band(self) -> Band:
+        """The band of the narrower recording, to which the other is converted."""
+        return self._narrow.band
+
+    @property
+    def band_zero(self) -> str | None:
+        """The --band-zero in effect for either recording."""
+        return self._sides[0].band_zero or self._sides[1].band_zero
+
+    @property
+    def streams(self) -> list[list[Stream]]:
+        """Each recording's streams, as recorded."""
+        return [side.streams[0] for side in self._sides]
+
+    def of_channels(self, channels: list[Channels]) -> list[list[Stream]]:
+        """Return each recording's streams as they are when they hold these channels."""
+        return [side.of_channels([own])[0] for side, own in zip(self._sides, channels, strict=True)]

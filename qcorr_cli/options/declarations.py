@@ -97,6 +97,7 @@ class SelectionOptions(TimeRangeOptions):
     pairs: str = option(
         "auto", "PAIRS", "auto, adjacent, halves, all, cross, or a list: 0:8,1:9 or 0-7:8-15."
     )
+    band: str | None = option(None, "LOW:HIGH", "Use only these frequencies, as 2MHz:14MHz.")
 
 
 @dataclass(frozen=True)
@@ -165,7 +166,7 @@ class ScheduleOptions(Options):
     vex: str | None = option(None, "FILE", "A schedule, for model, clocks, formats and channels.")
     stations: str | None = option(None, "A,B", "By default the headers' ids, or the file names.")
     channel_order: list[str] | None = option(
-        None, "NAME,…", "As recorded, as CH03,CH07. Twice: one per recording."
+        None, "NAME,…", "As recorded, as CH03,CH07. Once, or per recording."
     )
 
 
@@ -210,6 +211,10 @@ class SearchOptions(Options):
         None, "HZ", "Either side; by default 64 turns per integration.", units=_FREQUENCY_UNITS
     )
     combine: bool = option(False, "", "One search over all pairs.")
+    reference: str | None = option(None, "STATION", "Whose clock is trusted; the first by default.")
+    baselines: str = option(
+        "reference", "WHICH", "reference, or all.", choices=("reference", "all")
+    )
 
 
 @dataclass(frozen=True)

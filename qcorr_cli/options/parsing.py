@@ -55,6 +55,8 @@ def make_request(names: list[str], *groups: declarations.Options) -> job_request
     parsed = job_request.Request(tuple(names), **fields)
     if len(parsed.reading.formats) > len(names):
         raise UsageError("--format is given more often than there are recordings. Give one each.")
+    if parsed.geometry and len(parsed.geometry.channel_orders) > max(len(names), 2):
+        raise UsageError("--channel-order is given once, or once per recording.")
     return parsed
 
 
@@ -98,8 +100,22 @@ def _parse_selection(options: declarations.SelectionOptions) -> job_request.Sele
     time_range = _parse_time_range(options)
     integration = _parse_optional(parse_length, options.integration, "--integration")
     return job_request.Selection(
-        time_range.start, time_range.duration, integration, _parse_pairs(options.pairs)
+        time_range.start,
+        time_range.duration,
+        integration,
+        _parse_pairs(options.pairs),
+        _parse_optional(_parse_band, options.band, "--band"),
     )
+
+
+def _parse_band(text: str, option: str) -> tuple[Fraction, Fraction]:
+    low, separator, high = text.partition(":")
+    if not separator or ":" in high:
+        raise UsageError(f"{option} {text!r} is not understood. Write LOW:HIGH, as 2MHz:14MHz.")
+    edges = parse_quantity(low, "Hz", option), parse_quantity(high, "Hz", option)
+    if edges[0] >= edges[1]:
+        raise UsageError(f"{option} {text} must rise. Give the lower frequency first.")
+    return edges
 
 
 def _parse_pairs(text: str) -> job_request.Pairs:
@@ -232,8 +248,6 @@ def parse_geometry(options: declarations.ScheduleOptions) -> job_request.Geometr
     if options.vex is not None:
         if positions or source is not None:
             raise UsageError("--vex gives the positions and the source. Leave those options out.")
-        if len(options.channel_order or []) > 2:
-            raise UsageError("--channel-order is given once, or once per recording.")
         orders = tuple(map(_split_list, options.channel_order or []))
         return job_request.Geometry(Path(options.vex), _split_list(options.stations), orders)
     if options.stations is not None or options.channel_order:
@@ -252,6 +266,8 @@ def _parse_search(options: declarations.SearchOptions) -> job_request.SearchSett
         _parse_optional(parse_positive, options.max_delay, "s", "--max-delay"),
         _parse_optional(parse_positive, options.max_rate, "Hz", "--max-rate"),
         options.combine,
+        options.reference,
+        options.baselines == "all",
     )
 
 

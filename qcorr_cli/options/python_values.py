@@ -290,6 +290,7 @@ _CONVERTERS_BY_KEYWORD: dict[str, Callable[[Any], Any]] = {
     "fold_epoch": _utc_text,
     "vex": path,
     "pairs": _pairs_text,
+    "band": lambda value: ":".join(_quantity_text(item, ("Hz",)) for item in _items(value)),
     "source": _source_text,
     "position": lambda value: list(map(_position_text, _items(value))),
     "format": lambda value: [_text(item or "auto") for item in _items(value)],

@@ -136,3 +136,32 @@ class NoiseFigure:
 
     panels: dict[str, list[NoiseCurve]]
     """The curves of each panel, by its title."""
+
+
+@dataclass(frozen=True)
+class BaselineSnrs:
+    """The fringes of one baseline of a network."""
+
+    stations: tuple[int, int]
+    """The places of x and y among the network's stations."""
+    snrs: RealArray
+    """Each channel's best SNR, or NaN where it has no fringe."""
+
+
+@dataclass(frozen=True)
+class NetworkPage:
+    """The report on a fringe test of many stations, for the terminal and for its page."""
+
+    stations: list[str]
+    """The stations' names, with the reference first."""
+    source: str | None
+    start: str
+    """The start of the data, as ISO text in UTC."""
+    baselines: list[BaselineSnrs]
+    notes: list[str]
+    table: list[str]
+    """The lines of the table of stations: a heading, and then one for each."""
+    faulty: list[bool]
+    """True for each station that has a fault or no fringe."""
+    clock_block: list[str]
+    """The lines of $CLOCK, or none if no clock was measured."""

@@ -14,13 +14,15 @@ from pathlib import Path
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.array_helpers import Array
+from qcorr_cli.array_helpers import Array, RealArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.output.columns import CORRELATE, FRINGE, SPECTRUM, RowBatch, with_extras
 
-_SKY_COLUMNS = ["sky_freq", "polarization"]
+_SKY_COLUMNS = ["sky_freq", "polarization", "bandwidth"]
 _POSSIBLE_COLUMNS = {
-    "fringe": with_extras(FRINGE, [*_SKY_COLUMNS, "residual_delay", "residual_rate"]),
+    "fringe": with_extras(
+        FRINGE, [*_SKY_COLUMNS, "residual_delay", "residual_rate", "station_x", "station_y"]
+    ),
     "spectrum": with_extras(SPECTRUM, _SKY_COLUMNS),
     "correlate": with_extras(CORRELATE, [*_SKY_COLUMNS, "bin", "power_x", "power_y"]),
 }
@@ -250,8 +252,19 @@ def _parse_rows(
         return np.array([values[cell] for cell in cells], np.int64 if key == "time" else float)
 
     columns = {key: convert(key) for key in column_kinds}
+    if "station_x" in columns and "station_y" in columns:
+        columns["channel"] = _channels_of_network(columns)
     _check_distinct(columns, name)
     return columns
+
+
+def _channels_of_network(columns: RowBatch) -> RealArray:
+    """Return the channels numbered on through a network's baselines, which each count from 0."""
+    keys = list(
+        zip(*(columns[key].tolist() for key in ("station_x", "station_y", "channel")), strict=True)
+    )
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    return np.array([numbers[key] for key in keys], float)
 
 
 def _check_coordinates(columns: RowBatch, name: str) -> None:

@@ -73,8 +73,10 @@ def _fields(result: Result, first_row: RowValues) -> dict[str, FieldFormatter]:
     decimals = 3 if not first_row["duration"] < 1e-3 else 6 if first_row["duration"] > 2e-6 else 9
     fields: dict[str, FieldFormatter] = {
         "time": lambda row: row["time"][11 : 20 + decimals],
-        "x:y": lambda row: f"{row['x']}:{row['y']}",
     }
+    if "station_x" in first_row:
+        fields["baseline"] = lambda row: printable(f"{row['station_x']}-{row['station_y']}")
+    fields["x:y"] = lambda row: f"{row['x']}:{row['y']}"
     if "sky_freq" in first_row:
         fields["sky/MHz"] = lambda row: sky_label(row["sky_freq"])
     if "polarization" in first_row:

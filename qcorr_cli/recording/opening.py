@@ -1,6 +1,8 @@
 """Recognize the format of each recording by its bytes, whatever its name, and open it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from fractions import Fraction
 
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.recording.containers.byte_sources import Files
@@ -23,12 +25,16 @@ _MAX_PARTS_TRIED = 8
 
 
 def open_recordings(
-    names: list[str], hints: ReadingHints, formats: list[StatedFormat | None]
+    names: list[str],
+    hints: ReadingHints,
+    formats: list[StatedFormat | None],
+    rates: Sequence[Fraction | None] = (),
 ) -> list[Recording]:
     """Open one or two recordings. Each may lend the other the date that its headers lack.
 
     A single format string for two recordings is for whichever are of its format, and --signed is
-    not for a 1- or 2-bit recording beside one with more bits.
+    not for a 1- or 2-bit recording beside one with more bits. `rates` are for recordings that
+    differ in sample rate.
     """
     sources = [open_source(name) for name in names]
     names = ["standard input" if name == "-" else name for name in names]
@@ -47,6 +53,8 @@ def open_recordings(
     ):
         signed = hints.signed and (can_show_sign[index] or not any(can_show_sign))
         own_hints = replace(hints, format=formats[index], signed=signed)
+        if rates:
+            own_hints = replace(own_hints, sample_rate=rates[index])
         lender = next((recording.description for recording in opened.values()), None)
         if lender and not lender.date_assumed and own_hints.ref_time is None:
             own_hints = replace(own_hints, ref_time=lender.epoch)

@@ -130,7 +130,7 @@ class PackedSamples:
         The levels are (n_streams, n_parts, n_samples) of uint8, counted from the lowest voltage,
         and arbitrary where they are not valid. The validity is (n_streams, n_samples) of bool.
         """
-        return self._levels(streams, start, stop), self._validity(streams, start, stop)
+        return self.levels(streams, start, stop), self._validity(streams, start, stop)
 
     def _validity(self, streams: Sequence[int] | IntArray, start: int, stop: int) -> BoolArray:
         """Return the validity alone of what `decode` gives, as (n_streams, n_samples) of bool."""
@@ -142,7 +142,7 @@ class PackedSamples:
             valid[chosen, max(run[START] - start, 0) : run[STOP] - start] = True
         return valid
 
-    def _levels(self, streams: Sequence[int] | IntArray, start: int, stop: int) -> ByteArray:
+    def levels(self, streams: Sequence[int] | IntArray, start: int, stop: int) -> ByteArray:
         """Return the levels alone of what `decode` gives, as (n_streams, n_parts, n_samples)."""
         coding, width = self.coding, self.coding.sample_bits
         threads, first_bits, _ = coding.locate(np.asarray(streams))

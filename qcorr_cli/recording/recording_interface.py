@@ -80,6 +80,13 @@ class RecordingDescription:
     notes: list[str] = field(default_factory=list)
     leap_seconds: int = 0
     """The leap seconds between the epoch from which the headers count seconds and the data."""
+    recorded_bits: float = 0.0
+    """For a decimated recording, the bits that are read for one sample of one stream."""
+
+    @property
+    def thread_bits(self) -> float:
+        """The bits that are read for one sample of one thread."""
+        return self.recorded_bits or self.coding.sample_bits
 
     @property
     def n_streams(self) -> int:

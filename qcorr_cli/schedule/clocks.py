@@ -7,8 +7,9 @@ from math import factorial, floor, inf
 from qcorr_cli.delay.station_and_baseline_delays import MAX_DELAY, MAX_DELAY_RATE, ClockPolynomial
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.schedule.scans import first_scan_of
 from qcorr_cli.schedule.stations import Station
-from qcorr_cli.schedule.vex_file import TIME, Statement, VexFile, per, write_epoch
+from qcorr_cli.schedule.vex_file import TIME, Definition, Statement, VexFile, per, write_epoch
 
 _MICROSECOND = Fraction(1, 10**6)
 _MAX_BARE_RATES = {"jive": 5e-11, "sfxc": 5e-11, "": 1e-8}
@@ -40,15 +41,8 @@ def read_clocks(vex: VexFile, station: Station, reporter: Reporter) -> list[Cloc
     They are found by the station's reference to $CLOCK, or else by one of its names. A station
     without any gets a perfect clock, and a note.
     """
-    linked = [reference.text() for reference in station.definition.all("$clock")]
-    statements: list[Statement] = []
-    for names in (linked, [station.name], *([name] for name in station.other_names)):
-        statements = statements or [
-            statement
-            for name in dict.fromkeys(names)
-            for definition in vex.named("CLOCK", name)
-            for statement in definition.all("clock_early")
-        ]
+    definitions = _definitions_of(vex, station)
+    statements = [line for definition in definitions for line in definition.all("clock_early")]
     if not statements:
         reporter.note(f"{vex.file} has no clock for {station.name}; assumed 0.")
         return [Clock()]
@@ -64,6 +58,16 @@ def read_clocks(vex: VexFile, station: Station, reporter: Reporter) -> list[Cloc
     return sorted(
         clocks.values(), key=lambda clock: (clock.valid_from is not None, clock.valid_from)
     )
+
+
+def _definitions_of(vex: VexFile, station: Station) -> list[Definition]:
+    """Return the entries of $CLOCK that hold a station's clocks."""
+    linked = [reference.text() for reference in station.definition.all("$clock")]
+    for names in (linked, [station.name], *([name] for name in station.other_names)):
+        named = [own for name in dict.fromkeys(names) for own in vex.named("CLOCK", name)]
+        if definitions := [own for own in named if own.all("clock_early")]:
+            return definitions
+    return []
 
 
 def _bare_rate(statement: Statement) -> Fraction:
@@ -132,3 +136,19 @@ def clock_statement(
     if ahead.accel or ahead.jerk:
         fields += [f"{ahead.accel / 2:z.6e} sec/sec^2", f"{ahead.jerk / 6:z.6e} sec/sec^3"]
     return f"clock_early = {' : '.join(fields)};"
+
+
+def clock_definition(
+    vex: VexFile, station: Station, correction: ClockPolynomial, time: Fraction
+) -> str:
+    """Return a station's whole entry in $CLOCK, correcting the clock in force at `time`."""
+    clocks, first_scan = read_clocks(vex, station, Reporter()), first_scan_of(vex, station)
+    statements = [
+        clock_statement(clock, correction, time, first_scan)
+        if clock is clock_at(clocks, time)
+        else clock_statement(clock, ClockPolynomial(), clock.valid_from or first_scan, first_scan)
+        for clock in clocks
+    ]
+    names = [own.name for own in _definitions_of(vex, station)]
+    names += [reference.text() for reference in station.definition.all("$clock")]
+    return f"def {[*names, station.name][0]}; {' '.join(statements)} enddef;"

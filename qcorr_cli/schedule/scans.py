@@ -107,11 +107,11 @@ def _shared_part(scan: Definition, stations: list[Station]) -> Scan | None:
 
 def first_scan_of(vex: VexFile, station: Station) -> Fraction:
     """Return the time at which a station's first scan begins, whichever others take part."""
-    return min(
-        scan.need("start").epoch()
-        for scan in vex.block("SCHED")
-        if any(entry.word() == station.name.lower() for entry in scan.all("station"))
-    )
+    name = station.name.lower()
+    own = [
+        scan for scan in vex.block("SCHED") if any(e.word() == name for e in scan.all("station"))
+    ]
+    return min(scan.need("start").epoch() for scan in own or vex.block("SCHED"))
 
 
 def middle_of_schedule(vex: VexFile) -> Fraction:

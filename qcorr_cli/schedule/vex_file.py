@@ -14,6 +14,7 @@ from fractions import Fraction
 from math import pi
 from pathlib import Path
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
@@ -347,6 +348,21 @@ class VexFile:
                 f"{abbreviated(holder.name)} gives {station.name} no ${block}"
             )
         return Definition(holder.name, holder.heading, ())
+
+
+def read_vex(path: Path) -> VexFile:
+    """Return a parsed schedule. It is not parsed again while a job holds it and it is unchanged."""
+    try:
+        status = path.stat()
+    except OSError:
+        return VexFile(path)
+    key = str(path), status.st_ino, status.st_size, status.st_mtime_ns
+    vex = _IN_USE.get(key) or VexFile(path)
+    _IN_USE[key] = vex
+    return vex
+
+
+_IN_USE: WeakValueDictionary[tuple[str, int, int, int], VexFile] = WeakValueDictionary()
 
 
 def _serves(qualifiers: Iterable[str], station: str) -> bool:

@@ -39,6 +39,8 @@ class FittedFringes:
     snr: RealArray
     false_alarm: RealArray
     """The chance that noise gives so high a peak anywhere in the search window."""
+    own: RealArray
+    """Each pair's delay, fringe rate and their errors before any joint fit, (4, n_pairs)."""
 
 
 def fit_fringes(
@@ -78,6 +80,7 @@ def fit_fringes(
     extents = 2 * np.pi * np.sqrt([noise_spread, time_spread]) * np.array(searched)[:, None]
 
     delay, frequency = pair_delay, pair_frequency
+    own = np.stack([delay, frequency, delay_error, frequency_error])
     if rate_ratios is None or not usable.any():
         chance = false_alarm(snr**2, 1, *extents)
     else:
@@ -110,6 +113,7 @@ def fit_fringes(
         frequency_error=frequency_error,
         snr=snr,
         false_alarm=chance,
+        own=own,
     )
 
 

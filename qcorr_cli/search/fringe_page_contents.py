@@ -60,7 +60,7 @@ def fringe_page(
             phase=float(batch["phase"][pair]),
             snr=float(batch["snr"][pair]),
             flags=str(batch["flags"][pair]),
-            samplers=(_sampler_health(counts[0][pair]), _sampler_health(counts[1][pair])),
+            samplers=(sampler_health(counts[0][pair]), sampler_health(counts[1][pair])),
             freqs=band_frequencies(_N_POINTS, config.band) * rate,
             cross=cross[pair],
             power_x=powers[0, pair],
@@ -101,14 +101,16 @@ def channel_labels(observation: Observation) -> list[str]:
     grid = observation.grid
     if "polarization" not in grid.pair_labels:
         return [f"{x}:{y}" for x, y in grid.pairs.tolist()]
-    names = [observation.streams[0][x].name or str(x) for x in grid.pairs[:, 0].tolist()]
+    # A wide channel may be in several pairs, so the narrower side's names tell them apart.
+    side = int(len(set(grid.pairs[:, 1].tolist())) > len(set(grid.pairs[:, 0].tolist())))
+    names = [observation.streams[-side][i].name or str(i) for i in grid.pairs[:, side].tolist()]
     return [
         f"{name} {polarization}"
         for name, polarization in zip(names, grid.pair_labels["polarization"], strict=True)
     ]
 
 
-def _sampler_health(counts: IntArray) -> SamplerHealth:
+def sampler_health(counts: IntArray) -> SamplerHealth:
     """Describe a sampler from its level counts, (n_parts, n_levels)."""
     n_levels = counts.shape[1]
     if is_dead(counts.T).any():

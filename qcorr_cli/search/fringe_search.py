@@ -12,7 +12,8 @@ from functools import partial
 import numpy as np
 
 from qcorr_cli import interrupts
-from qcorr_cli.array_helpers import BoolArray, map_arrays
+from qcorr_cli.array_helpers import BoolArray, IntArray, map_arrays
+from qcorr_cli.checks.changing_power import level_counts
 from qcorr_cli.correlator.accumulation import Accumulation
 from qcorr_cli.correlator.band_average import BandAccumulation
 from qcorr_cli.correlator.chunk_loading import ChunkLoader
@@ -27,7 +28,7 @@ from qcorr_cli.correlator.pair_correlation import ChunkPair, PairCalibration
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.estimates import Estimates
 from qcorr_cli.estimation.estimator import estimator_for
-from qcorr_cli.estimation.flagging import RaisedFlags, flag_fringes
+from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM, RaisedFlags, flag_fringes
 from qcorr_cli.execution.task_runner import Runner
 from qcorr_cli.notes_and_progress import NotesOnly, Reporter
 from qcorr_cli.observation.chunk_planning import Chunk, plan_chunks
@@ -41,6 +42,7 @@ from qcorr_cli.search.search_window import (
     overlapping_delays,
     search_window_of,
 )
+from qcorr_cli.search.second_looks import ClockJump, OwnFringes, find_jump, own_fringes
 from qcorr_cli.search.strong_fringes import find_strong_fringes
 from qcorr_cli.search.tile_search import SearchIntegration, highest_peaks
 
@@ -96,6 +98,11 @@ class SearchResult:
     """Each pair's delay polynomial, with the fitted delay and rate added."""
     fringes: FittedFringes | None = None
     accumulation: BandAccumulation | None = None
+    level_counts: tuple[IntArray, ...] = ()
+    """The level counts of x and of y, each (n_pairs, n_parts, n_levels)."""
+    own: OwnFringes | None = None
+    """Under --combine, how far each pair's own fringe lies from the joint one."""
+    jump: ClockJump | None = None
 
 
 class FringeSearcher:
@@ -176,7 +183,27 @@ class FringeSearcher:
                     replace(integration, calibrations=calibrations), runner
                 )
         self._report_progress(integration.positions, 1)
-        return result
+        return self._with_second_looks(result, runner)
+
+    def _with_second_looks(self, result: SearchResult, runner: Runner) -> SearchResult:
+        """Return a result with the flags for a clock that jumps, and for channels that differ."""
+        if result.fringes is None or result.accumulation is None:
+            return result
+
+        def search(integration: SearchIntegration, pairs: list[int]) -> dict[int, Peak]:
+            return self.search_plane(integration, pairs, runner) if integration.chunks else {}
+
+        detected = result.usable & (result.fringes.false_alarm <= MAX_FALSE_ALARM)
+        evidence = result.integration, result.peaks, search
+        raised, own = dict(result.raised), None
+        if jump := find_jump(result.accumulation, detected, *evidence):
+            raised["incoherent"] = raised["incoherent"] | np.isin(range(self._n_pairs), jump.pairs)
+        # A fringe that comes and goes is not Gaussian as a whole, and blanking would not cure that.
+        raised["misfit"] = raised["misfit"] & ~(raised["incoherent"] & result.estimates.is_misfit)
+        if self._is_combined and detected.any():
+            own = own_fringes(result.fringes, result.accumulation, result.usable, *evidence)
+            raised["offset"] = own.is_offset
+        return replace(result, raised=raised, own=own, jump=jump)
 
     def _find_and_measure(self, integration: SearchIntegration, runner: Runner) -> SearchResult:
         """Return an integration's result, searching the whole plane only where that is needed."""
@@ -243,12 +270,15 @@ class FringeSearcher:
         batch = IntegrationBatch(
             integration.positions.start, length, accumulation, {}, range(self._n_pairs)
         )
+        counts = tuple(level_counts(accumulation.tables[0]))
         estimates, nothing = estimator.estimates(batch), np.zeros(self._n_pairs)
         if not peaks or accumulation.band is None:
             raised = flag_fringes(
                 estimates, nothing + np.nan, nothing > 0, (nothing > 0,) * 2, (nothing,) * 2
             )
-            return SearchResult(integration, estimates, raised, nothing > 0, [], [])
+            return SearchResult(
+                integration, estimates, raised, nothing > 0, [], [], level_counts=counts
+            )
 
         band: BandAccumulation = map_arrays(lambda array: array[0], accumulation.band)
         usable = ~estimates.dead[0] & (band.n > 0)
@@ -283,5 +313,5 @@ class FringeSearcher:
             phase_wander(band),
         )
         return SearchResult(
-            integration, estimates, raised, usable, peaks, polynomials, fringes, band
+            integration, estimates, raised, usable, peaks, polynomials, fringes, band, counts
         )

@@ -6,19 +6,18 @@ they give the options with which `correlate` follows the fringe.
 
 import shlex
 from dataclasses import dataclass, field
+from fractions import Fraction
 
 import numpy as np
-from scipy.special import chdtrc
 
-from qcorr_cli.array_helpers import RealArray
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
-from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM
+from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM, SURE_FALSE_ALARM
 from qcorr_cli.job_request import ManualDelay
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.output.columns import RowBatch
-from qcorr_cli.output.number_formatting import with_error
 from qcorr_cli.output.plot_data import FringePage
-from qcorr_cli.search.fringe_page_contents import channel_labels
+from qcorr_cli.search.clock_verdict import ClockEstimate, Verdict, judge_clock, mean_clock
+from qcorr_cli.search.fringe_page_contents import channel_labels, sampler_health
 from qcorr_cli.search.fringe_search import SearchResult
 
 _CLEARLY_BETTER = 12.5, 0.05
@@ -34,15 +33,8 @@ _TURNS_WITHOUT_DRIFT = 30
 At 8 GHz and 32 MHz sampling, the delay drifts by an eighth of a sample over this many.
 """
 _ALL_OF = {1: "the one channel", 2: "both channels"}
-_CHANCE_SCATTER = 0.01
-"""The chance below which the channels' scatter is taken to be more than their noise."""
 _MAX_NAMED_CHANNELS = 8
 """The most channels without a fringe that a note names."""
-_MIN_RATE_SIGMAS = 3
-"""The standard errors that a clock rate must reach to be recommended.
-
-A rate that is mostly noise would spoil the clock a little later.
-"""
 
 
 @dataclass
@@ -61,10 +53,26 @@ class SearchSummary:
     """The notes that give the answer and what to do next, once all integrations are done."""
     page: FringePage | None = None
     """The fringe page of the best integration, if wanted, once all integrations are done."""
-    _best_score: tuple[int, float] = 0, -1.0
+    verdict: Verdict = field(default_factory=Verdict)
+    """What the fringes say of the clocks and the wiring, once all integrations are done."""
+    sampler_faults: tuple[dict[str, set[int]], ...] = field(default_factory=lambda: ({}, {}))
+    """For x and for y, the streams that have shown each fault of a sampler."""
+    n_pairs: int = 0
+    clocks: list[ClockEstimate] = field(default_factory=list)
+    """The mean clock of each integration that has a sure fringe."""
+    jumps: list[tuple[Fraction, float]] = field(default_factory=list)
+    """The time and the size in seconds of each jump in delay within an integration."""
+    _best_score: tuple[int, bool, float] = 0, False, -1.0
 
-    def remember(self, result: SearchResult, batch: RowBatch) -> None:
+    @property
+    def median_snr(self) -> float:
+        """The median of the detected pairs' best SNRs."""
+        return float(np.median([snr for snr, _ in self.detections.values()]))
+
+    def remember(self, result: SearchResult, batch: RowBatch, observation: Observation) -> None:
         """Record one integration's result and rows."""
+        self._remember_clock(result, batch, observation)
+        self._remember_samplers(result, observation)
         detected = batch["false_alarm"] <= MAX_FALSE_ALARM
         for pair in np.flatnonzero(detected).tolist():
             snr, peak = float(batch["snr"][pair]), result.peaks[pair]
@@ -73,9 +81,36 @@ class SearchSummary:
             gain = peak.power_with_other_zero - peak.power
             if gain > max(_CLEARLY_BETTER[0], _CLEARLY_BETTER[1] * peak.power):
                 self.prefers_other_zero = True
-        score = int(detected.sum()), float(np.nansum(batch["snr"] ** 2))
+        has_rate = bool(np.isfinite(batch["residual_rate"]).any())
+        score = int(detected.sum()), has_rate, float(np.nansum(batch["snr"] ** 2))
         if result.usable.any() and score > self._best_score:
             self.best, self._best_score = (result, batch), score
+
+    def _remember_clock(
+        self, result: SearchResult, batch: RowBatch, observation: Observation
+    ) -> None:
+        model = observation.delay_model
+        if jump := result.jump:
+            self.jumps.append((model.time_at(jump.position), jump.size / model.sample_rate))
+        elif (batch["false_alarm"] < SURE_FALSE_ALARM).any():
+            self.clocks += filter(None, [_mean_clock(result, batch, observation)])
+
+    def _remember_samplers(self, result: SearchResult, observation: Observation) -> None:
+        self.n_pairs = len(pairs := observation.grid.pairs)
+        is_suspect = (result.raised["dead"] | result.raised["levels"]).ravel()
+        for pair in np.flatnonzero(is_suspect).tolist():
+            for faults, counts, stream in zip(
+                self.sampler_faults, result.level_counts, pairs[pair], strict=True
+            ):
+                if (verdict := sampler_health(counts[pair]).verdict) != "ok":
+                    faults.setdefault(verdict, set()).add(int(stream))
+
+
+def _mean_clock(
+    result: SearchResult, batch: RowBatch, observation: Observation
+) -> ClockEstimate | None:
+    time = observation.delay_model.time_at(round(result.integration.middle))
+    return mean_clock(batch, time, observation.request.search.combine)
 
 
 def _tracking_notes(
@@ -136,6 +171,8 @@ def _tracking_options(
         if pair is not None:
             pairs = "{}:{}".format(*observation.grid.pairs[pair])
         parts = [] if pairs == "auto" else [f"--pairs {shlex.quote(pairs)}"]
+        if band := observation.request.selection.band:
+            parts.append("--band " + ":".join(f"{float(edge) / 1e6:.15g}MHz" for edge in band))
         parts += [f"{name} {value}" for name, value in values.items() if value]
         for listed in given.sky_freqs:
             chosen = listed if pair is None or len(listed) == 1 else [listed[pair]]
@@ -148,30 +185,50 @@ def _tracking_options(
 
 
 def summarize_search(
-    summary: SearchSummary, observation: Observation, searched: tuple[float, float]
-) -> list[str]:
-    """Return the notes that close a search.
+    summary: SearchSummary,
+    observation: Observation,
+    searched: tuple[float, float],
+    miswiring: dict[str, str],
+) -> None:
+    """Give a search its verdict, and the notes that close it.
 
-    `searched` is the range on either side of the delay model, in seconds and in Hz.
+    `searched` is the range on either side of the delay model, in seconds and in Hz. `miswiring` has
+    a note on each fault that explains missing fringes.
     """
     n_pairs, is_combined = len(observation.grid.pairs), observation.request.search.combine
+    if summary.detections and summary.best:
+        clock = _mean_clock(*summary.best, observation)
+        summary.verdict = judge_clock(
+            summary.best[1], clock, summary.clocks, summary.jumps, observation
+        )
+    for fault, note in miswiring.items():
+        summary.verdict.faults[fault].append(note)
     if not summary.detections:
         also = ", or --combine" if n_pairs > 1 and not is_combined else ""
-        return [
+        advice = "" if miswiring else f" Try a wider --max-delay or --max-rate{also}."
+        summary.advice = [
             f"no fringe was found within {searched[0] * 1e6:.6g}us and {searched[1]:.6g}Hz of the "
-            f"model. Try a wider --max-delay or --max-rate{also}."
+            f"model.{advice}",
+            *summary.verdict.notes,
         ]
-    lines = (
-        [_detections_note(summary, observation)] if n_pairs > 1 or observation.has_geometry else []
-    )
+        return
+    lines = [_detections_note(summary, observation)] * (n_pairs > 1 or observation.has_geometry)
     if summary.prefers_other_zero:
         other = "centre" if observation.band.low == 0 else "edge"
         lines.append(
             f"the fringe fits clearly better with --band-zero {other}. Search again with it."
         )
     if observation.has_geometry:
-        return lines + _clock_notes(summary, observation)
-    return lines + _tracking_notes(observation, summary.detections)
+        summary.advice = lines + summary.verdict.notes + _clock_notes(summary, observation)
+    else:
+        # Without geometry the pairs need have nothing in common, unless they are combined.
+        faults = [
+            name
+            for name in summary.verdict.faults
+            if name == "clock jumps" or (is_combined and name != "window")
+        ]
+        lines += [note for name in faults for note in summary.verdict.faults[name]]
+        summary.advice = lines + _tracking_notes(observation, summary.detections)
 
 
 def _detections_note(summary: SearchSummary, observation: Observation) -> str:
@@ -192,46 +249,23 @@ def _detections_note(summary: SearchSummary, observation: Observation) -> str:
     return f"a fringe in {len(snrs)} of {len(labels)} channels, of {of_snr}; none in {named}."
 
 
-def _robust_mean(values: RealArray, errors: RealArray, is_joint: bool) -> tuple[float, float]:
-    """Return the weighted mean and its error, leaving out channels far from the median."""
-    if is_joint or not np.isfinite(values).all():
-        return float(values[0]), float(errors[0])
-    distance = np.abs(values - np.sort(values)[len(values) // 2])
-    near = distance <= 8 * np.median(distance) + 5 * errors
-    values, weights = values[near], np.maximum(errors[near], 1e-30) ** -2.0
-    mean = np.average(values, weights=weights)
-    # Channels differ by their own cables and filters, which no clock can mend.
-    chi_square, dof = weights @ (values - mean) ** 2, max(len(values) - 1, 1)
-    scatter = chi_square / dof if chdtrc(dof, chi_square) < _CHANCE_SCATTER else 1
-    return float(mean), float(np.sqrt(scatter / weights.sum()))
-
-
 def _clock_notes(summary: SearchSummary, observation: Observation) -> list[str]:
     """Return the notes that give y's clock error, and the $CLOCK line or options that mend it."""
-    assert summary.best is not None
-    (result, batch), is_joint = summary.best, observation.request.search.combine
-    detected = batch["false_alarm"] <= MAX_FALSE_ALARM
-    may_be_outside = np.array(["window" in flags for flags in batch["flags"]])
-    if not (used := detected & ~may_be_outside).any():
-        return ["the fringe may lie outside the search. Widen --max-delay or --max-rate."]
-    delay, delay_error = _robust_mean(
-        batch["residual_delay"][used], batch["delay_err"][used], is_joint
-    )
-    rate, rate_error = _robust_mean(
-        batch["residual_rate"][used], batch["residual_rate_err"][used], is_joint
-    )
-    x, y = observation.stations
-    measured = f"{with_error(delay * 1e6, delay_error * 1e6)} us"
-    if np.isfinite(rate):
-        measured += f" and {with_error(rate * 1e12, rate_error * 1e12)} ps/s"
+    if (clock := summary.verdict.clock) is None or summary.best is None:
+        return []
+    (x, y), rate = observation.stations, clock.significant_rate
+    measured = f"{clock.delay_text} us" + f" and {clock.rate_text} ps/s" * bool(clock.rate_text)
     lines = [f"the clock of {y} against {x}, beyond the model: {measured}."]
-    rate = rate if abs(rate) > _MIN_RATE_SIGMAS * rate_error else 0.0
-    time = observation.delay_model.time_at(round(result.integration.middle))
-    if statement := observation.clock_statement(delay, rate, time):
+    if observation.spans_scans(summary.best[0].integration.positions):
+        lines.append("the integration spans two scans, and so gives no clock rate. Shorten it.")
+    if statement := observation.clock_statement(clock.delay, rate, clock.time):
         return [*lines, f"for {y} in $CLOCK: {statement}"]
-    given = observation.request.model
-    elapsed = float(time - observation.delay_model.reference)
-    delay += (float(given.delay) if given else 0) - rate * elapsed
-    rate += float(given.rate) if given else 0
+    given = observation.request.model or ManualDelay()
+    delay = (
+        clock.delay
+        + float(given.delay)
+        - rate * float(clock.time - observation.delay_model.reference)
+    )
+    rate += float(given.rate)
     options = f"--delay {delay * 1e6:.6f}us" + f" --delay-rate {rate:.9g}" * bool(rate)
     return [*lines, f"to track this fringe, give correlate: {options}"]

@@ -93,7 +93,8 @@ def find_strong_fringes(
     fastest = max(abs(tile.frequency) + tile.half_range for tile in tiles)
     size = fft_size_from(max(4 * tiles[0].reach, _MIN_FFT_SIZE))
     block = min(size - 2 * tiles[0].reach, int(1 / (4 * fastest)))
-    if N_BLOCKS * size > _MAX_BLOCK_SHARE * length:
+    # A band that is cut needs all of its samples filtered, and so a sample of them saves little.
+    if N_BLOCKS * size > _MAX_BLOCK_SHARE * length or config.pair_bands:
         return StrongFringes({}, np.zeros(n_pairs))
     in_blocks = [
         replace(

@@ -59,6 +59,17 @@ class SearchIntegration:
             return np.ones(len(sky))
         return sky / sky[np.abs(sky).argmax()]
 
+    def within(self, positions: range) -> "SearchIntegration":
+        """Return a part of the integration as one of its own."""
+        parts = [
+            (replace(chunk, start=start, stop=stop, reached=stop), calibrations)
+            for chunk, calibrations in zip(self.chunks, self.calibrations, strict=True)
+            if (start := max(chunk.start, positions.start))
+            < (stop := min(chunk.reached, positions.stop))
+        ]
+        chunks, calibrations = [own for own, _ in parts], [own for _, own in parts]
+        return replace(self, positions=positions, chunks=chunks, calibrations=calibrations)
+
     def offset_chunks(
         self, offsets: Mapping[int, tuple[float, float]]
     ) -> Iterator[tuple[Chunk, list[PairCalibration]]]:
@@ -122,7 +133,7 @@ def correlate_segments(
         loader = ChunkLoader(chunk, config, positions, reach, tuple(task.tiles))
         for pair, segments in by_pair.items():
             own = ChunkPair(loader, pair, calibration=calibrations[pair])
-            streams = own.streams if task.tiles[pair].n_sampled else own.streams_without_lines
+            streams = own.streams if task.tiles[pair].n_sampled else own.filtered_streams
             segments.add(streams, chunk.polynomials[pair], positions)
     lengths = [chunk.reached - chunk.start for chunk in integration.chunks]
     for pair, segments in by_pair.items():

@@ -12,6 +12,7 @@ from qcorr_cli.errors import QcorrError
 from qcorr_cli.frequency_band import COMPLEX, REAL
 from qcorr_cli.job_request import Geometry, ManualDelay
 from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.observation.common_band import BandPlanner, CommonRate, are_one_band
 from qcorr_cli.observation.pairing import match_channels
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
 from qcorr_cli.observation.station_identification import identify_stations, require_stations
@@ -65,11 +66,23 @@ class ScheduledRecordings:
         """Each recording's streams. Those in no pair will hold independent noise."""
         self.pairs: IntArray = match_channels(False, self.streams, self.stations, reporter)
         """The (n_pairs, 2) streams to be correlated, as `--pairs auto` will find them."""
+        if len(names) == 2 and not all(
+            are_one_band(self.streams[0][i], self.streams[1][j]) for i, j in self.pairs
+        ):
+            raise QcorrError(
+                f"the channels of {' and '.join(self.stations)} only overlap, and qcorr simulates "
+                "equal bands. Choose other --stations."
+            )
 
     def scans(self, manual: ManualDelay | None) -> ScheduledScans:
         """Return what the schedule says of `pairs` in each scan, for the delay model."""
         return ScheduledScans(
-            self._schedule, self._first_scan, self._streams_in, self.pairs, manual
+            self._schedule,
+            self._first_scan,
+            self._streams_in,
+            self.pairs,
+            manual,
+            BandPlanner(CommonRate(self.sample_rate, self.band)),
         )
 
     def _formats_in(self, scan: Scan) -> list[StatedFormat]:

@@ -15,11 +15,19 @@ from matplotlib.figure import Figure
 from qcorr_cli.array_helpers import InexactArray, RealArray, ratio
 from qcorr_cli.output.plot_data import FringeChannel, FringePage, FringePlane
 from qcorr_cli.output.plots.fringe_page_text import (
-    TextLine,
     answer,
     channel_tables,
     closing_lines,
     fitted_lines,
+)
+from qcorr_cli.output.plots.sheet import (
+    _RIGHT_MARGIN,
+    ANSWER_COLOURS,
+    GAP_BELOW_AXES,
+    LINE_SPACING,
+    PAGE_STYLE,
+    PAGE_WIDTH,
+    Sheet,
 )
 from qcorr_cli.output.plots.style_and_saving import (
     PHASE_AXIS,
@@ -31,15 +39,8 @@ from qcorr_cli.output.plots.style_and_saving import (
 )
 
 # Lengths are in inches, and fonts in points. With a few channels, the page is shaped like A4.
-_PAGE_WIDTH, _LEFT_MARGIN, _RIGHT_MARGIN = 10.0, 0.8, 0.35
 _HEADING_HEIGHT, _PLANE_HEIGHT, _TIME_HEIGHT = 1.15, 2.9, 1.05
-_GAP_BELOW_AXES = 0.75
-"""The space for tick labels, an axis's name and the next part's title."""
-_LINE_SPACING = 1.45 / 72
-"""The inches from one line to the next, per point of the font's size."""
 _ONE_TABLE_FONT, _TWO_TABLES_FONT, _TEXT_FONT = 8.5, 6.4, 9.0
-_ANSWER_COLOURS = {"all": "#1b7837", "some": "#b35806", "none": "#b2182b"}
-_STYLE: Any = {"font.size": 8.5, "axes.titlesize": 9, "axes.titlelocation": "left"}
 _DELAYS_EACH_SIDE, _RATES_EACH_SIDE = 60, 50
 """The points of the plane shown on each side of the peak. More would shrink it to a pixel or two.
 """
@@ -53,52 +54,18 @@ _BAND_SHARE_OF_SLOT = 0.9
 _STATION_COLOURS = "C2", "C4"
 
 
-class _Sheet:
-    """A figure that is filled from the top down. `top` is the height in inches reached so far."""
-
-    def __init__(self, height: float) -> None:
-        self.figure = Figure(figsize=(_PAGE_WIDTH, height), dpi=130)
-        self.top = height
-
-    def next_area(self, height: float, right: float = _PAGE_WIDTH - _RIGHT_MARGIN) -> Any:
-        """Return an area for axes that starts at `top`, and move `top` below it and its labels."""
-        page_height = self.figure.get_figheight()
-        edges: Any = {"top": self.top / page_height, "bottom": (self.top - height) / page_height}
-        self.top -= height + _GAP_BELOW_AXES
-        return self.figure.add_gridspec(
-            left=_LEFT_MARGIN / _PAGE_WIDTH, right=right / _PAGE_WIDTH, **edges
-        )[0]
-
-    def write(self, x: float, y: float, text: str, **style: Any) -> None:
-        """Write text with its top at (x, y), in inches from the lower left corner."""
-        self.figure.text(x, y, text, transform=self.figure.dpi_scale_trans, va="top", **style)
-
-    def write_lines(self, x: float, y: float, lines: list[TextLine], size: float) -> None:
-        """Write lines of fixed-width text downwards from (x, y), in a font of `size` points."""
-        for number, line in enumerate(lines):
-            self.write(
-                x,
-                y - number * size * _LINE_SPACING,
-                line.text,
-                family="monospace",
-                size=size,
-                weight="bold" if line.is_heading else "normal",
-                color=_ANSWER_COLOURS["none"] if line.is_warning else "black",
-            )
-
-
 @plain_text()
-@matplotlib.rc_context(_STYLE)
+@matplotlib.rc_context(PAGE_STYLE)
 def draw_page(page: FringePage) -> Figure:
     """Return the fringe page, which grows downwards with its channels and its closing lines."""
     tables, closing = channel_tables(page), closing_lines(page)
     table_size = _ONE_TABLE_FONT if len(tables) == 1 else _TWO_TABLES_FONT
-    table_height = len(tables[0]) * table_size * _LINE_SPACING + 0.2
+    table_height = len(tables[0]) * table_size * LINE_SPACING + 0.2
     strips_height = sum(_strip_heights(page))
     below_strips = 0.45 * (len(page.channels) > 8)  # their names stand on end
-    plots_height = _PLANE_HEIGHT + strips_height + below_strips + _TIME_HEIGHT + 3 * _GAP_BELOW_AXES
-    closing_height = len(closing) * _TEXT_FONT * _LINE_SPACING
-    sheet = _Sheet(_HEADING_HEIGHT + plots_height + table_height + closing_height + 0.15)
+    plots_height = _PLANE_HEIGHT + strips_height + below_strips + _TIME_HEIGHT + 3 * GAP_BELOW_AXES
+    closing_height = len(closing) * _TEXT_FONT * LINE_SPACING
+    sheet = Sheet(_HEADING_HEIGHT + plots_height + table_height + closing_height + 0.15)
 
     _add_heading(sheet, page)
     sheet.write_lines(6.35, sheet.top, fitted_lines(page), _TEXT_FONT)
@@ -113,7 +80,7 @@ def draw_page(page: FringePage) -> Figure:
     return sheet.figure
 
 
-def _add_heading(sheet: _Sheet, page: FringePage) -> None:
+def _add_heading(sheet: Sheet, page: FringePage) -> None:
     """Write the stations, the source and the time, with the answer in a coloured box."""
     stations = " × ".join(shortened(name, 18) for name in page.stations)
     sheet.write(0.35, sheet.top - 0.28, stations, size=17 if len(stations) < 28 else 12)
@@ -122,9 +89,9 @@ def _add_heading(sheet: _Sheet, page: FringePage) -> None:
     source = f"{shortened(page.source, 24)}, " if page.source else ""
     sheet.write(0.35, sheet.top - 0.66, source + when, size=10.5)
     words, extent = answer(page)
-    box = {"facecolor": _ANSWER_COLOURS[extent], "linewidth": 0, "pad": 6}
+    box = {"facecolor": ANSWER_COLOURS[extent], "linewidth": 0, "pad": 6}
     style = {"size": 13, "weight": "bold", "color": "white", "ha": "right", "bbox": box}
-    sheet.write(_PAGE_WIDTH - _RIGHT_MARGIN - 0.08, sheet.top - 0.3, words, **style)
+    sheet.write(PAGE_WIDTH - _RIGHT_MARGIN - 0.08, sheet.top - 0.3, words, **style)
     sheet.top -= _HEADING_HEIGHT
 
 

@@ -145,6 +145,10 @@ def _channel_names(columns: RowBatch) -> dict[float, str]:
             parts = [f"{columns['x'][row]:.0f}:{columns['y'][row]:.0f}"]
         if "sky_freq" in columns and np.isfinite(columns["sky_freq"][row]):
             parts.append(sky_label(columns["sky_freq"][row], " MHz "))
+        if "station_x" in columns and "station_y" in columns:
+            parts.insert(
+                0, shortened(f"{columns['station_x'][row]}-{columns['station_y'][row]}", 12)
+            )
         if "polarization" in columns and columns["polarization"][row]:
             parts.append(shortened(columns["polarization"][row], 4))
         names[float(channel)] = ", ".join(parts)

@@ -2,12 +2,15 @@
 
 import io
 import warnings
+from collections.abc import Iterable
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from qcorr_cli.array_helpers import RealArray
@@ -67,11 +70,19 @@ def picture_type(name: str) -> str:
 
 
 @plain_text()
-def save(figure: Figure, name: str) -> None:
-    """Save a figure as the file `name`, which is not touched until the picture is whole."""
+def save(figure: Figure, name: str, further_pages: Iterable[Figure] = ()) -> None:
+    """Save a figure as the file `name`, which is not touched until the picture is whole.
+
+    Only a PDF takes `further_pages`.
+    """
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a file name may hold letters that the font lacks
-        figure.savefig(image, format=picture_type(name), dpi=figure.dpi)
+        if picture_type(name) == "pdf":
+            with PdfPages(image) as document:
+                for page in chain([figure], further_pages):
+                    document.savefig(page, dpi=page.dpi)
+        else:
+            figure.savefig(image, format=picture_type(name), dpi=figure.dpi)
     with closing(Sink(name)) as sink:
         sink.append(image.getvalue())
