@@ -13,14 +13,14 @@ import tempfile
 import traceback
 import warnings
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 from baseband import data
 
 from qcorr_cli.commands.correlate import correlate
-from qcorr_cli.commands.fringe import fringe
+from qcorr_cli.commands.fringe import Conclusion, fringe
 from qcorr_cli.commands.info import info
 from qcorr_cli.commands.spectrum import spectrum
 from qcorr_cli.errors import QcorrError
@@ -43,7 +43,6 @@ from qcorr_cli.options.parsing import make_request
 from qcorr_cli.output.info_report import describe_recording
 from qcorr_cli.output.writers import write_result
 from qcorr_cli.recording.loss_statistics import summarize_losses
-from qcorr_cli.search.search_summary import SearchSummary
 from tests.recording.block_files import fuzz_originals
 from tests.recording.disk_files import cuts_of, mark6_files, random_disks, save
 from tests.support import FILL, make_vdif
@@ -220,6 +219,8 @@ def run_command(
         estimator=str(random.choice(ESTIMATORS)), sigma=str(random.choice(["fit", "known"]))
     )
     command, reporter = random.integers(12), Reporter()
+    if command in (2, 5) and random.random() < 0.3:
+        selection = replace(selection, pairs="self" if command == 2 else "auto", band="1kHz:9MHz")
     if command < 2:
         request = make_request(names[:1], reading, TimeRangeOptions(start, duration))
         describe_recording(info(request, reporter))
@@ -230,7 +231,7 @@ def run_command(
     if command == 2:
         result = spectrum(request, reporter, 16)
     elif command == 3:
-        result = fringe(request, reporter, SearchSummary())
+        result = fringe(request, reporter, Conclusion())
     else:
         result = correlate(request, reporter)
     kind = str(random.choice(["csv", "fits", "table"]))

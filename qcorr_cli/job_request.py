@@ -90,6 +90,8 @@ class Selection:
     pairs: Pairs = "auto"
     band: tuple[Fraction, Fraction] | None = None
     """The least and the greatest frequency to use, counted from the zero of x's band."""
+    allows_self: bool = False
+    """True if the command has a use for a stream on its own, as `spectrum` has."""
 
 
 @dataclass(frozen=True)

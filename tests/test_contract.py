@@ -25,15 +25,15 @@ SCHEDULE = "--vex --stations --channel-order"
 GEOMETRY = f"{SCHEDULE} --position --source"
 MEASURING = (
     f"{READING} {MODEL} {GEOMETRY} {WRITING} {RUNNING} --integration --pairs --bits --threshold "
-    "--remove --keep-tones"
+    "--remove --keep-tones --band"
 )
 OPTIONS = {
     "correlate": f"{MEASURING} --estimator --sigma --recorded-step --sigma-window --save-counts "
     "--fold --bins --fold-epoch",
     "spectrum": f"{MEASURING} --points",
-    "fringe": f"{MEASURING} --max-delay --max-rate --combine --plot",
+    "fringe": f"{MEASURING} --max-delay --max-rate --combine --plot --reference --baselines",
     "info": f"{READING} {SCHEDULE} --json --quiet -q --strict",
-    "plot": f"--output -o {FILES}",
+    "plot": f"--output -o {FILES} --db --waterfall",
     "simulate": f"{MODEL} {GEOMETRY} {FILES} "
     "--rho --channels --duration --start --seed --bandpass --tone "
     "--recorded-step --offset --format --bits --sample-rate --threads --complex --band-zero "
@@ -97,13 +97,35 @@ def test_columns(qcorr, command):
         ("correlate", VEX, "sky_freq,polarization"),
         ("spectrum", VEX, "sky_freq,polarization"),
         ("fringe", VEX, "sky_freq,polarization,residual_delay,residual_rate"),
+        ("correlate", "--band 1MHz:3MHz", "bandwidth"),
+        ("correlate", "--band 1MHz:3MHz --fold 1ms", "bin,power_x,power_y,bandwidth"),
+        ("spectrum", [*VEX, "--band", "1MHz:3MHz"], "sky_freq,polarization,bandwidth"),
+        (
+            "fringe",
+            [*VEX, "--band", "1MHz:3MHz"],
+            "sky_freq,polarization,residual_delay,residual_rate,bandwidth",
+        ),
     ],
-    ids=["fold", "correlate", "spectrum", "fringe"],
+    ids=range(8),
 )
 def test_columns_that_an_option_adds(qcorr, command, options, added):
     pair = [SAMPLES / f"fringe_test_{station}.vdif" for station in ("ea", "we")]
     actual = qcorr(command, pair, options, "--duration 4ms").out.splitlines()[0]
     assert actual == COLUMNS[f"{command} {SAMPLE_VDIF}"].replace("flags", f"{added},flags")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_network_bands_and_power_spectra_have_the_same_columns_from_python(qcorr):
+    paths, vex = sorted(SAMPLES.glob("fringe_test_*.vdif"))[:3], VEX[1]
+    added = "sky_freq,polarization,residual_delay,residual_rate,bandwidth,station_x,station_y,flags"
+    expected = COLUMNS[f"fringe {SAMPLE_VDIF}"].replace("flags", added).split(",")
+    options = {"duration": "4ms", "band": "1MHz:3MHz", "reference": "No", "baselines": "all"}
+    typed = " ".join(f"--{name} {value}" for name, value in options.items())
+    assert list(qcorr("fringe", paths, "--vex", vex, typed).rows) == expected
+    assert qcorr_cli.fringe(*paths, vex=vex, **options).colnames == expected
+    expected = COLUMNS[f"spectrum {SAMPLE_VDIF}"].split(",")
+    assert list(qcorr("spectrum --pairs self", SAMPLE_VDIF).rows) == expected
+    assert qcorr_cli.spectrum(SAMPLE_VDIF, pairs="self").colnames == expected
 
 
 def has_in_order(actual, words):
@@ -132,7 +154,7 @@ def test_flags_and_exit_codes(qcorr):
     assert (
         " ".join(FLAG_MEANINGS)
         == "dead lost few levels misfit biased boundary unconverged faint edge tone no_fringe "
-        "unsteady window incoherent"
+        "unsteady window incoherent offset"
     )
     endings = ["", "missing", "--no-such-option", "--estimator pearson --strict"]
     assert [qcorr("correlate", SAMPLE_VDIF, ending).code for ending in endings] == [0, 1, 2, 3]

@@ -6,7 +6,6 @@ imports what it alone needs, so that no command waits for the libraries of anoth
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import typer
 
@@ -16,9 +15,6 @@ from qcorr_cli.cli.typer_commands import Invocation
 from qcorr_cli.errors import UsageError
 from qcorr_cli.options import declarations
 from qcorr_cli.output.destination import Sink, check_destinations
-
-if TYPE_CHECKING:
-    from qcorr_cli.cli.console import Console
 
 
 def correlate(invocation: Invocation) -> None:
@@ -68,7 +64,7 @@ def fringe(invocation: Invocation) -> None:
         Conclusion(wants_pages),
     )
 
-    def conclude(console: "Console") -> bool:
+    def conclude(console: Console) -> bool:
         for note in conclusion.notes:
             console.note(note)
         console.verbatim(conclusion.closing_lines)
@@ -115,14 +111,19 @@ def plot(invocation: Invocation) -> None:
     from qcorr_cli.output.result_reader import read_result
 
     (result_name,) = invocation.names
-    output = invocation[declarations.PictureOptions].output
+    options = invocation[declarations.PictureOptions]
+    output = options.output
     behaviour = invocation[declarations.BehaviourOptions]
     if result_name == "-" and output is None:
         raise UsageError("a result from standard input has no name. Give -o, as -o rho.png.")
     result = read_result(result_name)
     picture_name = str(Path(result_name).with_suffix(".png")) if output is None else output
     check_destinations([picture_name], behaviour.overwrite, [Path(result_name)])
-    plots.save(plots.draw_result(result, result_name), picture_name)
+    plots.save(plots.draw_result(result, result_name, options.db, options.waterfall), picture_name)
+    if options.waterfall and not result.columns["time"].any():
+        Console(behaviour.quiet).note(
+            f"{result_name} has one integration. Give `qcorr spectrum` a shorter --integration."
+        )
     if output is None:
         Console(behaviour.quiet).say(f"wrote {picture_name}")
 

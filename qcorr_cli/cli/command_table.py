@@ -41,6 +41,7 @@ _COMMANDS = [
         (*declarations.SPECTRUM, declarations.ReportingOptions),
         (
             "qcorr spectrum file.vdif --points 256 -o spectrum.fits",
+            "qcorr spectrum file.vdif --pairs self --integration 100ms -o powers.fits",
             "qcorr spectrum maser.vdif --points 4096 --keep-tones --band-zero edge",
             "qcorr spectrum a.vdif b.vdif --delay 4.29us --integration all",
             "qcorr spectrum a.vdif b.vdif --vex exp.vex --pairs cross",
@@ -79,17 +80,21 @@ _COMMANDS = [
         "plot",
         "Draw a result of correlate, spectrum or fringe.",
         "plot",
-        {"RESULT": "CSV, ECSV or FITS; - for standard input."},
+        {"RESULT": "A CSV, ECSV or FITS file, or - for standard input."},
         (declarations.PictureOptions, declarations.BehaviourOptions),
-        ("qcorr plot rho.csv -o rho.png", "qcorr plot spectrum.fits -o spectrum.pdf"),
+        (
+            "qcorr plot rho.csv -o rho.png",
+            "qcorr plot spectrum.fits --db -o spectrum.pdf",
+            "qcorr plot powers.fits --waterfall",
+        ),
     ),
     Command(
         "simulate",
         "Write recordings with a known answer.",
         "simulate",
         {
-            "OUT": "VDIF; Mark5B if it ends in .m5b; - for standard output.",
-            "OUT2": "A second station's.",
+            "OUT": "The file to write, or - for standard output. A .m5b is Mark5B, and else VDIF.",
+            "OUT2": "A second station's recording.",
         },
         (
             declarations.SimulationOptions,

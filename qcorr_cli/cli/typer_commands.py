@@ -101,7 +101,7 @@ def _typer_option(field: dataclasses.Field[Any], panel: str) -> Any:
         "--" + field.name.replace("_", "-"),
         *filter(None, [metadata.get("short")]),
         metavar=metadata["metavar"],
-        help=metadata["help"] + (f" [{field.default}]" if field.default else ""),
+        help=metadata["help"] + (f" By default, {field.default}." if field.default else ""),
         rich_help_panel=panel,
         autocompletion=(lambda: list(metadata["choices"])) if "choices" in metadata else None,
     )

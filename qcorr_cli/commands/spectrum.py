@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from math import ceil
 
 from qcorr_cli.correlator.configuration import configure_correlator, method_provenance
@@ -27,7 +28,9 @@ def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
     """Return the result of `qcorr spectrum`, whose rows are computed as they are read."""
     if not MIN_POINTS <= n_points <= MAX_POINTS:
         raise UsageError(f"--points {n_points} is out of range. Give {MIN_POINTS} to {MAX_POINTS}.")
+    request = replace(request, selection=replace(request.selection, allows_self=True))
     observation = observe(request, reporter)
+    is_self = _is_of_powers_alone(observation)
     n_wanted = n_points
     if cuts := observation.grid.cuts:  # the points span the widest band that is kept
         n_points = ceil(n_wanted / min(cuts.shares.max(), 1) - 1e-9)
@@ -39,21 +42,33 @@ def spectrum(request: Request, reporter: Reporter, n_points: int) -> Result:
     estimator_of = group_estimators(observation, config)
 
     def rows_of(batch: IntegrationBatch) -> RowBatch:
-        return spectrum_rows(batch, estimator_of(batch.pairs).estimates(batch), config, n_wanted)
+        estimates = estimator_of(batch.pairs).estimates(batch)
+        return spectrum_rows(batch, estimates, config, n_wanted, is_self)
 
     def row_batches() -> Iterator[RowBatch]:
         with closing(batches):  # type: ignore[type-var]
             yield from rows_in_order(batches, rows_of, config.layout)
 
+    provenance = observation.provenance() | method_provenance(config.method, request)
     return Result(
         "spectrum",
         with_extras(SPECTRUM, list(grid.pair_labels)),
         row_batches(),
-        observation.provenance() | method_provenance(config.method, request) | {"points": n_wanted},
+        provenance | {"points": n_wanted} | ({"pairs": "self"} if is_self else {}),
         grid.start_ns,
         observation.paths,
         expected_rows(observation, n_wanted),
     )
+
+
+def _is_of_powers_alone(observation: Observation) -> bool:
+    """Return True under --pairs self, whether given or by default. It takes no delay model."""
+    request, (x, y) = observation.request, observation.grid.pairs.T
+    if len(request.names) > 1 or not isinstance(request.selection.pairs, str) or (x != y).any():
+        return False
+    if observation.has_model:
+        raise UsageError("a stream's own power spectrum has no delay model. Leave its options out.")
+    return True
 
 
 def _check_points(observation: Observation, n_wanted: int, n_points: int) -> None:

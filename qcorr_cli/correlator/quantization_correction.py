@@ -7,6 +7,7 @@ lag.
 
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -333,7 +334,7 @@ class PairCorrelations:
         true, exact = np.empty_like(autos), np.full(len(autos), np.inf)
         for side, (scale, noise) in enumerate(zip(self.scales, self.noise_spectra, strict=True)):
             rotation = self._rotation(side)
-            unrotated: InexactArray = autos[:, side] * np.conj(rotation)
+            unrotated: Any = autos[:, side] * np.conj(rotation)
             unrotated = unrotated if scale.means.shape[1] == 2 else unrotated.real
             if noise is None:
                 unrotated[:, n_lags] = 0

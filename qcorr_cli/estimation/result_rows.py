@@ -120,11 +120,16 @@ def _powers(accumulation: Accumulation, estimates: Estimates, side: int) -> Real
 
 
 def spectrum_rows(
-    batch: IntegrationBatch, estimates: Estimates, config: CorrelatorConfig, n_wanted: int
+    batch: IntegrationBatch,
+    estimates: Estimates,
+    config: CorrelatorConfig,
+    n_wanted: int,
+    is_self: bool,
 ) -> RowBatch:
     """Return a batch's rows of `spectrum`, in order of time, then pair, then frequency.
 
-    Of a band that is cut, they are the points within it, and at most `n_wanted`.
+    Of a band that is cut, they are the points within it, and at most `n_wanted`. A stream that is
+    paired with itself has only its power.
     """
     grid, n_points = config.layout.grid.for_pairs(batch.pairs), config.layout.n_points
     spectra, shape = batch.accumulation.spectra, (*estimates.n.shape, n_points)
@@ -139,7 +144,11 @@ def spectrum_rows(
         blank = np.where(estimates.dead, np.nan, 1.0)[..., None]
         named = zip(_POINT_COLUMNS, (*measured, *spectra.powers), strict=True)
         values = {name: column * blank for name, column in named}
-        by_lines = ratio(spectra.line_share, spectra.n * np.nan_to_num(errors.max(axis=0)))
+        error = np.nan_to_num(errors.max(axis=0))
+        if is_self:  # lines are then judged by the relative error of the power
+            values |= {name: rho.real * np.nan for name in _POINT_COLUMNS if "power" not in name}
+            error = ratio(1, np.sqrt(spectra.n_spectra))
+        by_lines = ratio(spectra.line_share, spectra.n * error)
         tests = spectra.n_spectra, spectra.power_significance, spectra.at_edge(), ~np.isnan(rho)
         raised = flag_spectra(estimates, *tests, by_lines * (not config.cleaning.keep_tones))
     frequencies = band_frequencies(n_points, config.band) * float(grid.sample_rate or np.nan)

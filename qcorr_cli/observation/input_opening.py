@@ -16,12 +16,12 @@ from qcorr_cli import timescale
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.frequency_formatting import hertz
-from qcorr_cli.job_request import Geometry, Pairs, ReadingSettings, Request
+from qcorr_cli.job_request import Geometry, ReadingSettings, Request, Selection
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.common_band import BandPlanner, CommonRate
 from qcorr_cli.observation.common_time_range import common_rate, wider_side
 from qcorr_cli.observation.integration_grid import start_time
-from qcorr_cli.observation.pairing import choose_pairs, match_channels
+from qcorr_cli.observation.pairing import choose_pairs, match_channels, self_pairs
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
 from qcorr_cli.observation.station_identification import identify_stations, require_stations
 from qcorr_cli.observation.station_schedule import (
@@ -77,8 +77,12 @@ class Inputs:
         """True if the recordings differ in sample rate or in kind of sample."""
         return isinstance(self.stream_properties, UnequalStreams)
 
-    def pairs(self, rule: Pairs, reporter: Reporter) -> IntArray:
+    def pairs(self, selection: Selection, reporter: Reporter) -> IntArray:
         """Return the (n_pairs, 2) streams of x and y that --pairs chooses."""
+        rule, counts = selection.pairs, [own.n_streams for own in self.descriptions]
+        if rule == "self" or (rule == "auto" and counts == [1] and selection.allows_self):
+            streams = self.stream_properties.streams[0] if self.schedule else None
+            return self_pairs(selection, counts, streams)
         if self.schedule and rule in ("auto", "cross"):
             names = [station.name for station in self.schedule.stations]
             return match_channels(rule == "cross", self.stream_properties.streams, names, reporter)

@@ -49,7 +49,7 @@ def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction
     """
     selection, inputs = request.selection, open_inputs(request, reporter)
     x, y, rate = inputs.descriptions[0], inputs.descriptions[-1], inputs.sample_rate
-    pairs = inputs.pairs(selection.pairs, reporter)
+    pairs = inputs.pairs(selection, reporter)
     y_offset = sample_number_offset(x, y, rate)
 
     def time_of(sample: int) -> Fraction:

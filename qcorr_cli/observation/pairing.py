@@ -13,7 +13,7 @@ from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.sideband_tuning import SkyFreqs, mistuning
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.frequency_formatting import hertz
-from qcorr_cli.job_request import Pairs, check_pair_count
+from qcorr_cli.job_request import Pairs, Selection, check_pair_count
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.common_band import are_one_band, shared_interval, sky_interval
 from qcorr_cli.observation.station_schedule import name_list
@@ -54,7 +54,10 @@ def choose_pairs(
     else:
         pairs = np.array(rule)
     if not len(pairs):
-        raise UsageError(f"{x.name} has only one stream. Give a second recording to pair it with.")
+        raise UsageError(
+            f"{x.name} has only one stream. Give a second recording to pair it with; or see its "
+            "bandpass with `qcorr spectrum`."
+        )
     check_pair_count(len(pairs))
     for recording, streams in zip((x, y), pairs.T, strict=True):
         if streams.max() >= recording.n_streams:
@@ -63,6 +66,23 @@ def choose_pairs(
                 f"{recording.n_streams - 1}. `qcorr info` lists them."
             )
     return pairs
+
+
+def self_pairs(
+    selection: Selection, n_streams: list[int], streams: list[Stream] | None
+) -> IntArray:
+    """Return each stream paired with itself. Of scheduled `streams`, those with a channel count.
+
+    `n_streams` has an entry for each recording.
+    """
+    if not selection.allows_self:
+        raise UsageError("--pairs self gives only power spectra. Use it with `qcorr spectrum`.")
+    if len(n_streams) > 1:
+        raise UsageError("--pairs self is for one recording. Run it on each in turn.")
+    numbers = [i for i in range(n_streams[0]) if not streams or streams[i].sky_freq is not None]
+    if not numbers:
+        raise QcorrError("the schedule gives no stream a channel. Leave out --vex.")
+    return np.stack([numbers, numbers], axis=1)
 
 
 def match_channels(
@@ -199,7 +219,7 @@ def _no_pairs(is_cross: bool, streams: list[list[Stream]], stations: list[str]) 
     if len(streams) == 1:
         return QcorrError(
             f"the schedule gives {stations[0]} no channel in two polarizations. Give a second "
-            "recording, or list --pairs."
+            "recording, or list --pairs; `qcorr spectrum` also takes --pairs self."
         )
     both = " and ".join(stations)
     if _overlapping(not is_cross, *streams):

@@ -61,17 +61,23 @@ class ReadingOptions(Options):
     format: list[str] | None = option(
         None,
         "STRING",
-        "A DiFX string, as Mark5B-512-8-2 or VDIF_8000-512-8-2. Twice: one per recording.",
+        "The format as a DiFX string, such as Mark5B-512-8-2. Repeat it for each recording.",
     )
     sample_rate: str | None = option(
         None, "HZ", "Samples per second in each stream, as 32MHz.", units=_FREQUENCY_UNITS
     )
-    ref_time: str | None = option(None, "DATE", "The rough date, for Mark5B and Mark4.")
+    ref_time: str | None = option(
+        None, "DATE", "The rough date of a recording whose headers lack it."
+    )
     signed: bool = option(False, "", "The samples are two's complement.")
     unsigned: bool = option(False, "", "The samples are offset binary.")
-    order: str | None = option(None, "AXES", "Of a DADA file, slowest first, as TFP.")
+    order: str | None = option(
+        None,
+        "AXES",
+        "The order of time, frequency and polarization in a DADA file, slowest first: TFP.",
+    )
     band_zero: str | None = option(
-        None, "WHERE", "Of a complex band: edge or centre.", choices=BAND_ZEROS
+        None, "WHERE", "Where a complex band has its zero: edge or centre.", choices=BAND_ZEROS
     )
 
 
@@ -82,9 +88,9 @@ class TimeRangeOptions(Options):
     panel = "What to use"
 
     start: str | None = option(
-        None, "T", "An offset from the first sample, or a UTC time.", units=_TIME_UNITS
+        None, "T", "Begin this long after the first sample, or at this UTC time.", units=_TIME_UNITS
     )
-    duration: str | None = option(None, "T", "How much to read.", units=_TIME_UNITS)
+    duration: str | None = option(None, "T", "Read only this much, such as 10s.", units=_TIME_UNITS)
 
 
 @dataclass(frozen=True)
@@ -92,12 +98,20 @@ class SelectionOptions(TimeRangeOptions):
     """The options that choose a range of time, its integrations, and the pairs of streams."""
 
     integration: str | None = option(
-        None, "T", "1s by default; or 10ms, 4096samples, all.", units=_TIME_UNITS
+        None,
+        "T",
+        "The length of an integration: 10ms, 4096samples or all. By default, 1s.",
+        units=_TIME_UNITS,
     )
     pairs: str = option(
-        "auto", "PAIRS", "auto, adjacent, halves, all, cross, or a list: 0:8,1:9 or 0-7:8-15."
+        "auto",
+        "PAIRS",
+        "Which streams to pair: auto, adjacent, halves, all, cross, or a list such as 0:8,1:9 "
+        "or 0-7:8-15. In spectrum, self gives each stream's own power.",
     )
-    band: str | None = option(None, "LOW:HIGH", "Use only these frequencies, as 2MHz:14MHz.")
+    band: str | None = option(
+        None, "LOW:HIGH", "Use only these frequencies of each channel, such as 2MHz:14MHz."
+    )
 
 
 @dataclass(frozen=True)
@@ -108,7 +122,11 @@ class QuantizingOptions(Options):
 
     bits: int | None = option(None, "B", "Requantize to B bits.", minimum=1, maximum=16)
     threshold: float | None = option(
-        None, "V", "The step for --bits, in σ; by default the best.", minimum=1e-3, maximum=10
+        None,
+        "V",
+        "The step of the quantizer for --bits, in σ. By default, the best one.",
+        minimum=1e-3,
+        maximum=10,
     )
 
 
@@ -116,17 +134,23 @@ class QuantizingOptions(Options):
 class EstimatingOptions(QuantizingOptions):
     """The options that choose the estimator, and how it treats the samplers' levels."""
 
-    estimator: str = option("mle", "NAME", ", ".join(ESTIMATORS) + ".", choices=ESTIMATORS)
+    estimator: str = option(
+        "mle", "NAME", f"The estimator: {', '.join(ESTIMATORS)}.", choices=ESTIMATORS
+    )
     sigma: str = option(
-        "fit", "MODE", "fit: measure the levels. known: they are nominal.", choices=SIGMA_MODES
+        "fit",
+        "MODE",
+        "fit measures each sampler's step, and known trusts --recorded-step.",
+        choices=SIGMA_MODES,
     )
     recorded_step: float | None = option(
-        None, "V", "The sampler's step in σ; by default the best.", minimum=1e-3, maximum=10
+        None, "V", "The sampler's step, in σ. By default, the best one.", minimum=1e-3, maximum=10
     )
     sigma_window: str | None = option(
         None,
         "T",
-        "Measure the levels over each T. A short one, as 2048samples, follows pulses.",
+        "Measure the samplers' steps anew every T. A short T, such as 2048samples, follows a "
+        "pulsar's power.",
         units=_TIME_UNITS,
     )
 
@@ -138,7 +162,7 @@ class CleaningOptions(Options):
     panel = "Interference"
 
     remove: list[str] | None = option(None, "WHAT", "Take out tones, bursts, or tones,bursts.")
-    keep_tones: bool = option(False, "", "Narrow lines are signal, as a maser's are.")
+    keep_tones: bool = option(False, "", "Treat narrow lines as signal, as for a maser.")
 
 
 @dataclass(frozen=True)
@@ -150,11 +174,17 @@ class FoldingOptions(Options):
     fold: str | None = option(
         None,
         "P",
-        "A row per phase bin of a period: 33.7ms, or 80Hz.",
+        "Fold at this period or frequency, such as 33.7ms or 80Hz.",
         units=_TIME_UNITS + _FREQUENCY_UNITS,
     )
-    bins: int | None = option(None, "N", "Phase bins; 32 by default.", minimum=1, maximum=4096)
-    fold_epoch: str | None = option(None, "UTC", "Of phase 0; the last midnight by default.")
+    bins: int | None = option(
+        None, "N", "The number of phase bins. By default, 32.", minimum=1, maximum=4096
+    )
+    fold_epoch: str | None = option(
+        None,
+        "UTC",
+        "A time at which the first bin begins. By default, the midnight before the data.",
+    )
 
 
 @dataclass(frozen=True)
@@ -163,10 +193,17 @@ class ScheduleOptions(Options):
 
     panel = "Geometry"
 
-    vex: str | None = option(None, "FILE", "A schedule, for model, clocks, formats and channels.")
-    stations: str | None = option(None, "A,B", "By default the headers' ids, or the file names.")
+    vex: str | None = option(
+        None, "FILE", "Take the delay model, clocks, formats and channels from this VEX schedule."
+    )
+    stations: str | None = option(
+        None, "A,B", "The station of each recording. By default, headers or file names tell."
+    )
     channel_order: list[str] | None = option(
-        None, "NAME,…", "As recorded, as CH03,CH07. Once, or per recording."
+        None,
+        "NAME,…",
+        "The schedule's channels in the order recorded, such as CH03,CH07. Give it once, or for"
+        " each recording.",
     )
 
 
@@ -174,26 +211,37 @@ class ScheduleOptions(Options):
 class GeometryOptions(ScheduleOptions):
     """The options that give a geometric delay model: a schedule, or positions and a source."""
 
-    position: list[str] | None = option(None, "X,Y,Z", "ITRF, in metres. Twice: one per station.")
-    source: str | None = option(None, '"RA DEC"', 'J2000, as "03h19m48.16s +41d30m42.1s".')
+    position: list[str] | None = option(
+        None, "X,Y,Z", "A station's ITRF position in metres. Give it for both."
+    )
+    source: str | None = option(
+        None, '"RA DEC"', 'The source in J2000, such as "03h19m48.16s +41d30m42.1s".'
+    )
 
 
 @dataclass(frozen=True)
 class ModelOptions(Options):
     """The options that give a delay model by hand."""
 
-    panel = "Model at the first common sample; with geometry, added to it"
+    panel = "Delay model by hand, at the first common sample; it adds to any geometry"
 
-    delay: str | None = option(None, "T", "Positive if y gets the signal later.", units=_TIME_UNITS)
-    delay_rate: str | None = option(None, "RATE", "As 1e-6 or 1us/s.", units=("s/s",))
-    delay_accel: str | None = option(None, "ACCEL", "As 0.1ns/s2.", units=("s/s2",))
+    delay: str | None = option(
+        None, "T", "How much later y gets the signal than x, such as 4.29us.", units=_TIME_UNITS
+    )
+    delay_rate: str | None = option(
+        None, "RATE", "How fast the delay grows, such as 1e-6 or 1us/s.", units=("s/s",)
+    )
+    delay_accel: str | None = option(
+        None, "ACCEL", "How fast that rate grows, such as 0.1ns/s2.", units=("s/s2",)
+    )
     fringe_rate: str | None = option(
-        None, "HZ", "Added to sky frequency × delay rate.", units=_FREQUENCY_UNITS
+        None, "HZ", "A fringe rate, added to sky frequency × delay rate.", units=_FREQUENCY_UNITS
     )
     sky_freq: list[str] | None = option(
         None,
         "HZ,…",
-        "Of each pair's band zero; negative for a lower sideband. Twice: one list per recording.",
+        "The sky frequency of each pair's band zero, negative for a lower sideband. Repeat it "
+        "if the recordings differ.",
         units=_FREQUENCY_UNITS,
     )
 
@@ -205,15 +253,27 @@ class SearchOptions(Options):
     panel = "Search"
 
     max_delay: str | None = option(
-        None, "T", "Either side of the model; 128us by default.", units=_TIME_UNITS
+        None,
+        "T",
+        "Search this far on either side of the model's delay. By default, 128us.",
+        units=_TIME_UNITS,
     )
     max_rate: str | None = option(
-        None, "HZ", "Either side; by default 64 turns per integration.", units=_FREQUENCY_UNITS
+        None,
+        "HZ",
+        "Search this far on either side of the model's fringe rate. By default, 64 turns per "
+        "integration.",
+        units=_FREQUENCY_UNITS,
     )
-    combine: bool = option(False, "", "One search over all pairs.")
-    reference: str | None = option(None, "STATION", "Whose clock is trusted; the first by default.")
+    combine: bool = option(False, "", "Search all channels together, for a faint source.")
+    reference: str | None = option(
+        None, "STATION", "The station whose clock is trusted. By default, the first."
+    )
     baselines: str = option(
-        "reference", "WHICH", "reference, or all.", choices=("reference", "all")
+        "reference",
+        "WHICH",
+        "Search each station against the reference, or all pairs of stations: reference or all.",
+        choices=("reference", "all"),
     )
 
 
@@ -224,7 +284,7 @@ class WorkerOptions(Options):
     panel = "Running"
 
     workers: int | None = option(
-        None, "N", "Cores to use; all of them by default.", minimum=1, maximum=1024
+        None, "N", "The number of cores to use. By default, all.", minimum=1, maximum=1024
     )
     scheduler: str | None = option(None, "ADDRESS", "Run on this Dask scheduler's workers.")
 
@@ -235,7 +295,9 @@ class ResolutionOptions(Options):
 
     panel = QuantizingOptions.panel
 
-    points: int = option(128, "N", "Across each band: 16 to 65536.")
+    points: int = option(
+        128, "N", "The number of frequency points across each channel, from 16 to 65536."
+    )
 
 
 # These are the groups that each command shares with its Python function, in the order of --help.
@@ -279,7 +341,7 @@ class BehaviourOptions(Options):
     panel = "Output"
 
     overwrite: bool = option(False, "", "Replace existing files.")
-    quiet: bool = option(False, "", "No progress or notes.", short="-q")
+    quiet: bool = option(False, "", "Print no progress and no notes.", short="-q")
 
 
 @dataclass(frozen=True)
@@ -289,11 +351,16 @@ class WritingOptions(Options):
     panel = BehaviourOptions.panel
 
     output: str | None = option(
-        None, "PATH", "A .csv, .ecsv or .fits file; by default standard output.", short="-o"
+        None, "PATH", "Write this .csv, .ecsv or .fits file instead of standard output.", short="-o"
     )
-    to: str | None = option(None, "TYPE", ", ".join(FILE_TYPES) + ".", choices=FILE_TYPES)
+    to: str | None = option(
+        None,
+        "TYPE",
+        f"Write this type, whatever the name: {', '.join(FILE_TYPES)}.",
+        choices=FILE_TYPES,
+    )
     overwrite: bool = option(False, "", "Replace existing files.")
-    quiet: bool = option(False, "", "No progress or notes.", short="-q")
+    quiet: bool = option(False, "", "Print no progress and no notes.", short="-q")
 
 
 @dataclass(frozen=True)
@@ -309,7 +376,9 @@ class SavingOptions(Options):
 
     panel = BehaviourOptions.panel
 
-    save_counts: str | None = option(None, "PATH", "Keep the counts, as FITS, to correlate again.")
+    save_counts: str | None = option(
+        None, "PATH", "Save the count tables as FITS, to estimate again without the recording."
+    )
 
 
 @dataclass(frozen=True)
@@ -318,7 +387,7 @@ class DrawingOptions(Options):
 
     panel = BehaviourOptions.panel
 
-    plot: str | None = option(None, "PATH", "Draw what was found: .png, .pdf or .svg.")
+    plot: str | None = option(None, "PATH", "Draw the fringe test into this .png, .pdf or .svg.")
 
 
 @dataclass(frozen=True)
@@ -328,19 +397,21 @@ class InfoOutputOptions(Options):
     panel = BehaviourOptions.panel
 
     json: bool = option(False, "", "Print JSON, for scripts.")
-    quiet: bool = option(False, "", "No progress or notes.", short="-q")
+    quiet: bool = option(False, "", "Print no progress and no notes.", short="-q")
     strict: bool = option(False, "", "Exit with 3 if anything is wrong with the recording.")
 
 
 @dataclass(frozen=True)
 class PictureOptions(Options):
-    """The option that names the picture that `plot` writes."""
+    """The options that say what `plot` draws, and into which file."""
 
     panel = BehaviourOptions.panel
 
     output: str | None = option(
-        None, "PATH", "A .png, .pdf or .svg; by default RESULT as .png.", short="-o"
+        None, "PATH", "Write this .png, .pdf or .svg. By default, RESULT as .png.", short="-o"
     )
+    db: bool = option(False, "", "Draw powers in dB.")
+    waterfall: bool = option(False, "", "Draw a spectrum's integrations as an image over time.")
 
 
 # The groups below belong to `simulate` and `theory`, which read no recording.
@@ -352,16 +423,24 @@ class SimulationOptions(Options):
 
     panel = "Signal and sampler"
 
-    rho: str = option("0.5", "RHO,…", "One for all channels, or one each; 0.3+0.2j has a phase.")
-    channels: int | None = option(
-        None, "N", "Correlated pairs; by default one per --rho.", minimum=1, maximum=32768
+    rho: str = option(
+        "0.5", "RHO,…", "The true ρ of all channels, or of each. It may be complex, as 0.3+0.2j."
     )
-    duration: str = option("10ms", "T", "Rounded up to whole frames.")
-    start: str | None = option(None, "UTC", "By default that of the first scan, or 2024-01-01.")
+    channels: int | None = option(
+        None,
+        "N",
+        "The number of correlated pairs. By default, one for each --rho.",
+        minimum=1,
+        maximum=32768,
+    )
+    duration: str = option("10ms", "T", "The length, which is rounded up to whole frames.")
+    start: str | None = option(
+        None, "UTC", "The first sample's time. By default, the first scan's, or 2024-01-01."
+    )
     seed: int = option(0, "N", "The same seed gives the same bytes.", minimum=0, maximum=2**63)
     bandpass: str | None = option(None, "LOW:HIGH", "Pass only this band, as 2MHz:6MHz.")
     recorded_step: float | None = option(
-        None, "V", "The sampler's step in σ; by default the best.", minimum=1e-3, maximum=10
+        None, "V", "The sampler's step, in σ. By default, the best one.", minimum=1e-3, maximum=10
     )
     offset: float = option(0.0, "V", "The signal's mean, in σ.", minimum=-10, maximum=10)
 
@@ -372,7 +451,9 @@ class InjectedSignalOptions(Options):
 
     panel = "Added to both inputs; POWER is relative to the steady noise"
 
-    tone: list[str] | None = option(None, "HZ[:POWER]", "A tone; by default of power 0.01.")
+    tone: list[str] | None = option(
+        None, "HZ[:POWER]", "A tone at this frequency. Its power is 0.01 by default."
+    )
     comb: str | None = option(
         None,
         "SPACING[:POWER[:OFFSET]]",
@@ -400,14 +481,27 @@ class FramingOptions(Options):
     panel = "Layout"
 
     format: list[str] | None = option(
-        None, "STRING", "A DiFX string, which settles all but --threads. Twice: one per recording."
+        None,
+        "STRING",
+        "The format as a DiFX string, which settles all but --threads. Repeat it for OUT2.",
     )
-    bits: int | None = option(None, "B", "1, 2, 4 or 8; 2 by default.", minimum=1, maximum=8)
-    sample_rate: str | None = option(None, "HZ", "32MHz by default.")
-    threads: int = option(1, "N", "VDIF threads that share the streams.", minimum=1, maximum=1024)
-    complex: bool = option(False, "", "Complex samples.")
+    bits: int | None = option(
+        None, "B", "Bits per sample: 1, 2, 4 or 8. By default, 2.", minimum=1, maximum=8
+    )
+    sample_rate: str | None = option(None, "HZ", "Samples per second. By default, 32MHz.")
+    threads: int = option(
+        1,
+        "N",
+        "The number of VDIF threads among which the streams are shared.",
+        minimum=1,
+        maximum=1024,
+    )
+    complex: bool = option(False, "", "Write complex samples.")
     band_zero: str | None = option(
-        None, "WHERE", "Of a complex band: edge, or by default centre.", choices=BAND_ZEROS
+        None,
+        "WHERE",
+        "Where a complex band has its zero: edge, or by default centre.",
+        choices=BAND_ZEROS,
     )
 
 
@@ -419,7 +513,7 @@ class IdealQuantizerOptions(Options):
 
     bits: int = option(2, "B", "Bits per sample.", minimum=1, maximum=8)
     threshold: float | None = option(
-        None, "V", "The step in σ; by default the best.", minimum=1e-3, maximum=10
+        None, "V", "The quantizer's step, in σ. By default, the best one.", minimum=1e-3, maximum=10
     )
     rho: str | None = option(None, "RHO,…", "The true correlations.")
 
@@ -431,9 +525,11 @@ class NoiseCurveOptions(Options):
     panel = IdealQuantizerOptions.panel
 
     thresholds: str | None = option(None, "V,…", "Any rising thresholds in σ, instead of --bits.")
-    unquantized: bool = option(False, "", "No quantizer at all.")
-    estimator: str | None = option(None, "NAME", "Only this one.", choices=ESTIMATORS)
-    sigma: str | None = option(None, "MODE", "Only fit, or only known.", choices=SIGMA_MODES)
+    unquantized: bool = option(False, "", "Use no quantizer at all.")
+    estimator: str | None = option(None, "NAME", "Give only this estimator.", choices=ESTIMATORS)
+    sigma: str | None = option(
+        None, "MODE", "Give only the case with σ fitted (fit), or known.", choices=SIGMA_MODES
+    )
 
 
 @dataclass(frozen=True)
@@ -442,9 +538,11 @@ class QuantizerDesignOptions(Options):
 
     panel = IdealQuantizerOptions.panel
 
-    bits: int | None = option(None, "B", "1 to 4 by default.", minimum=1, maximum=8)
-    rho: str = option("0", "RHO,…", "The correlations to suit.")
-    sigma: str = option("fit", "MODE", "fit or known.", choices=SIGMA_MODES)
+    bits: int | None = option(
+        None, "B", "Bits per sample. By default, each of 1 to 4.", minimum=1, maximum=8
+    )
+    rho: str = option("0", "RHO,…", "The correlations for which to optimize.")
+    sigma: str = option("fit", "MODE", "Whether σ is fitted (fit) or known.", choices=SIGMA_MODES)
 
 
 @dataclass(frozen=True)
@@ -453,7 +551,7 @@ class SmallTableOptions(Options):
 
     panel = IdealQuantizerOptions.panel
 
-    samples: int = option(8, "N", "Per partition.", minimum=1, maximum=10**9)
+    samples: int = option(8, "N", "The number of samples in each table.", minimum=1, maximum=10**9)
 
 
 @dataclass(frozen=True)
@@ -462,6 +560,8 @@ class FigureOptions(Options):
 
     panel = BehaviourOptions.panel
 
-    output: str = option(".", "DIR", "For figure1.png to figure3.png.", short="-o")
-    seed: int = option(0, "N", "Of the simulated points.", minimum=0, maximum=2**63)
-    trials: int = option(1000, "N", "Per point.", minimum=10, maximum=10**5)
+    output: str = option(".", "DIR", "The folder for figure1.png to figure3.png.", short="-o")
+    seed: int = option(0, "N", "The random seed of the simulated points.", minimum=0, maximum=2**63)
+    trials: int = option(
+        1000, "N", "The number of trials for each simulated point.", minimum=10, maximum=10**5
+    )

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from qcorr_cli.simulation.settings import Simulation
 
 _STREAMS = r"\d{1,9}(-\d{1,9})?"
-_PAIR_RULES = ("auto", "adjacent", "halves", "all", "cross")
+_PAIR_RULES = ("auto", "adjacent", "halves", "all", "cross", "self")
 _REMOVABLE = ("tones", "bursts")
 
 

@@ -18,6 +18,7 @@ _MAX_STREAMS_SHOWN = 64
 _MAX_PAIRS_SHOWN = 128
 _MAX_COMBS_SHOWN = 8
 _OPTION_AND_VALUE = re.compile(r"(--[a-z-]+) (?=\S*\d|all\b|edge\b|centre\b)")
+_TONES_VERDICT = re.compile(r"tones \([^)]{1,18}\)")
 _UNBREAKABLE_SPACE = "\0"
 """The stand-in for a space at which no line may break. Printable text cannot hold it."""
 _BAND_ZEROS = {"edge": "from 0 to the sample rate", "centre": "centred on 0"}
@@ -48,6 +49,7 @@ def _entry(label: str, text: str) -> str:
 def _wrap_after(start: str, text: str) -> str:
     """Return `start` and then `text`, wrapped with a hanging indent as wide as `start`."""
     glued = _OPTION_AND_VALUE.sub(rf"\1{_UNBREAKABLE_SPACE}", printable(text))
+    glued = _TONES_VERDICT.sub(lambda match: match[0].replace(" ", _UNBREAKABLE_SPACE), glued)
     indents: Any = {"initial_indent": start, "subsequent_indent": " " * len(start)}
     return textwrap.fill(glued, _WIDTH, break_on_hyphens=False, **indents).replace(
         _UNBREAKABLE_SPACE, " "
@@ -134,20 +136,25 @@ def _percent(share: float) -> str:
 
 
 def _comb_sentences(streams: list[InfoReport], rate: float | None) -> list[str]:
-    """Return a sentence for each comb, with the streams that have it. The commonest is first."""
+    """Return a sentence for each comb, with the streams that have it. The commonest is first.
+
+    One comb has another offset in each channel, so combs are told apart by their spacing alone.
+    """
     groups = defaultdict(list)
     for stream in streams:
         if comb := stream["comb"]:
-            groups[
-                _frequency_text(comb["spacing"], rate), _frequency_text(comb["offset"], rate)
-            ].append(stream)
+            groups[_frequency_text(comb["spacing"], rate)].append(stream)
     texts = []
-    for (spacing, offset), comb_streams in sorted(groups.items(), key=lambda item: -len(item[1])):
+    for spacing, comb_streams in sorted(groups.items(), key=lambda item: -len(item[1])):
         shares = sorted(stream["comb"]["share"] for stream in comb_streams)
         extent = " to ".join(dict.fromkeys(map(_percent, (shares[0], shares[-1]))))
         numbers = number_ranges([stream["stream"] for stream in comb_streams])
+        first, *others = {_frequency_text(own["comb"]["offset"], rate) for own in comb_streams}
+        text = f"with {extent} of the power, in stream(s) {numbers}"
         texts.append(
-            f"every {spacing}, offset {offset}, with {extent} of the power, in stream(s) {numbers}"
+            f"every {spacing}, {text}; --json gives each one's offset"
+            if others
+            else f"every {spacing}, offset {first}, {text}"
         )
     n_more = len(texts) - _MAX_COMBS_SHOWN
     return texts[:_MAX_COMBS_SHOWN] + [f"{n_more} more; --json lists all"] * (n_more > 0)

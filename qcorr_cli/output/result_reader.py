@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from qcorr_cli import timescale
-from qcorr_cli.array_helpers import Array, RealArray
+from qcorr_cli.array_helpers import Array
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.output.columns import CORRELATE, FRINGE, SPECTRUM, RowBatch, with_extras
 
@@ -141,7 +141,7 @@ def _from_fits(data: bytes, name: str) -> tuple[str, RowBatch, StoredHeader]:
         else values.astype(float)
         for key, values in columns.items()
     }
-    return kind, columns | {"time": times}, header
+    return kind, _numbered_through(columns) | {"time": times}, header
 
 
 def _unescaped(value: object) -> object:
@@ -251,20 +251,20 @@ def _parse_rows(
                 ) from None
         return np.array([values[cell] for cell in cells], np.int64 if key == "time" else float)
 
-    columns = {key: convert(key) for key in column_kinds}
-    if "station_x" in columns and "station_y" in columns:
-        columns["channel"] = _channels_of_network(columns)
+    columns = _numbered_through({key: convert(key) for key in column_kinds})
     _check_distinct(columns, name)
     return columns
 
 
-def _channels_of_network(columns: RowBatch) -> RealArray:
-    """Return the channels numbered on through a network's baselines, which each count from 0."""
+def _numbered_through(columns: RowBatch) -> RowBatch:
+    """Return the rows with a network's channels numbered on from one baseline to the next."""
+    if not {"station_x", "station_y"} <= columns.keys():
+        return columns
     keys = list(
         zip(*(columns[key].tolist() for key in ("station_x", "station_y", "channel")), strict=True)
     )
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-    return np.array([numbers[key] for key in keys], float)
+    return columns | {"channel": np.array([numbers[key] for key in keys], float)}
 
 
 def _check_coordinates(columns: RowBatch, name: str) -> None:

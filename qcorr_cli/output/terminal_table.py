@@ -4,6 +4,8 @@ A field is a column of this table. It may combine columns of the result, as a va
 """
 
 import math
+import shutil
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -59,6 +61,10 @@ def _amplitude_text(row: RowValues) -> str:
     return with_error(math.hypot(row["rho"], row["rho_imag"]), error)
 
 
+def _decibel_text(row: RowValues) -> str:
+    return f"{10 * math.log10(row['power_x']):z.1f}" if row["power_x"] > 0 else "-"
+
+
 def _residual_rate_text(row: RowValues) -> str:
     """Return the residual rate in ps/s. Its error is the fringe rate's over the sky frequency."""
     error = row["fringe_rate_err"] / (abs(row.get("sky_freq", 0)) or math.nan)
@@ -76,11 +82,14 @@ def _fields(result: Result, first_row: RowValues) -> dict[str, FieldFormatter]:
     }
     if "station_x" in first_row:
         fields["baseline"] = lambda row: printable(f"{row['station_x']}-{row['station_y']}")
-    fields["x:y"] = lambda row: f"{row['x']}:{row['y']}"
+    if is_self := result.provenance.get("pairs") == "self":
+        fields["stream"] = _plain_field("x", "d")
+    else:
+        fields["x:y"] = lambda row: f"{row['x']}:{row['y']}"
     if "sky_freq" in first_row:
         fields["sky/MHz"] = lambda row: sky_label(row["sky_freq"])
     if "polarization" in first_row:
-        fields["pol"] = lambda row: printable(row["polarization"]) or "-"
+        fields["pol"] = lambda row: printable(row["polarization"][is_self:]) or "-"
     if "bin" in first_row:
         fields["bin"] = _plain_field("bin", "d")
     if result.kind == "fringe":
@@ -92,7 +101,9 @@ def _fields(result: Result, first_row: RowValues) -> dict[str, FieldFormatter]:
     }
     parts = {"rho": _field_with_error("rho"), "rho_imag": _field_with_error("rho_imag")}
     if result.kind == "spectrum":
-        return fields | {"freq/MHz": _plain_field("freq", ".5f", 1e-6)} | parts | powers
+        own_power = {"power": _plain_field("power_x", ".3f"), "dB": _decibel_text}
+        fields["freq/MHz"] = _plain_field("freq", ".5f", 1e-6)
+        return fields | (own_power if is_self else parts | powers)
     fields["n"] = _plain_field("n", "d")
     if result.provenance.get("complex"):
         polar = {
@@ -140,13 +151,26 @@ def _fit_to_width(widths: dict[str, int]) -> tuple[dict[str, int], int]:
     return widths, 2 if fits(2) else 1
 
 
+def _with_flags(line: str, flags: str, width: int) -> str:
+    """Return a line with its flags. If they do not fit, they stand at the right of the next one."""
+    if len(line) + 2 + len(flags) <= width or not flags:
+        return f"{line}  {flags}".rstrip()
+    lines = textwrap.wrap(flags.replace("|", "| "), width)
+    return "\n".join([line, *(own.replace(" ", "").rjust(width) for own in lines)])
+
+
 class TableWriter:
-    """A writer of the table, whose first rows set the widths, as later ones are not known yet."""
+    """A writer of the table, whose first rows set the widths, as later ones are not known yet.
+
+    Each baseline of a network has its own widths and headings.
+    """
 
     def __init__(self, sink: Sink, result: Result) -> None:
         self._sink, self._result = sink, result
         self._fields: dict[str, FieldFormatter] = {}
         self._widths: list[int] = []
+        self._line_width = max(shutil.get_terminal_size().columns * sink.is_terminal, _WIDTH)
+        self._baseline: object = None
         self._date = ""
         self._estimators: dict[str, None] = {}
 
@@ -159,7 +183,9 @@ class TableWriter:
             for column in self._result.columns
         }
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-        heading = [] if self._fields else [self._lay_out(rows)]
+        baseline = rows[0].get("station_x"), rows[0].get("station_y")
+        heading = [self._lay_out(rows)] if baseline != self._baseline else []
+        self._baseline = baseline
         used = dict.fromkeys(filter(None, columns.get("estimator", [])))
         if "time" in columns and used.keys() - self._estimators:
             self._estimators, self._date = self._estimators | used, ""  # the caption is due again
@@ -175,7 +201,7 @@ class TableWriter:
 
     def _lay_out(self, rows: list[RowValues]) -> str:
         """Settle the fields and their widths, and return the line of their headings."""
-        fields, has_flags = _fields(self._result, rows[0]), "flags" in rows[0]
+        fields, has_flags = self._fields or _fields(self._result, rows[0]), "flags" in rows[0]
         widths = {
             name: max(len(name), *(len(field(row)) for row in rows))
             for name, field in fields.items()
@@ -190,12 +216,14 @@ class TableWriter:
     def _caption(self, row: RowValues) -> str:
         parts = [f"{self._date} UTC", " or ".join(self._estimators)]
         parts += [f"{row['bits']}-bit"] if "bits" in row else []
+        if "power" in self._fields:
+            return f"{self._date} UTC; each stream's mean power is 1"
         parts += ["resid is beyond the model"] if "resid/ns" in self._fields else []
         return ", ".join(filter(None, parts)) + "; 0.123(45) is 0.123 +/- 0.045"
 
     def _line(self, texts: list[str], flags: str) -> str:
         padded = [text.rjust(width) for text, width in zip(texts, self._widths, strict=True)]
-        return " ".join([*padded, f" {flags}"]).rstrip()
+        return _with_flags(" ".join(padded), flags, self._line_width)
 
     def finish(self, is_complete: bool) -> None:
         """Do nothing, since the error message says so if the table was cut short."""

@@ -182,3 +182,52 @@ def test_the_command(qcorr):
     qcorr("plot r.fits").refused(1, "--overwrite")
     qcorr("plot missing.csv").refused(1, "missing.csv")
     qcorr("plot -").refused(2, "-o")
+    qcorr("plot r.fits --db -o a.png").refused(2, "--db", "powers")
+    qcorr("plot r.fits --waterfall -o a.png").refused(2, "--waterfall", "qcorr spectrum")
+
+
+def own_powers(n_times, n_streams, n_points, **values):
+    rows = make_rows(n_times, n_streams, n_points, freq=np.arange(n_points) * 1e6, **values)
+    nothing = rows["time"] * np.nan
+    return rows | {"y": rows["x"], "power_y": rows["power_x"], "rho": nothing, "rho_err": nothing}
+
+
+def test_a_spectrums_tones_set_its_scale_and_no_mark_lies_on_the_curve(draw):
+    power, flags = [1, 40, 1, 1, 1, 10, 1, 900], ["", "tone", "", "", "", "", "", "misfit"]
+    rows = make_rows(2, 1, 4, freq=[0.0, 1, 2, 3], power_x=power, rho_imag=0.0, flags=flags)
+    axis = draw("spectrum", rows)[1]["power of x"]
+    assert xy(axis)[1] == approx([1, 25, 1, 1]) and 25 < axis.get_ylim()[1] < 28
+    (marks,) = axis.lines[1:]
+    assert marks.get_xydata().tolist() == [[1, 1]]
+    assert marks.get_transform() == axis.get_xaxis_transform()
+
+
+def test_power_spectra_have_axes_for_each_stream_and_no_coherence(tmp_path):
+    path = store(tmp_path / "r.csv", "spectrum", own_powers(1, 3, 3, power_x=[0.1, 100, -0.01]))
+    figure = plots.draw_result(read_result(path), path, in_db=True)
+    assert [axis.get_title() for axis in figure.axes] == ["stream 0", "stream 1", "stream 2"]
+    assert xy(figure.axes[2])[1] == approx([-10, 20, np.nan], nan_ok=True)
+    assert figure.get_supylabel() == "power (dB)" and figure.axes[0].get_ylim()[0] < -10
+
+
+@pytest.mark.parametrize(("n_streams", "n_times"), [(2, 5), (1, 3000), (70, 5)])
+def test_a_waterfall_keeps_the_briefest_rfi_in_its_place(tmp_path, n_streams, n_times):
+    power = np.ones((n_times, n_streams, 4))
+    power[3 * n_times // 5, -1, 2] = 9
+    path = store(tmp_path / "r.fits", "spectrum", own_powers(n_times, n_streams, 4, power_x=power))
+    figure = plots.draw_result(read_result(path), path, as_waterfall=True)
+    picture = [axis for axis in figure.axes if axis.images][-1].images[0]
+    cells, (left, right, bottom, top) = picture.get_array(), picture.get_extent()
+    ((row, column),) = np.argwhere(cells == 9)
+    assert picture.get_clim() == (1, 9) and len(cells) < 500
+    time = top + (row + 0.5) / len(cells) * (bottom - top)
+    assert time == approx(3 * n_times // 5, abs=n_times / 300)
+    across = left + (column + 0.5) / cells.shape[1] * (right - left)
+    assert across == approx(69.125 if n_streams == 70 else 2)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "fits"])
+def test_each_baseline_of_a_network_has_its_own_lines(draw, suffix):
+    rows = make_rows(2, 2, station_x="Aa", station_y=["Bb", "Cc"], x=0, y=0)
+    figure, _ = draw("fringe", rows | {"channel": 0 * rows["channel"]}, f"r.{suffix}")
+    assert legend(figure) == ["Aa-Bb, 0:0", "Aa-Cc, 0:0"]

@@ -47,3 +47,12 @@ def test_the_caption_names_every_estimator(tmp_path):
     rows = make_rows(1, 2, estimator=["mle", "vanvleck"])
     text = Path(store(tmp_path / "r.txt", "correlate", rows)).read_text()
     assert text.startswith("2024-01-01 UTC, mle or vanvleck, 2-bit;")
+
+
+@pytest.mark.parametrize("kind", ["correlate", "spectrum", "fringe"])
+def test_flags_that_do_not_fit_go_whole_onto_the_next_line(tmp_path, kind):
+    flags = "lost|levels|misfit|tone|unsteady"
+    rows = make_rows(1, 2, flags=[flags, "few"], **(FRINGE if kind == "fringe" else RHO))
+    lines = Path(store(tmp_path / "r.txt", kind, rows)).read_text().splitlines()
+    assert max(map(len, lines)) <= 80 and lines[3] == flags.rjust(80)
+    assert len(lines) == 5 and lines[4].endswith("  few")

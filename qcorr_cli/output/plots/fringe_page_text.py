@@ -101,8 +101,8 @@ def _table_entries(channel: FringeChannel) -> dict[str, str]:
         "SNR": plain(channel.snr, ".1f"),
     }
     for side, sampler in zip("xy", channel.samplers, strict=True):
-        entries[f"{side}/σ"] = plain(sampler.step, ".2f" if sampler.step >= 0.1 else ".3f")
-        entries[f"{side}/%"] = plain(100 * sampler.outer_share, ".0f")
+        entries[f"step {side}"] = plain(sampler.step, ".2f" if sampler.step >= 0.1 else ".3f")
+        entries[f"out {side}"] = plain(100 * sampler.outer_share, ".0f")
     return entries
 
 
@@ -141,7 +141,7 @@ def closing_lines(page: FringePage) -> list[TextLine]:
 
     They are the table's legend, each fault with its channels if the table is long, and the advice.
     """
-    legend = "x/σ is the step of x's sampler, and x/% the share of its samples in the outer levels."
+    legend = "step is a sampler's step in σ, and out the percentage of samples in its outer levels."
     if len(page.channels) > _MAX_CHANNELS_LISTED:
         legend = f"{_MAX_CHANNELS_LISTED} of {len(page.channels)} channels are listed. {legend}"
     lines = [TextLine(legend), TextLine("")]

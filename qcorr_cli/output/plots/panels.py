@@ -1,20 +1,26 @@
-"""Draw stacked panels on one horizontal axis, with a line for each channel or an image of many."""
+"""Draw quantities against one abscissa: in stacked panels, or in a small tile for each channel.
 
-from dataclasses import dataclass
+A panel has a line for each channel, or is an image of many.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.markers import TICKUP
 
 from qcorr_cli.array_helpers import BoolArray, RealArray
 from qcorr_cli.output.plots.style_and_saving import PHASE_AXIS
 
-PanelScale = Literal["signed", "offset", "magnitude", "phase"]
+PanelScale = Literal["signed", "offset", "magnitude", "level", "phase"]
 """The kind of a panel's values, which sets its limits and colours.
 
-An `offset` is signed, but only its departures from the usual value matter.
+An `offset` is signed, but only its departures from the usual value matter. A `level` is in dB.
 """
 
+MAX_TILES = 64
+"""The most channels that each get axes of their own."""
 _MAX_LINES = 10
 """The most channels that are drawn as lines, one for each distinct colour. More make an image."""
 _MAX_ERROR_BARS = 300
@@ -24,9 +30,11 @@ _COLOUR_MAPS = {
     "signed": "RdBu_r",
     "offset": "RdBu_r",
     "magnitude": "viridis",
+    "level": "viridis",
     "phase": "twilight_shifted",
 }
 _FLAG_MARK_STYLE = {"color": "black", "linestyle": "", "zorder": 5}
+_FLAG_TICK_STYLE = {"color": "crimson", "linestyle": "", "marker": TICKUP, "markersize": 3}
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,22 @@ class Points:
     """The legend's entry for the flagged points."""
     is_curve: bool = False
     """True if neighbouring points are joined."""
+    is_tone: BoolArray | bool = False
+    """True for the flagged points that are a spectrum's tones, which must stay in view."""
+
+    def of_channel(self, channel: float) -> tuple["Points", BoolArray]:
+        """Return one channel's points, and the mask that picks them."""
+        assert self.abscissa is not None
+        own = self.channel == channel
+        points = replace(
+            self,
+            abscissa=self.abscissa[own],
+            channel=self.channel[own],
+            names={channel: self.names[channel]},
+            flagged=self.flagged[own],
+            is_tone=(self.flagged & self.is_tone)[own],
+        )
+        return points, own
 
 
 @dataclass(frozen=True)
@@ -70,7 +94,7 @@ def amplitude_and_phase(
 
 
 def draw_panels(title: str, points: Points, panels: list[Panel]) -> Figure:
-    """Return a figure of the panels, whose axes bear their labels. Flagged points set no scale."""
+    """Return a figure of the panels, whose axes bear their labels. Doubtful points set no scale."""
     figure = Figure(figsize=(8.5, 2.4 + 1.6 * len(panels)), dpi=110, layout="constrained")
     figure.suptitle(title, fontsize=11)
     axes = figure.subplots(len(panels), 1, sharex=True, squeeze=False)[:, 0]
@@ -82,7 +106,7 @@ def draw_panels(title: str, points: Points, panels: list[Panel]) -> Figure:
             _draw_lines(axis, points, panel)
     axes[-1].set_xlabel("channel" if points.abscissa is None else points.abscissa_label)
     if points.abscissa is None:
-        _name_ticks(axes[-1].xaxis, points.names, "\n")
+        name_ticks(axes[-1].xaxis, points.names, "\n")
     handles, labels = axes[0].get_legend_handles_labels()
     if handles:
         n_columns = int(np.clip(90 // (max(map(len, labels)) + 6), 1, 6))
@@ -92,11 +116,38 @@ def draw_panels(title: str, points: Points, panels: list[Panel]) -> Figure:
     return figure
 
 
+def tiled_figure(title: str, n_tiles: int, n_columns: int | None) -> tuple[Figure, list[Any]]:
+    """Return a figure and its axes, row by row. By default the grid is about square."""
+    n_columns = n_columns or 1 << (n_tiles.bit_length() - 1 + (n_tiles > 32)) // 2
+    n_rows = -(-n_tiles // n_columns)
+    size = max(8.5, 2.0 * n_columns), max(5.0, 1.6 + 1.45 * n_rows)
+    figure = Figure(figsize=size, dpi=110, layout="constrained")
+    figure.suptitle(title, fontsize=11)
+    axes = [figure.add_subplot(n_rows, n_columns, number + 1) for number in range(n_tiles)]
+    for number, axis in enumerate(axes):
+        axis.tick_params(labelsize=8, labelbottom=number + n_columns >= n_tiles)
+    return figure, axes
+
+
+def draw_tiles(title: str, points: Points, panel: Panel) -> Figure:
+    """Return a figure of one quantity, in which each channel has its own axes and scale."""
+    figure, axes = tiled_figure(title, len(points.names), None)
+    for axis, (channel, name) in zip(axes, points.names.items(), strict=True):
+        own_points, own = points.of_channel(channel)
+        _draw_lines(axis, own_points, replace(panel, label="", values=panel.values[own]))
+        axis.set_label(name)
+        axis.set_title(name, fontsize=8, pad=5)
+    marks = f"; red ticks are {points.flag_label}" * bool(points.flagged.any())
+    figure.supxlabel(points.abscissa_label + marks, fontsize=10)
+    figure.supylabel(panel.label, fontsize=10)
+    return figure
+
+
 def _points_for_scale(points: Points, values: RealArray) -> BoolArray:
-    """Return a mask of the unflagged points that have a value, or else of the flagged ones."""
+    """Return a mask of the points with a value that are unflagged or tones, or else of them all."""
     known = np.isfinite(values)
     trusted = known & ~points.flagged
-    return trusted if trusted.any() else known
+    return trusted | (known & points.is_tone) if trusted.any() else known
 
 
 def _draw_lines(axis: Any, points: Points, panel: Panel) -> None:
@@ -136,8 +187,16 @@ def _draw_lines(axis: Any, points: Points, panel: Panel) -> None:
 
 
 def _mark_flagged(axis: Any, points: Points, abscissa: RealArray, values: RealArray) -> None:
-    """Cross the flagged points. At the edge, an arrow marks one off the scale, and a bar a NaN."""
+    """Cross the flagged points. At the edge, an arrow marks one off the scale, and a bar a NaN.
+
+    Crosses would bury a curve, so its flagged points get a tick above the axes instead.
+    """
     if not points.flagged.any():
+        return
+    if points.is_curve:
+        x = np.unique(abscissa[points.flagged])
+        edge = {"transform": axis.get_xaxis_transform(), "scaley": False, "clip_on": False}
+        axis.plot(x, np.ones(len(x)), label=points.flag_label, **_FLAG_TICK_STYLE, **edge)
         return
     mark = _FLAG_MARK_STYLE | {
         "markersize": 6 if points.flagged.sum() < 30 else 2.5,
@@ -164,8 +223,14 @@ def _draw_image(axis: Any, points: Points, abscissa: RealArray, panel: Panel) ->
     mesh = axis.pcolormesh(xs, ys, grid, shading="nearest", rasterized=True, **colours)
     axis.figure.colorbar(mesh, ax=axis, label=panel.label, pad=0.01)
     axis.set(ylabel="channel", facecolor="0.6")  # an empty cell must not look like a zero
-    _name_ticks(axis.yaxis, points.names, ", ")
-    if (flagged := points.flagged).any():
+    name_ticks(axis.yaxis, points.names, ", ")
+    flagged = points.flagged & ~np.asarray(points.is_tone)  # a tone shows by its own colour
+    is_throughout = points.is_curve & (np.bincount(y_index, flagged) > len(xs) / 2)
+    if is_throughout.any():
+        edge = {"transform": axis.get_yaxis_transform(), "clip_on": False, "scalex": False}
+        mark = _FLAG_TICK_STYLE | {"marker": "<", "markersize": 3, "label": points.flag_label}
+        axis.plot(np.ones(is_throughout.sum()), ys[is_throughout], **mark, **edge)
+    if (flagged := flagged & ~is_throughout[y_index]).any():
         # Small enough to leave most of a cell's colour in sight.
         size = float(np.clip(min(60 / len(ys), 250 / len(xs)), 0.5, 4))
         mark = _FLAG_MARK_STYLE | {"marker": "x", "markersize": size, "markeredgewidth": size / 5}
@@ -176,12 +241,14 @@ def _draw_image(axis: Any, points: Points, abscissa: RealArray, panel: Panel) ->
 def _colour_limits(values: RealArray, scale: PanelScale) -> tuple[float, float]:
     if scale == "phase":
         return -180, 180
+    if scale == "level" and len(values):
+        return float(values.min()), float(values.max())
     middle = float(np.median(values)) if scale == "offset" and len(values) else 0.0
     reach = float(np.abs(values - middle).max(initial=0)) or 1.0
     return (0 if scale == "magnitude" else middle - reach), middle + reach
 
 
-def _name_ticks(axis: Any, names: dict[float, str], separator: str) -> None:
+def name_ticks(axis: Any, names: dict[float, str], separator: str) -> None:
     """Put ticks at channels, with each one's number and what its name says beyond the streams."""
     shown = list(names)[:: -(-len(names) // _MAX_NAMED_TICKS)]
     labels = [
