@@ -116,7 +116,7 @@ def test_columns_that_an_option_adds(qcorr, command, options, added):
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_network_bands_and_power_spectra_have_the_same_columns_from_python(qcorr):
-    paths, vex = sorted(SAMPLES.glob("fringe_test_*.vdif"))[:3], VEX[1]
+    paths, vex = sorted(SAMPLES.glob("fringe_test_*.vdif"))[:3], SAMPLES / "network.vex"
     added = "sky_freq,polarization,residual_delay,residual_rate,bandwidth,station_x,station_y,flags"
     expected = COLUMNS[f"fringe {SAMPLE_VDIF}"].replace("flags", added).split(",")
     options = {"duration": "4ms", "band": "1MHz:3MHz", "reference": "No", "baselines": "all"}

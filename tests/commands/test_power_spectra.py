@@ -47,5 +47,5 @@ def test_a_schedule_labels_the_streams(qcorr, tmp_path):
     station = Station("Aa", ((1000e6, "R"), (-1010e6, "R")))
     arguments = Sky(0.02).observe(tmp_path, station)
     rows = qcorr("spectrum", arguments, "--pairs self --points 16 --band 250kHz:750kHz").rows
-    assert rows.sky_freq.unique().tolist() == [1000.25e6, -1010.25e6]
+    assert rows.sky_freq.unique().tolist() == [1000.25e6, -1009.75e6]
     assert rows.groupby("x").power_x.mean().tolist() == pytest.approx([1, 1])

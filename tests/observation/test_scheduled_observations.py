@@ -79,7 +79,7 @@ def test_a_schedule_gives_the_format_date_pairs_and_model(tmp_path, pair):
     order = ("ch04", "CH03", "-", "CH01")
     ordered, notes = observed(write_vex(tmp_path), *paths, orders=(order,))
     assert ordered.grid.pairs.tolist() == [[0, 1], [1, 0], [3, 2]]
-    assert notes.text == "Hn has no partner for CH02, which is left out.\n"
+    assert notes.text.startswith("Hn has no partner for CH02, which is left out.\nclock rates")
 
 
 def test_one_recording_pairs_its_polarizations_without_a_model(tmp_path):

@@ -23,7 +23,11 @@ def both_ways(qcorr, tmp_path, monkeypatch):
         search_plane = fringe_search.FringeSearcher.search_plane
 
         def spy(self, integration, pairs, runner):
-            searched.extend(pairs)
+            # A second look at a part, or at one channel of a combined search, does not count.
+            is_whole = len(integration.positions) > 0.999 * N
+            searched.extend(
+                pairs * (is_whole and integration.is_combined == ("combine" in options))
+            )
             return search_plane(self, integration, pairs, runner)
 
         with monkeypatch.context() as patch:

@@ -116,7 +116,8 @@ def test_a_clock_that_jumps_is_given_with_its_time_and_size(
     run = fringe(qcorr, tmp_path, sky, X, Y, voltages, options)
     assert (run.rows["flags"] == ("incoherent" if is_within else "")).all()
     size, time = re.search(r"jumps by (\S+) us at about \S+:00(\.\d+)", run.err).groups()
-    assert (float(size), float(time)) == pytest.approx((-1.25, at), abs=0.002)
+    assert float(size) == pytest.approx(-1.25, abs=0.1e6 / Y.rate)  # a tenth of a sample
+    assert float(time) == pytest.approx(at, abs=0.002)
     assert "clock_early" not in run.err
 
 

@@ -71,7 +71,9 @@ class TimeAverage:
         self._point_of_row = index.ravel()
         doubtful = flagged_rows(columns)
         if "freq" in columns and "flags" in columns:
-            doubtful = doubtful & (columns["flags"] != "tone")
+            # Without its faint rows, a mean power would read high.
+            harmless = ["tone", "faint", "faint|tone"] if has_only_powers(columns) else ["tone"]
+            doubtful = doubtful & ~np.isin(columns["flags"], harmless)
         trusted = ~doubtful & np.isfinite(columns["power_x" if has_only_powers(columns) else "rho"])
         self._counted = trusted | ~self._anywhere(trusted)[self._point_of_row]
         self._weights = np.nan_to_num(columns.get("n", 1.0)) * self._counted
