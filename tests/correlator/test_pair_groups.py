@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from qcorr_cli.correlator import accumulation, pipeline
-from tests.recording.block_files import dada_parts, piped, save, signed, sky
+from tests.recording.block_files import dada, dada_parts, piped, save, signed, sky
 
 
 @pytest.fixture
@@ -51,17 +51,17 @@ def test_a_pipe_is_held_for_the_groups_up_to_a_limit(qcorr, tmp_path, monkeypatc
 
 
 @pytest.mark.slow
-def test_basebands_meerkat_file_has_1024_rows(qcorr):
-    from baseband import dada
-    from baseband.data import SAMPLE_MKBF_DADA
-
-    rows = qcorr(f"correlate {SAMPLE_MKBF_DADA} --estimator pearson").rows
-    with dada.open(SAMPLE_MKBF_DADA, "rs") as file:
-        x, y = (side - side.mean(axis=0) for side in file.read().swapaxes(0, 1))
-    with np.errstate(invalid="ignore"):
-        expected = (x * y.conj()).sum(0) / np.sqrt((abs(x) ** 2).sum(0) * (abs(y) ** 2).sum(0))
+def test_one_meerkat_heap_of_1024_channels_gives_1024_rows(qcorr, tmp_path):
+    # This is the shape of baseband's sample_mkbf.dada, which no release of baseband includes.
+    levels = sky(np.linspace(-0.6, 0.8, 1024), 256)
+    part = dada(signed(levels), order="PFTD", heap=256, INSTRUMENT="MKBF")
+    rows = qcorr(f"correlate {save(tmp_path / 'a.dada', part)} --estimator pearson").rows
+    x, y = (levels - levels.mean(axis=-1, keepdims=True)).reshape(2, 1024, -1)
+    expected = (x * y).sum(axis=1) / np.sqrt((x**2).sum(axis=1) * (y**2).sum(axis=1))
     assert rows.channel.tolist() == list(range(1024))
-    assert np.nanmedian(np.abs(rows.rho - expected.real)) < 0.002
+    # qcorr weights the outermost codes in use as open-ended, which shows in so few samples.
+    differences = np.abs(rows.rho - expected)
+    assert differences.median() < 0.002 and (differences < 0.5 * rows.rho_err).all()
 
 
 @pytest.mark.parametrize(
