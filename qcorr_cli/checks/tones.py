@@ -78,11 +78,16 @@ _PART_FACTORS = np.array([1, 1, 1j, -1j])
 """The factor with which the product of each of those parts of x and y enters x y*."""
 
 
-def check_lags(sample_rate: Fraction | None) -> IntArray:
-    """Return the lags of the check in samples: the near ones, and then the distant ones."""
+def check_lags(sample_rate: Fraction | None, with_quadrature: bool = False) -> IntArray:
+    """Return the lags of the check in samples: the near ones, and then the distant ones.
+
+    A tone at a round frequency has one phase at all the distant lags, so real products miss it if
+    that is 90°. It still moves a complex ρ. `with_quadrature` adds a sample to two lags to show it.
+    """
     step = (sample_rate or 0) * _LAG_STEP_SECONDS or Fraction(_MIN_LAG_STEP)
     step = min(step * ceil(_MIN_LAG_STEP / step), Fraction(_MAX_LAG_STEP))
-    return np.append(_NEAR_LAGS, [round(step * n) for n in _DISTANT_STEPS.tolist()])
+    distant = np.array([round(step * n) for n in _DISTANT_STEPS.tolist()])
+    return np.append(_NEAR_LAGS, distant + with_quadrature * np.isin(_DISTANT_STEPS, (3, 6)))
 
 
 def check_intervals(positions: range, integration_length: int, lags: IntArray) -> Bins:

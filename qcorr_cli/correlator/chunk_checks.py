@@ -94,7 +94,8 @@ class ChunkSigns:
         positions, self._loader, self._grid = loader.positions, loader, loader.config.layout.grid
         x, y = map(SignBits, loader.planes, loader.chunk.origins)
         self._signs = x, y
-        self.lags = check_lags(self._grid.sample_rate)
+        with_quadrature = loader.config.wants_imaginary_part and not loader.config.band.is_complex
+        self.lags = check_lags(self._grid.sample_rate, with_quadrature)
         self.intervals = check_intervals(positions, self._grid.integration_length, self.lags)
 
     def has_strong_lines(self, tables: IntArray, positions: range) -> BoolArray:
@@ -123,8 +124,7 @@ class ChunkSigns:
         self, tables: IntArray, chosen: list[int]
     ) -> dict[tuple[int, ...], DistantLags]:
         """Return the sums of the `chosen` pairs by integration, for each group that was summed."""
-        x, y = (self._by_integration(counts) for counts in level_counts(tables))
-        means, shares = np.stack([_mean_sign(x), _mean_sign(y)], axis=-2), self.valid_shares(tables)
+        means, shares = self._means(tables), self.valid_shares(tables)
         alike = defaultdict(list)
         for pair in chosen:
             alike[self._loader.chunk.polynomials[pair]].append(pair)
@@ -142,6 +142,23 @@ class ChunkSigns:
             for polynomial, pairs in alike.items()
             for group in (pairs[at : at + step] for at in range(0, len(pairs), step))
         }
+
+    def distant_lags_with(
+        self, tables: IntArray, pair: int, side: int, own_signs: SignBits, own_means: RealArray
+    ) -> DistantLags:
+        """Return the sums of one pair, with other signs in place of one side's recorded ones."""
+        signs, streams = list(self._signs), self._grid.pairs[[pair]]
+        means, shares = self._means(tables[:, [pair]]), self.valid_shares(tables[:, [pair]])
+        signs[side], streams[:, side], means[..., side, :] = own_signs, 0, own_means
+        polynomial = self._loader.chunk.polynomials[pair]
+        return correlate_signs(
+            (signs[0], signs[1]), streams, polynomial, self.intervals, self.lags, means, shares
+        )
+
+    def _means(self, tables: IntArray) -> RealArray:
+        """Return the mean signs by integration, (n_integrations, n_pairs, x and y, n_parts)."""
+        x, y = (self._by_integration(counts) for counts in level_counts(tables))
+        return np.stack([_mean_sign(x), _mean_sign(y)], axis=-2)
 
 
 def _mean_sign(counts: IntArray) -> RealArray:

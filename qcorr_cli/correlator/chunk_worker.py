@@ -132,7 +132,9 @@ class _ChunkWork(ABC):
         for index, pair in enumerate(self._pairs):
             by_pair.append(self._correlate(pair, tables[:, index]))
             by_pair[-1]["lines"] = self._line_sums(index, n[:, index], by_section)
-            if pair.is_filtered and len(signs.intervals.starts):
+            if len(signs.intervals.starts) and (converted := pair.converted_signs()):
+                filtered[index,] = signs.distant_lags_with(tables, index, *converted)
+            elif len(signs.intervals.starts) and pair.is_filtered:
                 shares = signs.valid_shares(tables[:, [index]])
                 band = by_pair[-1]["band"]
                 size = float(ratio(np.abs(band.rho) @ band.n, band.n.sum())) if band else 0.0

@@ -15,10 +15,20 @@ from qcorr_cli.array_helpers import (
     RealArray,
 )
 from qcorr_cli.checks.spectral_lines import NotchFilter
+from qcorr_cli.checks.tones import SignBits
 from qcorr_cli.correlator.kernels.lag_products_reference import SPARE_VALUES
 from qcorr_cli.intervals import overlaps
 from qcorr_cli.lazy_attributes import lazy
-from qcorr_cli.recording.packed_samples import BIT, START, STOP, PackedSamples
+from qcorr_cli.recording.bit_planes import BitPlanes
+from qcorr_cli.recording.packed_samples import (
+    BIT,
+    MARGIN,
+    START,
+    STOP,
+    Coding,
+    PackedSamples,
+    padded,
+)
 
 _LEVEL_SNIPPETS, _LEVEL_SNIPPET_SAMPLES = 8, 1 << 15
 """The number and length of the snippets whose levels stand for those of a whole chunk."""
@@ -44,6 +54,16 @@ def valid_intervals(samples: PackedSamples, stream: int, origin: int) -> tuple[I
         apart = starts[1:] > stops[:-1]
         return starts[np.append(True, apart)], stops[np.append(apart, True)]
     return starts, stops
+
+
+def round_into(values: RealArray, limit: float, out: IntArray, compiled: bool) -> None:
+    """Clip contiguous float32 values to ± `limit`, and round them into 16-bit `out`."""
+    if compiled:
+        from qcorr_cli.correlator.kernels import sample_decoding
+
+        sample_decoding.round_into(values.reshape(-1), np.float32(limit), out.reshape(-1))
+    else:
+        out[:] = np.rint(values.clip(-limit, limit))
 
 
 def sample_level_counts(
@@ -185,6 +205,28 @@ class DecodedStream:
         return overlaps(
             np.array([self.held[0].start]), np.array([self.held[0].stop]), *self.valid_intervals
         )[:2]
+
+    def held_signs(self, is_conjugated: bool) -> tuple[SignBits, RealArray]:
+        """Return the signs of the held values as stream 0, and the mean sign of each part.
+
+        Values that were conjugated are first turned back.
+        """
+        assert self.held
+        (positions, values), n_parts = self.held, self.n_parts
+        flipped = 0b10101010 * is_conjugated
+        bits = np.packbits(values.ravel() >= 0, bitorder="little")
+        masks = (0xFF,) if n_parts == 1 else (0b01010101, 0b10101010)
+        ones = np.array([np.bitwise_count(bits & mask).sum(dtype=np.int64) for mask in masks])
+        data = padded(len(bits))
+        data[MARGIN:-MARGIN] = bits ^ flipped
+        starts, stops = np.subtract(self._held_intervals, positions.start)
+        runs = np.stack(
+            [0 * starts, starts, stops, 8 * MARGIN + starts * n_parts, 0 * starts - 1], 1
+        )
+        coding, everywhere = Coding(1, 1, n_parts == 2, (0, 1)), range(len(positions))
+        planes = BitPlanes(coding, np.zeros(1, int), everywhere, self.compiled)
+        planes.add(PackedSamples(coding, data, runs), everywhere)
+        return SignBits(planes, -positions.start), 2 * ones / len(positions) - 1
 
     def centred(self, start: int, stop: int) -> InexactArray:
         """Return the values as floats less their mean, with zeros for the invalid samples."""

@@ -5,13 +5,14 @@ the lower rate. So the stream becomes what a station with the narrow channel's t
 recorded, with the wide sampler's quantization noise added.
 """
 
+import cmath
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcorr_cli.array_helpers import IntArray, RealArray, ratio, sum_by
+from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, ratio, sum_by
 from qcorr_cli.compilation.fft_plans import fft_plan_for
-from qcorr_cli.correlator.decoded_stream import HELD_RMS, SPARE_VALUES, DecodedStream
+from qcorr_cli.correlator.decoded_stream import HELD_RMS, SPARE_VALUES, DecodedStream, round_into
 from qcorr_cli.correlator.quantization_correction import (
     MIN_ANALOGUE_SHARE,
     RHO_POINTS,
@@ -24,6 +25,8 @@ from qcorr_cli.recording.decimation import DecimatedSamples
 
 _TAPER_BINS = 6
 """The bins over which the gain falls at a band's edge. That costs under 0.1% of ρ."""
+_MAX_HELD = 32000
+"""The size at which converted values are clipped, to fit in 16 bits."""
 _UNEVEN_NOISE = 0.25
 """The share of a sampler's noise that is allowed to follow the shape of its band."""
 
@@ -74,12 +77,10 @@ def down_convert(
         low, high = max(at, start), min(at + step, stop)
         for conversion, cut, values in zip(conversions, filters, held, strict=True):
             turns = conversion.phase + conversion.shift * (at - reach - picked.origin) % size / size
-            cut.apply(forward.result[0], scale * np.exp(-2j * np.pi * turns), back.source[0])
+            cut.apply(forward.result[0], scale * cmath.exp(-2j * np.pi * turns), back.source[0])
             back.run()
             block = back.result.view(np.float32).reshape(size, -1)[low - at + reach :][: high - low]
-            values[low - start : high - start] = np.rint(block, out=block).clip(
-                -32e3, 32e3, out=block
-            )
+            round_into(block, _MAX_HELD, values[low - start : high - start], picked.compiled)
 
     converted = []
     for cut, values, is_conjugated in zip(filters, held, conjugated, strict=True):
@@ -101,8 +102,8 @@ class _BandCut:
     targets: IntArray
     """The bins of the latter, in order of frequency."""
     gains: RealArray
-    tapered: IntArray
-    """The places in `gains` that are below 1."""
+    taper: tuple[IntArray, ComplexArray]
+    """Those of the `targets` whose gains are below 1, and their gains."""
 
     @classmethod
     def of(cls, conversion: Conversion, band: Band, size: int, recorded_size: int) -> "_BandCut":
@@ -117,14 +118,15 @@ class _BandCut:
             (slice(sources[a], sources[a] + b - a), slice(targets[a], targets[a] + b - a))
             for a, b in zip([0, *wraps], [*wraps, len(numbers)], strict=True)
         ]
-        return cls(runs, targets, gains.astype(np.float32), np.flatnonzero(gains < 1))
+        taper = targets[gains < 1], gains[gains < 1].astype(np.complex64)
+        return cls(runs, targets, gains.astype(np.float32), taper)
 
-    def apply(self, spectrum: RealArray, factor: complex, out: RealArray) -> None:
+    def apply(self, spectrum: ComplexArray, factor: complex, out: ComplexArray) -> None:
         """Write the band's bins of a recorded `spectrum`, times a factor, and zeros elsewhere."""
-        out[:] = 0
+        out.view(np.uint8).fill(0)  # several times as fast as a complex zero
         for source, target in self.runs:
             np.multiply(spectrum[source], np.complex64(factor), out=out[target])
-        out[self.targets[self.tapered]] *= self.gains[self.tapered]
+        out[self.taper[0]] *= self.taper[1]
 
     def noise_spectrum(self, band: Band, size: int) -> RealArray:
         """Return the squared gain in each of `size` bins, shared between ± if they are real."""

@@ -13,7 +13,7 @@ from qcorr_cli.array_helpers import IntArray, RealArray, sum_by
 from qcorr_cli.checks.bursts import noise_gain
 from qcorr_cli.checks.changing_power import level_counts
 from qcorr_cli.checks.spectral_lines import LineSums, PairLines, notch_loss, notch_ringing
-from qcorr_cli.checks.tones import DistantLags, correlate_filtered
+from qcorr_cli.checks.tones import DistantLags, SignBits, correlate_filtered
 from qcorr_cli.correlator.band_average import (
     BandAccumulation,
     BandSetting,
@@ -177,6 +177,16 @@ class ChunkPair:
         """True if what is correlated is not the samples in the count tables and bit planes."""
         return bool(self._filters or self._conversion)
 
+    def converted_signs(self) -> tuple[int, SignBits, RealArray] | None:
+        """Return the side that is cut from a wider band, its signs and their means.
+
+        Return None if there is none, or if a filter follows, which signs would hardly show.
+        """
+        if self._filters or not self._conversion:
+            return None
+        side = self._conversion.side
+        return side, *self.streams[side].held_signs(bool(side and self._polynomial.conjugate))
+
     def line_sums(self, n: RealArray) -> LineSums | None:
         """Return what the pair's lines do in bins of n samples, or None if they cannot matter."""
         removes = self._config.cleaning.remove_tones
@@ -233,10 +243,9 @@ class ChunkPair:
 
         `size` is the continuum's |ρ|.
         """
-        ringing: RealArray = np.zeros(len(lags))
-        if self._filters:
-            band, shape = self._config.band, self.spectra.shape
-            ringing = size * notch_ringing(self._filters[0], band, shape, lags)
+        assert self._filters
+        band, shape = self._config.band, self.spectra.shape
+        ringing = size * notch_ringing(self._filters[0], band, shape, lags)
         series, gain = [], 1.0
         for side, positions in enumerate(self._ranges):
             values = self.filtered_streams[side].centred(positions.start, positions.stop)

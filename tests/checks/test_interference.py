@@ -269,3 +269,14 @@ def test_a_line_in_a_dip_of_the_bandpass_is_found():
     sums[2048 - 75 : 2048 + 75] *= 0.1
     sums[2048] *= 10
     assert np.flatnonzero(StreamSpectrum(sums, sums, 64, 1.0).lines).tolist() == [2048]
+
+
+@pytest.mark.parametrize(
+    ("megahertz", "delay"), [(1, "0"), (5, "0"), (5, "0.01ns"), (13, "0.01ns")]
+)
+def test_a_round_frequency_in_quadrature_is_flagged(qcorr, tmp_path, megahertz, delay):
+    turns = megahertz / 32 * np.arange(1_000_000) + np.array([[0], [0.25]])
+    noise = np.random.default_rng(megahertz).standard_normal(turns.shape)
+    paths = write_pair(tmp_path, *(noise + 0.35 * np.cos(2 * np.pi * turns)))
+    (row,) = qcorr("correlate", paths, "--delay", delay).rows.itertuples()
+    assert abs(row.rho_imag) > 30 * row.rho_imag_err and row.flags == "tone"

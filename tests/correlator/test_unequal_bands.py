@@ -7,6 +7,7 @@ import pytest
 
 import qcorr_cli
 from qcorr_cli.compilation import when_to_compile
+from qcorr_cli.correlator.decoded_stream import round_into
 from tests.network_sky import Sky, Station
 from tests.schedule.schedules import SHARED, needs_shared
 from tests.support import correlated, write_pair
@@ -127,6 +128,14 @@ def test_the_kernels_convert_as_the_reference_does(qcorr, tmp_path, monkeypatch)
     assert compiled.rho[0] == pytest.approx(plain.rho[0], abs=0.01 * plain.rho_err[0])
 
 
+def test_the_rounding_kernel_equals_its_reference():
+    values = np.random.default_rng(0).integers(-140_000, 140_000, (999, 2)).astype(np.float32) / 4
+    compiled, plain = np.zeros((2, 999, 2), np.int16)
+    round_into(values, 32000, compiled, compiled=True)
+    round_into(values, 32000, plain, compiled=False)
+    assert np.array_equal(compiled, plain) and (plain.min(), plain.max()) == (-32000, 32000)
+
+
 def test_a_command_line_that_had_pairs_keeps_them_and_hears_of_more(qcorr, tmp_path):
     x = Station("Aa", ((1000e6, "R"), (1010e6, "R")))
     arguments = Sky(0.02).observe(tmp_path, x, Station("Bb", ((1000e6, "R"), (1010.5e6, "R"))))
@@ -185,6 +194,14 @@ def test_band_leaves_out_a_tone_and_flags_one_within(qcorr, tmp_path):
     ):
         (row,) = qcorr("correlate", paths, f"--band {options}").rows.itertuples()
         assert row.flags == flags and (abs(row.rho - 0.1) < 4 * row.rho_err) == (not flags)
+
+
+@pytest.mark.parametrize("name", ["narrow within wide", "wide as y", "complex, opposite"])
+@pytest.mark.parametrize(("tone", "flags"), [(1001.3e6, "tone"), (1002.3e6, "")])
+def test_only_a_tone_within_the_narrow_channel_is_flagged(qcorr, tmp_path, name, tone, flags):
+    sky = Sky(0.1, shape=lambda f: np.where(np.abs(f - tone) < 1, 150.0, 1))
+    rows = qcorr("correlate", sky.observe(tmp_path, *BASELINES[name][:2]), "--delay 3.3us").rows
+    assert rows["flags"][0] == flags
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,13 @@
 """Decode one stream's packed samples into integer weights, with compiled vector kernels.
 
-`DecodedStream` holds the numpy implementation that these must equal.
+`decoded_stream.py` holds the numpy implementations that these must equal.
 """
 
 from typing import Any
 
 import numpy as np
 
-from qcorr_cli.array_helpers import ByteArray, IntArray
+from qcorr_cli.array_helpers import ByteArray, IntArray, RealArray
 from qcorr_cli.compilation.kernel_cache import kernel
 from qcorr_cli.compilation.simd import (
     LANES,
@@ -163,3 +163,10 @@ def _weights_of(codes: Any, terms: tuple[Any, Any, Any, Any]) -> Any:
     sign, (base, by_high, by_low, by_both) = splat(15, np.int16), terms
     is_high, is_low = codes >> sign, codes + codes >> sign
     return base ^ is_high & by_high ^ is_low & (by_low ^ is_high & by_both)
+
+
+@kernel
+def round_into(values: RealArray, limit: np.float32, out: IntArray) -> None:
+    """Clip float32 values to ± `limit`, and round them into 16-bit `out`, in one pass."""
+    for index in range(len(values)):
+        out[index] = np.int32(np.rint(min(max(values[index], -limit), limit)))
