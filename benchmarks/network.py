@@ -1,9 +1,10 @@
 """Time a network and unequal bands, against their simpler jobs: python -m benchmarks.network
 
-REPEATS=N sets the number of turns.
+The word `narrow` or `eight` chooses one of the two, and REPEATS=N sets the number of turns.
 """
 
 import os
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -28,9 +29,9 @@ def best_of(commands: dict[str, list]) -> dict[str, np.ndarray]:
     return dict(zip(commands, np.min(runs, axis=0), strict=True))
 
 
-def schedule(folder: Path, *stations: Station) -> list:
+def schedule(folder: Path, *stations: Station, apart: float = 0) -> list:
     """Write a schedule for the time of the benchmarks' recordings, and return its option."""
-    path = write_schedule(folder, *stations, apart=-100_000)
+    path = write_schedule(folder, *stations, apart=apart)
     path.write_text(path.read_text().replace(SCAN_START[:-3], "2024y001d00h00m"))
     return ["--vex", path]
 
@@ -53,7 +54,7 @@ def eight_stations(folder: Path) -> None:
 def narrow_within_wide(folder: Path) -> None:
     narrow = Station("Aa", _NARROW, 16e6)
     stations = narrow, replace(narrow, name="Bb"), Station("Cc", _NARROW[:2], 64e6)
-    vex, n_bytes = schedule(folder, *stations), 128 << 20
+    vex, n_bytes = schedule(folder, *stations, apart=-100_000), 128 << 20
     x, y = data.write(vdif(8, n_stations=2), folder, 2 * n_bytes)
     (wide,) = data.write(vdif(2, sample_rate=128 * 10**6), folder, n_bytes)
     jobs = {
@@ -74,5 +75,7 @@ def narrow_within_wide(folder: Path) -> None:
 
 if __name__ == "__main__":
     for benchmark in narrow_within_wide, eight_stations:
+        if not benchmark.__name__.startswith(tuple(sys.argv[1:]) or ""):
+            continue
         with tempfile.TemporaryDirectory() as name:
             benchmark(Path(name))

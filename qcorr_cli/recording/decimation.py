@@ -8,7 +8,7 @@ samples that travel with them, which `correlator/down_conversion.py` cuts to the
 from collections import Counter
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from math import ceil, floor
+from math import ceil
 from typing import cast
 
 import numpy as np
@@ -22,7 +22,7 @@ from qcorr_cli.recording.time_ordered_cursor import Cursor, Extent
 
 _MAX_RATIO_TERM = 4096
 """The largest numerator or denominator of the ratio of two sample rates, in lowest terms."""
-_MIN_BLOCK_SAMPLES = 1 << 13
+_MIN_BLOCK_SAMPLES = 1 << 14
 """The fewest samples at the lower rate in one transform of the down-conversion."""
 _RECORDED_AT_ONCE = 1 << 19
 """The recorded samples that are decoded at a time, few enough to stay in the cache."""
@@ -45,7 +45,7 @@ class Decimation:
 
     def recorded_number(self, sample: int) -> int:
         """Return the last recorded sample at or before the time of a sample."""
-        return self.first + floor(sample * self.ratio)
+        return self.first + sample * self.ratio.numerator // self.ratio.denominator
 
     def number(self, recorded: int) -> int:
         """Return the first sample at or after the time of a recorded one."""

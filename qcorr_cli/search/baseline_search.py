@@ -48,3 +48,4 @@ class BaselineSearch:
             summary.page = fringe_page(
                 summary.best, self.searcher, observation, runner, summary.advice
             )
+        summary.best = None  # it holds the integration's index and spectra, and a network has many
