@@ -19,10 +19,10 @@ from scipy import fft
 from qcorr_cli.array_helpers import InexactArray
 from qcorr_cli.compilation import waiting
 
-POINTS_AT_ONCE = 1 << 15
+POINTS_AT_ONCE = 1 << 16
 """The points transformed in one call.
 
-Input and output then take half a megabyte, and the work is worth a call from Python.
+Input and output then take a megabyte, and the work is worth a call from Python.
 """
 _MAX_MEASURED_POINTS = 1 << 18
 """The longest FFT that is measured. A longer one would take minutes."""

@@ -43,9 +43,9 @@ class CorrelatorChoice:
     def transform_size(self, subint_length: int) -> int:
         """Return the FFT length.
 
-        Padding takes an eighth of it, or a quarter if it is too long for the cache.
+        Padding takes an eighth of it, or a fifth if it is too long for the cache.
         """
-        size = max((8 if self.n_lags <= 512 else 4) << (self.n_lags - 1).bit_length(), 1024)
+        size = max((8 if self.n_lags <= 512 else 5) << (self.n_lags - 1).bit_length(), 1024)
         return min(size, 1 << (subint_length + self.n_lags - 1).bit_length())
 
 

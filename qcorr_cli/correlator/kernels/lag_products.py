@@ -4,6 +4,8 @@ These are the lag correlator's inner loops. `lag_products_reference.py` holds th
 implementations of `count_lags` and `sum_moments`.
 """
 
+from typing import Any
+
 import numpy as np
 
 from qcorr_cli.array_helpers import ByteArray, IntArray
@@ -158,39 +160,50 @@ def add_moments(
 ) -> None:
     """Add Σx, Σy, Σx², Σy², and Σ sign(x) sign(y) (cos, sin)(φ) to the six `sums`.
 
-    If `is_small`, no value exceeds 3, and each pass is summed in 16 bits. Other values are widened
-    at once.
+    `is_small` says that no value exceeds 3. Each kind of sum has a loop of its own, since together
+    they would not fit into the registers.
     """
-    short, wide = np.int16, np.int32
-    start, n_samples, length, slope, step = part
-    x_sum = y_sum = x_square = y_square = signs_cos = signs_sin = splat(0, wide)
+    short, (start, n_samples, length, slope, step) = np.int16, part
+    _add_powers(x, n_samples, is_small, sums, 0)
+    _add_powers(y, n_samples, is_small, sums, 1)
     for at in range(0, n_samples, _PASS_SAMPLES):
         end = min(at + _PASS_SAMPLES, n_samples)
-        a_sum = b_sum = a_square = b_square = by_cos = by_sin = splat(0, short)
+        by_cos = by_sin = splat(0, short)
         for first in range(at, end, step):
             size, opposite = min(step, end - first), splat(0, short)
-            for t in range(first, first + size, LANES):
-                a, b = load(x, t, short), load(y, t, short)
-                if end - t < LANES:
-                    keep = load(_KEEP, LANES - (end - t), short)
-                    a, b = a & keep, b & keep
-                opposite += (a ^ b) >> splat(15, short)  # −1 where the signs differ
-                if is_small:
-                    a_sum, a_square = a_sum + a, a_square + a * a
-                    b_sum, b_square = b_sum + b, b_square + b * b
-                else:
-                    a_wide, b_wide = convert(a, wide), convert(b, wide)
-                    x_sum, x_square = x_sum + a_wide, x_square + a_wide * a_wide
-                    y_sum, y_square = y_sum + b_wide, y_square + b_wide * b_wide
-            counted = splat(size // LANES, short) - load(_KEEP, LANES - size % LANES, short)
+            whole, rest = first + size // LANES * LANES, load(_KEEP, LANES - size % LANES, short)
+            for t in range(first, whole, LANES):
+                opposite += _opposite_signs(x, y, t)
+            opposite += _opposite_signs(x, y, whole) & rest
+            products = splat(size // LANES, short) - rest + opposite + opposite
             phase = np.uint64(_step_phasor_number(start + first, size, length, slope))
-            by_cos += (counted + opposite + opposite) * splat(PHASORS[phase, 0], short)
-            by_sin += (counted + opposite + opposite) * splat(PHASORS[phase, 1], short)
-        x_sum, x_square = x_sum + convert(a_sum, wide), x_square + convert(a_square, wide)
-        y_sum, y_square = y_sum + convert(b_sum, wide), y_square + convert(b_square, wide)
-        signs_cos += convert(by_cos, wide)
-        signs_sin += convert(by_sin, wide)
-    sums[0], sums[1] = sums[0] + sum_lanes(x_sum), sums[1] + sum_lanes(y_sum)
-    sums[2] += sum_lanes(convert(x_square, np.int64))
-    sums[3] += sum_lanes(convert(y_square, np.int64))
-    sums[4], sums[5] = sums[4] + sum_lanes(signs_cos), sums[5] + sum_lanes(signs_sin)
+            by_cos += products * splat(PHASORS[phase, 0], short)
+            by_sin += products * splat(PHASORS[phase, 1], short)
+        sums[4] += sum_lanes(convert(by_cos, np.int32))
+        sums[5] += sum_lanes(convert(by_sin, np.int32))
+
+
+@kernel(inline="always")
+def _opposite_signs(x: IntArray, y: IntArray, at: int) -> Any:
+    """Return a vector that is −1 where the signs of x and y differ, and 0 elsewhere."""
+    return (load(x, at, np.int16) ^ load(y, at, np.int16)) >> splat(15, np.int16)
+
+
+@kernel
+def _add_powers(values: IntArray, n: int, is_small: bool, sums: IntArray, side: int) -> None:
+    """Add the sum of n values to `sums[side]`, and that of their squares to `sums[2 + side]`."""
+    short, wide, whole = np.int16, np.int32, n // LANES * LANES
+    total = convert(load(values, whole, short) & load(_KEEP, LANES - n % LANES, short), wide)
+    squares = total * total
+    if is_small:  # the squares of a whole slice then fit into 16-bit lanes
+        small_total = small_squares = splat(0, short)
+        for t in range(0, whole, LANES):
+            own = load(values, t, short)
+            small_total, small_squares = small_total + own, small_squares + own * own
+        total, squares = total + convert(small_total, wide), squares + convert(small_squares, wide)
+    else:
+        for t in range(0, whole, LANES):
+            widened = convert(load(values, t, short), wide)
+            total, squares = total + widened, squares + widened * widened
+    sums[side] += sum_lanes(total)
+    sums[2 + side] += sum_lanes(convert(squares, np.int64))
