@@ -12,7 +12,7 @@ from astropy.utils import iers
 
 from qcorr_cli.cli import process_setup
 from qcorr_cli.cli.main import main
-from qcorr_cli.compilation import waiting
+from qcorr_cli.compilation import waiting_notes
 from qcorr_cli.execution import processes
 from qcorr_cli.recording.containers import byte_sources
 
@@ -58,7 +58,7 @@ def qcorr(capfd, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(byte_sources, "_may_map", False)
     monkeypatch.setattr(processes, "allow_forking", lambda _: None)  # pytest has threads
-    monkeypatch.setattr(waiting, "announce", lambda *_, **__: None)  # it depends on the cache
+    monkeypatch.setattr(waiting_notes, "announce", lambda *_, **__: None)  # it depends on the cache
 
     def run(*parts):
         words = [

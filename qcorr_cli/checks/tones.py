@@ -5,7 +5,7 @@ accumulates the products of the samples' signs at eight distant lags. It uses ev
 sensitivity grows as the integration's error shrinks. The lags are whole microseconds, at which all
 the tones of a phase-calibration comb add up.
 
-The remedy is --remove tones, whose filters are designed in `spectral_lines`. The same check then
+The remedy is --remove tones, whose filters are designed in `notch_filters`. The same check then
 runs on the filtered samples.
 """
 
@@ -121,8 +121,9 @@ class DistantLags:
     incoherent: RealArray
     """The χ², its degrees of freedom and n × the tones' amplitude², on a last axis of (…, 2, 3).
 
-    They are summed over chunks, and over groups of intervals. A tone that drifts in frequency
-    cancels in `products`, but not in the first of these, nor a fast one in the second.
+    A tone that drifts in frequency cancels in `products`. Index 0 sums the χ² of whole chunks,
+    which catches a slow drift. Index 1 sums that of groups of 16 intervals, which catches a fast
+    one.
     """
 
     @classmethod

@@ -11,9 +11,9 @@ from typing import Any
 
 from qcorr_cli.cli import process_setup
 from qcorr_cli.cli.message_wrapping import print_message
-from qcorr_cli.compilation.waiting import noting_waits
-from qcorr_cli.frequency_formatting import byte_size
+from qcorr_cli.compilation.waiting_notes import noting_waits
 from qcorr_cli.notes_and_progress import Reporter
+from qcorr_cli.unit_formatting import byte_size
 
 _PROGRESS_AFTER_SECONDS = 0.5
 """The time for which a job runs before it gets a progress bar."""

@@ -5,8 +5,8 @@ import stat
 import sys
 from pathlib import Path
 
-from qcorr_cli.frequency_formatting import byte_size
 from qcorr_cli.output.columns import Column
+from qcorr_cli.unit_formatting import byte_size
 
 _TEXT_BYTES_PER_VALUE = {"time": 30, "float": 14, "int": 4, "text": 3}
 """The size of a CSV value with its comma, by kind of column, as the sample recordings give it."""

@@ -5,7 +5,6 @@ from typing import Any
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.task_runner import INLINE
-from qcorr_cli.frequency_band import COMPLEX
 from qcorr_cli.inspection.frame_check_and_snippets import read_snippets
 from qcorr_cli.inspection.stream_findings import examine_streams
 from qcorr_cli.job_request import Request
@@ -15,6 +14,7 @@ from qcorr_cli.observation.integration_grid import start_offset, whole_samples
 from qcorr_cli.observation.stream_properties import Stream
 from qcorr_cli.recording.loss_statistics import FRAME_LOSS_CAUSES, summarize_losses
 from qcorr_cli.recording.recording_interface import RecordingDescription
+from qcorr_cli.sampled_band import COMPLEX
 
 _FIRST_CAUSES = "missing", "invalid", "fill", "cut", "bad_time", "wild_time", "late"
 """The causes of loss that open `lost_frames`. Users rely on their order, so any others follow."""

@@ -2,5 +2,6 @@
 
 `kernel_cache` compiles them and keeps the machine code on disk, `simd` gives them vector
 instructions, and `when_to_compile` decides whether a job is long enough to be worth loading numba.
-`fft_plans` does for FFTs what `kernel_cache` does for kernels, and `waiting` explains the delay.
+`fft_plans` does for FFTs what `kernel_cache` does for kernels, and `waiting_notes` explains the
+delay.
 """

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import fft
 
 from qcorr_cli.array_helpers import InexactArray
-from qcorr_cli.compilation import waiting
+from qcorr_cli.compilation.waiting_notes import PLANNING, announce
 
 POINTS_AT_ONCE = 1 << 16
 """The points transformed in one call.
@@ -116,7 +116,7 @@ def _measured_once(plan_with: Callable[..., Any], size: int) -> Any:
             with suppress(RuntimeError):
                 return plan_with("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
             if size >= _MIN_ANNOUNCED_POINTS:
-                waiting.announce(waiting.PLANNING, is_kept=True)
+                announce(PLANNING, is_kept=True)
             plan = plan_with("FFTW_MEASURE")
             file.truncate(0)
             file.write(pyfftw.export_wisdom()[1])

@@ -19,7 +19,7 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 from numba.core.codegen import get_host_cpu_features
 from numba.core.serialize import dumps
 
-from qcorr_cli.compilation import waiting
+from qcorr_cli.compilation.waiting_notes import COMPILING, announce
 
 _PACKAGE = Path(__file__).parent.parent
 _PACKAGE_IMPORT = re.compile(rb"^from qcorr_cli([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -102,7 +102,7 @@ class _NoCache(NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> None:
         """Announce the compilation that must follow."""
-        waiting.announce(waiting.COMPILING, is_kept=False)
+        announce(COMPILING, is_kept=False)
 
 
 class _OptionalCache(FunctionCache):
@@ -121,7 +121,7 @@ class _OptionalCache(FunctionCache):
         except Exception:  # unpickling damaged bytes can raise anything
             with suppress(OSError):
                 self.flush()
-        waiting.announce(waiting.COMPILING, is_kept=True)
+        announce(COMPILING, is_kept=True)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

@@ -13,9 +13,9 @@ import numpy as np
 
 from qcorr_cli import timescale
 from qcorr_cli.array_helpers import Array, IntArray, RealArray, floor_power_of_two, map_arrays
-from qcorr_cli.checks.bursts import BlockPowers
+from qcorr_cli.checks.bursts_and_misfit import BlockPowers
 from qcorr_cli.checks.changing_power import PowerWeightedSums
-from qcorr_cli.checks.spectral_lines import LineSums
+from qcorr_cli.checks.line_noise import LineSums
 from qcorr_cli.checks.tones import DistantLags
 from qcorr_cli.correlator.band_average import BandAccumulation
 from qcorr_cli.correlator.cross_spectra import SpectrumAccumulation

@@ -16,7 +16,7 @@ from qcorr_cli.correlator.configuration import CorrelatorConfig
 from qcorr_cli.lazy_attributes import lazy
 from qcorr_cli.observation.chunk_planning import Chunk, part_length
 from qcorr_cli.recording.bit_planes import BitPlanes
-from qcorr_cli.recording.decimation import DecimatedSamples
+from qcorr_cli.recording.decimated_recording import DecimatedSamples
 from qcorr_cli.recording.packed_samples import PackedSamples
 
 _BURST_LOAD_SAMPLES = 1 << 21

@@ -21,14 +21,14 @@ from qcorr_cli.array_helpers import (
     ratio,
     sum_by,
 )
-from qcorr_cli.checks.bursts import BlockPowers
+from qcorr_cli.checks.bursts_and_misfit import BlockPowers
 from qcorr_cli.checks.changing_power import (
     PowerWeightedSums,
     fitted_rho,
     level_counts,
     van_vleck_rho,
 )
-from qcorr_cli.checks.spectral_lines import LineSums
+from qcorr_cli.checks.line_noise import LineSums
 from qcorr_cli.checks.tones import DistantLags
 from qcorr_cli.checks.total_power import power_class_bins
 from qcorr_cli.correlator.accumulation import Accumulation, stack_pairs
@@ -88,13 +88,13 @@ class _ChunkWork(ABC):
 
     @abstractmethod
     def _measure_classes(
-        self, pair: int, bins: Bins, parents: IntArray, tables: IntArray, is_estimate: bool
+        self, pair: int, bins: Bins, parents: IntArray, tables: IntArray, for_sigma_window: bool
     ) -> Measured | None:
         """Correlate a pair in bins of like power, which are parts of the bins `parents`."""
 
     @abstractmethod
     def _measure_whole(
-        self, accumulation: Accumulation, chosen: BoolArray, is_estimate: bool
+        self, accumulation: Accumulation, chosen: BoolArray, for_sigma_window: bool
     ) -> Measured | None:
         """Return the ρ of the `chosen` bins and pairs, from what has been accumulated."""
 
@@ -149,10 +149,10 @@ class _ChunkWork(ABC):
             **{name: stack_pairs([sums[name] for sums in by_pair]) for name in by_pair[0]},
         )
         if window_power:
-            weighted = self._weigh(accumulation, window_power, is_estimate=True)
+            weighted = self._weigh(accumulation, window_power, for_sigma_window=True)
             accumulation = replace(accumulation, by_sigma_window=weighted)
         if not 0 < config.sigma_window.block_length <= config.layout.snippet_length:
-            weighted = self._weigh(accumulation, total_power, is_estimate=False)
+            weighted = self._weigh(accumulation, total_power, for_sigma_window=False)
             accumulation = replace(accumulation, by_power_class=weighted)
         return accumulation
 
@@ -161,8 +161,8 @@ class _ChunkWork(ABC):
     ) -> LineSums | None:
         """Return what a pair's lines do in bins of n samples.
 
-        They enter the error bar, so a long chunk's are measured in the sections that would be the
-        chunks of a wider recording. `by_section` says which pairs have strong lines in each.
+        A long chunk's lines are measured section by section, so that the error bar does not depend
+        on how many streams were recorded. `by_section` says which pairs have strong lines in each.
         """
         if not by_section:
             return self._pairs[pair].line_sums(n)
@@ -207,9 +207,9 @@ class _ChunkWork(ABC):
         return PairBins(self._bins, tables, starts, length // layout.n_phase_bins, held)
 
     def _weigh(
-        self, accumulation: Accumulation, total_power: ChunkTotalPower, is_estimate: bool
+        self, accumulation: Accumulation, total_power: ChunkTotalPower, for_sigma_window: bool
     ) -> PowerWeightedSums | None:
-        """Return the power-weighted sums: for the estimate itself, or else for the check.
+        """Return the power-weighted sums that give ρ under --sigma-window, or else test `unsteady`.
 
         The bins of a pair whose power changes are split by class of power. Any other pair's bins
         count as one interval each if their integrations go on in another chunk or may be joined
@@ -225,12 +225,15 @@ class _ChunkWork(ABC):
         for pair, (x, y) in enumerate(total_power.indices.tolist()):
             if x in classes[0] or y in classes[-1]:
                 inner = power_class_bins(sides[0], classes[0].get(x), classes[-1].get(y))
-                by_pair[pair], is_steady[:, pair] = self._weigh_classes(pair, inner, is_estimate), 0
+                by_pair[pair], is_steady[:, pair] = (
+                    self._weigh_classes(pair, inner, for_sigma_window),
+                    0,
+                )
         weighted, length = stack_pairs(by_pair), config.layout.grid.integration_length
         is_partial = chunk.start % length or (chunk.stop % length and chunk.stop == chunk.reached)
         if not (is_steady.any() and (is_partial or config.weighs_every_integration)):
             return weighted
-        if not (measured := self._measure_whole(accumulation, is_steady, is_estimate)):
+        if not (measured := self._measure_whole(accumulation, is_steady, for_sigma_window)):
             return weighted
         counts = level_counts(accumulation.tables[is_steady])
         whole = PowerWeightedSums.of(*measured, counts, np.flatnonzero(is_steady), is_steady.size)
@@ -238,7 +241,7 @@ class _ChunkWork(ABC):
         return map_arrays(np.add, weighted, whole)
 
     def _weigh_classes(
-        self, pair: int, classes: Bins, is_estimate: bool
+        self, pair: int, classes: Bins, for_sigma_window: bool
     ) -> PowerWeightedSums | None:
         """Correlate a pair again in each of the power `classes`, and sum the results by bin."""
         bins, old_numbers = self._bins.crossed(classes).compacted()
@@ -251,7 +254,9 @@ class _ChunkWork(ABC):
             for loaded in self._loader.load_in_turn():
                 counter.add(loaded)
             tables = counter.tables()[:, 0]
-            if measured := self._measure_classes(pair, class_bins, parents, tables, is_estimate):
+            if measured := self._measure_classes(
+                pair, class_bins, parents, tables, for_sigma_window
+            ):
                 counts, n_bins = level_counts(tables), self._bins.n_bins
                 share = PowerWeightedSums.of(*measured, counts, parents, n_bins)
                 weighted = map_arrays(np.add, weighted, share)
@@ -260,7 +265,7 @@ class _ChunkWork(ABC):
 
 
 class _ZeroLagWork(_ChunkWork):
-    """The zero-lag correlator, which needs only snippets beside the count tables."""
+    """The work of `Correlator.ZERO_LAG`: snippets, and lags if real samples must give Im ρ."""
 
     def __init__(
         self, config: CorrelatorConfig, chunk: Chunk, calibrations: list[PairCalibration] | None
@@ -275,52 +280,54 @@ class _ZeroLagWork(_ChunkWork):
         return {"band": pair.band_average(self._pair_bins(tables), self._config.method)}
 
     def _measure_classes(
-        self, pair: int, bins: Bins, parents: IntArray, tables: IntArray, is_estimate: bool
+        self, pair: int, bins: Bins, parents: IntArray, tables: IntArray, for_sigma_window: bool
     ) -> Measured:
-        return self._measure_tables(tables, is_estimate)
+        return self._measure_tables(tables, for_sigma_window)
 
     def _measure_whole(
-        self, accumulation: Accumulation, chosen: BoolArray, is_estimate: bool
+        self, accumulation: Accumulation, chosen: BoolArray, for_sigma_window: bool
     ) -> Measured:
-        return self._measure_tables(accumulation.tables[chosen], is_estimate)
+        return self._measure_tables(accumulation.tables[chosen], for_sigma_window)
 
-    def _measure_tables(self, tables: IntArray, is_estimate: bool) -> Measured:
-        if is_estimate:
+    def _measure_tables(self, tables: IntArray, for_sigma_window: bool) -> Measured:
+        if for_sigma_window:
             return fitted_rho(tables, self._config.method)
         return van_vleck_rho(tables), np.zeros((len(tables), 2))
 
 
 class _LagWork(_ChunkWork):
-    """The lag correlator, which averages products at many lags over the band."""
+    """The work of `Correlator.LAGS`: lag products, counted or from FFTs, averaged over the band."""
 
     def _correlate(self, pair: ChunkPair, tables: IntArray) -> dict[str, Any]:
         where, config = self._pair_bins(tables), self._config
         return {"band": pair.band_average(where, config.method, config.n_history_bins)}
 
     def _measure_classes(
-        self, pair: int, bins: Bins, parents: IntArray, tables: IntArray, is_estimate: bool
+        self, pair: int, bins: Bins, parents: IntArray, tables: IntArray, for_sigma_window: bool
     ) -> Measured | None:
         starts = self._integrations[parents] * self._config.layout.grid.integration_length
-        method = self._config.method if is_estimate else replace(self._config.method, sigma="fit")
+        method = (
+            self._config.method if for_sigma_window else replace(self._config.method, sigma="fit")
+        )
         where = PairBins(bins, tables, starts, int(bins.lengths().max()))
         band = self._pairs[pair].band_average(where, method)
-        return self._measure_band(band, is_estimate) if band else None
+        return self._measure_band(band, for_sigma_window) if band else None
 
     def _measure_whole(
-        self, accumulation: Accumulation, chosen: BoolArray, is_estimate: bool
+        self, accumulation: Accumulation, chosen: BoolArray, for_sigma_window: bool
     ) -> Measured | None:
         band = map_arrays(itemgetter(chosen), accumulation.band)
-        return self._measure_band(band, is_estimate) if band else None
+        return self._measure_band(band, for_sigma_window) if band else None
 
-    def _measure_band(self, band: BandAccumulation, is_estimate: bool) -> Measured:
+    def _measure_band(self, band: BandAccumulation, for_sigma_window: bool) -> Measured:
         variances = np.stack([band.variance(phase) for phase in (0, np.pi / 2)], axis=1)
-        is_uncorrected = is_estimate and self._config.method.estimator in UNCORRECTED
+        is_uncorrected = for_sigma_window and self._config.method.estimator in UNCORRECTED
         rho = ratio(band.uncorrected, band.n) if is_uncorrected else band.rho
         return rho, variances * band.n[:, None]
 
 
 class _SpectrumWork(_LagWork):
-    """The FFT correlator, which keeps the spectra as well as their average over the band."""
+    """The work of `Correlator.SPECTRA`, which keeps the spectra as well as their band average."""
 
     def _correlate(self, pair: ChunkPair, tables: IntArray) -> dict[str, Any]:
         band, spectra = pair.cross_spectra(self._pair_bins(tables)) or (None, None)

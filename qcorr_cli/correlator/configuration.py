@@ -12,7 +12,6 @@ from qcorr_cli.correlator.accumulation import AccumulatorLayout, accumulator_lay
 from qcorr_cli.correlator.kernels.lag_products_reference import N_LAGS
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.errors import UsageError
-from qcorr_cli.frequency_band import COMPLEX, REAL, Band
 from qcorr_cli.job_request import CleaningSettings, EstimatorSettings, Request
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.common_band import Conversion, PairBand
@@ -20,6 +19,7 @@ from qcorr_cli.observation.integration_grid import whole_samples
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.power_spectra import MAX_RESOLUTION, fft_size_for
 from qcorr_cli.recording.packed_samples import Coding
+from qcorr_cli.sampled_band import COMPLEX, REAL, Band
 from qcorr_cli.stats.ideal_quantizer import bits_of
 from qcorr_cli.stats.level_choice_and_faults import EstimationMethod
 

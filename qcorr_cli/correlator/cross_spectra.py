@@ -12,14 +12,10 @@ import numpy as np
 from scipy import fft
 
 from qcorr_cli.array_helpers import BoolArray, ComplexArray, InexactArray, RealArray, ratio, sum_by
-from qcorr_cli.checks.spectral_lines import PairLines, gaussian_variance, noise_form
-from qcorr_cli.correlator.quantization_correction import (
-    PairCorrelations,
-    by_lag,
-    without_lines,
-)
+from qcorr_cli.checks.line_noise import PairLines, gaussian_variance, noise_form
+from qcorr_cli.correlator.quantization_correction import PairCorrelations, by_lag, without_lines
 from qcorr_cli.correlator.subintegrations import SubIntegrations
-from qcorr_cli.frequency_band import Band
+from qcorr_cli.sampled_band import Band
 
 _MIN_KEPT_SHARE = 0.25
 """The share of its band that a point must keep, once lines are removed, to have a value."""

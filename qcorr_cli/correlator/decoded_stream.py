@@ -7,14 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcorr_cli.array_helpers import (
-    ByteArray,
-    CountArray,
-    InexactArray,
-    IntArray,
-    RealArray,
-)
-from qcorr_cli.checks.spectral_lines import NotchFilter
+from qcorr_cli.array_helpers import ByteArray, CountArray, InexactArray, IntArray, RealArray
+from qcorr_cli.checks.notch_filters import NotchFilter
 from qcorr_cli.checks.tones import SignBits
 from qcorr_cli.correlator.kernels.lag_products_reference import SPARE_VALUES
 from qcorr_cli.intervals import overlaps

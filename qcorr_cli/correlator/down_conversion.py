@@ -12,16 +12,17 @@ import numpy as np
 
 from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, ratio, sum_by
 from qcorr_cli.compilation.fft_plans import fft_plan_for
-from qcorr_cli.correlator.decoded_stream import HELD_RMS, SPARE_VALUES, DecodedStream, round_into
+from qcorr_cli.correlator.decoded_stream import HELD_RMS, DecodedStream, round_into
+from qcorr_cli.correlator.kernels.lag_products_reference import SPARE_VALUES
 from qcorr_cli.correlator.quantization_correction import (
     MIN_ANALOGUE_SHARE,
     RHO_POINTS,
     PairCorrelations,
     QuantizerResponse,
 )
-from qcorr_cli.frequency_band import Band
 from qcorr_cli.observation.common_band import Conversion
-from qcorr_cli.recording.decimation import DecimatedSamples
+from qcorr_cli.recording.decimated_recording import DecimatedSamples
+from qcorr_cli.sampled_band import Band
 
 _TAPER_BINS = 6
 """The bins over which the gain falls at a band's edge. That costs under 0.1% of ρ."""

@@ -10,17 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qcorr_cli.array_helpers import IntArray, RealArray, sum_by
-from qcorr_cli.checks.bursts import noise_gain
+from qcorr_cli.checks.bursts_and_misfit import noise_gain
 from qcorr_cli.checks.changing_power import level_counts
-from qcorr_cli.checks.spectral_lines import LineSums, PairLines, notch_loss, notch_ringing
+from qcorr_cli.checks.line_noise import LineSums, PairLines
+from qcorr_cli.checks.notch_filters import notch_loss, notch_ringing
 from qcorr_cli.checks.tones import DistantLags, SignBits, correlate_filtered
-from qcorr_cli.correlator.band_average import (
-    BandAccumulation,
-    BandSetting,
-    LagWindowLoss,
-    accumulate_band,
-)
-from qcorr_cli.correlator.bandpass import (
+from qcorr_cli.correlator.band_average import BandAccumulation, BandSetting, accumulate_band
+from qcorr_cli.correlator.bandpasses_and_lines import (
     COARSE,
     COMPLETE,
     FINE,
@@ -43,8 +39,14 @@ from qcorr_cli.correlator.down_conversion import (
     with_converted,
 )
 from qcorr_cli.correlator.kernels.lag_products_reference import MAX_FRINGE_FREQUENCY, N_LAGS
+from qcorr_cli.correlator.lag_window import LagWindowLoss
 from qcorr_cli.correlator.level_weights import LevelWeights
-from qcorr_cli.correlator.passband import edge_factor, in_series, lags_for_passband, passband_gains
+from qcorr_cli.correlator.passband_filters import (
+    edge_factor,
+    in_series,
+    lags_for_passband,
+    passband_gains,
+)
 from qcorr_cli.correlator.quantization_correction import FilteredSubIntegrations, PairCorrelations
 from qcorr_cli.correlator.subintegration_sums import (
     CorrelatorChoice,
@@ -205,8 +207,9 @@ class ChunkPair:
     ) -> BandAccumulation | None:
         """Return the band-averaged sums in each bin, or None without valid samples.
 
-        Products are counted directly, which is much the faster, if the weights are small, the
-        fringe is slow and a few dozen lags hold the band. Otherwise they come from transforms.
+        Products are counted directly, which is much the faster, if each input has at most four
+        levels, nothing is filtered, the fringe is slow and ±31 lags hold the band. Otherwise they
+        come from transforms.
         """
         ends = self._loader.positions.start, self._loader.positions.stop
         is_countable = (
@@ -446,7 +449,8 @@ class ChunkPair:
             share = self._converted.noise_spectrum.sum()
             bias = linear_bias(pair, side, self._levels[side].gain, share, np.abs(band.rho))
             band = replace(band, linear_bias=bias * band.n)
-        if self.is_filtered:  # the tables hold what was filtered out, whose peaks are no noise
+        # The tables count unfiltered samples, so their spikes say nothing of the filtered noise.
+        if self.is_filtered:
             return band
         x, y = (side.weights.by_recorded_level[:, 0] for side in self._levels)
         gain = noise_gain(where.tables, x, y, np.minimum(np.abs(band.rho), 1))

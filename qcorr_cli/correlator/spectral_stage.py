@@ -18,8 +18,8 @@ from qcorr_cli.correlator.kernels import fft_products_reference
 from qcorr_cli.correlator.kernels.fft_products_reference import BLOCK, TARGET
 from qcorr_cli.correlator.kernels.lag_products_reference import phase_slopes
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
-from qcorr_cli.frequency_band import Band
 from qcorr_cli.power_spectra import hann
+from qcorr_cli.sampled_band import Band
 
 N_CROSS_PRODUCTS, N_WITH_POWERS, N_WITH_SQUARES = 2, 4, 6
 """The numbers of products that are summed: Re and Im of X Y*; |X|² and |Y|²; |X|⁴ and |Y|⁴."""

@@ -2,7 +2,7 @@
 
 A `ScanModel` describes the baseline in seconds while source, tuning and clocks stay the same. The
 `DelayModel` strings scan models together, and gives the correlator and the simulator polynomials in
-samples. `qcorr_cli.observation.model_building` builds it for a request.
+samples. `qcorr_cli.observation.delay_model_building` builds it for a request.
 
 A *position* is the number of one of x's samples, counted from the start of the first integration
 (for `simulate`, from the first sample written). A *piece* is a range of positions over which one

@@ -9,8 +9,8 @@ from fractions import Fraction
 
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
 from qcorr_cli.errors import UsageError
-from qcorr_cli.frequency_band import Band
 from qcorr_cli.job_request import ManualDelay
+from qcorr_cli.sampled_band import Band
 
 SkyFreqs = Sequence[tuple[Fraction, Fraction]]
 """The sky frequencies of x and of y for each pair, in Hz. A lower sideband's is negative."""
@@ -81,8 +81,8 @@ def _tuning(
 ) -> DelayPolynomial:
     """Return one pair's polynomial, from `since_second` after its oscillators were in phase."""
     opposite = x_freq * y_freq < 0
-    # Oscillators that differ turn the phase like a fringe. Samples of the opposite sideband are
-    # just that, with the oscillator at the mirror image of the band's zero.
+    # Local oscillators that differ turn the phase like a fringe rate. The opposite sideband is
+    # treated as such an offset, to an oscillator at the mirror image of the band's zero.
     offset = (-y_freq if opposite else y_freq) - x_freq
     if opposite and band.middle == 0.5:  # a whole turn per sample
         offset -= sample_rate

@@ -11,7 +11,7 @@ from functools import cache, partial
 import numpy as np
 
 from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray, any_along_last, ratio
-from qcorr_cli.checks.bursts import find_misfits, shift_by_tones, spike_gain
+from qcorr_cli.checks.bursts_and_misfit import find_misfits, shift_by_tones, spike_gain
 from qcorr_cli.checks.changing_power import is_unsteady
 from qcorr_cli.checks.tones import check_lags, tone_amplitudes
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
@@ -113,6 +113,7 @@ class Estimator:
             self._layout.snippet_length,
         )
         has_tones, tone_power = self._find_tones(estimates, accumulation)
+        # Saved counts of format 2 hold other evidence in place of the tone check's sums.
         if accumulation.format_2_evidence is not None:
             has_tones, has_bursts = format_2_flags(
                 estimates, accumulation.format_2_evidence, errors
@@ -187,11 +188,11 @@ def _with_line_noise(
 
 
 def estimator_for(
-    observation: Observation, config: CorrelatorConfig, beyond: float = 0
+    observation: Observation, config: CorrelatorConfig, max_residual_delay: float = 0
 ) -> Estimator:
     """Return the estimator for an observation's recordings.
 
-    `beyond` is the most by which the delay may differ from the model's, in samples.
+    `max_residual_delay` is the most by which the delay may differ from the model's, in samples.
     """
     tables = TableEstimator(config.layout, config.method, config.sigma_window, config.cleaning)
     estimate: Callable[[IntegrationBatch], tuple[Estimates, ErrorModel]] = tables.estimate
@@ -201,7 +202,7 @@ def estimator_for(
         estimate = partial(with_imaginary_part, tables, config.method)
     if not (observation.has_model or config.n_history_bins):
         return Estimator(config.layout, estimate, config.cleaning)
-    overlap = partial(_n_overlapping, observation, beyond=beyond)
+    overlap = partial(_n_overlapping, observation, max_residual_delay=max_residual_delay)
     return Estimator(config.layout, estimate, config.cleaning, overlap)
 
 
@@ -213,7 +214,7 @@ def group_estimators(
 
 
 def _n_overlapping(
-    observation: Observation, starts: IntArray, lengths: IntArray, beyond: float
+    observation: Observation, starts: IntArray, lengths: IntArray, max_residual_delay: float
 ) -> RealArray:
     """Return how many of each integration's samples the delay model pairs with y's recording.
 
@@ -222,7 +223,7 @@ def _n_overlapping(
     y, origin, delay_model = observation.y, observation.origins[1], observation.delay_model
     stops = starts + lengths
     early, late = delay_model.shift_at(int(starts[0])), delay_model.shift_at(int(stops[-1]))
-    first = min(y.starts) - origin - early + beyond
-    last = max(y.stops) - origin - late - beyond if y.stops else np.inf
-    slack = _DELAY_ROUNDING_SAMPLES * bool(early or late or beyond)
+    first = min(y.starts) - origin - early + max_residual_delay
+    last = max(y.stops) - origin - late - max_residual_delay if y.stops else np.inf
+    slack = _DELAY_ROUNDING_SAMPLES * bool(early or late or max_residual_delay)
     return np.minimum(stops, last) - np.maximum(starts, first) - slack

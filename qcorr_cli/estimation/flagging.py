@@ -132,14 +132,16 @@ def flag_spectra(
 def flag_fringes(
     estimates: Estimates,
     false_alarm: RealArray,
-    has_lines: BoolArray,
-    outside: tuple[BoolArray, BoolArray],
-    wander: tuple[RealArray, RealArray],
+    has_lines: BoolArray | bool = False,
+    may_be_sidelobe: BoolArray | bool = False,
+    was_alias: BoolArray | bool = False,
+    wander_loss: RealArray | float = 0.0,
+    wander_sigmas: RealArray | float = 0.0,
 ) -> RaisedFlags:
     """Return the flags of `fringe`, which broadcast to (1, n_pairs).
 
-    `outside` says whether the peak looks like a sidelobe, and whether it was an alias. `wander` is
-    the share of the amplitude that a wandering phase costs, and its significance.
+    A peak that `may_be_sidelobe` or `was_alias` hints at a fringe outside the search window.
+    `wander_loss` is the share of the amplitude that a wandering phase costs.
     """
     searched = np.isfinite(false_alarm)
     detected = false_alarm <= MAX_FALSE_ALARM
@@ -147,8 +149,10 @@ def flag_fringes(
         "few": ~searched & (estimates.n > 0) & ~estimates.dead,
         "tone": (has_lines | estimates.has_tones) & searched,
         "no_fringe": searched & ~detected,
-        "window": (detected & outside[0]) | outside[1],
-        "incoherent": detected & (wander[0] > MAX_WANDER_LOSS) & (wander[1] > SIGNIFICANT_SIGMAS),
+        "window": (detected & may_be_sidelobe) | was_alias,
+        "incoherent": detected
+        & (wander_loss > MAX_WANDER_LOSS)
+        & (wander_sigmas > SIGNIFICANT_SIGMAS),
     }
 
 

@@ -23,9 +23,9 @@ from qcorr_cli.array_helpers import (
     map_arrays,
     ratio,
 )
-from qcorr_cli.checks.bursts import BlockPowers
+from qcorr_cli.checks.bursts_and_misfit import BlockPowers
 from qcorr_cli.checks.changing_power import PowerWeightedSums
-from qcorr_cli.checks.spectral_lines import LineSums
+from qcorr_cli.checks.line_noise import LineSums
 from qcorr_cli.checks.tones import N_CHECK_LAGS, DistantLags
 from qcorr_cli.correlator.accumulation import Accumulation, AccumulatorLayout
 from qcorr_cli.correlator.configuration import CorrelatorConfig, SigmaWindow, choose_sigma_window

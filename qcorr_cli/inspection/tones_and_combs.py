@@ -11,13 +11,13 @@ from scipy import ndimage, special
 
 from qcorr_cli.array_helpers import BoolArray, ByteArray, RealArray
 from qcorr_cli.checks.spectral_lines import find_lines, line_frequencies
-from qcorr_cli.frequency_band import Band
 from qcorr_cli.inspection.sampler_health import SamplerReport
 from qcorr_cli.power_spectra import fft_size_for, power_spectrum
+from qcorr_cli.sampled_band import Band
 
 _SAMPLES_PER_PASS = 1 << 18
 """The samples transformed at once: a multiple of every resolution, small enough for the cache."""
-_BASELINE_BINS = 49
+_CONTINUUM_BINS = 49
 """The width, in bins, of the running median that gives the spectrum beneath the lines."""
 _LINE_REACH_BINS = 2
 """The number of bins on each side over which the Hann window spreads a line."""
@@ -26,7 +26,7 @@ _MAX_LINES = 128
 _MAX_ANCHORS, _MAX_SECOND_TEETH = 4, 12
 """The numbers of the strongest lines that are tried as a comb's first tooth and as its second."""
 _MIN_SPACING_BINS = 8
-"""The least spacing of teeth, in bins. Closer teeth would raise the baseline to their own level."""
+"""The least spacing of teeth, in bins. Closer teeth would raise the continuum to their level."""
 _MIN_TEETH = 3
 """The fewest lines that make a comb."""
 _MIN_FILLED_SHARE = 0.6
@@ -84,8 +84,8 @@ def examine_lines(
     if band.is_complex:
         frequencies = (frequencies - band.low) % 1 + band.low
 
-    baseline = ndimage.median_filter(power, min(_BASELINE_BINS, n_bins // 8 | 1), mode="wrap")
-    excess = (power - baseline) / (power.sum() * sampler.efficiency)
+    continuum = ndimage.median_filter(power, min(_CONTINUUM_BINS, n_bins // 8 | 1), mode="wrap")
+    excess = (power - continuum) / (power.sum() * sampler.efficiency)
 
     def share(positions: RealArray) -> float:
         chosen = np.zeros(n_bins, bool)
@@ -111,7 +111,7 @@ def widen_lines(bins: BoolArray) -> BoolArray:
 def _peaks(excess: RealArray, positions: RealArray) -> tuple[RealArray, RealArray]:
     """Return the strongest lines' refined positions in bins, and their amplitudes.
 
-    `excess` is the power above the baseline, (n_bins,). Under a Hann window, a line lies 2
+    `excess` is the power above the continuum, (n_bins,). Under a Hann window, a line lies 2
     (a₊ − a₋) / (a₋ + 2 a₀ + a₊) bins above its highest bin, where a are the amplitudes in that bin
     and its neighbours.
     """

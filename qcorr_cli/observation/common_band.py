@@ -11,9 +11,9 @@ from fractions import Fraction
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.sideband_tuning import SkyFreqs, mistuning
 from qcorr_cli.errors import UsageError
-from qcorr_cli.frequency_band import Band
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.observation.stream_properties import Stream
+from qcorr_cli.sampled_band import Band
+from qcorr_cli.unit_formatting import hertz
 
 Interval = tuple[Fraction, Fraction]
 _MIN_OVERLAP = Fraction(1, 32)

@@ -7,12 +7,12 @@ from fractions import Fraction
 
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.sideband_tuning import SkyFreqs, mirror_of, mistuning
-from qcorr_cli.frequency_band import Band
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.input_opening import Inputs
 from qcorr_cli.recording.formats.registry import format_named
 from qcorr_cli.recording.recording_interface import StatedBand
+from qcorr_cli.sampled_band import Band
+from qcorr_cli.unit_formatting import hertz
 
 _ANY_FREQUENCY = Fraction(10**9)
 """A stand-in for an unknown sky frequency, in Hz. Without a delay, only differences matter."""

@@ -15,11 +15,10 @@ from pathlib import Path
 from qcorr_cli import timescale
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.job_request import Geometry, ReadingSettings, Request, Selection
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.common_band import BandPlanner, CommonRate
-from qcorr_cli.observation.common_time_range import common_rate, wider_side
+from qcorr_cli.observation.common_sample_rate import common_rate, wider_side
 from qcorr_cli.observation.integration_grid import start_time
 from qcorr_cli.observation.pairing import choose_pairs, match_channels, self_pairs
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
@@ -32,7 +31,7 @@ from qcorr_cli.observation.station_schedule import (
     stated_format,
 )
 from qcorr_cli.observation.stream_properties import Stream, StreamProperties, UnequalStreams
-from qcorr_cli.recording.decimation import DecimatedRecording
+from qcorr_cli.recording.decimated_recording import DecimatedRecording
 from qcorr_cli.recording.formats.format_strings import StatedFormat
 from qcorr_cli.recording.formats.registry import format_named
 from qcorr_cli.recording.opening import open_recordings
@@ -41,6 +40,7 @@ from qcorr_cli.schedule.modes import StationSetup
 from qcorr_cli.schedule.scans import Scan, middle_of_schedule
 from qcorr_cli.schedule.stations import Station, read_stations
 from qcorr_cli.schedule.vex_file import VexFile, read_vex
+from qcorr_cli.unit_formatting import hertz
 
 
 @dataclass(frozen=True)

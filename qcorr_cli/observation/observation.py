@@ -15,7 +15,6 @@ from qcorr_cli import __version__
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.model import DelayModel
 from qcorr_cli.delay.station_and_baseline_delays import ClockPolynomial
-from qcorr_cli.frequency_band import Band
 from qcorr_cli.job_request import ManualDelay, Request
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.common_band import PairBand
@@ -25,6 +24,7 @@ from qcorr_cli.observation.integration_grid import IntegrationGrid
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
 from qcorr_cli.observation.stream_properties import Stream
 from qcorr_cli.recording.recording_interface import Recording, RecordingDescription
+from qcorr_cli.sampled_band import Band
 
 Provenance = dict[str, str | int | float]
 """What a result records of how it was made, by FITS keyword."""

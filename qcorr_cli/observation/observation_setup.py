@@ -14,8 +14,6 @@ from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.model import DelayModel
 from qcorr_cli.delay.sideband_tuning import are_tuned_alike, given_sky_freqs
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.frequency_band import REAL, Band
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.job_request import ENDLESS, Length, ManualDelay, Request, Selection
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.common_band import BandPlanner, PairBand
@@ -25,6 +23,7 @@ from qcorr_cli.observation.common_time_range import (
     sample_number_offset,
     thread_pairs,
 )
+from qcorr_cli.observation.delay_model_building import build_delay_model
 from qcorr_cli.observation.header_frequencies import header_sky_freqs, note_sidebands
 from qcorr_cli.observation.input_opening import Inputs, open_inputs, opening_notes
 from qcorr_cli.observation.integration_grid import (
@@ -34,9 +33,10 @@ from qcorr_cli.observation.integration_grid import (
     start_time,
     whole_samples,
 )
-from qcorr_cli.observation.model_building import build_delay_model
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
+from qcorr_cli.sampled_band import REAL, Band
+from qcorr_cli.unit_formatting import hertz
 
 _MAX_HELD_BYTES = 1 << 27
 """The most data that a single pipe may hold in memory to bridge the delay between x and y."""

@@ -12,13 +12,13 @@ import numpy as np
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.sideband_tuning import SkyFreqs, mistuning
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.job_request import Pairs, Selection, check_pair_count
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.common_band import are_one_band, shared_interval, sky_interval
 from qcorr_cli.observation.station_schedule import name_list
 from qcorr_cli.observation.stream_properties import Stream
 from qcorr_cli.recording.recording_interface import RecordingDescription
+from qcorr_cli.unit_formatting import hertz
 
 _FIRST_HANDS = ("R", "X", "H")
 """The polarizations that become x in a single recording, so that all phases have one sign."""

@@ -11,7 +11,6 @@ from fractions import Fraction
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.job_request import ReadingSettings
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.recording.formats.format_strings import FrameLayout, StatedFormat
@@ -22,6 +21,7 @@ from qcorr_cli.schedule.modes import StationSetup, read_setup
 from qcorr_cli.schedule.scans import Scan, SharedScans
 from qcorr_cli.schedule.stations import Station
 from qcorr_cli.schedule.vex_file import VexFile, abbreviated
+from qcorr_cli.unit_formatting import hertz
 
 Channels = Sequence[Channel | None]
 """The channel in each stream of one recording, with None for a stream that holds none."""

@@ -7,8 +7,8 @@ from typing import Any
 
 from rich.filesize import decimal
 
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.output.number_formatting import number_ranges, printable, sky_label
+from qcorr_cli.unit_formatting import hertz
 
 InfoReport = dict[str, Any]
 """The dictionary that `qcorr info --json` prints, or the part of it for one stream."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtrc, gammaln
 
 from qcorr_cli.array_helpers import BoolArray, ComplexArray, RealArray, ratio
-from qcorr_cli.checks.spectral_lines import LineSums
+from qcorr_cli.checks.line_noise import LineSums
 from qcorr_cli.correlator.band_average import BandAccumulation
 
 MAX_STEP = 0.1
@@ -180,3 +180,9 @@ def phase_wander(accumulation: BandAccumulation) -> tuple[RealArray, RealArray]:
         significance = np.maximum(significance, z)
         across, n = across[:, ::2] + across[:, 1::2], n[:, ::2] + n[:, 1::2]
     return loss, significance
+
+
+def band_widths(band: BandAccumulation) -> RealArray:
+    """Return each pair's bandwidth in turns per sample, as that of a flat band of its spread."""
+    _, first, second = ratio(band.breadth, band.breadth[:, :1]).T
+    return np.sqrt(12 * np.maximum(second - first**2, 0))

@@ -33,6 +33,8 @@ from qcorr_cli.execution.task_runner import Runner
 from qcorr_cli.notes_and_progress import NotesOnly, Reporter
 from qcorr_cli.observation.chunk_planning import Chunk, plan_chunks
 from qcorr_cli.observation.observation import Observation
+from qcorr_cli.search.channel_offsets import OwnFringes, own_fringes
+from qcorr_cli.search.clock_jumps import ClockJump, find_jump
 from qcorr_cli.search.fringe_fit import FittedFringes, fit_fringes, phase_wander, with_line_noise
 from qcorr_cli.search.peak_finding import Peak
 from qcorr_cli.search.search_window import (
@@ -42,8 +44,7 @@ from qcorr_cli.search.search_window import (
     overlapping_delays,
     search_window_of,
 )
-from qcorr_cli.search.second_looks import ClockJump, OwnFringes, find_jump, own_fringes
-from qcorr_cli.search.strong_fringes import find_strong_fringes
+from qcorr_cli.search.strong_fringe_shortcut import find_strong_fringes
 from qcorr_cli.search.tile_search import SearchIntegration, highest_peaks
 
 HISTORY_BINS = 64
@@ -161,7 +162,8 @@ class FringeSearcher:
     def _search(self, runner: Runner, task: tuple[SearchIntegration, list[Chunk]]) -> SearchResult:
         """Return an integration's result, after a second search if faint tones spoilt the first.
 
-        Only then are lines sought in all the samples of pairs in which a part showed none.
+        The first search seeks lines in a subset of the samples. If the tone check then fails, all
+        the samples are examined, and the search is repeated if they show lines.
         """
         integration, wholes = task
         if not integration.chunks or len(integration.positions) < MIN_INTEGRATION_SAMPLES:
@@ -183,9 +185,9 @@ class FringeSearcher:
                     replace(integration, calibrations=calibrations), runner
                 )
         self._report_progress(integration.positions, 1)
-        return self._with_second_looks(result, runner)
+        return self._with_jumps_and_offsets(result, runner)
 
-    def _with_second_looks(self, result: SearchResult, runner: Runner) -> SearchResult:
+    def _with_jumps_and_offsets(self, result: SearchResult, runner: Runner) -> SearchResult:
         """Return a result with the flags for a clock that jumps, and for channels that differ."""
         if result.fringes is None or result.accumulation is None:
             return result
@@ -265,17 +267,15 @@ class FringeSearcher:
         config, length = self.config, len(integration.positions)
         peaks = [by_pair[pair] for pair in sorted(by_pair)]
         accumulation = self.accumulate_at_peaks(integration, peaks, config, runner)
-        beyond = max((abs(peak.delay) + 1 for peak in peaks), default=0)
-        estimator = estimator_for(self._observation, config, beyond)
+        max_residual_delay = max((abs(peak.delay) + 1 for peak in peaks), default=0)
+        estimator = estimator_for(self._observation, config, max_residual_delay)
         batch = IntegrationBatch(
             integration.positions.start, length, accumulation, {}, range(self._n_pairs)
         )
         counts = tuple(level_counts(accumulation.tables[0]))
         estimates, nothing = estimator.estimates(batch), np.zeros(self._n_pairs)
         if not peaks or accumulation.band is None:
-            raised = flag_fringes(
-                estimates, nothing + np.nan, nothing > 0, (nothing > 0,) * 2, (nothing,) * 2
-            )
+            raised = flag_fringes(estimates, nothing + np.nan)
             return SearchResult(
                 integration, estimates, raised, nothing > 0, [], [], level_counts=counts
             )
@@ -309,8 +309,9 @@ class FringeSearcher:
             estimates,
             np.where(usable, fringes.false_alarm, np.nan),
             has_lines & (not asked.keep_tones and not asked.remove_tones),
-            (np.array([peak.may_be_sidelobe for peak in peaks]), has_vanished),
-            phase_wander(band),
+            np.array([peak.may_be_sidelobe for peak in peaks]),
+            has_vanished,
+            *phase_wander(band),
         )
         return SearchResult(
             integration, estimates, raised, usable, peaks, polynomials, fringes, band, counts

@@ -13,8 +13,8 @@ from qcorr_cli.correlator.decoded_stream import DecodedStream
 from qcorr_cli.correlator.spectral_stage import N_CROSS_PRODUCTS, FftBlocks, SpectralStage
 from qcorr_cli.correlator.subintegrations import drift_length
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
-from qcorr_cli.frequency_band import Band
 from qcorr_cli.intervals import overlaps
+from qcorr_cli.sampled_band import Band
 from qcorr_cli.search.search_window import Tile, fft_size_from, points_per_lag
 from qcorr_cli.time_bins import Bins
 

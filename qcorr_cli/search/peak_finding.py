@@ -13,7 +13,7 @@ from scipy import fft
 
 from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray
 from qcorr_cli.compilation.fft_plans import fft_plan_for
-from qcorr_cli.frequency_band import COMPLEX, Band
+from qcorr_cli.sampled_band import COMPLEX, Band
 from qcorr_cli.search.lags_by_time_segment import spectrum_near
 from qcorr_cli.search.search_window import GUARD_LAGS, Tile, points_per_lag
 
@@ -81,7 +81,9 @@ class Peak:
     power: float
     """The peak's height above the noise's mean, in units of that mean: half the squared SNR."""
     delay: float
+    """The residual delay, in samples."""
     frequency: float
+    """The residual fringe rate, in turns per sample."""
     may_be_sidelobe: bool
     """True if the peak may be a sidelobe of a fringe beyond the greatest delay searched."""
     delays: RealArray
@@ -260,3 +262,7 @@ def _powers_with_both_zeros(lags: ComplexArray, band: Band, fraction: float) -> 
         np.abs(np.exp(-2j * np.pi * option) @ spectrum).max() ** 2 for option in turns
     )
     return float(in_this_band), float(in_other_band)
+
+
+SURE_POWER = 25
+"""The power of a peak with an SNR of 7, which noise reaches in about one search of 10,000."""

@@ -9,8 +9,8 @@ from math import ceil, inf
 
 from qcorr_cli.delay.station_and_baseline_delays import MAX_DELAY_RATE
 from qcorr_cli.errors import UsageError
-from qcorr_cli.frequency_band import Band
 from qcorr_cli.observation.observation import Observation
+from qcorr_cli.sampled_band import Band
 
 DEFAULT_MAX_DELAY = Fraction(128, 10**6)
 """The default --max-delay in seconds, which is more than a station's clock is usually out by."""

@@ -221,3 +221,7 @@ def highest_peaks(
             if p.power > best.get(pair, p).power or pair not in best
         }
     return best
+
+
+PeakSearch = Callable[[SearchIntegration, list[int]], dict[int, Peak]]
+"""A function that returns the highest peaks of some pairs in an integration."""

@@ -11,7 +11,7 @@ from scipy import fft
 
 from qcorr_cli.array_helpers import ComplexArray, InexactArray, IntArray, RealArray
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
-from qcorr_cli.frequency_band import Band
+from qcorr_cli.sampled_band import Band
 from qcorr_cli.simulation.injected_signals import InjectedSignals
 
 _SEEDED_BLOCK_SAMPLES = 1 << 14

@@ -11,7 +11,7 @@ from math import ceil, floor
 from qcorr_cli import timescale
 from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray
 from qcorr_cli.errors import UsageError
-from qcorr_cli.frequency_band import Band
+from qcorr_cli.sampled_band import Band
 from qcorr_cli.simulation.settings import BurstSetting, CombSetting, PulseSetting, SignalSetting
 
 _MAX_TONES = 1024

@@ -14,12 +14,12 @@ from qcorr_cli import timescale
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.delay.model import DelayModel
 from qcorr_cli.errors import QcorrError, UsageError
-from qcorr_cli.frequency_band import COMPLEX, REAL, Band
 from qcorr_cli.notes_and_progress import Reporter
-from qcorr_cli.observation.model_building import build_delay_model
+from qcorr_cli.observation.delay_model_building import build_delay_model
 from qcorr_cli.recording.formats.format_strings import FrameLayout, StatedFormat
 from qcorr_cli.recording.formats.registry import FORMATS, VDIF, RecordingFormat
 from qcorr_cli.recording.frames.frame_format import MAX_FRAME_BYTES
+from qcorr_cli.sampled_band import COMPLEX, REAL, Band
 from qcorr_cli.simulation.scheduled_recordings import ScheduledRecordings
 from qcorr_cli.simulation.settings import Framing, Simulation
 
@@ -182,7 +182,8 @@ def choose_layouts(
         depths and framing.bits not in (None, *depths)
     ):
         raise UsageError(
-            "--format disagrees with the other options, or with its twin. Give each value once."
+            "--format disagrees with the other options, or with the second --format. "
+            "Give each value once."
         )
     rate = Fraction(next(iter(rates), 32 * 10**6))
     default = FrameLayout(

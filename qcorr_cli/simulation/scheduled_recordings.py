@@ -9,7 +9,6 @@ from math import ceil
 
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.frequency_band import COMPLEX, REAL
 from qcorr_cli.job_request import Geometry, ManualDelay
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.common_band import BandPlanner, CommonRate, are_one_band
@@ -19,6 +18,7 @@ from qcorr_cli.observation.station_identification import identify_stations, requ
 from qcorr_cli.observation.station_schedule import StationSchedule
 from qcorr_cli.observation.stream_properties import Stream, scheduled_streams
 from qcorr_cli.recording.formats.format_strings import StatedFormat
+from qcorr_cli.sampled_band import COMPLEX, REAL
 from qcorr_cli.schedule.scans import Scan
 from qcorr_cli.schedule.stations import read_stations
 from qcorr_cli.schedule.vex_file import VexFile

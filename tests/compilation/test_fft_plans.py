@@ -7,14 +7,14 @@ import sys
 import numpy as np
 import pytest
 
-from qcorr_cli.compilation import kernel_cache, waiting
+from qcorr_cli.compilation import kernel_cache, waiting_notes
 from qcorr_cli.compilation.fft_plans import fft_plan_for
 from tests.support import ROOT
 
 PLAN = """
 import hashlib, numpy as np
-from qcorr_cli.compilation import fft_plans, waiting
-with waiting.noting_waits(print):
+from qcorr_cli.compilation import fft_plans, waiting_notes
+with waiting_notes.noting_waits(print):
     plan = fft_plans.fft_plan_for("", 2, 8192, True)
 plan.source[:] = np.random.default_rng(0).standard_normal((2, 8192))
 plan.run()
@@ -48,11 +48,14 @@ def test_a_plan_is_measured_once_for_all_runs_and_again_if_it_is_damaged(tmp_pat
     together = sorted(
         (process.communicate()[0].splitlines() for process in [run(), run()]), key=len
     )
-    assert together[1] == [f"{waiting.PLANNING}. The result is kept for later runs.", *together[0]]
+    assert together[1] == [
+        f"{waiting_notes.PLANNING}. The result is kept for later runs.",
+        *together[0],
+    ]
     (wisdom,) = tmp_path.rglob("*.wisdom")
     wisdom.write_bytes(wisdom.read_bytes()[:100] + b"\xff\0")
-    assert waiting.PLANNING in run().communicate()[0]
-    assert waiting.PLANNING not in run().communicate()[0]
+    assert waiting_notes.PLANNING in run().communicate()[0]
+    assert waiting_notes.PLANNING not in run().communicate()[0]
 
 
 def test_a_compilation_is_announced_once(monkeypatch):
@@ -61,7 +64,7 @@ def test_a_compilation_is_announced_once(monkeypatch):
 
     monkeypatch.setattr(kernel_cache, "_OptionalCache", unwritable)
     notes = []
-    with waiting.noting_waits(notes.append):
+    with waiting_notes.noting_waits(notes.append):
         assert [kernel_cache.kernel(lambda n: n + 1)(own) for own in (1, 2)] == [2, 3]
     (note,) = notes
-    assert note.startswith(waiting.COMPILING) and "NUMBA_CACHE_DIR" in note
+    assert note.startswith(waiting_notes.COMPILING) and "NUMBA_CACHE_DIR" in note

@@ -20,9 +20,9 @@ from qcorr_cli.correlator.subintegration_sums import (
 )
 from qcorr_cli.correlator.subintegrations import SubintLengths
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
-from qcorr_cli.frequency_band import REAL
 from qcorr_cli.intervals import overlaps, split_evenly
 from qcorr_cli.recording.packed_samples import MARGIN, MASK, Coding, PackedSamples, pack
+from qcorr_cli.sampled_band import REAL
 from qcorr_cli.time_bins import Bins
 from tests.correlator.random_samples import N_THREADS, random_packed_samples
 from tests.sky import RATE, baseline

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from qcorr_cli.correlator.band_average import LagWindowLoss, band_moments
-from qcorr_cli.frequency_band import REAL
+from qcorr_cli.correlator.lag_window import LagWindowLoss, band_moments
+from qcorr_cli.sampled_band import REAL
 
 
 @pytest.mark.parametrize("fraction", [-0.47, 0.25, 0.5])

@@ -17,10 +17,10 @@ from qcorr_cli.delay.geometry import GeometricDelay, Source, arrivals
 from qcorr_cli.delay.mount_and_troposphere import Site
 from qcorr_cli.delay.station_and_baseline_delays import Baseline
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.frequency_band import REAL
 from qcorr_cli.job_request import Geometry, ManualDelay
 from qcorr_cli.notes_and_progress import Reporter
-from qcorr_cli.observation.model_building import build_delay_model
+from qcorr_cli.observation.delay_model_building import build_delay_model
+from qcorr_cli.sampled_band import REAL
 
 CASES = {c["name"]: c for c in json.loads(Path(__file__).with_name("calc.json").read_text())}
 AXES = {"AZEL": "up", "EQUA": "pole", "XYEW": "east"}

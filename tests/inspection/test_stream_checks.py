@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from qcorr_cli.frequency_band import COMPLEX, REAL
 from qcorr_cli.inspection import coding_faults
 from qcorr_cli.inspection.sampler_health import examine_sampler
 from qcorr_cli.inspection.suggested_pairs import find_partners
 from qcorr_cli.inspection.tones_and_combs import examine_lines
 from qcorr_cli.job_request import ReadingSettings
 from qcorr_cli.observation.stream_properties import Stream
+from qcorr_cli.sampled_band import COMPLEX, REAL
 from tests.support import correlated, noise, quantize
 
 N = 1 << 16

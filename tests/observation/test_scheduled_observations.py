@@ -8,14 +8,7 @@ import pytest
 from astropy.coordinates import EarthLocation
 
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.job_request import (
-    Geometry,
-    Length,
-    ManualDelay,
-    Request,
-    Selection,
-    Start,
-)
+from qcorr_cli.job_request import Geometry, Length, ManualDelay, Request, Selection, Start
 from qcorr_cli.observation.input_opening import open_single_recording
 from tests.schedule.schedules import (
     ALL_VDIF,

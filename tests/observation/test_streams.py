@@ -6,8 +6,6 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from qcorr_cli.frequency_band import COMPLEX
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.job_request import ManualDelay, ReadingSettings, Request
 from qcorr_cli.observation.header_frequencies import note_sidebands
 from qcorr_cli.observation.input_opening import (
@@ -19,6 +17,8 @@ from qcorr_cli.observation.observation_setup import observe
 from qcorr_cli.options.declarations import ModelOptions as ModelOptions
 from qcorr_cli.options.parsing import parse_model
 from qcorr_cli.recording.recording_interface import StatedBand
+from qcorr_cli.sampled_band import COMPLEX
+from qcorr_cli.unit_formatting import hertz
 from tests.schedule.schedules import SHARED, needs_shared, piped
 from tests.support import Notes, make_vdif, noise, quantize
 

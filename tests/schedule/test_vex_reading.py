@@ -10,7 +10,7 @@ from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.job_request import Geometry, ManualDelay
 from qcorr_cli.notes_and_progress import Reporter
-from qcorr_cli.observation.model_building import build_delay_model
+from qcorr_cli.observation.delay_model_building import build_delay_model
 from qcorr_cli.schedule import vex_file
 from qcorr_cli.schedule.clocks import clock_at, read_clocks
 from qcorr_cli.schedule.modes import read_setup

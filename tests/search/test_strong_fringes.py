@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from qcorr_cli.search import fringe_search, strong_fringes
+from qcorr_cli.search import fringe_search, strong_fringe_shortcut
 from tests.sky import RATE, baseline
 from tests.support import write_pair
 
@@ -34,7 +34,7 @@ def both_ways(qcorr, tmp_path, monkeypatch):
             patch.setattr(fringe_search.FringeSearcher, "search_plane", spy)
             rows = qcorr("fringe", *paths, WINDOW, options).rows
         with monkeypatch.context() as patch:
-            patch.setattr(strong_fringes, "_MAX_BLOCK_SHARE", 0)
+            patch.setattr(strong_fringe_shortcut, "_MAX_BLOCK_SHARE", 0)
             full = qcorr("fringe", *paths, WINDOW, options).rows
         assert rows["flags"].tolist() == full["flags"].tolist()
         assert np.abs(rows.n - full.n).max() <= 1

@@ -10,15 +10,7 @@ import numpy as np
 
 from qcorr_cli.array_helpers import ByteArray, IntArray
 from qcorr_cli.compilation.kernel_cache import kernel
-from qcorr_cli.compilation.simd import (
-    LANES,
-    convert,
-    load,
-    look_up,
-    splat,
-    store,
-    sum_lanes,
-)
+from qcorr_cli.compilation.simd import LANES, convert, load, look_up, splat, store, sum_lanes
 from qcorr_cli.correlator.kernels import lag_products_reference
 from qcorr_cli.correlator.kernels.count_table_plan import PARTS
 from qcorr_cli.correlator.kernels.lag_products_reference import (

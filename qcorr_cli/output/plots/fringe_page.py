@@ -20,7 +20,7 @@ from qcorr_cli.output.plots.fringe_page_text import (
     closing_lines,
     fitted_lines,
 )
-from qcorr_cli.output.plots.sheet import (
+from qcorr_cli.output.plots.page_layout import (
     _RIGHT_MARGIN,
     ANSWER_COLOURS,
     GAP_BELOW_AXES,

@@ -12,7 +12,7 @@ from qcorr_cli.array_helpers import RealArray
 from qcorr_cli.output.number_formatting import printable
 from qcorr_cli.output.plot_data import NetworkPage
 from qcorr_cli.output.plots.fringe_page_text import TextLine
-from qcorr_cli.output.plots.sheet import ANSWER_COLOURS, LINE_SPACING, PAGE_STYLE, Sheet
+from qcorr_cli.output.plots.page_layout import ANSWER_COLOURS, LINE_SPACING, PAGE_STYLE, Sheet
 from qcorr_cli.output.plots.style_and_saving import plain_text, shortened
 
 # Lengths are in inches, and fonts in points.

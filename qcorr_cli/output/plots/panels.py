@@ -255,3 +255,10 @@ def name_ticks(axis: Any, names: dict[float, str], separator: str) -> None:
         separator.join([f"{channel:.0f}", *names[channel].split(", ")[1:]]) for channel in shown
     ]
     axis.set_ticks(shown, labels, fontsize=8 if max(map(len, labels)) > 6 else None)
+
+
+def power_panel(label: str, powers: RealArray, in_db: bool) -> Panel:
+    """Return a panel of powers. In dB, one that is not positive has no value."""
+    if not in_db:
+        return Panel(label, "magnitude", powers)
+    return Panel(f"{label} (dB)", "level", 10 * np.log10(np.where(powers > 0, powers, np.nan)))

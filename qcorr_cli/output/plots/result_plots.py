@@ -14,20 +14,11 @@ from matplotlib.figure import Figure
 from qcorr_cli.array_helpers import ratio
 from qcorr_cli.errors import UsageError
 from qcorr_cli.output.columns import RowBatch
+from qcorr_cli.output.plots.channel_and_flag_labels import channel_names, flag_label, flagged_rows
 from qcorr_cli.output.plots.panels import Panel, Points, amplitude_and_phase, draw_panels
-from qcorr_cli.output.plots.row_averaging import (
-    TimeAverage,
-    channel_names,
-    flag_label,
-    flagged_rows,
-)
+from qcorr_cli.output.plots.row_averaging import TimeAverage
 from qcorr_cli.output.plots.spectrum_plots import draw_spectrum
-from qcorr_cli.output.plots.style_and_saving import (
-    delay_unit,
-    plain_text,
-    shortened,
-    time_unit,
-)
+from qcorr_cli.output.plots.style_and_saving import delay_unit, plain_text, shortened, time_unit
 from qcorr_cli.output.plots.waterfall import draw_waterfall
 from qcorr_cli.output.result_reader import StoredResult
 

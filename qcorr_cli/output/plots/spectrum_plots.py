@@ -5,13 +5,15 @@ from matplotlib.figure import Figure
 
 from qcorr_cli.array_helpers import RealArray
 from qcorr_cli.output.columns import RowBatch
-from qcorr_cli.output.plots.panels import MAX_TILES, amplitude_and_phase, draw_panels, draw_tiles
-from qcorr_cli.output.plots.row_averaging import (
-    TimeAverage,
-    flagged_rows,
-    has_only_powers,
+from qcorr_cli.output.plots.channel_and_flag_labels import flagged_rows, has_only_powers
+from qcorr_cli.output.plots.panels import (
+    MAX_TILES,
+    amplitude_and_phase,
+    draw_panels,
+    draw_tiles,
     power_panel,
 )
+from qcorr_cli.output.plots.row_averaging import TimeAverage
 from qcorr_cli.output.plots.style_and_saving import frequency_unit
 
 

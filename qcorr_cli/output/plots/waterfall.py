@@ -7,13 +7,12 @@ from matplotlib.figure import Figure
 
 from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray
 from qcorr_cli.output.columns import RowBatch
-from qcorr_cli.output.plots.panels import MAX_TILES, Panel, name_ticks, tiled_figure
-from qcorr_cli.output.plots.row_averaging import (
+from qcorr_cli.output.plots.channel_and_flag_labels import (
     channel_names,
     flagged_rows,
     has_only_powers,
-    power_panel,
 )
+from qcorr_cli.output.plots.panels import MAX_TILES, Panel, name_ticks, power_panel, tiled_figure
 from qcorr_cli.output.plots.spectrum_plots import frequencies_of
 from qcorr_cli.output.plots.style_and_saving import time_unit
 

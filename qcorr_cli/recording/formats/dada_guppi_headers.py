@@ -7,8 +7,8 @@ from fractions import Fraction
 
 from qcorr_cli import timescale
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.recording.recording_interface import StatedBand
+from qcorr_cli.unit_formatting import hertz
 
 _NUMBER = re.compile(r"[-+]?(\d{1,40}\.?\d{0,60}|\.\d{1,60})([eE][-+]?0?\d{1,2})?", re.ASCII)
 _FIRST_DAY, _LAST_DAY = (timescale.day_number(date(year, 1, 1)) for year in (1900, 2200))

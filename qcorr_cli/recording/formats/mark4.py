@@ -18,7 +18,6 @@ from qcorr_cli import timescale
 from qcorr_cli.array_helpers import ByteArray, IntArray
 from qcorr_cli.compilation.when_to_compile import REORDER_COST, worth_compiling
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.recording.blocks.block_finding_and_ordering import (
     BlockFinder,
     DataBlock,
@@ -34,6 +33,7 @@ from qcorr_cli.recording.fill_pattern import FILL_BYTES
 from qcorr_cli.recording.formats.dada_guppi_headers import last_sample
 from qcorr_cli.recording.packed_samples import MARGIN, Coding, padded
 from qcorr_cli.recording.recording_interface import ReadingHints
+from qcorr_cli.unit_formatting import hertz
 
 FRAME_WORDS = 20000
 """The words in a frame. A word has one bit of each track."""

@@ -10,7 +10,6 @@ from baseband.mark5b.header import crc16
 from qcorr_cli import timescale
 from qcorr_cli.array_helpers import BoolArray, IntArray, RealArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.recording.containers.byte_sources import ByteSource
 from qcorr_cli.recording.formats.format_strings import FrameLayout
 from qcorr_cli.recording.frames.frame_format import (
@@ -28,6 +27,7 @@ from qcorr_cli.recording.frames.header_scan import HeaderScanner
 from qcorr_cli.recording.loss_statistics import BAD_TIME, GOOD, INVALID
 from qcorr_cli.recording.recording_interface import ReadingHints
 from qcorr_cli.recording.time_ordered_cursor import ENDLESS
+from qcorr_cli.unit_formatting import hertz
 
 SYNC = (0xABADDEED).to_bytes(4, "little")
 """The sync word with which every header begins."""

@@ -9,7 +9,6 @@ import numpy as np
 
 from qcorr_cli.array_helpers import IntArray, select
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.recording.containers.byte_sources import ByteSource, Files, end_to_end
 from qcorr_cli.recording.containers.file_grouping import RecordingPart, parts_of
 from qcorr_cli.recording.containers.pipes import Pipe
@@ -51,6 +50,7 @@ from qcorr_cli.recording.recording_interface import (
     StatedBand,
 )
 from qcorr_cli.recording.time_ordered_cursor import ENDLESS, Cursor
+from qcorr_cli.unit_formatting import hertz
 
 _MAX_CLASHING_SHARE = 0.25
 """The largest share of stamps with two signals that passes for a slip of the clock."""

@@ -13,7 +13,6 @@ import numpy as np
 
 from qcorr_cli.array_helpers import IntArray, join, select
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.recording.containers.byte_sources import ByteSource
 from qcorr_cli.recording.containers.pipes import Pipe
 from qcorr_cli.recording.frames.frame_finding import (
@@ -24,6 +23,7 @@ from qcorr_cli.recording.frames.frame_finding import (
 )
 from qcorr_cli.recording.frames.frame_format import MAX_THREAD_IDS, Datastream, FrameFormat, Frames
 from qcorr_cli.recording.frames.time_stamps_and_duplicates import StampCheck, stamp_tolerance
+from qcorr_cli.unit_formatting import hertz
 
 _END_BYTES = 4 << 20
 """The bytes that are read at each end of a datastream."""

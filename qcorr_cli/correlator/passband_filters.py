@@ -7,9 +7,9 @@ are x's, in turns per sample.
 import numpy as np
 
 from qcorr_cli.array_helpers import RealArray
-from qcorr_cli.checks.spectral_lines import notch_loss
-from qcorr_cli.frequency_band import Band
+from qcorr_cli.checks.notch_filters import notch_loss
 from qcorr_cli.power_spectra import MAX_RESOLUTION
+from qcorr_cli.sampled_band import Band
 
 _BINS_ACROSS = 256
 """The bins that a filter should have across its passband, as far as MAX_RESOLUTION allows."""

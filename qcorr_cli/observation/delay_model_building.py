@@ -18,11 +18,11 @@ from qcorr_cli.delay.mount_and_troposphere import Site
 from qcorr_cli.delay.sideband_tuning import given_sky_freqs, tuning_polynomials
 from qcorr_cli.delay.station_and_baseline_delays import ClockPolynomial, StationDelay
 from qcorr_cli.errors import UsageError
-from qcorr_cli.frequency_band import Band
 from qcorr_cli.job_request import Geometry, ManualDelay
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.common_band import PairBand
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
+from qcorr_cli.sampled_band import Band
 
 
 def build_delay_model(

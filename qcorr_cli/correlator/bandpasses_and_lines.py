@@ -10,24 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from qcorr_cli.array_helpers import ComplexArray, RealArray, ratio
-from qcorr_cli.checks.spectral_lines import (
-    MIN_FFT_BLOCKS,
-    PairLines,
-    StreamSpectrum,
-    band_frequency_bins,
-    measure_lines,
-)
-from qcorr_cli.correlator.band_average import LagWindowLoss
+from qcorr_cli.checks.line_noise import PairLines, measure_lines
+from qcorr_cli.checks.spectral_lines import MIN_FFT_BLOCKS, StreamSpectrum, band_frequency_bins
 from qcorr_cli.correlator.decoded_stream import DecodedStream
-from qcorr_cli.correlator.passband import coverage
+from qcorr_cli.correlator.lag_window import LagWindowLoss
+from qcorr_cli.correlator.passband_filters import coverage
 from qcorr_cli.correlator.spectral_stage import N_WITH_SQUARES, FftBlocks, SpectralStage
 from qcorr_cli.delay.delay_phase_polynomial import DelayPolynomial
-from qcorr_cli.frequency_band import Band
-from qcorr_cli.power_spectra import (
-    MAX_RESOLUTION,
-    at_all_frequencies,
-    fft_size_for,
-)
+from qcorr_cli.power_spectra import MAX_RESOLUTION, at_all_frequencies, fft_size_for
+from qcorr_cli.sampled_band import Band
 
 _MIN_VALID_SHARE = 0.9
 """The share of a block that must be valid. The gaps spread a tenth of a line's power at most."""
@@ -132,7 +123,7 @@ def measure_spectra(
     cross = whole_cross = cross[freq_bins] * (weights * scale)
 
     x_power, y_power = x.power[freq_bins], y.power[freq_bins]
-    x_floor, y_floor = x.continuum[freq_bins], y.continuum[freq_bins]
+    x_floor, y_floor = x.without_lines[freq_bins], y.without_lines[freq_bins]
     # Quantization adds a floor of noise that the two inputs do not share.
     shape = np.sqrt(
         np.maximum(x_power - 1 + x.gain**2, 1e-6) * np.maximum(y_power - 1 + y.gain**2, 1e-6)

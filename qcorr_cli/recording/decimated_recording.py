@@ -15,10 +15,10 @@ import numpy as np
 
 from qcorr_cli.array_helpers import IntArray
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.frequency_formatting import hertz
 from qcorr_cli.recording.packed_samples import MARGIN, Coding, PackedSamples, pack, padded
 from qcorr_cli.recording.recording_interface import Mapper, Recording, RecordingDescription
 from qcorr_cli.recording.time_ordered_cursor import Cursor, Extent
+from qcorr_cli.unit_formatting import hertz
 
 _MAX_RATIO_TERM = 4096
 """The largest numerator or denominator of the ratio of two sample rates, in lowest terms."""

@@ -138,7 +138,7 @@ def _narrow_tile(tile: Tile, delay: float, power: float) -> Tile:
 
 
 def _power_by_delay(config: CorrelatorConfig, task: TileTask) -> RealArray:
-    """Return a block's mean power beyond the noise's, which is 1, as (n_pairs, n_points)."""
+    """Return the blocks' mean power at each delay over the noise's, less 1: (n_pairs, n_points)."""
     return np.array(
         [
             (np.square(sums.view(np.float32)).sum(axis=0).reshape(-1, 2) @ np.ones(2) * scale - 1)
