@@ -92,6 +92,8 @@ class Selection:
     """The least and the greatest frequency to use, counted from the zero of x's band."""
     allows_self: bool = False
     """True if the command has a use for a stream on its own, as `spectrum` has."""
+    own_streams: tuple[int, ...] = ()
+    """The streams that --pairs self is to take, or none for all of them."""
 
 
 @dataclass(frozen=True)

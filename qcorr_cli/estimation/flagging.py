@@ -21,7 +21,7 @@ FLAG_MEANINGS = {
     "dead": "an input is dead or stuck; see `qcorr info`",
     "lost": "samples were lost; `qcorr info` says how",
     "few": "too few independent samples; lengthen --integration",
-    "levels": "a sampler is badly set; mend its gain, and use --sigma fit",
+    "levels": "a sampler is badly set; mend its gain, and keep the default --sigma fit",
     "misfit": "not Gaussian; --remove bursts, or --remove tones if there are lines",
     "biased": "quantization bias exceeds the error; use --estimator mle, or equal sample rates",
     "boundary": "the estimate is at ±1; check --pairs, or lengthen --integration",

@@ -92,6 +92,12 @@ def shared_interval(x: Stream, y: Stream) -> Interval | None:
     return (low, high) if high - low >= _MIN_OVERLAP * narrower else None
 
 
+def reaches_into(x: Stream, y: Stream, wanted: Interval) -> bool:
+    """Return True if two streams share some of the frequencies `wanted`, counted from x's zero."""
+    shared, zero = shared_interval(x, y), x.sky_freq or 0
+    return shared is not None and shared[0] < zero + wanted[1] and zero + wanted[0] < shared[1]
+
+
 def _sampled_interval(stream: Stream) -> Interval:
     zero, rate = stream.sky_freq or Fraction(0), stream.sample_rate or Fraction(0)
     return zero + Fraction(stream.band.low) * rate, zero + Fraction(stream.band.high) * rate
@@ -148,9 +154,10 @@ def _plan_band(x: Stream, y: Stream, common: CommonRate, wanted: Interval | None
         low, high = max(low, x.sky_freq + wanted[0]), min(high, x.sky_freq + wanted[1])
         if high - low < _MIN_WIDTH * common.sample_rate:
             raise UsageError(
-                f"--band must take at least {hertz(_MIN_WIDTH * common.sample_rate)} of what the "
-                f"pair has in common, which is from {hertz(interval[0] - x.sky_freq)} to "
-                f"{hertz(interval[1] - x.sky_freq)}."
+                f"--band from {hertz(wanted[0])} to {hertz(wanted[1])} misses a pair that has "
+                f"{hertz(interval[0] - x.sky_freq)} to {hertz(interval[1] - x.sky_freq)} in "
+                "common, counted from the zero of x's band. Take at least "
+                f"{hertz(_MIN_WIDTH * common.sample_rate)} of that, or choose other --pairs."
             )
     streams, conversion = [x, y], None
     if (side := common.converted_side) is not None:

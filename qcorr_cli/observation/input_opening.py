@@ -20,7 +20,7 @@ from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.common_band import BandPlanner, CommonRate
 from qcorr_cli.observation.common_sample_rate import common_rate, wider_side
 from qcorr_cli.observation.integration_grid import start_time
-from qcorr_cli.observation.pairing import choose_pairs, match_channels, self_pairs
+from qcorr_cli.observation.pairing import choose_pairs, match_channels, pairs_in_band, self_pairs
 from qcorr_cli.observation.scheduled_scans import ScheduledScans
 from qcorr_cli.observation.station_identification import identify_stations, require_stations
 from qcorr_cli.observation.station_schedule import (
@@ -85,7 +85,9 @@ class Inputs:
             return self_pairs(selection, counts, streams)
         if self.schedule and rule in ("auto", "cross"):
             names = [station.name for station in self.schedule.stations]
-            return match_channels(rule == "cross", self.stream_properties.streams, names, reporter)
+            by_side, band = self.stream_properties.streams, selection.band
+            pairs = match_channels(rule == "cross", by_side, names, reporter)
+            return pairs_in_band(pairs, by_side, band, reporter) if band else pairs
         return choose_pairs(rule, self.descriptions, reporter)
 
     def scans(self, pairs: IntArray, request: Request) -> ScheduledScans | None:
@@ -229,7 +231,8 @@ def _open_scheduled(
         descriptions: list[RecordingDescription], is_provisional: bool
     ) -> tuple[StationSchedule, Scan]:
         notes = Reporter() if is_provisional else reporter
-        recording_stations = require_stations(identified(descriptions, notes), stations, names)
+        ids = [description.station for description in descriptions]
+        recording_stations = require_stations(identified(descriptions, notes), stations, names, ids)
         schedule = StationSchedule(
             vex, recording_stations, geometry.channel_orders, notes, descriptions
         )

@@ -74,7 +74,7 @@ def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction
         raise QcorrError(
             f"the recordings are too short to hold the same signal: y gets it "
             f"{abs(float(delay)) * 1000:.6g} ms {'later' if delay > 0 else 'earlier'} than x. "
-            "Give longer ones, and check --stations."
+            f"Give longer ones, and check {'the unit of --delay' if by_hand else '--stations'}."
         )
 
     integration_length = whole_samples(
@@ -95,6 +95,9 @@ def observe(request: Request, reporter: Reporter, max_delay: Fraction = Fraction
     if bands:
         since_second = time_of(x_origin) - floor(time_of(reference))
         grid, bands = _with_bands(grid, bands, inputs, since_second)
+        widest = max(own.width for own in bands)
+        if selection.band and widest < selection.band[1] - selection.band[0]:
+            reporter.note(f"--band reaches beyond the channels, and keeps at most {hertz(widest)}.")
     end = min(max(x.stops) - x_origin, limit) if x.stops else limit
     delay_model = delay_model.for_selection(x_origin - reference, end)
     observation = Observation(

@@ -14,7 +14,13 @@ from qcorr_cli.delay.sideband_tuning import SkyFreqs, mistuning
 from qcorr_cli.errors import QcorrError, UsageError
 from qcorr_cli.job_request import Pairs, Selection, check_pair_count
 from qcorr_cli.notes_and_progress import Reporter
-from qcorr_cli.observation.common_band import are_one_band, shared_interval, sky_interval
+from qcorr_cli.observation.common_band import (
+    Interval,
+    are_one_band,
+    reaches_into,
+    shared_interval,
+    sky_interval,
+)
 from qcorr_cli.observation.station_schedule import name_list
 from qcorr_cli.observation.stream_properties import Stream
 from qcorr_cli.recording.recording_interface import RecordingDescription
@@ -79,10 +85,29 @@ def self_pairs(
         raise UsageError("--pairs self gives only power spectra. Use it with `qcorr spectrum`.")
     if len(n_streams) > 1:
         raise UsageError("--pairs self is for one recording. Run it on each in turn.")
-    numbers = [i for i in range(n_streams[0]) if not streams or streams[i].sky_freq is not None]
+    if (last := max(selection.own_streams, default=0)) >= n_streams[0]:
+        raise UsageError(
+            f"--pairs names stream {last}, but the recording has streams 0 to {n_streams[0] - 1}. "
+            "`qcorr info` lists them."
+        )
+    numbers = list(selection.own_streams) or [
+        i for i in range(n_streams[0]) if not streams or streams[i].sky_freq is not None
+    ]
     if not numbers:
         raise QcorrError("the schedule gives no stream a channel. Leave out --vex.")
     return np.stack([numbers, numbers], axis=1)
+
+
+def pairs_in_band(
+    pairs: IntArray, streams: list[list[Stream]], wanted: Interval, reporter: Reporter
+) -> IntArray:
+    """Return the pairs that reach into --band, and note the others. If none do, return them all."""
+    is_kept = np.array([reaches_into(streams[0][i], streams[-1][j], wanted) for i, j in pairs])
+    if is_kept.all() or not is_kept.any():
+        return pairs
+    listed = name_list([f"{i}:{j}" for i, j in pairs[~is_kept]])
+    reporter.note(f"the pair(s) {listed} lie outside --band, and are left out.")
+    return pairs[is_kept]
 
 
 def match_channels(

@@ -5,6 +5,7 @@ The station decides a recording's format and channels, and its position and cloc
 
 import re
 from collections.abc import Sequence
+from itertools import zip_longest
 from pathlib import PurePath
 
 from qcorr_cli.errors import UsageError
@@ -44,13 +45,18 @@ def identify_stations(
 
 
 def require_stations(
-    chosen: list[Station | None], stations: list[Station], names: Sequence[str]
+    chosen: list[Station | None],
+    stations: list[Station],
+    names: Sequence[str],
+    header_ids: Sequence[str | None] = (),
 ) -> list[Station]:
     """Return the chosen stations, and refuse a recording whose station is unknown."""
-    for name, station in zip(names, chosen, strict=True):
+    for name, station, id in zip_longest(names, chosen, header_ids):
         if station is None:
+            says = f", whose headers say {abbreviated(id)}" if id else ""
             raise UsageError(
-                f"nothing tells which station made {'standard input' if name == '-' else name}. "
+                "nothing tells which station of the schedule made "
+                f"{'standard input' if name == '-' else name}{says}. "
                 f"Give --stations, with one per recording of {_choices(stations)}."
             )
     return [station for station in chosen if station]

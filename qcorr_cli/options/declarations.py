@@ -107,7 +107,8 @@ class SelectionOptions(TimeRangeOptions):
         "auto",
         "PAIRS",
         "Which streams to pair: auto, adjacent, halves, all, cross, or a list such as 0:8,1:9 "
-        "or 0-7:8-15. In spectrum, self gives each stream's own power.",
+        "or 0-7:8-15. In spectrum, self gives each stream's own power, and self:0,4-7 "
+        "that of some.",
     )
     band: str | None = option(
         None, "LOW:HIGH", "Use only these frequencies of each channel, such as 2MHz:14MHz."

@@ -99,13 +99,25 @@ def _parse_time_range(options: declarations.TimeRangeOptions) -> job_request.Sel
 def _parse_selection(options: declarations.SelectionOptions) -> job_request.Selection:
     time_range = _parse_time_range(options)
     integration = _parse_optional(parse_length, options.integration, "--integration")
+    pairs, own_streams = _parse_own_streams(options.pairs)
     return job_request.Selection(
         time_range.start,
         time_range.duration,
         integration,
-        _parse_pairs(options.pairs),
+        _parse_pairs(pairs),
         _parse_optional(_parse_band, options.band, "--band"),
+        own_streams=own_streams,
     )
+
+
+def _parse_own_streams(text: str) -> tuple[str, tuple[int, ...]]:
+    """Return the text of --pairs without any list after `self:`, and the streams in that list."""
+    rule, _, listed = "".join(text.lower().split()).partition(":")
+    if rule != "self" or not re.fullmatch(rf"{_STREAMS}(,{_STREAMS})*", listed, re.ASCII):
+        return text, ()
+    ranges = list(map(_stream_range, listed.split(",")))
+    job_request.check_pair_count(sum(map(len, ranges)))
+    return rule, tuple(stream for own in ranges for stream in own)
 
 
 def _parse_band(text: str, option: str) -> tuple[Fraction, Fraction]:
@@ -113,6 +125,9 @@ def _parse_band(text: str, option: str) -> tuple[Fraction, Fraction]:
     if not separator or ":" in high:
         raise UsageError(f"{option} {text!r} is not understood. Write LOW:HIGH, as 2MHz:14MHz.")
     edges = parse_quantity(low, "Hz", option), parse_quantity(high, "Hz", option)
+    has_unit = [not edge.strip()[-1].isdigit() for edge in (low, high)]
+    if has_unit == [False, True] and 0 < abs(edges[0]) < 1000:
+        raise UsageError(f"{option} {text} is ambiguous. Give each edge its unit, as 2MHz:14MHz.")
     if edges[0] >= edges[1]:
         raise UsageError(f"{option} {text} must rise. Give the lower frequency first.")
     return edges

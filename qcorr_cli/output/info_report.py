@@ -3,6 +3,8 @@
 import re
 import textwrap
 from collections import Counter, defaultdict
+from math import isclose
+from statistics import median_low
 from typing import Any
 
 from rich.filesize import decimal
@@ -17,8 +19,10 @@ _WIDTH, _LABEL_WIDTH = 79, 12
 _MAX_STREAMS_SHOWN = 64
 _MAX_PAIRS_SHOWN = 128
 _MAX_COMBS_SHOWN = 8
+_SAME_SPACING = 1e-3
+"""The relative difference within which two measured spacings are those of one comb."""
 _OPTION_AND_VALUE = re.compile(r"(--[a-z-]+) (?=\S*\d|all\b|edge\b|centre\b)")
-_TONES_VERDICT = re.compile(r"tones \([^)]{1,18}\)")
+_TONES_VERDICT = re.compile(r"tones \([^)]{1,23}\)")
 _UNBREAKABLE_SPACE = "\0"
 """The stand-in for a space at which no line may break. Printable text cannot hold it."""
 _BAND_ZEROS = {"edge": "from 0 to the sample rate", "centre": "centred on 0"}
@@ -112,7 +116,7 @@ def _correlated_pairs_entry(report: InfoReport) -> str:
         len(report["streams"]) // 2,
     )
     if not pairs:
-        return _entry("correlated", "no streams, near zero lag")
+        return _entry("correlated", "none found near zero lag")
     start = _entry("correlated", "--pairs") + " "
     if len(start + report["pairs"]) <= _WIDTH:
         return start + report["pairs"]
@@ -140,12 +144,14 @@ def _comb_sentences(streams: list[InfoReport], rate: float | None) -> list[str]:
 
     One comb has another offset in each channel, so combs are told apart by their spacing alone.
     """
-    groups = defaultdict(list)
+    groups: dict[float, list[InfoReport]] = defaultdict(list)
     for stream in streams:
         if comb := stream["comb"]:
-            groups[_frequency_text(comb["spacing"], rate)].append(stream)
+            alike = (own for own in groups if isclose(own, comb["spacing"], rel_tol=_SAME_SPACING))
+            groups[next(alike, comb["spacing"])].append(stream)
     texts = []
-    for spacing, comb_streams in sorted(groups.items(), key=lambda item: -len(item[1])):
+    for comb_streams in sorted(groups.values(), key=len, reverse=True):
+        spacing = _frequency_text(median_low(own["comb"]["spacing"] for own in comb_streams), rate)
         shares = sorted(stream["comb"]["share"] for stream in comb_streams)
         extent = " to ".join(dict.fromkeys(map(_percent, (shares[0], shares[-1]))))
         numbers = number_ranges([stream["stream"] for stream in comb_streams])
@@ -166,7 +172,7 @@ def _verdict_text(stream: InfoReport, rate: float | None) -> str:
         return stream["verdict"]
     parts = [
         _frequency_text(line_freqs[0], rate, 4),
-        f"+{len(line_freqs) - 1}" * (len(line_freqs) > 1),
+        f"+{len(line_freqs) - 1} more" * (len(line_freqs) > 1),
     ]
     details = f"{' '.join(filter(None, parts))}: {_percent(stream['line_share'])}"
     if comb := stream["comb"]:

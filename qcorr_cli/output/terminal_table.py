@@ -218,7 +218,7 @@ class TableWriter:
         parts += [f"{row['bits']}-bit"] if "bits" in row else []
         if "power" in self._fields:
             return f"{self._date} UTC; each stream's mean power is 1"
-        parts += ["resid is beyond the model"] if "resid/ns" in self._fields else []
+        parts += ["resid = measured - model"] if "resid/ns" in self._fields else []
         return ", ".join(filter(None, parts)) + "; 0.123(45) is 0.123 +/- 0.045"
 
     def _line(self, texts: list[str], flags: str) -> str:

@@ -44,7 +44,8 @@ def file_type(settings: OutputSettings) -> str | None:
     if path.suffix.lower() in _SUFFIXES or (path.exists() and not path.is_file()):
         return _SUFFIXES.get(path.suffix.lower())
     raise UsageError(
-        f"cannot tell the type of {path}. End it in .csv, .ecsv or .fits, or give --to."
+        f"cannot tell the type of {path}. End it in .csv, .ecsv or .fits, or give --to. "
+        "`qcorr plot` draws a result once it is saved."
     )
 
 

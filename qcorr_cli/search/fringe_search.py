@@ -112,6 +112,12 @@ class FringeSearcher:
     def __init__(self, observation: Observation, reporter: Reporter) -> None:
         self._observation, self._reporter = observation, reporter
         self.search_window = search_window_of(observation)
+        asked, rate = observation.request.search.max_delay, observation.delay_model.sample_rate
+        if asked and (searched := self.search_window.max_shift / rate) < asked / 2:
+            reporter.note(
+                f"--max-delay is {float(asked):g} s, but the recordings overlap only within "
+                f"{searched:.3g} s of the model. All of that is searched; check the unit."
+            )
         self._is_combined = observation.request.search.combine
         config = configure_correlator(observation, reporter, is_search=True)
         length = longest_integration(observation)

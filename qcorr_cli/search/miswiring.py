@@ -38,7 +38,7 @@ def find_miswiring(observation: Observation, missing: list[int], runner: Runner)
         return {
             "polarizations swapped": "the cross-hands have a fringe where the parallel hands have "
             f"none ({found}), so the "
-            f"polarizations of {x} or {y} are swapped. --pairs cross measures it."
+            f"polarizations of {x} or {y} are swapped. Search with --pairs cross for the clock."
         }
     if len(missing) < len(observation.grid.pairs):
         return {}

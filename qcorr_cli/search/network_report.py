@@ -18,7 +18,7 @@ from qcorr_cli.search.network import Network
 from qcorr_cli.search.search_summary import SearchSummary
 from qcorr_cli.search.station_clocks import Baseline, fit_clocks, misclosures, suspect_baselines
 
-_HEADINGS = "station", "fringe", "SNR", "clock/us", "rate/(ps/s)", "faults"
+_HEADINGS = "station", "fringe", "SNR", "clock error/us", "rate/(ps/s)", "faults"
 
 
 def report_on(network: Network) -> NetworkPage:
@@ -67,7 +67,7 @@ def _fringes(summaries: dict[Baseline, SearchSummary], station: int) -> list[Sea
 
 
 def _faults(network: Network, summaries: dict[Baseline, SearchSummary], station: int) -> list[str]:
-    """Return a station's sampler faults, and the faults that all its telling baselines show."""
+    """Return a station's sampler faults, and the faults that its baselines put down to it."""
     if network.participants[station].error:
         return ["cannot be read"]
     own = {baseline: summary for baseline, summary in summaries.items() if station in baseline}
@@ -79,12 +79,24 @@ def _faults(network: Network, summaries: dict[Baseline, SearchSummary], station:
         f"{fault} in stream {name_list(list(map(str, sorted(numbers))))}"
         for fault, numbers in streams.items()
     ]
-    telling = [set(s.verdict.faults) for s in own.values() if s.detections or s.verdict.faults]
-    # One baseline cannot tell its ends apart, and then the reference is trusted.
-    if len(telling) > (station == 0):
-        faults += sorted(set.intersection(*telling))
     given_up = not own or all(baseline in network.failures for baseline in own)
-    return faults + ["not searched"] * given_up
+    return faults + sorted(_common_faults(summaries, station)) + ["not searched"] * given_up
+
+
+def _common_faults(summaries: dict[Baseline, SearchSummary], station: int) -> set[str]:
+    """Return the faults that all a station's telling baselines show, unless the reference has them.
+
+    A baseline tells something if it has a fringe or a named fault.
+    """
+    telling = [
+        set(summary.verdict.faults)
+        for baseline, summary in summaries.items()
+        if station in baseline and (summary.detections or summary.verdict.faults)
+    ]
+    # One baseline cannot tell its ends apart, and then the reference is trusted.
+    if len(telling) <= (station == 0):
+        return set()
+    return set.intersection(*telling) - (_common_faults(summaries, 0) if station else set())
 
 
 def _entry(

@@ -92,6 +92,8 @@ def test_vgos_polarizations_and_comb(qcorr):
     assert {stream["comb"]["spacing"] for stream in report["streams"][:48]} == {5e6}
     assert not any("swapped" in stream["verdict"] for stream in report["streams"])
     assert max(map(len, describe_recording(report).splitlines())) < 80
+    without_rate = describe_recording(run_info(qcorr, VGOS / "vgos_k2.vdif"))
+    assert without_rate.count("every 0.156") == 1
 
 
 @needs_vgos

@@ -31,6 +31,15 @@ def test_each_stream_has_its_analogue_power_and_no_coherence(qcorr, tmp_path, vo
     assert (with_tone["flags"] == np.where(is_near, "tone", "")).all()
 
 
+def test_some_streams_can_be_chosen(qcorr, tmp_path, voltages):
+    path, _ = write_pair(tmp_path, voltages, voltages)
+    both = qcorr("spectrum", path, "--pairs self --points 32").rows
+    second = qcorr("spectrum", path, "--pairs self:1 --points 32").rows
+    assert (second.x == 1).all() and second.rho.isna().all()
+    np.testing.assert_allclose(second.power_x, both.power_x[32:])
+    qcorr("spectrum", path, "--pairs self:0-2").refused(2, "stream 2")
+
+
 def test_it_is_the_default_for_one_stream(qcorr, tmp_path, voltages):
     path, other = write_pair(tmp_path, *voltages)
     lines = qcorr("spectrum", path, "--points 16 --to table").out.splitlines()

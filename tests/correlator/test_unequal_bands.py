@@ -183,6 +183,16 @@ def test_band_gives_the_analogue_rho_of_its_frequencies(
     assert (row["bandwidth"], row["n"]) == (high - low, round(n * (high - low) / 16e6))
 
 
+def test_pairs_outside_the_band_are_left_out_with_a_note(qcorr, tmp_path):
+    narrow = replace(NARROW, channels=((1001e6, "R"), (1003e6, "R")))
+    arguments = Sky(0.05).observe(tmp_path, WIDE, narrow)
+    run = qcorr("correlate", arguments, "--delay 3.3us --band 2.5MHz:3.5MHz")
+    assert (run.rows.y.tolist(), run.rows.bandwidth.tolist()) == ([1], [0.5e6])
+    assert "0:0 lie outside --band" in run.err and "keeps at most 500kHz" in run.err
+    qcorr("correlate", arguments, "--band 2.1MHz:2.9MHz").refused(2, "misses a pair")
+    qcorr("correlate", arguments, "--band 3:4MHz").refused(2, "each edge its unit")
+
+
 def test_band_leaves_out_a_tone_and_flags_one_within(qcorr, tmp_path):
     random, t = np.random.default_rng(5), np.arange(1_000_000) / 32e6
     values = np.array(correlated(random, len(t), 0.1)) + 0.3 * np.cos(2 * np.pi * 3.01e6 * t)
@@ -209,7 +219,7 @@ def test_only_a_tone_within_the_narrow_channel_is_flagged(qcorr, tmp_path, name,
     [
         ("--band 2MHz", "LOW:HIGH"),
         ("--band 4MHz:2MHz", "must rise"),
-        ("--band 17MHz:20MHz", "from 0Hz to 16MHz"),
+        ("--band 17MHz:20MHz", "has 0Hz to 16MHz"),
         ("--band 1MHz:1.001MHz", "at least"),
         ("--band 1MHz:2MHz --save-counts c.fits", "--band"),
         ("--band 1MHz:2MHz --sigma-window 10us", "--fold"),

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import qcorr_cli
+from qcorr_cli.output import plots
+from qcorr_cli.output.result_reader import read_result
 from qcorr_cli.search.clock_verdict import ClockEstimate
 from qcorr_cli.search.station_clocks import fit_clocks, misclosures, suspect_baselines
 from tests.network_sky import Sky, Station, write_schedule
@@ -103,6 +105,25 @@ def test_a_reference_without_a_fringe_gets_a_substitute(qcorr, tmp_path, baselin
     assert "reference Aa shows no fringe" in run.err and "Try --reference Bb" in run.err
     assert "$CLOCK" not in run.err and (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     assert qcorr("plot rows.fits -o rows.png").code == 0
+
+
+@pytest.mark.parametrize("baselines", ["reference", "all"])
+def test_a_fault_of_the_reference_is_put_down_to_it_alone(qcorr, tmp_path, baselines):
+    arguments = (sky := Sky(0.01)).observe(tmp_path, *STATIONS[:3])
+    sky.record(tmp_path, STATIONS[0], sky.voltages(STATIONS[0])[::-1])
+    run = qcorr("fringe", arguments, f"--baselines {baselines}")
+    blamed = [name for name in ("Aa", "Bb", "Cc") if "swapped" in line_of(run, name)]
+    assert blamed == ["Aa"]
+
+
+def test_a_plot_of_a_network_has_a_point_for_each_channel_of_each_baseline(qcorr, tmp_path):
+    arguments = Sky(0.01).observe(tmp_path, *STATIONS)
+    qcorr("fringe", arguments, "-o rows.fits")
+    delays, *_, last = plots.draw_result(read_result("rows.fits"), "rows.fits").axes
+    expected = np.repeat([CLOCKS[name] - CLOCKS["Aa"] for name in ("Bb", "Cc", "Dd")], 2) * 1e9
+    assert delays.lines[0].get_ydata() == pytest.approx(expected, abs=30)
+    baselines = [label.get_text().split()[1] for label in last.get_xticklabels()]
+    assert baselines == ["Aa-Bb", "Aa-Bb", "Aa-Cc", "Aa-Cc", "Aa-Dd", "Aa-Dd"]
 
 
 def test_the_clocks_are_a_weighted_fit_without_a_baseline_that_does_not_close():

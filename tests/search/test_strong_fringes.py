@@ -131,6 +131,8 @@ def test_tones_too_faint_for_a_sample_of_the_spectra_are_still_no_fringe(qcorr, 
 
 def test_a_search_stays_within_the_delays_at_which_the_recordings_overlap(qcorr, tmp_path):
     paths = write_pair(tmp_path, *baseline(1, 32_000, 0.3, delay=4e-4))
-    wide, enough = (qcorr("fringe", *paths, f"--max-delay {own}").rows for own in ("10s", "1ms"))
+    runs = [qcorr("fringe", *paths, f"--max-delay {own}") for own in ("10s", "1ms")]
+    assert ["check the unit" in run.err for run in runs] == [True, False]
+    wide, enough = (run.rows for run in runs)
     assert wide.delay[0] == pytest.approx(4e-4, abs=4 * wide.delay_err[0])
     assert wide.equals(enough)

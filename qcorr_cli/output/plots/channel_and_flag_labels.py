@@ -27,7 +27,7 @@ def channel_names(columns: RowBatch) -> dict[float, str]:
             parts.append(sky_label(columns["sky_freq"][row], " MHz "))
         if "station_x" in columns and "station_y" in columns:
             parts.insert(
-                0, shortened(f"{columns['station_x'][row]}-{columns['station_y'][row]}", 12)
+                1, shortened(f"{columns['station_x'][row]}-{columns['station_y'][row]}", 12)
             )
         if "polarization" in columns and columns["polarization"][row]:
             parts.append(shortened(columns["polarization"][row][is_self:], 4))

@@ -61,9 +61,9 @@ def _title(result: StoredResult, name: str) -> str:
 
 def _draw_series(result: StoredResult, title: str) -> Figure:
     """Draw every row as a point against time, or against channel if there is one integration."""
-    columns = result.columns
+    columns = _with_baselines_apart(result.columns)
     points = Points(
-        columns["time"] if columns["time"].any() else None,
+        columns["time"] if np.ptp(columns["time"]) else None,
         "time (s)",
         columns["channel"],
         channel_names(columns),
@@ -72,6 +72,21 @@ def _draw_series(result: StoredResult, title: str) -> Figure:
     )
     panels = _fringe_panels(columns) if result.kind == "fringe" else _correlation_panels(columns)
     return draw_panels(title, points, panels)
+
+
+def _with_baselines_apart(columns: RowBatch) -> RowBatch:
+    """Return a network's rows with a channel number for each baseline's channel, at common times.
+
+    Each baseline's integrations begin with its own first common sample, and so differ a little.
+    """
+    if not {"station_x", "station_y", "duration"} <= columns.keys():
+        return columns
+    keys = list(zip(columns["station_x"], columns["station_y"], columns["channel"], strict=True))
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    times, index = np.unique(columns["time"], return_inverse=True)
+    is_first = np.diff(times, prepend=-np.inf) > np.median(columns["duration"]) / 2
+    common = times[is_first][np.cumsum(is_first) - 1]
+    return columns | {"channel": np.array([numbers[key] for key in keys]), "time": common[index]}
 
 
 def _fringe_panels(columns: RowBatch) -> list[Panel]:

@@ -42,4 +42,5 @@ def frequencies_of(columns: RowBatch) -> tuple[RealArray, str]:
         n_points = np.count_nonzero((time == time[0]) & (channel == channel[0]))
         return np.arange(len(time), dtype=float) % n_points, "point"
     size, unit = frequency_unit(columns["freq"])
-    return columns["freq"] / size, f"frequency from the band's zero ({unit})"
+    zero = "the start of the band that was kept" if "bandwidth" in columns else "the band's zero"
+    return columns["freq"] / size, f"frequency from {zero} ({unit})"
