@@ -10,11 +10,7 @@ import numpy as np
 
 from qcorr_cli.array_helpers import BoolArray, ComplexArray, IntArray, RealArray, ratio
 from qcorr_cli.checks.notch_filters import notch_for
-from qcorr_cli.checks.spectral_lines import (
-    StreamSpectrum,
-    band_frequency_bins,
-    widened,
-)
+from qcorr_cli.checks.spectral_lines import StreamSpectrum, band_frequency_bins, widened
 from qcorr_cli.sampled_band import Band
 
 _HANN_WIDTH = 2.08

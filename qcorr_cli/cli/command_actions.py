@@ -122,7 +122,8 @@ def plot(invocation: Invocation) -> None:
     plots.save(plots.draw_result(result, result_name, options.db, options.waterfall), picture_name)
     if options.waterfall and not result.columns["time"].any():
         Console(behaviour.quiet).note(
-            f"{result_name} has one integration. Give `qcorr spectrum` a shorter --integration."
+            f"{result_name} has only one time. Give `qcorr spectrum` a shorter --integration, and "
+            "--sample-rate if it asks for that."
         )
     if output is None:
         Console(behaviour.quiet).say(f"wrote {picture_name}")

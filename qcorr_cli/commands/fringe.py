@@ -1,16 +1,20 @@
 """Run `qcorr fringe`, which searches each integration for the delay and fringe rate."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from qcorr_cli.correlator.configuration import method_provenance
 from qcorr_cli.correlator.pipeline import expected_rows, runner_for
+from qcorr_cli.errors import QcorrError
 from qcorr_cli.execution.task_runner import start_runner
 from qcorr_cli.job_request import Request
 from qcorr_cli.notes_and_progress import Reporter
 from qcorr_cli.observation.observation import Provenance
 from qcorr_cli.output.columns import FRINGE, Result, RowBatch, with_extras
 from qcorr_cli.output.plot_data import FringePage, NetworkPage
+from qcorr_cli.recording.containers.file_grouping import paths_of
 from qcorr_cli.search.baseline_search import BaselineSearch
 from qcorr_cli.search.network import Network, with_reference_first
 from qcorr_cli.search.network_report import report_on
@@ -42,7 +46,7 @@ def fringe(request: Request, reporter: Reporter, conclusion: Conclusion) -> Resu
     if len(request.names) > 2:
         return _of_network(request, reporter, conclusion)
     summary = SearchSummary(conclusion.wants_pages)
-    search = BaselineSearch(with_reference_first(request), reporter, summary)
+    search = BaselineSearch(with_reference_first(request), reporter, summary, request)
     observation = search.observation
 
     def row_batches() -> Iterator[RowBatch]:
@@ -91,9 +95,18 @@ def _of_network(request: Request, reporter: Reporter, conclusion: Conclusion) ->
         row_batches(),
         provenance | _search_provenance(searches[0]),
         min(own.grid.start_ns for own in observations),
-        paths,
+        _all_paths(request),
         sum(expected_rows(own, 1) or 0 for own in observations),
     )
+
+
+def _all_paths(request: Request) -> list[Path]:
+    """Return the files of all the recordings, even of those that are left out as unreadable."""
+    paths = []
+    for name in request.names:
+        with suppress(QcorrError):
+            paths += paths_of(name)
+    return paths
 
 
 def _extra_columns(searches: list[BaselineSearch]) -> list[str]:

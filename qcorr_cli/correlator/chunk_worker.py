@@ -138,7 +138,9 @@ class _ChunkWork(ABC):
                 shares = signs.valid_shares(tables[:, [index]])
                 band = by_pair[-1]["band"]
                 size = float(ratio(np.abs(band.rho) @ band.n, band.n.sum())) if band else 0.0
-                filtered[index,] = pair.distant_lags_left(signs.intervals, signs.lags, shares, size)
+                filtered[index,] = pair.distant_lags_after_filters(
+                    signs.intervals, signs.lags, shares, size
+                )
             pair.release()
         accumulation = Accumulation(
             tables,

@@ -165,9 +165,9 @@ def linear_bias(
 ) -> RealArray:
     """Return how far the linear correction may leave a |ρ| of this `size` out, in each bin.
 
-    The converted `side` holds a `share` of its recorded band. Both samplers bend the response to
-    what the recorded samples share. And a band that is much stronger or weaker than the rest has
-    more or less of its sampler's noise than the even share.
+    The converted `side` holds a `share` of its recorded band. Quantization makes the measured
+    correlation a curved function of the true one. And a band that is much stronger or weaker than
+    the rest has more or less of its sampler's noise than the even share.
     """
     between_samplers = np.minimum(size * np.sqrt(share), 0.999)
     x, y = (replace(scale, gain=scale.part_gains.mean(axis=-1)) for scale in pair.scales)

@@ -239,10 +239,10 @@ class ChunkPair:
             accumulate_spectra(measured[0], n_points, config.band, kept_lines),
         )
 
-    def distant_lags_left(
+    def distant_lags_after_filters(
         self, intervals: Bins, lags: IntArray, valid_shares: RealArray, size: float
     ) -> DistantLags:
-        """Return the tone check's sums on what the filters have left, with an axis of one pair.
+        """Return the tone check's sums of the filtered streams, with an axis of one pair.
 
         `size` is the continuum's |ρ|.
         """
@@ -449,6 +449,7 @@ class ChunkPair:
             share = self._converted.noise_spectrum.sum()
             bias = linear_bias(pair, side, self._levels[side].gain, share, np.abs(band.rho))
             band = replace(band, linear_bias=bias * band.n)
+            band.power_shares[:, side] = np.nan
         # The tables count unfiltered samples, so their spikes say nothing of the filtered noise.
         if self.is_filtered:
             return band

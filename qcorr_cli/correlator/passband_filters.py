@@ -1,6 +1,6 @@
 """Design the filters that keep only a passband of a pair: that of --band, or a common band.
 
-A filter is its gains at the frequencies of an FFT, which run straight from bin to bin. Frequencies
+A filter is given by its gains at an FFT's frequencies, with straight lines between. Frequencies
 are x's, in turns per sample.
 """
 
@@ -24,7 +24,7 @@ def coverage(frequencies: RealArray, spacing: float, passband: Band) -> RealArra
 
 
 def passband_gains(passband: Band, band: Band, fringe_frequency: float = 0.0) -> RealArray:
-    """Return x's filter, or with the pair's fringe frequency y's, for samples of this `band`."""
+    """Return the gains that keep a passband. For y, the pair's fringe frequency shifts them."""
     size = min(1 << int(_BINS_ACROSS / passband.width).bit_length(), MAX_RESOLUTION)
     own = np.arange(size) / size
     gains = np.zeros(size)

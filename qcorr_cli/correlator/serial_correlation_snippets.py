@@ -112,8 +112,9 @@ class SnippetStore:
     def serve(self, start: int, stop: int, stride: int, max_borrowed: int) -> dict[int, Snippet]:
         """Return the snippets that lie within a batch.
 
-        A batch too short for N_SNIPPETS makes them up with the latest of those that begin at most
-        `max_borrowed` samples before its end. Failing those, it takes what it has of any other.
+        A batch with fewer than N_SNIPPETS − 1 is topped up with the latest of those that begin at
+        most `max_borrowed` samples before its end. Failing those, it takes what it has of any
+        other.
         """
         length = self._length
         whole = sorted(at for at in self._snippets if at % stride == 0 and at + length <= stop)

@@ -67,7 +67,7 @@ def correlation_rows(
             is_known = by_phase_bin(~estimates.dead & (layout.table_shape[1 + side] > 2))
             powers = by_phase_bin(_powers(batch.accumulation, estimates, side)) * is_known
             mean = ratio(powers.sum(axis=-1, keepdims=True), is_known.sum(axis=-1, keepdims=True))
-            ordered[name] = np.where(is_known, ratio(powers, mean), np.nan)
+            ordered[name] = np.where(is_known & (mean > 0), ratio(powers, mean), np.nan)
     size, bits = estimates.n.size, bits_of(method.n_levels(min(layout.table_shape[1:])))
     return {
         **_leading_columns(batch, layout, n_phase_bins),
@@ -109,14 +109,15 @@ def rows_in_order(
 def _powers(accumulation: Accumulation, estimates: Estimates, side: int) -> RealArray:
     """Return the power of x or y in units of the sampler's step squared, (n_bins, n_pairs).
 
-    One table reads low where the power changes within it, so there its intervals are added instead.
+    If the power varies within a bin, its pooled level counts read low, so the powers of its shorter
+    intervals are averaged instead. Only the part of the band that is kept counts.
     """
     powers = powers_from_counts(level_counts(accumulation.tables)[side])
-    weighted = accumulation.by_sigma_window or accumulation.by_power_class
-    if weighted is None:
-        return powers
-    is_mixed = weighted.covers(estimates.n) & weighted.changes(estimates.serial)
-    return np.where(is_mixed, ratio(weighted.powers[..., side], weighted.n), powers)
+    if weighted := accumulation.by_sigma_window or accumulation.by_power_class:
+        is_mixed = weighted.covers(estimates.n) & weighted.changes(estimates.serial)
+        powers = np.where(is_mixed, ratio(weighted.powers[..., side], weighted.n), powers)
+    band = accumulation.band
+    return powers * ratio(band.power_shares[..., side], band.n, 1.0) if band else powers
 
 
 def spectrum_rows(

@@ -11,7 +11,7 @@ from functools import cached_property
 
 from qcorr_cli.errors import QcorrError
 from qcorr_cli.notes_and_progress import Reporter
-from qcorr_cli.observation.band_position_from_bandpass import measure_band_zero
+from qcorr_cli.observation.band_zero_detection import measure_band_zero
 from qcorr_cli.observation.station_schedule import Channels
 from qcorr_cli.recording.recording_interface import Recording, StatedBand
 from qcorr_cli.sampled_band import COMPLEX, REAL, Band

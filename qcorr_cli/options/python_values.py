@@ -205,7 +205,10 @@ def _items(value: Any) -> list[Any]:
 def _per_recording(value: Any, convert_item: Callable[[Any], str]) -> list[str]:
     """Return one list for both recordings, or a list for each, as text with commas."""
     items = _items(value)
-    is_nested = all(_is_list(item) or (isinstance(item, str) and "," in item) for item in items)
+    is_nested = all(
+        _is_list(item) or (isinstance(item, str) and ("," in item or item == "auto"))
+        for item in items
+    )
     lists = map(_items, items) if items and is_nested else [items]
     return [",".join(map(convert_item, listed)) for listed in lists]
 

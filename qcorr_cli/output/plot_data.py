@@ -90,7 +90,7 @@ class FringeFit:
 
 @dataclass(frozen=True)
 class FringePage:
-    """The fringe search of one integration, as a station would send it to the correlator."""
+    """All that the page of `fringe --plot` shows of one integration."""
 
     stations: tuple[str, str]
     """The names of x and y: station codes, or else file names."""

@@ -1,6 +1,7 @@
 """Run the fringe search of one baseline from its first row to its verdict and its page."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +21,11 @@ from qcorr_cli.search.search_window import DEFAULT_MAX_DELAY, longest_integratio
 class BaselineSearch:
     """The search of one recording or two, which fills in its `summary` as the rows are read."""
 
-    def __init__(self, request: Request, reporter: Reporter, summary: SearchSummary) -> None:
+    def __init__(
+        self, request: Request, reporter: Reporter, summary: SearchSummary, as_given: Request
+    ) -> None:
+        """Set up the search. `as_given` is the user's own request, to which advice must fit."""
+        self._as_given = as_given
         self.observation = observe(request, reporter, request.search.max_delay or DEFAULT_MAX_DELAY)
         self.searcher, self.summary = FringeSearcher(self.observation, reporter), summary
         window, rate = self.searcher.search_window, self.observation.delay_model.sample_rate
@@ -40,12 +45,12 @@ class BaselineSearch:
                 batch["residual_rate"] = batch["own_rate"] = np.nan * batch["residual_rate"]
             summary.remember(result, batch, observation)
             yield batch
+        summary.drop_chance_detections(observation.request.search.combine)
         searched = np.flatnonzero(summary.best[0].usable).tolist() if summary.best else []
         missing = [pair for pair in searched if pair not in summary.detections]
-        miswiring = find_miswiring(observation, missing, runner)
+        miswiring = find_miswiring(observation, missing, runner, self._as_given)
         summarize_search(summary, observation, self.half_widths, miswiring)
         if summary.wants_page and summary.best:
-            summary.page = fringe_page(
-                summary.best, self.searcher, observation, runner, summary.advice
-            )
+            page = fringe_page(summary.best, self.searcher, observation, runner, summary.advice)
+            summary.page = page if summary.detections else replace(page, is_detected=False)
         summary.best = None  # it holds the integration's index and spectra, and a network has many

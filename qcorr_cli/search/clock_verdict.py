@@ -18,7 +18,7 @@ from qcorr_cli.observation.observation import Observation
 from qcorr_cli.observation.station_schedule import name_list
 from qcorr_cli.output.columns import RowBatch
 from qcorr_cli.output.number_formatting import with_error
-from qcorr_cli.search.fringe_page_contents import channel_labels
+from qcorr_cli.search.channel_labels import channel_labels
 
 _CHANCE_SCATTER = 0.01
 """The chance below which the channels' scatter is taken to be more than their noise."""

@@ -21,6 +21,12 @@ The search's peak is better than this, so a longer step is noise.
 """
 _TRUSTED_SNR = 10
 """The SNR below which the signal's own bandwidth is too noisy, and the bandpass stands in."""
+_NARROW_SPREAD = 0.005
+"""The variance of frequency, that of half a real band, below which it takes a higher SNR.
+
+The ripple of a finite lag window adds a noise to the measured variance that does not shrink with
+the band.
+"""
 
 
 @dataclass(frozen=True)
@@ -66,10 +72,11 @@ def fit_fringes(
     )
 
     _, first, second = accumulation.moments.T / (n * rho)
-    trust = snr**2 / (snr**2 + _TRUSTED_SNR**2)
+    band_spread = np.maximum(band[2] - band[1] ** 2, 1e-9)
+    spread_snr = snr * np.minimum(band_spread / _NARROW_SPREAD, 1)
+    trust = spread_snr**2 / (spread_snr**2 + _TRUSTED_SNR**2)
     centre = trust * first.real + (1 - trust) * band[1]
-    spread = np.maximum(second.real - first.real**2, 0) * trust
-    spread += np.maximum(band[2] - band[1] ** 2, 1e-9) * (1 - trust)
+    spread = np.maximum(second.real - first.real**2, 0) * trust + band_spread * (1 - trust)
     mean_time, mean_square = accumulation.times.T / n
     time_spread = np.maximum(mean_square - mean_time**2, (n / 128) ** 2)
     pair_delay = first.imag / (2 * np.pi * spread)

@@ -6,25 +6,19 @@ import numpy as np
 
 from qcorr_cli import timescale
 from qcorr_cli.array_helpers import ComplexArray, IntArray, RealArray, ratio
-from qcorr_cli.checks.changing_power import level_counts, powers_from_counts
+from qcorr_cli.checks.changing_power import level_counts
 from qcorr_cli.correlator.configuration import Correlator
 from qcorr_cli.correlator.cross_spectra import band_frequencies
-from qcorr_cli.estimates import SIGNIFICANT_SIGMAS
 from qcorr_cli.estimation.flagging import MAX_FALSE_ALARM, MIN_POWER_SIGMAS
 from qcorr_cli.execution.task_runner import Runner
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.output.columns import RowBatch
-from qcorr_cli.output.plot_data import (
-    FringeChannel,
-    FringeFit,
-    FringePage,
-    FringePlane,
-    SamplerHealth,
-)
+from qcorr_cli.output.plot_data import FringeChannel, FringeFit, FringePage, FringePlane
+from qcorr_cli.search.channel_labels import channel_labels
 from qcorr_cli.search.fringe_rows import delays_and_rates
 from qcorr_cli.search.fringe_search import FringeSearcher, SearchResult
 from qcorr_cli.search.peak_finding import Peak
-from qcorr_cli.stats.level_choice_and_faults import is_dead, level_faults
+from qcorr_cli.search.sampler_verdicts import sampler_health
 
 _N_POINTS = 32
 """The number of points in each channel's spectrum on the page."""
@@ -93,36 +87,6 @@ def fringe_page(
         segment_times=(np.arange(_N_SEGMENTS) + 0.5) * duration / _N_SEGMENTS,
         segments=_history(result, fitted, is_combined),
         closing=tuple(closing),
-    )
-
-
-def channel_labels(observation: Observation) -> list[str]:
-    """Return a label for each pair: its scheduled name and polarization, or its stream numbers."""
-    grid = observation.grid
-    if "polarization" not in grid.pair_labels:
-        return [f"{x}:{y}" for x, y in grid.pairs.tolist()]
-    # A wide channel may be in several pairs, so the narrower side's names tell them apart.
-    side = int(len(set(grid.pairs[:, 1].tolist())) > len(set(grid.pairs[:, 0].tolist())))
-    names = [observation.streams[-side][i].name or str(i) for i in grid.pairs[:, side].tolist()]
-    return [
-        f"{name} {polarization}"
-        for name, polarization in zip(names, grid.pair_labels["polarization"], strict=True)
-    ]
-
-
-def sampler_health(counts: IntArray) -> SamplerHealth:
-    """Describe a sampler from its level counts, (n_parts, n_levels)."""
-    n_levels = counts.shape[1]
-    if is_dead(counts.T).any():
-        return SamplerHealth(verdict="dead" if counts.any() else "no data")
-    faults = [
-        name for name, z in level_faults(counts.T).items() if z.max() > 2 * SIGNIFICANT_SIGMAS
-    ]
-    if n_levels == 2:
-        return SamplerHealth(verdict=", ".join(faults) or "ok")
-    inner = counts[:, n_levels // 4 : 3 * n_levels // 4].sum() / counts.sum()
-    return SamplerHealth(
-        float(powers_from_counts(counts) ** -0.5), 1 - inner, ", ".join(faults) or "ok"
     )
 
 

@@ -57,7 +57,7 @@ So high a peak that vanishes when it is measured was an alias of a faster fringe
 
 
 def _split_by_integration(chunk: Chunk, length: int) -> dict[int, list[tuple[Chunk, Chunk]]]:
-    """Return each integration's part of a chunk beside the whole, by the integration's number."""
+    """Cut a chunk where integrations end. Return (part, whole chunk) by integration number."""
     parts = {}
     for number in range(chunk.start // length, -(-chunk.reached // length)):
         start, stop = max(chunk.start, number * length), min(chunk.stop, (number + 1) * length)

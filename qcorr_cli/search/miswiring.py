@@ -5,6 +5,7 @@ Each trial is the job's first integration, with other pairs or another order of 
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import cycle
 
 from qcorr_cli import interrupts
 from qcorr_cli.errors import QcorrError
@@ -16,13 +17,18 @@ from qcorr_cli.observation.observation import Observation
 from qcorr_cli.observation.observation_setup import observe
 from qcorr_cli.observation.station_schedule import name_list
 from qcorr_cli.observation.stream_properties import Stream
-from qcorr_cli.search.fringe_page_contents import channel_labels
+from qcorr_cli.search.channel_labels import channel_labels
 from qcorr_cli.search.fringe_search import FringeSearcher
 from qcorr_cli.search.search_window import DEFAULT_MAX_DELAY, longest_integration
 
 
-def find_miswiring(observation: Observation, missing: list[int], runner: Runner) -> dict[str, str]:
-    """Return a note on why some scheduled pairs have no fringe, by the fault's name, if found."""
+def find_miswiring(
+    observation: Observation, missing: list[int], runner: Runner, as_given: Request
+) -> dict[str, str]:
+    """Return a note on why some scheduled pairs have no fringe, by the fault's name, if found.
+
+    `as_given` is the user's own request, which may have more recordings, or another order.
+    """
     request, (x, y) = observation.request, observation.stations
     is_scheduled = (
         observation.scans and observation.has_geometry and request.selection.pairs == "auto"
@@ -53,12 +59,22 @@ def find_miswiring(observation: Observation, missing: list[int], runner: Runner)
         geometry = replace(request.geometry, channel_orders=orders)
         if _detected(replace(request, selection=selection, geometry=geometry), runner):
             stations = " and ".join((x, y)[side] for side in sides)
-            options = " ".join(f"--channel-order {','.join(order)}" for order in orders)
+            options = _order_options(
+                as_given, {request.names[side]: orders[side] for side in sides}
+            )
             return {
                 "sidebands swapped": f"there is a fringe with the sidebands of {stations} "
                 f"swapped. Search again with: {options}"
             }
     return {}
+
+
+def _order_options(request: Request, changed: dict[str, tuple[str, ...]]) -> str:
+    """Return a --channel-order for each recording of a request, with some changed by name."""
+    assert request.geometry
+    given = cycle(request.geometry.channel_orders or [()])
+    orders = (changed.get(name, order) for name, order in zip(request.names, given, strict=False))
+    return " ".join(f"--channel-order {','.join(order) or 'auto'}" for order in orders)
 
 
 def _cross_hands(observation: Observation, missing: list[int]) -> tuple[tuple[int, int], ...]:

@@ -191,7 +191,7 @@ class Network:
                 own_request = request_of(request, [x.index, y.index], (x.name, y.name))
                 try:
                     network.searches[i, j] = BaselineSearch(
-                        own_request, network.reporter, SearchSummary(wants_pages)
+                        own_request, network.reporter, SearchSummary(wants_pages), request
                     )
                 except QcorrError as error:
                     network.failures[i, j] = error

@@ -12,8 +12,8 @@ from qcorr_cli.observation.station_schedule import name_list
 from qcorr_cli.output.number_formatting import printable
 from qcorr_cli.output.plot_data import BaselineSnrs, NetworkPage
 from qcorr_cli.schedule.clocks import clock_definition
+from qcorr_cli.search.channel_labels import channel_labels
 from qcorr_cli.search.clock_verdict import ClockEstimate
-from qcorr_cli.search.fringe_page_contents import channel_labels
 from qcorr_cli.search.network import Network
 from qcorr_cli.search.search_summary import SearchSummary
 from qcorr_cli.search.station_clocks import Baseline, fit_clocks, misclosures, suspect_baselines

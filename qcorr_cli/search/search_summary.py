@@ -16,9 +16,11 @@ from qcorr_cli.job_request import ManualDelay
 from qcorr_cli.observation.observation import Observation
 from qcorr_cli.output.columns import RowBatch
 from qcorr_cli.output.plot_data import FringePage
+from qcorr_cli.search.chance_detections import SearchTrials
+from qcorr_cli.search.channel_labels import channel_labels
 from qcorr_cli.search.clock_verdict import ClockEstimate, Verdict, judge_clock, mean_clock
-from qcorr_cli.search.fringe_page_contents import channel_labels, sampler_health
 from qcorr_cli.search.fringe_search import SearchResult
+from qcorr_cli.search.sampler_verdicts import sampler_health
 
 _CLEARLY_BETTER = 12.5, 0.05
 """The gain in a peak's power for which the other band zero is recommended.
@@ -47,6 +49,7 @@ class SearchSummary:
     """The result and rows of the integration with the most detections, and then the most signal."""
     detections: dict[int, tuple[float, DelayPolynomial]] = field(default_factory=dict)
     """Each detected pair's best SNR, and the delay polynomial that goes with it."""
+    trials: SearchTrials = field(default_factory=SearchTrials)
     prefers_other_zero: bool = False
     """True if a fringe fitted clearly better with the other --band-zero."""
     advice: list[str] = field(default_factory=list)
@@ -73,6 +76,7 @@ class SearchSummary:
         """Record one integration's result and rows."""
         self._remember_clock(result, batch, observation)
         self._remember_samplers(result, observation)
+        self.trials.add(batch["false_alarm"])
         detected = batch["false_alarm"] <= MAX_FALSE_ALARM
         for pair in np.flatnonzero(detected).tolist():
             snr, peak = float(batch["snr"][pair]), result.peaks[pair]
@@ -85,6 +89,11 @@ class SearchSummary:
         score = int(detected.sum()), has_rate, float(np.nansum(batch["snr"] ** 2))
         if result.usable.any() and score > self._best_score:
             self.best, self._best_score = (result, batch), score
+
+    def drop_chance_detections(self, is_combined: bool) -> None:
+        """Keep only the detections that noise would not make in so many rows."""
+        real = self.trials.pairs_with_fringe(is_combined)
+        self.detections = {pair: own for pair, own in self.detections.items() if pair in real}
 
     def _remember_clock(
         self, result: SearchResult, batch: RowBatch, observation: Observation
@@ -206,6 +215,8 @@ def summarize_search(
     if not summary.detections:
         also = ", or --combine" if n_pairs > 1 and not is_combined else ""
         advice = "" if miswiring else f" Try a wider --max-delay or --max-rate{also}."
+        if n_peaks := summary.trials.n_peaks.sum():
+            advice = f" Among so many rows, noise can leave {n_peaks} without no_fringe.{advice}"
         summary.advice = [
             f"no fringe was found within {searched[0] * 1e6:.6g}us and {searched[1]:.6g}Hz of the "
             f"model.{advice}",

@@ -45,7 +45,7 @@ _MIN_STEADY_SHARE, _STEADY_SIGMAS = 0.75, 4.5
 _MAX_EDGE_SHARE = 0.15
 """The most power beyond the window's edge, as a share of the peak's. From 0.2 a row is flagged."""
 _SAMPLED_SNR = 60
-"""The SNR that the sample of the segments aims for. The fit's longest step is then over 5σ."""
+"""The SNR to aim for when segments are sampled. The peak's error is then under MAX_STEP / 5."""
 _MIN_SAMPLED_SHARE = 1 / 64
 """The least share of each segment that is sampled, so that the fit starts within a few errors."""
 

@@ -193,6 +193,28 @@ def test_pairs_outside_the_band_are_left_out_with_a_note(qcorr, tmp_path):
     qcorr("correlate", arguments, "--band 3:4MHz").refused(2, "each edge its unit")
 
 
+@pytest.mark.parametrize(("band", "pulse"), [("1MHz:7MHz", 1), ("8MHz:15MHz", 3)])
+def test_folded_powers_are_those_of_the_band(qcorr, tmp_path, band, pulse):
+    random, n = np.random.default_rng(6), 1_280_000
+    values = np.array(correlated(random, n, 0.2))
+    is_on = np.arange(n) // 32_000 % 2 == 1
+    values += (3**0.5 - 1) * is_on * in_band(values, 32e6, 7.5e6, 16e6)
+    paths = write_pair(tmp_path, *(values / values.std()))
+    rows = qcorr("correlate", paths, f"--band {band} --fold 2ms --bins 2").rows
+    for off, on in rows.power_x, rows.power_y:
+        assert on / off == pytest.approx(pulse, rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("band", ["1MHz:1.1MHz", "3MHz:3.5MHz"])
+def test_delay_errors_in_a_narrow_band_match_the_scatter(qcorr, tmp_path, band):
+    arguments = Sky(1.5, seed=3).observe(tmp_path, WIDE, replace(WIDE, name="Bb", clock=3.3e-6))
+    rows = qcorr("fringe", arguments, f"--band {band} --integration 5ms --max-delay 60us").rows
+    bound = 3**0.5 / (np.pi * rows.bandwidth * rows.snr)
+    assert (rows.delay_err / bound).between(0.75, 1.2).all()
+    assert np.std((rows.residual_delay - 3.3e-6) / rows.delay_err) == pytest.approx(1, abs=0.13)
+
+
 def test_band_leaves_out_a_tone_and_flags_one_within(qcorr, tmp_path):
     random, t = np.random.default_rng(5), np.arange(1_000_000) / 32e6
     values = np.array(correlated(random, len(t), 0.1)) + 0.3 * np.cos(2 * np.pi * 3.01e6 * t)

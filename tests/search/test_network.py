@@ -116,6 +116,27 @@ def test_a_fault_of_the_reference_is_put_down_to_it_alone(qcorr, tmp_path, basel
     assert blamed == ["Aa"]
 
 
+def test_advice_on_sidebands_can_be_pasted_into_the_same_command(qcorr, tmp_path):
+    stations = [replace(own, channels=((-1000e6, "R"), (1000e6, "R"))) for own in STATIONS[:3]]
+    arguments = (sky := Sky(0.01)).observe(tmp_path, *stations)
+    sky.record(tmp_path, stations[0], sky.voltages(stations[0])[::-1])
+    run = qcorr("fringe", arguments, "--reference Bb")
+    options = re.search("Search again with: (.*)", run.err)[1]
+    assert options.split()[1::2] == ["CH1,CH0", "auto", "auto"]
+    assert (qcorr("fringe", arguments, "--reference Bb", options).rows["flags"] == "").all()
+    with pytest.warns(qcorr_cli.QcorrWarning):
+        orders = [["CH1", "CH0"], "auto", "auto"]
+        rows = qcorr_cli.fringe(*arguments[:3], vex=arguments[-1], channel_order=orders)
+    assert rows["snr"].min() > 20
+
+
+def test_a_recording_that_is_left_out_is_never_overwritten(qcorr, tmp_path):
+    arguments = Sky(0.01).observe(tmp_path, *STATIONS[:3])
+    (tmp_path / "Bb.vdif").write_bytes(damaged := b"not a recording" * 1000)
+    run = qcorr("fringe", arguments, "--to csv -o Bb.vdif --overwrite")
+    assert run.code and "is an input" in run.err and (tmp_path / "Bb.vdif").read_bytes() == damaged
+
+
 def test_a_plot_of_a_network_has_a_point_for_each_channel_of_each_baseline(qcorr, tmp_path):
     arguments = Sky(0.01).observe(tmp_path, *STATIONS)
     qcorr("fringe", arguments, "-o rows.fits")

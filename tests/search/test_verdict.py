@@ -8,6 +8,9 @@ import pytest
 from scipy.signal import hilbert
 
 import qcorr_cli
+from qcorr_cli.search import baseline_search
+from qcorr_cli.search.chance_detections import SearchTrials
+from qcorr_cli.search.fringe_rows import fringe_rows
 from tests.network_sky import Sky, Station, write_schedule
 
 CHANNELS = (1000e6, "R"), (1000e6, "L"), (1020e6, "R"), (1020e6, "L")
@@ -89,6 +92,39 @@ def test_swapped_sidebands_give_no_clock(qcorr, tmp_path, duration, words):
     assert simulated.code == 0
     run = qcorr("fringe Aa.vdif Bb.vdif --vex", vex)
     assert words in run.err and "sidebands" in run.err and "clock_early" not in run.err
+
+
+@pytest.mark.parametrize(("n_integrations", "n_pairs"), [(1, 1), (1, 16), (100, 1), (100, 16)])
+def test_noise_seldom_has_a_fringe_however_many_rows_are_searched(n_integrations, n_pairs):
+    random, n_found, n_runs = np.random.default_rng(n_pairs), 0, 300
+    for _ in range(n_runs):
+        trials = SearchTrials()
+        for false_alarm in random.random((n_integrations, n_pairs)):
+            trials.add(false_alarm)
+        n_found += bool(trials.pairs_with_fringe(False))
+    assert n_found <= 3  # about 0.5 are due, and up to 240 without an allowance
+
+
+def test_faint_peaks_make_a_fringe_if_they_are_many():
+    lone, across_pairs, over_time = SearchTrials(), SearchTrials(), SearchTrials()
+    lone.add(np.array([6e-4, 0.5, 0.5, np.nan]))
+    across_pairs.add(np.array([6e-4, 0.5, 8e-4, np.nan]))
+    for false_alarm in 6e-4, 0.3, 7e-4, 0.1:
+        over_time.add(np.array([0.5, false_alarm]))
+    found = [own.pairs_with_fringe(False) for own in (lone, across_pairs, over_time)]
+    assert found == [[], [0, 2], [1]] and lone.pairs_with_fringe(True) == [0]
+
+
+def test_a_chance_peak_gives_no_clock(qcorr, tmp_path, monkeypatch):
+    def with_one_peak(result, grid):
+        batch = fringe_rows(result, grid)
+        batch["false_alarm"][0] = 6e-4
+        return batch
+
+    monkeypatch.setattr(baseline_search, "fringe_rows", with_one_peak)
+    run = qcorr("fringe", Sky(0.01).observe(tmp_path, X, replace(Y, share=0)))
+    assert "no fringe was found" in run.err and "noise can leave 1" in run.err
+    assert "clock_early" not in run.err
 
 
 def test_one_stations_swapped_sidebands_are_found_with_their_order(qcorr, tmp_path):

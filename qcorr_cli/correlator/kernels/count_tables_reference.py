@@ -1,7 +1,7 @@
 """Count tables of joint levels in plain numpy.
 
 This is the reference implementation, which serves small inputs. The compiled kernels in
-`count_tables.py` and `count_tables_simd.py` must give the same tables.
+`count_tables.py` and `count_tables_from_planes.py` must give the same tables.
 """
 
 import numpy as np

@@ -39,7 +39,7 @@ def frequencies_of(columns: RowBatch) -> tuple[RealArray, str]:
     """Return each row's frequency, or its point's number if that is unknown, and the axis label."""
     if np.isnan(columns["freq"]).all():
         time, channel = columns["time"], columns["channel"]
-        n_points = np.count_nonzero((time == time[0]) & (channel == channel[0]))
+        n_points = np.append((time != time[0]) | (channel != channel[0]), True).argmax()
         return np.arange(len(time), dtype=float) % n_points, "point"
     size, unit = frequency_unit(columns["freq"])
     zero = "the start of the band that was kept" if "bandwidth" in columns else "the band's zero"
