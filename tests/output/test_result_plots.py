@@ -230,4 +230,4 @@ def test_a_waterfall_keeps_the_briefest_rfi_in_its_place(tmp_path, n_streams, n_
 def test_each_baseline_of_a_network_has_its_own_lines(draw, suffix):
     rows = make_rows(2, 2, station_x="Aa", station_y=["Bb", "Cc"], x=0, y=0)
     figure, _ = draw("fringe", rows | {"channel": 0 * rows["channel"]}, f"r.{suffix}")
-    assert legend(figure) == ["Aa-Bb, 0:0", "Aa-Cc, 0:0"]
+    assert legend(figure) == ["0:0, Aa-Bb", "0:0, Aa-Cc"]
