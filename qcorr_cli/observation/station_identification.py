@@ -53,9 +53,9 @@ def require_stations(
     """Return the chosen stations, and refuse a recording whose station is unknown."""
     for name, station, id in zip_longest(names, chosen, header_ids):
         if station is None:
-            says = f", whose headers say {abbreviated(id)}" if id else ""
+            says = f": its headers say {abbreviated(id)}, which the schedule lacks" if id else ""
             raise UsageError(
-                "nothing tells which station of the schedule made "
+                "nothing tells which station made "
                 f"{'standard input' if name == '-' else name}{says}. "
                 f"Give --stations, with one per recording of {_choices(stations)}."
             )

@@ -1,6 +1,7 @@
 """Write a result's rows as CSV, or as ECSV, which adds a header of units and provenance."""
 
 import io
+from collections import OrderedDict
 
 import numpy as np
 
@@ -77,7 +78,8 @@ class EcsvWriter(CsvWriter):
                 )
                 for column in result.columns
             ],
-            meta=meta | result_metadata(result),
+            # astropy 6 sorts a plain dictionary, and `complete` must precede the user's text.
+            meta=OrderedDict(meta | result_metadata(result)),
         )
         text = io.StringIO()
         table.write(text, format="ascii.ecsv", delimiter=",")
