@@ -346,6 +346,8 @@ def _open_with_expected_formats(
     given = reading.formats
     scheduled = [next(iter(possible)) if len(possible) == 1 else None for possible in expected]
     formats = [format if format and _must_be_stated(format) else None for format in scheduled]
+    if reading.sample_rate:
+        formats = [own and replace(own, sample_rate=reading.sample_rate) for own in formats]
     family = given[0].shape.family if given and given[0] else None
     is_served = [format is not None and format.shape.family == family for format in scheduled]
     if len(given) == len(formats):

@@ -231,7 +231,9 @@ class StationSchedule:
 
 def _channels_named(setup: StationSetup, order: Sequence[str]) -> Channels:
     """Return the channels that --channel-order names, by name or by VEX 2's label."""
-    known: dict[str, Channel | None] = {"-": None}
+    # A recorded channel that $FREQ leaves out counts as an empty stream.
+    known: dict[str, Channel | None] = {(name or "-").lower(): None for name in setup.channel_names}
+    known["-"] = None
     known |= {channel.label.lower(): channel for channel in setup.defined if channel.label}
     known |= {channel.name.lower(): channel for channel in setup.defined}
     channels = []
@@ -239,7 +241,8 @@ def _channels_named(setup: StationSetup, order: Sequence[str]) -> Channels:
         if (key := name.lstrip("&").lower()) not in known:
             raise UsageError(
                 f"--channel-order names {abbreviated(name)}, but the channels of {setup.station} "
-                f"are {name_list([channel.name for channel in setup.defined])}. Choose among them."
+                f"are {name_list([channel.name for channel in setup.defined])}. Choose among them, "
+                "or give - for a stream that holds none."
             )
         if known[key] and known[key] in channels:
             raise UsageError(

@@ -74,7 +74,7 @@ def _without_side_files(source: Files | Pipe, name: str) -> Files | Pipe:
     recorded = [
         path
         for path, size in zip(source.paths, source.sizes.tolist(), strict=True)
-        if size > _TEXT_BYTES or not (path.suffix.lower() == ".hdr" or _text_format(Files([path])))
+        if path.suffix.lower() != ".hdr" and (size > _TEXT_BYTES or not _text_format(Files([path])))
     ]
     if len(recorded) in (0, len(source.paths)) or _text_format(others := Files(recorded)):
         return source

@@ -64,6 +64,8 @@ class RecordingDescription:
     end."""
     paths: list[Path]
     """The recording's files. The list is empty for a pipe."""
+    thread_paths: list[Path] = field(default_factory=list)
+    """A file that holds each thread, or an empty list for a pipe or a format without threads."""
     two_polarizations: bool = False
     """True if the first half of the streams pairs with the second."""
     station: str | None = None

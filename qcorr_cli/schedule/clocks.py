@@ -83,19 +83,26 @@ def _bare_rate_unit(vex: VexFile, reporter: Reporter) -> Fraction:
 
     It is s/s to DiFX, but µs/s to SFXC. Files that name JIVE may also be made over for DiFX.
     """
-    largest = max(
-        _bare_rate(statement)
+    rates = [
+        rate
         for definition in vex.block("CLOCK")
         for statement in definition.all("clock_early")
-    )
+        if (rate := _bare_rate(statement))
+    ]
     target = next((line.word() for line in vex.experiment("target_correlator") if line.has(0)), "")
-    limit = _MAX_BARE_RATES.get(next((word for word in ("jive", "sfxc") if word in target), target))
-    is_sfxc = limit is not None and largest > limit
+    kind = next((word for word in ("jive", "sfxc") if word in target), target)
+    limit = _MAX_BARE_RATES.get(kind, inf)
+    is_sfxc = max(rates) > limit
     taken, other = ("usec/sec, as SFXC", "sec/sec") if is_sfxc else ("s/s, as DiFX", "usec/sec")
     reporter.note(
         f"clock rates without a unit in {vex.file} are taken as {taken} does. If they are in "
         f"{other}, write that after them."
     )
+    if is_sfxc and min(rates) <= limit:
+        reporter.note(
+            f"only the largest clock rates in {vex.file} show their unit. Before you replace "
+            "those, write usec/sec after the others."
+        )
     return _MICROSECOND if is_sfxc else Fraction(1)
 
 

@@ -6,7 +6,8 @@ VEX 2 defines threads in $DATASTREAMS. JIVE's VEX 1.5 files have $THREADS for it
 import re
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from pathlib import PurePath
+from itertools import product
+from pathlib import Path
 
 from qcorr_cli.recording.recording_interface import RecordingDescription
 from qcorr_cli.schedule.channels import MAX_CHANNELS
@@ -119,32 +120,49 @@ def _with_channel(thread: Thread, line: Statement, name: str, place: int) -> Thr
 
 
 def recorded_threads(threads: list[Thread], recording: RecordingDescription) -> list[Thread] | None:
-    """Return the threads that have a recording's ids, or None if that is unclear.
+    """Return the scheduled thread for each of a recording's, or None if that is unclear."""
+    n_channels, ids = recording.coding.n_channels, recording.thread_ids
+    fitting = [thread for thread in threads if len(thread.channel_names) == n_channels]
+    paths = recording.thread_paths or [Path(recording.name)] * len(ids)
+    chosen: dict[int, Thread] = {}
+    for path in dict.fromkeys(paths):
+        places = [place for place, own in enumerate(paths) if own == path]
+        if not (in_file := _threads_of_file(fitting, [ids[place] for place in places], path)):
+            return None
+        chosen |= zip(places, in_file, strict=True)
+    is_distinct = len(set(map(id, chosen.values()))) == len(ids)
+    return [chosen[place] for place in range(len(ids))] if is_distinct else None
 
-    Where several datastreams use the same ids, a label or else a link in the file's name tells
-    which this is. A FlexBuff puts `ds` before the label.
+
+def _threads_of_file(threads: list[Thread], ids: list[int], path: Path) -> list[Thread] | None:
+    """Return the threads of a file that holds these ids, or None if that is unclear.
+
+    Where several datastreams use the same ids, a label or else a link in the name of the file or of
+    its folder tells which this is. A label in the file's name counts for more than the ids, unless
+    it is a bare number, which may mean anything.
     """
-    candidates = [
-        thread
-        for thread in threads
-        if thread.id in recording.thread_ids
-        and len(thread.channel_names) == recording.coding.n_channels
-    ]
-    path = PurePath(recording.name)
-
-    def named(text: str, which: slice) -> list[Thread]:
-        return [
-            thread
-            for thread in candidates
-            for name in thread.datastream_names[which]
-            if re.search(rf"(?<![^\W_])(ds)?{re.escape(name)}(?![^\W_])", text, re.IGNORECASE)
-        ]
-
     labels, links = slice(None, -1), slice(-1, None)
-    by_name = [
-        named(text, own) for text in (path.name, path.parent.name) for own in (labels, links)
-    ]
-    for chosen in (candidates, *by_name):
-        if [thread.id for thread in chosen] == recording.thread_ids:
+    for text, which in product((path.name, path.parent.name), (labels, links)):
+        chosen = _named_in(text, [thread for thread in threads if thread.id in ids], which)
+        if [thread.id for thread in chosen] == ids:
             return chosen
-    return None
+    without_numbers = re.sub(r"(?<![^\W_])\d+(?![^\W_])", "", path.name)
+    if len(labelled := _named_in(without_numbers, threads, labels)) == len(ids):
+        return labelled
+    chosen = [thread for thread in threads if thread.id in ids]
+    return chosen if [thread.id for thread in chosen] == ids else None
+
+
+def _named_in(text: str, threads: list[Thread], which: slice) -> list[Thread]:
+    """Return the threads whose datastream has a name that is a word of the text.
+
+    A FlexBuff puts `ds` before it. A name that is only a part of another one found does not count.
+    """
+    found = {
+        name
+        for thread in threads
+        for name in thread.datastream_names[which]
+        if re.search(rf"(?<![^\W_])(ds)?{re.escape(name)}(?![^\W_])", text, re.IGNORECASE)
+    }
+    whole = {name for name in found if not any(name in other for other in found - {name})}
+    return [thread for thread in threads if whole.intersection(thread.datastream_names[which])]

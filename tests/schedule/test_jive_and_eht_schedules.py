@@ -229,3 +229,55 @@ def test_a_label_in_a_files_name_picks_its_datastream(tmp_path, pair, name, expe
     hn = write_vdif(tmp_path / name, channels=2, per_second=40)
     vex = write_vex(tmp_path, *with_block("DATASTREAMS", text))
     assert names_of(observed(vex, pair[0], hn)[0]) == expected
+
+
+def two_datastreams(tmp_path, labels, ids):
+    """Write a schedule in which Hn has CH01 and CH02 in one datastream, and the rest in another."""
+    text = ""
+    for link, label, id, first in zip("AB", labels, ids, (1, 3), strict=True):
+        text += f"datastream = &{link} : VDIF : {label};"
+        text += f"thread = &{link} : &t : {id} : 2 : 80 ks/sec : 2 : real : 1000;"
+        text += "".join(f"channel = &{link} : &t : &CH0{first + at} : {at};" for at in (0, 1))
+    return write_vex(tmp_path, *with_block("DATASTREAMS", text))
+
+
+@pytest.mark.parametrize(
+    ("labels", "ids", "name", "expected"),
+    [
+        (("lo", "hi"), (0, 1), "hn_dshi.vdif", ["CH03", "CH04"]),
+        (("1", "2"), (0, 1), "hn_scan_2.vdif", ["CH01", "CH02"]),
+        (("rcp", "rcp_hi"), (0, 0), "hn_rcp_hi.vdif", ["CH03", "CH04"]),
+        (("lo", "hi"), (0, 0), "disk0/hn_dshi/hn_dshi.00000000", ["CH03", "CH04"]),
+    ],
+)
+def test_a_label_is_found_however_the_file_is_named(tmp_path, pair, labels, ids, name, expected):
+    (path := tmp_path / "hn" / name).parent.mkdir(parents=True)
+    write_vdif(path, channels=2, per_second=40)
+    observation, _ = observed(two_datastreams(tmp_path, labels, ids), pair[0], tmp_path / "hn")
+    assert names_of(observation) == expected
+
+
+def test_files_side_by_side_each_have_the_datastream_of_their_label(tmp_path, pair):
+    (folder := tmp_path / "hn").mkdir()
+    lcp = write_vdif(folder / "hn_dslcp.vdif", channels=2, per_second=40)
+    other = bytearray(lcp.read_bytes())
+    for start in range(32, len(other), 1032):
+        other[start : start + 1000] = other[start : start + 1000][::-1]
+    (folder / "hn_dsrcp.vdif").write_bytes(other)
+    observation, _ = observed(two_datastreams(tmp_path, ("rcp", "lcp"), (0, 0)), pair[0], folder)
+    assert names_of(observation) == ["CH03", "CH04", "CH01", "CH02"]
+
+
+def test_sample_rate_overrules_the_schedule_for_mark5b_too(tmp_path, pair):
+    vex = write_vex(tmp_path, ("0.08 Ms/sec", "0.16 Ms/sec"))
+    reading = ReadingSettings(sample_rate=Fraction(80_000))
+    observation, notes = observed(vex, pair[0], write_mark5b(tmp_path / "hn.m5b"), reading=reading)
+    assert observation.grid.sample_rate == 80_000 and "--sample-rate overrules" in notes.text
+
+
+@pytest.mark.parametrize(("other", "is_noted"), [("5e-9", True), ("5e-8", False)])
+def test_a_unit_that_a_pasted_clock_would_change_is_noted(other, is_noted, tmp_path, pair):
+    clocks = f"def Zz; clock_early = 2023y001d : 0 usec : 2023y001d : {other}; enddef;"
+    changes = (HN_CLOCK, HN_CLOCK.replace("1e-12", "2e-7")), ("$SCHED;", f"$CLOCK;{clocks}$SCHED;")
+    _, notes = observed(write_vex(tmp_path, ALL_VDIF, *changes), *pair)
+    assert ("write usec/sec after the others" in notes.text) == is_noted

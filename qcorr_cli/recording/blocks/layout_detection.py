@@ -17,8 +17,11 @@ from qcorr_cli.recording.containers.byte_sources import ByteSource
 
 _DECIDING_SIGMAS = 8
 """The standard errors by which one layout must lead, chosen to allow for noise with heavy tails."""
-_DECIDING_SHARE = 0.2
-"""The least lead, as a share of the gain from correlations between streams."""
+_DECIDING_SHARES = 0.02, 0.2
+"""The least lead, as shares of the gains from correlated polarizations and neighbouring channels.
+
+A wrong layout may pass one of those for the other, and the second is only roughly scored.
+"""
 _CLIP_SIGMAS = 1.5
 """The level at which samples are clipped, so that a burst in all channels cannot decide."""
 _LOST_RUN_SAMPLES = 32
@@ -31,15 +34,12 @@ class _Score:
     """The evidence for one layout, in units of χ²."""
 
     total: float
-    between_streams: float
-    """The part of it that comes from correlations between streams, beyond what noise gives."""
-    noise: float
-    """The standard error that the difference of two scores has in plain noise."""
+    margin: float
+    """The lead over another layout that neither noise nor the roughness of the score explains."""
 
     def leads(self, other: "_Score") -> bool:
         """Return True if this layout is clearly the better one."""
-        margin = _DECIDING_SIGMAS * self.noise + _DECIDING_SHARE * self.between_streams
-        return self.total - other.total > margin
+        return self.total - other.total > self.margin
 
 
 def detect_layout(
@@ -70,7 +70,7 @@ def _score(raw_samples: IntArray, layout: ArrayLayout, is_signed: bool) -> _Scor
     runs = runs.reshape(*runs.shape[:2], n_runs, _LOST_RUN_SAMPLES)
     kept = runs[:, :, runs.any(axis=(0, 1, 3))].reshape(*runs.shape[:2], -1)
     if not kept.size:
-        return _Score(0, 0, 1)
+        return _Score(0, 1)
     values = (codes_of(kept, layout) ^ is_signed << layout.bits - 1).astype(np.float32)
     n = values[0, 0].size
     # Rounding keeps the variance of a stuck stream from being 0.
@@ -83,14 +83,16 @@ def _score(raw_samples: IntArray, layout: ArrayLayout, is_signed: bool) -> _Scor
     series *= ratio(1, np.sqrt(np.mean(np.abs(series) ** 2, axis=-1, keepdims=True)))
 
     serial = sum(_gain(series[..., lag:], series[..., :-lag]) for lag in (1, 2))
-    between = _gain(series[:-1], series[1:]).sum()
+    of_polarizations = _gain(series[:-1], series[1:]).sum()
     # Channels that overlap are correlated too, but then an even with an odd as an odd with an even.
     neighbours = _gain(series[:, :-1], series[:, 1:])
-    between += 2 * min(neighbours[:, ::2].sum(), neighbours[:, 1::2].sum())
-    total = n * (np.log(overall / powers).sum() + np.sum(serial) + between) - _zigzag(powers) ** 2
+    of_neighbours = 2 * min(neighbours[:, ::2].sum(), neighbours[:, 1::2].sum())
+    between = n * np.array([of_polarizations, of_neighbours])
+    total = n * (np.log(overall / powers).sum() + np.sum(serial)) + between.sum()
     noise = np.sqrt(4 * layout.n_streams * layout.n_parts) * (1 + 2 * np.mean(serial))
-    from_noise = 1.5 * layout.n_streams * layout.n_parts
-    return _Score(float(total), max(float(n * between) - from_noise, 0), float(noise))
+    from_noise = np.array([0.5, 1]) * layout.n_streams * layout.n_parts
+    margin = _DECIDING_SIGMAS * noise + np.maximum(between - from_noise, 0) @ _DECIDING_SHARES
+    return _Score(float(total - _zigzag(powers) ** 2), float(margin))
 
 
 def _gain(first: InexactArray, second: InexactArray) -> RealArray:

@@ -5,6 +5,7 @@ from bisect import bisect_right
 from codecs import BOM_UTF8
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from fractions import Fraction
 from itertools import pairwise
 from math import ulp
@@ -54,6 +55,9 @@ MAX_PARTS = 1 << 17
 """The most parts, which covers a day of one-second parts. All their headers are read on opening."""
 _USUAL_HEADER_BYTES = 4096
 _MAX_STATED_BYTES = 1 << 62
+_JD_OF_MJD_ZERO = 2400000.5
+_DOUBLE_MJD_EXPONENT = -11
+"""The power of ten of the last digit that a double holds of an MJD."""
 _KEY = re.compile(rb"^[ \t]*([A-Za-z_]\w*)[ \t]+([^\s#]+)", re.MULTILINE)
 _SHARED_KEYWORDS = ("NBIT", "NDIM", "NPOL", "NCHAN", "TSAMP", "FREQ", "BW")
 """The keywords in which all parts of one recording agree."""
@@ -94,11 +98,14 @@ def _header_at(source: ByteSource, offset: int, name: str) -> HeaderValues | Non
 
 def _is_lengthened(source: ByteSource, end: int, keywords: HeaderValues) -> bool:
     """Return True if an editor's byte-order mark has pushed a header's padding past its `end`."""
+    if isinstance(source, Files):
+        n_bytes = min((bound for bound in source.bounds if bound >= end), default=end) - end
+        # Data fill whole words, unless FILE_SIZE says otherwise or the file was cut.
+        n_spare = (n_bytes - keywords.whole("FILE_SIZE", 0, _MAX_STATED_BYTES, 0)) % 4
+        if n_spare == 0:
+            return False
     source.wait_for(end + len(BOM_UTF8))
-    last, *after = source.read(end - 1, 1 + len(BOM_UTF8)) or b"?"
-    data_end = end + keywords.whole("FILE_SIZE", 0, _MAX_STATED_BYTES, 0)
-    is_in_place = isinstance(source, Files) and end < data_end and source.ends_a_file(data_end)
-    return not is_in_place and last in b"\0 \n" and set(after) <= set(b"\0 \n")
+    return set(source.read(end - 1, 1 + len(BOM_UTF8)) or b"?") <= set(b"\0 \n#")
 
 
 def _start_time(keywords: HeaderValues) -> tuple[Fraction | None, list[str]]:
@@ -121,7 +128,7 @@ def _start_time(keywords: HeaderValues) -> tuple[Fraction | None, list[str]]:
     )
     precision = _mjd_precision(keywords.text("MJD_START"))
     if utc is None:
-        is_whole_second = abs(time - round(time)) < (1e-6 if picoseconds else min(precision, 1e-6))
+        is_whole_second = abs(time - round(time)) < (1e-6 if picoseconds else min(precision, 5e-5))
         return (round(time) + picoseconds if is_whole_second else time), []
     # UTC_START is exact, where MJD_START is the same time but rounded.
     if picoseconds or abs(time - utc) <= (precision if "PICOSECONDS" not in keywords.values else 1):
@@ -135,11 +142,17 @@ def _start_time(keywords: HeaderValues) -> tuple[Fraction | None, list[str]]:
 
 
 def _mjd_precision(text: str) -> float:
-    """Return the seconds to which an MJD is good: its last digit, or a double's if it was one."""
-    n_digits = len(text.partition(".")[2])
-    value = float(text.upper().replace("D", "E"))
-    was_double = f"{value:.{n_digits}f}" == text
-    return timescale.SECONDS_PER_DAY * (10.0**-n_digits + ulp(value) * was_double)
+    """Return the seconds to which an MJD is good: its last digit, and that of any double it was."""
+    stated = Decimal(text.upper().replace("D", "E"))
+    # Zeros beyond a double's digits are only padding.
+    exponents = (int(own.as_tuple().exponent) for own in (stated, stated.normalize()))
+    last_digit = 10.0 ** max(next(exponents), min(next(exponents), _DOUBLE_MJD_EXPONENT))
+    rounding = 0.0
+    for origin in 0.0, _JD_OF_MJD_ZERO:  # it may have been a Julian date
+        held = float(stated) + origin
+        if abs(Decimal(held - origin) - stated) <= last_digit / 2:
+            rounding = ulp(held)
+    return timescale.SECONDS_PER_DAY * (last_digit + rounding)
 
 
 def _byte_offset(keywords: HeaderValues) -> int:

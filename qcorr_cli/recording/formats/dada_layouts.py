@@ -84,7 +84,10 @@ def possible_layouts(
     is_signed = known.is_signed if known else shape.bits > 2
     notes = []
     if shape.bits < 8 and (given or keywords.text("ORDER") or shape.n_channels > 1):
-        notes.append(f"{name}: the first value in each byte is taken to lie in its lowest bits.")
+        notes.append(
+            f"{name}: the first value in each byte is taken to lie in its lowest bits"
+            + (", except in the order of dspsr." if shape.bits == 2 else ".")
+        )
     if given:
         return [_given(shape, given, keywords, part_bytes)], is_signed, notes
     if known and (layout := _ordered(shape, known.order, 0)):
@@ -128,7 +131,7 @@ def layout_notes(
 ) -> list[str]:
     """Return a note on the layout, unless the samples bear out the usual one."""
     if also_possible:
-        options = [_as_option(own) for own in also_possible if not own.high_first] or ["TPF"]
+        options = map(_as_option, also_possible)
         return [
             f"{name}: neither its header nor its samples settle the layout; assumed the order "
             f"{_in_words(chosen)}. If that is wrong, give --order {' or '.join(options)}."
@@ -139,7 +142,7 @@ def layout_notes(
 
 
 def _as_option(layout: ArrayLayout) -> str:
-    """Return the value of --order for a layout that begins at the lowest bits."""
+    """Return the value of --order for a layout."""
     return layout.order.replace("T", "D" * layout.parts_apart + "T") + (
         str(layout.heap) if layout.heap > 1 else ""
     )
@@ -165,7 +168,8 @@ def _given(shape: ArrayLayout, order: str, keywords: HeaderValues, part_bytes: i
     """Return the layout that --order names, or refuse it."""
     heap = _stated_heap(keywords, shape) or max(part_bytes, 0) * 8 // max(shape.sample_bits, 1)
     if layout := _ordered(shape, order, heap):
-        return layout
+        is_dspsrs = (layout.bits, layout.order, layout.heap) == (2, "FPT", 4)
+        return replace(layout, high_first=is_dspsrs and layout.parts_apart == (layout.n_parts == 2))
     raise UsageError(
         f"--order {order[:20]!r} does not suit {keywords.name}. Name time (T), channel (F) and "
         "polarization (P) once each, slowest first, as TFP. Unless T is first, add its length "

@@ -268,7 +268,7 @@ def _index_zero(keywords: HeaderValues) -> Fraction | None:
     if keywords.stated("PIPERBLK") and (unix_time := keywords.stated("SYNCTIME")):
         days, seconds = divmod(unix_time, timescale.SECONDS_PER_DAY)
         return keywords.midnight("SYNCTIME", _UNIX_MJD + days) + seconds
-    if not keywords.text("STT_IMJD"):
+    if keywords.text("STT_IMJD") in ("", "0"):
         return None
     midnight = keywords.midnight("STT_IMJD", keywords.whole("STT_IMJD", 0, _MAX_INTEGER))
     return midnight + keywords.number("STT_SMJD") + keywords.number("STT_OFFS", 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from qcorr_cli.array_helpers import IntArray, select
 from qcorr_cli.errors import QcorrError
-from qcorr_cli.recording.containers.byte_sources import ByteSource, Files, end_to_end
+from qcorr_cli.recording.containers.byte_sources import ByteSource, Files, FileSegments, end_to_end
 from qcorr_cli.recording.containers.file_grouping import RecordingPart, parts_of
 from qcorr_cli.recording.containers.pipes import Pipe
 from qcorr_cli.recording.frames.file_arrangement import arrange_datastreams
@@ -167,6 +167,7 @@ class FramedRecording:
             starts=[],
             stops=None,
             paths=paths,
+            thread_paths=self._thread_paths(header_scan.frames, ids),
             two_polarizations=len(ids) == 2,
             station=station,
             format_string=shape.format_string(rate, len(ids)),
@@ -182,6 +183,13 @@ class FramedRecording:
 
     def _headers(self, offsets: IntArray) -> list[IntArray]:
         return [read_header(self._source, self._format, offset) for offset in offsets.tolist()]
+
+    def _thread_paths(self, frames: Frames, ids: list[int]) -> list[Path]:
+        """Return the file in which each thread's first frame begins, or nothing for a pipe."""
+        if not isinstance(self._source, FileSegments):
+            return []
+        offsets = [int(frames.offset[(frames.thread == thread).argmax()]) for thread in ids]
+        return [next(self._source.file_ranges(at, at + 1))[1][0] for at in offsets]
 
     def _bands(self, frames: Frames, ids: list[int]) -> list[StatedBand]:
         """Give each thread's channels the sideband that most of its first few headers state."""

@@ -49,6 +49,24 @@ def test_the_samples_show_an_unstated_layout(
         assert_read(pipe, levels, bits)
 
 
+@pytest.mark.parametrize(("bits", "rhos"), [(4, [0.5, 0.3]), (2, [0.6, 0.5, 0.4, 0.3])])
+def test_channels_of_like_rho_show_the_packing_of_dspsr(tmp_path, bits, rhos):
+    levels = sky(rhos, 64_000, bits, 1)
+    codes = signed(levels, bits) if bits > 2 else levels
+    path = save(tmp_path / "a.dada", dada(codes, bits, "FPDT", 8 // bits, bits == 2))
+    assert "samples show the order" in assert_read(path, levels, bits)
+
+
+def test_the_order_that_a_note_offers_is_that_of_dspsr(tmp_path):
+    levels = sky([0, 0], 4000, 2)
+    path = save(tmp_path / "a.dada", dada(levels, 2, "FPDT", 4, True))
+    (guessed,) = open_recordings([str(path)], ReadingHints(), [])
+    assert any("or FPDT4" in note for note in guessed.description.notes)
+    (given,) = open_recordings([str(path)], ReadingHints(order="FPDT4"), [])
+    read = given.cursor([0], 0, map).read(0, 4000).levels(range(4), 0, 4000)
+    np.testing.assert_array_equal(read, levels.reshape(4, 2, -1))
+
+
 def test_unequal_gains_show_the_order_of_an_unpolarized_source(tmp_path):
     sigmas = np.array([15, 18])[:, None, None, None] * np.hanning(36)[2:-2, None, None] ** 0.2
     volts = np.random.default_rng(1).standard_normal((2, 32, 2, 2000)) * sigmas
@@ -110,6 +128,10 @@ def test_other_instruments_are_refused_by_name(qcorr, tmp_path, instrument):
     [
         ({"MJD_START": f"{59277 + 22001 / 86400:.15f}"}, 0),
         ({"MJD_START": f"{59277 + 22001 / 86400:.20f}", "UTC_START": None}, 0),
+        ({"MJD_START": f"{59277 + 22001 / 86400:.16e}"}, 0),
+        ({"MJD_START": f"{59277 + 22001 / 86400}00000000"}, 0),
+        ({"MJD_START": f"{2459277.5 + 22001 / 86400 - 2400000.5:.15f}"}, 0),
+        ({"MJD_START": f"{2459277.5 + 22001 / 86400 - 2400000.5:.15f}", "UTC_START": None}, 0),
         ({"MJD_START": "59277.2546412", "PICOSECONDS": 250_000}, Fraction(1, 4_000_000)),
         ({"MJD_START": "59277.254641203706597222"}, Fraction(1, 4_000_000)),
     ],
@@ -122,8 +144,10 @@ def test_an_mjd_counts_only_as_far_as_it_is_precise(tmp_path, keys, offset):
 
 @pytest.mark.parametrize("is_inserted", [False, True])
 @pytest.mark.parametrize("keys", [{}, {"FILE_SIZE": None, "HEADER": None}])
-def test_a_byte_order_mark_moves_no_sample(tmp_path, is_inserted, keys):
+@pytest.mark.parametrize("n_zeros", [0, 2])
+def test_a_byte_order_mark_moves_no_sample(tmp_path, is_inserted, keys, n_zeros):
     levels = sky([0.6], 3000)
+    levels[..., :n_zeros] = 128
     content = dada(signed(levels), **keys)
     content = BOM_UTF8 + (content if is_inserted else content[:4093] + content[4096:])
     assert_read(save(tmp_path / "a.dada", content), levels, 8)
@@ -150,8 +174,9 @@ def test_direct_io_may_pad_the_data_too(qcorr, tmp_path, n_padded):
     assert qcorr("info a.raw --strict").code == 0
 
 
-def test_guppi_without_a_start_takes_the_reference_time(qcorr, tmp_path):
-    undated = dict.fromkeys(["STT_IMJD", "STT_SMJD", "STT_OFFS"])
+@pytest.mark.parametrize("value", [None, 0])
+def test_guppi_without_a_start_takes_the_reference_time(qcorr, tmp_path, value):
+    undated = dict.fromkeys(["STT_IMJD", "STT_SMJD", "STT_OFFS"], value)
     save(tmp_path / "a.raw", *guppi(signed(sky([0.4], 8000)), 2, **undated))
     run = qcorr("correlate a.raw --ref-time 2019-05-06T07:08:09")
     assert run.rows.time[0].startswith("2019-05-06T07:08:09.012") and "no STT_IMJD" in run.err
@@ -161,6 +186,7 @@ def test_guppi_without_a_start_takes_the_reference_time(qcorr, tmp_path):
 def test_a_header_for_dspsr_beside_vdif_is_left_out(tmp_path, name):
     (folder := tmp_path / "beam").mkdir()
     alone = make_vdif().write(folder / "scan.vdif")
-    (folder / name).write_text("HDR_VERSION 1.0\nHDR_SIZE 4096\nINSTRUMENT VDIF\nNBIT 2\n")
+    text = "HDR_VERSION 1.0\nHDR_SIZE 4096\nINSTRUMENT VDIF\nNBIT 2\n"
+    (folder / name).write_text(text.ljust(16384 * (name == "a.hdr"), "\0"))
     np.testing.assert_array_equal(count(folder, reporter=(notes := Notes())), count(alone))
     assert not notes.text
