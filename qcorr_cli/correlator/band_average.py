@@ -87,6 +87,8 @@ class BandAccumulation:
     """The most by which |ρ| may be out, if a converted stream allows only a linear correction."""
     history: ComplexArray
     """The sums Σ n ρ in equal time bins of the integration. Only a fringe search asks for any."""
+    first_moment_history: ComplexArray
+    """The sums Σ n ∫ ν S dν in those time bins, from which the delay can be followed."""
     history_n: RealArray
     """The number of samples in each time bin of `history`."""
 
@@ -227,6 +229,9 @@ def accumulate_band(
         power_shares=by_bin(long.powers_in_band[1] if setting.share < 1 else np.ones((len(n), 2))),
         linear_bias=np.zeros(long.n_bins),
         history=short_by_bin(short_sums[:, None] * in_history_bin),
+        first_moment_history=short_by_bin(
+            short_n[:, None] * short_moments[:, 1:2] * in_history_bin
+        ),
         history_n=short_by_bin(short_n[:, None] * in_history_bin),
     )
 

@@ -164,7 +164,8 @@ def _compare_channels(batch: RowBatch, verdict: Verdict, observation: Observatio
     delays, errors = batch["own_delay"] - clock.delay, batch["own_delay_err"]
     if _disagree(delays[sure], errors[sure], _MIN_OFFSET_SAMPLES / rate):
         offsets = _offsets_in_words(delays * 1e9, errors * 1e9, sure, "ns", observation)
-        is_shared = np.mean(np.abs(delays[sure]) < _MAX_CABLE_DELAY / 2) > 0.5
+        most_are_near = np.mean(np.abs(delays[sure]) < _MAX_CABLE_DELAY / 2) > 0.5
+        is_shared = most_are_near or np.ptp(delays[sure]) < _MAX_CABLE_DELAY
         ending = "" if is_shared else " They are too far apart to share a clock."
         verdict.faults["delays differ"].append(
             f"the channels disagree in delay: {offsets}.{ending}"

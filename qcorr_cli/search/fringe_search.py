@@ -202,13 +202,15 @@ class FringeSearcher:
             return self.search_plane(integration, pairs, runner) if integration.chunks else {}
 
         detected = result.usable & (result.fringes.false_alarm <= MAX_FALSE_ALARM)
-        evidence = result.integration, result.peaks, search
         raised, own = dict(result.raised), None
-        if jump := find_jump(result.accumulation, detected, *evidence):
+        if jump := find_jump(
+            result.accumulation, result.fringes, detected, result.integration, search
+        ):
             raised["incoherent"] = raised["incoherent"] | np.isin(range(self._n_pairs), jump.pairs)
         # A fringe that comes and goes is not Gaussian as a whole, and blanking would not cure that.
         raised["misfit"] = raised["misfit"] & ~(raised["incoherent"] & result.estimates.is_misfit)
         if self._is_combined and detected.any():
+            evidence = result.integration, result.peaks, search
             own = own_fringes(result.fringes, result.accumulation, result.usable, *evidence)
             raised["offset"] = own.is_offset
         return replace(result, raised=raised, own=own, jump=jump)

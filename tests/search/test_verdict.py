@@ -193,3 +193,16 @@ def test_200_healthy_baselines_raise_no_fault(tmp_path):
         assert set(rows["flags"]) <= {"", "no_fringe"}, seed
         n_with_clock += "clock_early" in advice
     assert n_with_clock > 180
+
+
+@pytest.mark.parametrize("options", ["", "--combine"])
+@pytest.mark.parametrize("n_samples", [0.45, -1.0001, 2.0003])
+def test_a_jump_too_small_to_make_the_fringe_fade_is_found(qcorr, tmp_path, n_samples, options):
+    sky, first, step = Sky(0.04), round(0.022 * Y.rate), n_samples / Y.rate
+    voltages = sky.voltages(Y)
+    voltages[:, first:] = sky.voltages(replace(Y, clock=Y.clock + step))[:, first:]
+    run = fringe(qcorr, tmp_path, sky, X, Y, voltages, options)
+    assert run.rows["flags"].str.contains("incoherent").all() and "clock_early" not in run.err
+    size, time = re.search(r"jumps by (\S+) us at about \S+:00(\.\d+)", run.err).groups()
+    assert float(size) == pytest.approx(step * 1e6, abs=0.15e6 / Y.rate)
+    assert float(time) == pytest.approx(0.022, abs=0.005)
