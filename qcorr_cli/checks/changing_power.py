@@ -115,20 +115,23 @@ class PowerWeightedSums:
         cls,
         rho: ComplexArray,
         variances: RealArray,
+        power_shares: RealArray | float,
         counts: tuple[IntArray, IntArray],
         bin_numbers: IntArray,
         n_bins: int,
     ) -> "PowerWeightedSums":
         """Add up intervals by bin.
 
-        `variances` are v, (n_intervals, 2), and `counts` are the intervals' `level_counts`.
+        `variances` are v, (n_intervals, 2), and `counts` are the intervals' `level_counts`. ρ is
+        that of what any filters have left, which is `power_shares` of x's and y's power.
         """
         dead = [is_dead(np.moveaxis(side, -1, 0)).any(axis=-1) for side in counts]
         n = counts[0][:, 0].sum(axis=-1) * ~(dead[0] | dead[1])
         parts = np.nan_to_num(np.stack([rho.real, rho.imag], axis=1))
         powers = np.stack([powers_from_counts(side) for side in counts], axis=1)
-        both = powers.prod(axis=1, keepdims=True)
         kappa = _power_noise(counts[0], powers[:, 0]) + _power_noise(counts[1], powers[:, 1])
+        powers = powers * power_shares
+        both = powers.prod(axis=1, keepdims=True)
         size = np.minimum((parts**2).sum(axis=1, keepdims=True), 1)
         kappa = kappa[:, None] * (1 + size) / 4 + 0 * parts
         # This is exact for unquantized samples, and within a tenth of the truth at 2 bits.

@@ -82,7 +82,7 @@ class BandAccumulation:
     in_whole_band: RealArray
     """The |ρ| of the whole band, if that is more than the part which is kept, and otherwise 0."""
     power_shares: RealArray
-    """The shares of x's and y's power in the band that is kept, or NaN for a converted stream."""
+    """The shares of x's and y's power that any filters leave, or NaN for a converted stream."""
     linear_bias: RealArray
     """The most by which |ρ| may be out, if a converted stream allows only a linear correction."""
     history: ComplexArray
@@ -226,7 +226,7 @@ def accumulate_band(
         breadth=by_bin(np.tile(setting.breadth, (len(n), 1))),
         by_signs=by_bin(_by_signs(long, setting, nearest, at_nearest)),
         in_whole_band=np.zeros(long.n_bins),
-        power_shares=by_bin(long.powers_in_band[1] if setting.share < 1 else np.ones((len(n), 2))),
+        power_shares=by_bin(long.power_shares),
         linear_bias=np.zeros(long.n_bins),
         history=short_by_bin(short_sums[:, None] * in_history_bin),
         first_moment_history=short_by_bin(

@@ -47,8 +47,9 @@ from qcorr_cli.time_bins import Bins
 _MAX_CLASS_CELLS = 1 << 22
 """The most cells that the count tables of one pair's power classes may hold at once."""
 
-Measured = tuple[ComplexArray, RealArray]
-"""The ρ of some intervals, and n × the variances of its two parts on a last axis."""
+Measured = tuple[ComplexArray, RealArray, RealArray | float]
+"""The ρ of some intervals, n × the variances of its two parts, and the shares of x's and y's power
+that filters have left. The last two have a last axis of 2."""
 
 
 def measure_chunk(
@@ -293,8 +294,8 @@ class _ZeroLagWork(_ChunkWork):
 
     def _measure_tables(self, tables: IntArray, for_sigma_window: bool) -> Measured:
         if for_sigma_window:
-            return fitted_rho(tables, self._config.method)
-        return van_vleck_rho(tables), np.zeros((len(tables), 2))
+            return *fitted_rho(tables, self._config.method), 1.0
+        return van_vleck_rho(tables), np.zeros((len(tables), 2)), 1.0
 
 
 class _LagWork(_ChunkWork):
@@ -325,7 +326,8 @@ class _LagWork(_ChunkWork):
         variances = np.stack([band.variance(phase) for phase in (0, np.pi / 2)], axis=1)
         is_uncorrected = for_sigma_window and self._config.method.estimator in UNCORRECTED
         rho = ratio(band.uncorrected, band.n) if is_uncorrected else band.rho
-        return rho, variances * band.n[:, None]
+        shares = np.nan_to_num(ratio(band.power_shares, band.n[:, None], 1.0), nan=1.0)
+        return rho, variances * band.n[:, None], shares
 
 
 class _SpectrumWork(_LagWork):

@@ -400,19 +400,28 @@ class PairCorrelations:
             return measured, true
         left = self.measured(self.filtered.subints)
         loss = self.filtered.loss.mean()
-        gains = self.gains
-        gain = gains.prod(axis=1, keepdims=True)
+        gain = self.gains.prod(axis=1, keepdims=True)
         if self.filtered.y_loss is not None:
             return self._within_band(true - measured / gain, left)
         # The quantizer's distortion of the lines is itself in lines, and went out with them.
         distortion = self.analogue(measured - left) - (measured - left) / gain
         true = without_lines(true, measured / gain, left / gain, loss) - distortion
         kept = ratio(self.filtered.subints.powers, self.subints.powers, 1.0)
-        powers = np.maximum(without_lines(1.0, gains**-2, kept / gains**2, loss), 1e-3)
         return (
             left / np.sqrt(np.maximum(kept, 1e-3).prod(axis=1, keepdims=True)),
-            true / np.sqrt(powers.prod(axis=1, keepdims=True)),
+            true / np.sqrt(self.power_shares.prod(axis=1, keepdims=True)),
         )
+
+    @lazy
+    def power_shares(self) -> RealArray:
+        """The shares of x's and y's analogue power that any filters leave, (n_subints, 2)."""
+        if self.filtered is None:
+            return np.ones(self.gains.shape)
+        if self.filtered.y_loss is not None:
+            return self.powers_in_band[1]
+        kept = ratio(self.filtered.subints.powers, self.subints.powers, 1.0)
+        noisy, loss = self.gains**-2, self.filtered.loss.mean()
+        return np.maximum(without_lines(1.0, noisy, kept * noisy, loss).real, 1e-3)
 
 
 def without_lines(

@@ -110,14 +110,16 @@ def _powers(accumulation: Accumulation, estimates: Estimates, side: int) -> Real
     """Return the power of x or y in units of the sampler's step squared, (n_bins, n_pairs).
 
     If the power varies within a bin, its pooled level counts read low, so the powers of its shorter
-    intervals are averaged instead. Only the part of the band that is kept counts.
+    intervals are averaged instead. Only what any filters leave counts.
     """
-    powers = powers_from_counts(level_counts(accumulation.tables)[side])
+    band = accumulation.band
+    shares = ratio(band.power_shares[..., side], band.n, 1.0) if band else 1.0
+    powers = powers_from_counts(level_counts(accumulation.tables)[side]) * shares
     if weighted := accumulation.by_sigma_window or accumulation.by_power_class:
         is_mixed = weighted.covers(estimates.n) & weighted.changes(estimates.serial)
+        is_mixed &= np.isfinite(powers)
         powers = np.where(is_mixed, ratio(weighted.powers[..., side], weighted.n), powers)
-    band = accumulation.band
-    return powers * ratio(band.power_shares[..., side], band.n, 1.0) if band else powers
+    return powers
 
 
 def spectrum_rows(

@@ -46,8 +46,20 @@ def find_jump(
         return None
     # Without a sky frequency a delay that drifts is not followed, and would pass for a small step.
     is_followed = detected & np.array([bool(own.sky_freq) for own in integration.polynomials])
-    if not (suspect := _deepest_fade(band, detected) or _small_step(band, fringes, is_followed)):
-        return None
+    suspects = _small_step(band, fringes, is_followed), _deepest_fade(band, detected)
+    jumps = (_jump_at(own, band, detected, integration, search) for own in suspects if own)
+    # A wrong edge blends the two sides, and so makes the jump look smaller.
+    return max(filter(None, jumps), key=lambda jump: abs(jump.size), default=None)
+
+
+def _jump_at(
+    suspect: tuple[int, int],
+    band: BandAccumulation,
+    detected: BoolArray,
+    integration: SearchIntegration,
+    search: PeakSearch,
+) -> ClockJump | None:
+    """Return the jump at an edge of the `suspect` time bins, if the peaks on its sides differ."""
     whole, n_bins = integration.positions, band.history.shape[1]
     start, stop = (whole.start + edge * len(whole) // n_bins for edge in suspect)
     before, within, after = range(whole.start, start), range(start, stop), range(stop, whole.stop)

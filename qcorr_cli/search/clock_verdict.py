@@ -134,7 +134,8 @@ def judge_clock(
         )
         verdict.clock = None
         return verdict
-    _compare_channels(batch, verdict, observation)
+    if not jumps:  # each channel's fit may have settled on another side of one
+        _compare_channels(batch, verdict, observation)
     jumps = jumps or _jumps_between(history, observation)
     for time, size in jumps[:_MAX_JUMPS_NAMED]:
         verdict.faults["clock jumps"].append(

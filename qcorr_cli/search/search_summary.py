@@ -27,6 +27,8 @@ _CLEARLY_BETTER = 12.5, 0.05
 
 It must exceed both the first value, which is 5σ, and the second as a share of the power.
 """
+_STRONG_SNR, _EMPTY_SNR = 10, 3.5
+"""Beside a channel of the first SNR, one below the second has no share in a combined fringe."""
 _MAX_ADVICE_LINES = 4
 """The most sets of options for `correlate` that the notes list."""
 _TURNS_WITHOUT_DRIFT = 30
@@ -78,6 +80,8 @@ class SearchSummary:
         self._remember_samplers(result, observation)
         self.trials.add(batch["false_alarm"])
         detected = batch["false_alarm"] <= MAX_FALSE_ALARM
+        if observation.request.search.combine and (batch["snr"] > _STRONG_SNR).any():
+            detected &= batch["is_own_known"] | (batch["snr"] > _EMPTY_SNR)
         for pair in np.flatnonzero(detected).tolist():
             snr, peak = float(batch["snr"][pair]), result.peaks[pair]
             if snr > self.detections.get(pair, (0,))[0]:
@@ -249,15 +253,18 @@ def _detections_note(summary: SearchSummary, observation: Observation) -> str:
     low, high = f"{min(snrs):.3g}", f"{max(snrs):.3g}"
     of_snr = f"SNR {low}" if low == high else f"SNR {low} to {high}"
     missing = [label for pair, label in enumerate(labels) if pair not in summary.detections]
-    if observation.request.search.combine:
-        return f"a fringe in {len(snrs)} of {len(labels)} channels together, each of {of_snr}."
+    is_combined = observation.request.search.combine
+    found = f"a fringe in {len(snrs)} of {len(labels)} channels"
+    found += f" together, each of {of_snr}" if is_combined else f", of {of_snr}"
+    if not missing and is_combined:
+        return f"{found}."
     if not missing:
         which = f"all {len(labels)} channels" if len(labels) > 2 else _ALL_OF[len(labels)]
         return f"a fringe in {which}, of {of_snr}."
     named = ", ".join(missing[:_MAX_NAMED_CHANNELS]) + ", …" * (len(missing) > _MAX_NAMED_CHANNELS)
     kind = "pair " if len(missing) == 1 else "pairs "
     named = named if "polarization" in observation.grid.pair_labels else kind + named
-    return f"a fringe in {len(snrs)} of {len(labels)} channels, of {of_snr}; none in {named}."
+    return f"{found}; none in {named}."
 
 
 def _clock_notes(summary: SearchSummary, observation: Observation) -> list[str]:

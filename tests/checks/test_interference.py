@@ -280,3 +280,12 @@ def test_a_round_frequency_in_quadrature_is_flagged(qcorr, tmp_path, megahertz, 
     paths = write_pair(tmp_path, *(noise + 0.35 * np.cos(2 * np.pi * turns)))
     (row,) = qcorr("correlate", paths, "--delay", delay).rows.itertuples()
     assert abs(row.rho_imag) > 30 * row.rho_imag_err and row.flags == "tone"
+
+
+def test_a_brief_carrier_that_is_removed_gets_no_weight_in_a_sigma_window(qcorr, tmp_path):
+    t = np.arange(2_048_000) / 32e6
+    values = np.array(correlated(np.random.default_rng(3), len(t), 0.01))
+    values += np.sqrt(8) * np.cos(2 * np.pi * 5.3e6 * t) * (np.abs(t - 0.02) < 250e-6)
+    options = "--sample-rate 32MHz --remove tones --sigma-window 1024samples"
+    (row,) = qcorr("correlate", write_pair(tmp_path, *values), options).rows.itertuples()
+    assert abs(row.rho - 0.01) < 4 * row.rho_err < 0.01

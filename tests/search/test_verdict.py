@@ -206,3 +206,10 @@ def test_a_jump_too_small_to_make_the_fringe_fade_is_found(qcorr, tmp_path, n_sa
     size, time = re.search(r"jumps by (\S+) us at about \S+:00(\.\d+)", run.err).groups()
     assert float(size) == pytest.approx(step * 1e6, abs=0.15e6 / Y.rate)
     assert float(time) == pytest.approx(0.022, abs=0.005)
+
+
+def test_a_combined_fringe_hides_no_channel_that_lacks_one(qcorr, tmp_path):
+    voltages = (sky := Sky(0.01)).voltages(Y)[[1, 0, 2, 3]]
+    run = fringe(qcorr, tmp_path, sky, X, Y, voltages, "--combine")
+    assert re.search("2 of 4 channels together.*none in CH0 RR, CH1 LL", run.err)
+    assert "polarizations of Aa or Bb are swapped" in run.err
